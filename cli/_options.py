@@ -1,0 +1,53 @@
+"""Options that several commands share."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from ..codec import Settings
+
+Bits = Annotated[
+    int | None, typer.Option(metavar="N", help="Lloyd-Max bits a sample, 1 to 8. Default: 3.")
+]
+Plain = Annotated[
+    bool,
+    typer.Option("--plain", help="The quantiser alone: no prediction, shared modes or escapes."),
+]
+MaxNoise = Annotated[
+    str | None,
+    typer.Option(metavar="1%", help="Use the fewest bits that raise the noise by at most this."),
+]
+Lossless = Annotated[bool, typer.Option("--lossless", help="Keep every sample exactly.")]
+Window = Annotated[
+    int | None, typer.Option(metavar="SAMPLES", help="Length of the running window for σ.")
+]
+Band = Annotated[
+    tuple[float, float] | None,
+    typer.Option(
+        metavar="LOW HIGH",
+        help="Where the white level is measured, as fractions of the rate. Default: 0.1 0.25.",
+    ),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+
+
+def codec_settings(
+    bits: int | None,
+    plain: bool,
+    max_noise: str | None,
+    lossless: bool,
+    window: int | None = None,
+    band: tuple[float, float] | None = None,
+) -> "Settings":
+    from ..codec._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings, parse_noise
+
+    return Settings(
+        bits=bits,
+        plain=plain,
+        max_noise=None if max_noise is None else parse_noise(max_noise),
+        lossless=lossless,
+        window=DEFAULT_WINDOW if window is None else window,
+        band=band or DEFAULT_BAND,
+    )

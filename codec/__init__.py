@@ -1,0 +1,5 @@
+"""Arrays to frames and back."""
+
+from ._errors import FormatError, InputError, TodpackError
+
+__all__ = ["FormatError", "InputError", "TodpackError"]

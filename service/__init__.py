@@ -1,0 +1,1 @@
+"""The path from a data acquisition system at the Pole to subscribers on the ground."""

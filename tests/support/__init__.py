@@ -1,0 +1,28 @@
+"""What the tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+RECORDINGS = Path(os.environ.get("TODPACK_RECORDINGS", ROOT.parent / "shared" / "data"))
+TODPACK = [sys.executable, "-m", "todpack.cli"]
+
+
+def recording(name):
+    """The path of a real recording. They are not in the repository, so the test may skip."""
+    path = RECORDINGS / name
+    if not path.exists():
+        pytest.skip(f"{name} is absent: point TODPACK_RECORDINGS at the folder of recordings")
+    return path
+
+
+def todpack(*arguments, timeout=180, **options):
+    """Run the command as a user would."""
+    command = [*TODPACK, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in result.stderr, result.stderr
+    return result

@@ -1,0 +1,1 @@
+"""Evidence of what compression costs: simulations, measures, replay, maps and spectra."""
