@@ -1,5 +1,22 @@
-"""Arrays to frames and back."""
+"""Arrays to frames and back. No files, sockets or clocks."""
 
+from ._arrays import compress, decompress, warm_up
+from ._decoder import Block, Decoder
+from ._encoder import Encoder
 from ._errors import FormatError, InputError, TodpackError
+from ._settings import Settings
+from ._stream import Stream
 
-__all__ = ["FormatError", "InputError", "TodpackError"]
+__all__ = [
+    "Block",
+    "Decoder",
+    "Encoder",
+    "FormatError",
+    "InputError",
+    "Settings",
+    "Stream",
+    "TodpackError",
+    "compress",
+    "decompress",
+    "warm_up",
+]

@@ -1,0 +1,196 @@
+"""Blocks of any length in, frames out."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._errors import InputError
+from ._frame import encode_frame
+from ._header import MAX_POSITION
+from ._layout import default_span, frame_rows
+from ._records import pack_end
+from ._samples import Array, as_samples, native
+from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings, whole_number
+from ._spans import SpanCutter
+from ._stream import Stream
+from ._threads import run_all, thread_count
+
+_EXACT = Settings(lossless=True)
+
+
+class Encoder:
+    """Compresses a stream block by block. The bytes do not depend on where the blocks were cut.
+
+    Each call returns whole records; joined, they are what `decompress` or a `Decoder` reads.
+    Without a `stream`, the first block decides its shape and type. The other keywords are those
+    of `Settings`.
+    """
+
+    def __init__(
+        self,
+        stream: Stream | None = None,
+        *,
+        bits: int | None = None,
+        plain: bool = False,
+        max_noise: float | None = None,
+        lossless: bool = False,
+        window: int = DEFAULT_WINDOW,
+        band: tuple[float, float] = DEFAULT_BAND,
+        frame_samples: int | None = None,
+        threads: int = 1,
+    ) -> None:
+        if not isinstance(stream, Stream | None):
+            raise InputError("Encoder's first argument is a Stream: name the others, as in bits=3")
+        self._settings = Settings(bits, plain, max_noise, lossless, window, band, frame_samples)
+        self._threads = thread_count(threads)
+        self._writer = None if stream is None else Writer(stream, self._settings, self._threads)
+        self._finished = False
+
+    @property
+    def pending(self) -> int:
+        """Samples of each detector that are held back until their frame is full."""
+        return self._writer.pending if self._writer else 0
+
+    def encode(
+        self,
+        block: ArrayLike,
+        channels: Mapping[str, ArrayLike] | None = None,
+        *,
+        position: int | None = None,
+    ) -> bytes:
+        """Add (detectors, samples) and a 1-D array for each side channel.
+
+        A `position` beyond the end of the previous block leaves a gap in the stream.
+        """
+        self._check_open()
+        samples = as_samples(block)
+        sides = {name: as_samples(values) for name, values in (channels or {}).items()}
+        writer = self._writer or Writer(describe(samples, sides), self._settings, self._threads)
+        records = writer.write(samples, sides, position)
+        self._writer = writer
+        return b"".join(records)
+
+    def flush(self) -> bytes:
+        """Frames for everything held back. Short frames cost more bits a sample."""
+        self._check_open()
+        return b"".join(self._writer.flush()) if self._writer else b""
+
+    def finish(self, last: bool = True) -> bytes:
+        """Flush and end the stream. Pass `last=False` if another follows in the same file."""
+        self._check_open()
+        if self._writer is None:
+            raise InputError("nothing was encoded: give the Encoder a Stream or a block first")
+        self._finished = True
+        return b"".join((*self._writer.flush(), self._writer.end(last)))
+
+    def _check_open(self) -> None:
+        if self._finished:
+            raise InputError("this Encoder has finished: make a new one")
+
+
+def describe(samples: Array, channels: Mapping[str, Array]) -> Stream:
+    flat = samples.ndim == 1
+    types = {name: values.dtype.str for name, values in channels.items()}
+    return Stream(1 if flat else len(samples), samples.dtype.str, channels=types, flat=flat)
+
+
+class Writer:
+    """The records of one stream."""
+
+    def __init__(self, stream: Stream, settings: Settings, threads: int) -> None:
+        self._stream = stream
+        self._settings = settings
+        self._threads = threads
+        span = settings.frame_samples or default_span(stream.detectors)
+        self._cutter = SpanCutter(span)
+        self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
+        # The running window of each detector, then of each side channel; see _window.py.
+        self._history = np.zeros((stream.detectors + len(stream.channels), 2, 2))
+        self._unsent = [stream.to_record()]
+        self._position = 0
+        self._frames = 0
+
+    @property
+    def pending(self) -> int:
+        return self._cutter.pending
+
+    def write(
+        self,
+        samples: Array,
+        channels: Mapping[str, Array],
+        position: int | None = None,
+        flush: bool = False,
+    ) -> list[bytes]:
+        arrays = self._checked(samples, channels)
+        expected = self._position + self.pending
+        if position is None:
+            position = expected
+        position = whole_number("position", position, 0, MAX_POSITION - samples.shape[-1])
+        if position < expected:
+            raise InputError(
+                f"position {position} is before the previous block's end, {expected}: "
+                "start a new stream for samples that overlap"
+            )
+        records = []
+        if position > expected:
+            records = self.flush()
+            self._position = position
+        return records + self._encode(self._cutter.cut(arrays, flush))
+
+    def flush(self) -> list[bytes]:
+        return self._encode(self._cutter.drain())
+
+    def end(self, last: bool) -> bytes:
+        return pack_end(self._frames, last)
+
+    def _encode(self, spans: list[list[Array]]) -> list[bytes]:
+        jobs: list[Callable[[], bytes]] = []
+        for samples, *channels in spans:
+            frame = partial(encode_frame, stream_id=self._stream.id, position=self._position)
+            for index, values in enumerate(channels):
+                history = self._history[len(samples) + index, None]
+                jobs.append(partial(frame, values, _EXACT, history, first=index, is_channel=True))
+            for rows in self._rows:
+                history = self._history[rows]
+                jobs.append(
+                    partial(frame, samples[rows], self._settings, history, first=rows.start)
+                )
+            self._position += samples.shape[1]
+        # A frame needs the running window that the same rows left one span earlier.
+        frames = run_all(jobs, self._threads, period=len(self._stream.channels) + len(self._rows))
+        self._frames += len(frames)
+        records, self._unsent = self._unsent + frames, []
+        return records
+
+    def _checked(self, samples: Array, channels: Mapping[str, Array]) -> list[Array]:
+        stream = self._stream
+        samples = np.atleast_2d(samples)
+        if len(samples) != stream.detectors:
+            raise InputError(
+                f"the block has {len(samples)} rows and the stream {stream.detectors} detectors: "
+                "pass (detectors, samples), and start a new stream if the detectors change"
+            )
+        if channels.keys() != stream.channels.keys():
+            raise InputError(
+                f"the block has side channels {list(channels)} and the stream "
+                f"{list(stream.channels)}: send the same ones with every block"
+            )
+        _check_type("the block", samples, stream.dtype)
+        for name, dtype in stream.channels.items():
+            _check_type(f"side channel {name!r}", channels[name], dtype)
+            if channels[name].shape != samples.shape[1:]:
+                raise InputError(
+                    f"side channel {name!r} has shape {channels[name].shape}: "
+                    f"give it one value for each of the block's {samples.shape[1]} samples"
+                )
+        return [samples, *(channels[name][None] for name in stream.channels)]
+
+
+def _check_type(what: str, values: Array, expected: str) -> None:
+    if native(values.dtype) != native(expected):
+        raise InputError(
+            f"{what} is {values.dtype.name}, but the stream has it as {np.dtype(expected).name}: "
+            "convert it, or start a new stream"
+        )

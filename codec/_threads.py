@@ -1,0 +1,33 @@
+"""Frames on several threads. The kernels release the GIL."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from ._settings import whole_number
+
+Result = TypeVar("Result")
+
+
+def thread_count(threads: int) -> int:
+    return whole_number("threads", threads, 1, 1024)
+
+
+def run_all(
+    jobs: Sequence[Callable[[], Result]], threads: int, period: int | None = None
+) -> list[Result]:
+    """The jobs' results, in order. With a `period`, job i starts after job i - period ends."""
+    threads = min(threads, period or len(jobs))
+    if threads <= 1:
+        return [job() for job in jobs]
+    futures: list[Future[Result]] = []
+
+    def run(index: int) -> Result:
+        if period and index >= period:
+            futures[index - period].result()
+        return jobs[index]()
+
+    with ThreadPoolExecutor(threads) as pool:
+        for index in range(len(jobs)):
+            futures.append(pool.submit(run, index))
+    return [future.result() for future in futures]
