@@ -1,0 +1,197 @@
+"""One stream of a .tpk file or of the ground's archive, decoded only where it is asked for."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codec import Block, InputError, Stream
+from ..codec._samples import native
+from ..codec._threads import thread_count
+from ._catalogue import Member, catalogue, entries_of, near
+from ._detect import detect
+from ._index import Damage, Span
+from ._pieces import Piece, Rows, refusal
+from ._plan import Plan, plan
+from ._recording import Recording
+from ._request import menu
+from ._selection import Detectors, Moment, pick, seconds
+
+
+class Archive(Recording):
+    """A .tpk file, or an archive's folder as it stands when opened. The ground may be running.
+
+    `archive[detectors, samples]` is an array. `chunks()` gives blocks with names and times.
+
+    stream: which stream, if there are several.
+    detectors: numbers, names, patterns such as "w1_*", or a slice.
+    start, stop: keep the samples with start <= time < stop: Unix seconds, ISO 8601 or a datetime.
+    samples: a slice of the stored samples, counted from the first that `start` keeps.
+    salvage: leave gaps where the data is damaged, and list them in `notices`, instead of raising.
+    """
+
+    samples: int
+    names: tuple[str, ...]
+    """Every selected detector. If the set changes on the way, some blocks lack some of them."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        stream: str | None = None,
+        detectors: Detectors | None = None,
+        start: Moment | None = None,
+        stop: Moment | None = None,
+        samples: slice | None = None,
+        salvage: bool = False,
+        threads: int = 1,
+    ) -> None:
+        super().__init__(Path(path))
+        self.format = "archive" if self.path.is_dir() else "tpk"
+        self._threads = thread_count(threads)
+        self.signal, members = choose_stream(self.path, stream, salvage)
+        window = None
+        if start is not None or stop is not None:
+            window = (
+                -math.inf if start is None else seconds(start),
+                math.inf if stop is None else seconds(stop),
+            )
+            members = near(members, *window)
+        entries = list(entries_of(members, verify=salvage))
+        streams = [e.stream if isinstance(e, Span) else e for e in entries]
+        described = list({s.id: s for s in streams if isinstance(s, Stream)}.values())
+        if not described:
+            damage = next((entry for entry in entries if isinstance(entry, Damage)), self.path)
+            raise refusal(damage) if not salvage else InputError(f"{damage}: nothing is intact")
+        labels = list(dict.fromkeys(name for one in described for name in _unique(one.labels)))
+        wanted = None if detectors is None else tuple(dict.fromkeys(pick(labels, detectors)))
+        view = cache(lambda one, dtype: _view(one, dtype, wanted))
+        self._plan = plan(entries, view, window, salvage)
+        if samples is not None:
+            self._plan = self._plan.cut(samples)
+        self.notices += self._plan.notices
+        pieces = self._plan.pieces
+        if not pieces and any(choice is not None for choice in (window, samples)):
+            self._plan.check()
+            raise InputError(f"{self.path} has no samples there: `todpack info` shows its extent")
+        self.stream = pieces[0].stream if pieces else view(described[0], described[0].dtype)[0]
+        kept = {piece.stream.id: piece.stream for piece in pieces}.values() or [self.stream]
+        present = dict.fromkeys(name for one in kept for name in _unique(one.labels))
+        self.names = tuple(name for name in wanted or present if name in present)
+        self.samples = self._plan.samples
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.names), self.samples
+
+    def __getitem__(self, key: Detectors | tuple[Detectors, int | slice]) -> NDArray[Any]:
+        """Index as a (detectors, samples) array. A slice must not cross a gap or a new run."""
+        detectors, samples = key if isinstance(key, tuple) else (key, slice(None))
+        names = pick(self.names, detectors)
+        if isinstance(samples, slice):
+            chosen = range(self.samples)[samples]
+            forward = slice(samples.start, samples.stop)
+            if chosen.step < 0:
+                forward = slice(chosen[-1], chosen[0] + 1) if chosen else slice(0, 0)
+        elif isinstance(samples, int | np.integer) and -self.samples <= samples < self.samples:
+            chosen, forward = range(1), slice(samples, samples + 1 or None)
+        else:
+            raise InputError(f"{samples!r} is not among the {self.samples} samples: give a slice")
+        data = self._gather(self._plan.cut(forward), names)[:, :: chosen.step]
+        alone = isinstance(detectors, int | np.integer) or (
+            isinstance(detectors, str) and names == [detectors]
+        )
+        return data[0 if alone else slice(None), slice(None) if isinstance(samples, slice) else 0]
+
+    def _gather(self, part: Plan, names: list[str]) -> NDArray[Any]:
+        part.check()
+        done = 0
+        for before, after in pairwise(part.pieces):
+            done += before.samples
+            if not before.leads_to(after):
+                raise InputError(
+                    f"a gap, an overlap or a new run comes {done} samples into this slice, and "
+                    "one array would hide it: slice either side of it, or read with chunks()"
+                )
+        dtype = np.result_type(*{p.stream.dtype for p in part.pieces} or [self.stream.dtype])
+        data, done = np.empty((len(names), part.samples), dtype), 0
+        narrow = cache(lambda stream: _narrowed(stream, names))
+        for piece in part.pieces:
+            stream, rows = narrow(piece.stream)
+            block = replace(piece, stream=stream, rows=piece.rows[rows]).decode(self._threads)
+            data[:, done : done + piece.samples] = block.data
+            done += piece.samples
+        return data
+
+    def _assume_rate(self, rate: float) -> None:
+        if self.stream.rate not in (None, rate):
+            raise InputError(f"{self.path} states its rate, {self.stream.rate:g} Hz: drop --rate")
+        rated = cache(lambda stream: replace(stream, rate=stream.rate or rate))
+        self.stream = rated(self.stream)
+        self._plan.pieces = [replace(p, stream=rated(p.stream)) for p in self._plan.pieces]
+
+    def _blocks(self, samples: int) -> Iterator[Block]:
+        return (piece.decode(self._threads) for piece in self._checked_pieces())
+
+    def _checked_pieces(self) -> list[Piece]:
+        self._plan.check()
+        return self._plan.pieces
+
+
+def choose_stream(path: Path, wanted: str | None, salvage: bool) -> tuple[str, list[Member]]:
+    if not (salvage and path.is_file()) and (kind := detect(path)) not in ("tpk", "archive"):
+        raise InputError(
+            f"{path} is {kind}, not todpack data: `todpack compress` makes a .tpk file"
+        )
+    streams = catalogue(path)
+    if wanted is None and len(streams) == 1:
+        [wanted] = streams
+    if wanted is None or wanted not in streams:
+        cause = f"holds {len(streams)} streams" if wanted is None else f"has no stream {wanted!r}"
+        raise InputError(
+            f"{path} {cause}: choose one{menu('--stream', dict.fromkeys(streams, ''))}"
+        )
+    return wanted, streams[wanted]
+
+
+def _unique(labels: tuple[str, ...]) -> tuple[str, ...]:
+    """Detectors that share a name are told apart as name, name#2 and so on."""
+    if len(set(labels)) == len(labels):
+        return labels
+    taken: dict[str, None] = {}
+    counts: dict[str, int] = {}
+    for label in labels:
+        name = label
+        while name in taken:
+            counts[label] = counts.get(label, 1) + 1
+            name = f"{label}#{counts[label]}"
+        taken[name] = None
+    return tuple(taken)
+
+
+def _view(stream: Stream, dtype: Any, wanted: tuple[str, ...] | None) -> tuple[Stream, Rows]:
+    """The stream as it is decoded: of the selected detectors, in the decoded type."""
+    labels = _unique(stream.labels)
+    channels = {name: native(kind).name for name, kind in stream.channels.items()}
+    stream = replace(stream, dtype=native(dtype).name, channels=channels)
+    if wanted is None:
+        return replace(stream, names=stream.names and labels), np.arange(stream.detectors)
+    row_of = {name: row for row, name in enumerate(labels)}
+    names = tuple(name for name in wanted if name in row_of)
+    if names:
+        stream = replace(stream, detectors=len(names), names=names)
+    return stream, np.array([row_of[name] for name in names], np.intp)
+
+
+def _narrowed(stream: Stream, names: list[str]) -> tuple[Stream, Rows]:
+    row_of = {name: row for row, name in enumerate(stream.labels)}
+    if absent := [name for name in names if name not in row_of]:
+        raise InputError(f"detector {absent[0]!r} is absent from these samples: choose others")
+    return Stream(len(names), stream.dtype), np.array([row_of[name] for name in names], np.intp)

@@ -1,0 +1,209 @@
+"""A recording made of one signal of a group, and whatever runs beside it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codec import Block, InputError, Stream
+from . import _clock
+from ._group import Array, Group, fact, number, stated_rate, stated_units, text
+from ._recording import Recording
+from ._request import Request, menu, some
+from ._roles import is_housekeeping, is_time
+from ._signals import choose, plausible
+
+Lister = Callable[[Path, ExitStack], list[Group]]
+Column = Callable[[int, int], NDArray[Any]]
+
+_NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
+_WIDEST_SIDE_ARRAY = 4  # A quaternion.
+_MOST_CHANNELS = 200
+_RATE_SAMPLES = 1 << 16
+
+
+class ArrayRecording(Recording):
+    samples: int
+
+    def __init__(self, path: Path, kind: str, lister: Lister, request: Request) -> None:
+        super().__init__(path)
+        self.format = kind
+        with ExitStack() as resources:
+            groups = lister(path, resources)
+            self._describe(groups, request)
+            self._resources = resources.pop_all()
+
+    def _describe(self, groups: list[Group], request: Request) -> None:
+        signal = choose(self.path, groups, request.signal)
+        self.signal = signal.name
+        self._members = {name: signal.group.arrays[name] for name in signal.members}
+        self._others = {n: a for n, a in signal.group.arrays.items() if n not in self._members}
+        self._facts = {**signal.group.facts, **signal.first.facts}
+        self.housekeeping = tuple(n for n, a in self._members.items() if is_housekeeping(n, a))
+        shape = signal.first.shape
+        self._axis = self._orient(shape, signal.group, request) if len(shape) == 2 else 0
+        self.samples = shape[self._axis]
+        detectors = shape[1 - self._axis] if len(shape) == 2 else len(signal.members)
+        self._channels: dict[str, Column] = {}
+        rate, start = self._find_times(request)
+        names = signal.members if len(signal.members) > 1 else self._find_names(detectors)
+        rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
+        for rival in rivals:
+            if rival.group is signal.group:
+                self._others = {n: a for n, a in self._others.items() if n not in rival.members}
+        self._find_channels()
+        left = [rival.name for rival in rivals] + [signal.group.path(n) for n in self._others]
+        if left:
+            self._notice(f"Left out: {some(left)}.")
+        self.stream = Stream(
+            detectors=detectors,
+            dtype=self._common_dtype().name,
+            name=signal.name,
+            names=names,
+            rate=rate,
+            start=start,
+            units=self._common_units(),
+            channels={name: read(0, 0).dtype.name for name, read in self._channels.items()},
+            flat=not signal.several,
+        )
+
+    def _orient(self, shape: tuple[int, ...], group: Group, request: Request) -> int:
+        if request.time_axis is not None:
+            return request.time_axis
+        if (stated := number(self._facts, "timeaxis")) in (0, 1):
+            return int(stated)
+        lengths = {a.shape[0] for n, a in self._others.items() if is_time(n, a)}
+        axes = [axis for axis in (0, 1) if shape[axis] in lengths]
+        names = self._stated_names()
+        if len(axes) != 1 and names is not None:
+            axes = [axis for axis in (0, 1) if shape[1 - axis] == len(names)]
+        if len(axes) == 1:
+            return axes[0]
+        usual = group.usual_time_axis
+        if shape[usual] >= shape[1 - usual] or 0 in shape:
+            return usual
+        readings = [f"{shape[1 - axis]} detectors × {shape[axis]} samples" for axis in (0, 1)]
+        if self.format == "npz" and self.signal == "data" and "rate" in self._facts:
+            self._notice(f"Read as {readings[1]}. If time runs down the rows, use --time-axis 0.")
+            return usual
+        raise InputError(
+            f"{self.path} does not say which axis of {self.signal!r} is time. Choose:"
+            f"\n  --time-axis 0   {readings[0]}\n  --time-axis 1   {readings[1]}"
+        )
+
+    def _find_times(self, request: Request) -> tuple[float | None, float | None]:
+        stated = stated_rate(self._facts)
+        start = number(self._facts, "start")
+        columns = {n: a for n, a in self._others.items() if a.shape == (self.samples,)}
+        if request.time is not None and request.time not in columns:
+            choices = menu("--time", dict.fromkeys(columns, "")) or " none."
+            raise InputError(f"{self.path} has no time column {request.time!r}. It has:{choices}")
+        named = [request.time] if request.time else [n for n in columns if is_time(n, columns[n])]
+        for name in named:
+            convert = _clock.converter(name, columns[name], self._facts, request.rate or stated)
+            if convert is None:
+                continue
+            self._channels["time"] = partial(_converted, self._others.pop(name), convert)
+            times = self._channels["time"](0, min(self.samples, _RATE_SAMPLES))
+            start = float(times[0]) if times.size and np.isfinite(times[0]) else None
+            stated = stated or _clock.rate_of(times)
+            if len(named) > 1:
+                self._notice(f"Times are from {name!r}, of {some(named)}. --time picks another.")
+            break
+        else:
+            if named and not stated and not request.rate:
+                self._notice(f"The unit of {some(named)} is unknown, so no rate comes from it.")
+        if request.rate and stated and abs(request.rate / stated - 1) > 0.01:
+            self._notice(f"--rate {request.rate:g} replaces the file's {stated:.6g} Hz.")
+        return request.rate or stated, start
+
+    def _stated_names(self) -> list[str] | None:
+        found = fact({**self._facts, **self._others}, *_NAME_KEYS)
+        if isinstance(found, Array):
+            if len(found.shape) != 1 or found.dtype.kind not in "SUOiu":
+                return None
+            found = found.whole()
+        if isinstance(found, str | bytes):
+            return [text(found)]
+        return [text(name) for name in found] if np.ndim(found) == 1 else None
+
+    def _find_names(self, detectors: int) -> tuple[str, ...] | None:
+        names = self._stated_names()
+        if names is None:
+            return None
+        if len(names) != detectors or len(set(names)) != detectors:
+            self._notice(
+                f"The file has {len(set(names))} different names for {detectors} detectors, "
+                "so they are numbered instead."
+            )
+            return None
+        used = fact(self._others, *_NAME_KEYS)
+        self._others = {name: array for name, array in self._others.items() if array is not used}
+        return tuple(names)
+
+    def _find_channels(self) -> None:
+        for name, array in list(self._others.items()):
+            if not array.numeric or self.samples not in array.shape or len(array.shape) > 2:
+                continue
+            axis = array.shape.index(self.samples)
+            width = 1 if len(array.shape) == 1 else array.shape[1 - axis]
+            if width > _WIDEST_SIDE_ARRAY or len(self._channels) + width > _MOST_CHANNELS:
+                continue
+            del self._others[name]
+            if len(array.shape) == 1:
+                # "time" is reserved for times in seconds.
+                self._channels["time_raw" if name == "time" else name] = partial(_column, array)
+            else:
+                for part in range(width):
+                    self._channels[f"{name}_{part}"] = partial(_component, array, axis, part)
+
+    def _common_dtype(self) -> np.dtype[Any]:
+        dtypes = {array.dtype for array in self._members.values()}
+        common = np.result_type(*dtypes)
+        if common.kind == "f" and any(d.kind in "iu" and d.itemsize == 8 for d in dtypes):
+            raise InputError(
+                f"No type holds all of {self.signal!r} exactly: it mixes 64-bit integers with "
+                "other types. Choose columns of one type with --signal."
+            )
+        return common
+
+    def _common_units(self) -> str:
+        units = sorted({stated_units(array.facts) for array in self._members.values()})
+        if len(units) > 1:
+            self._notice(f"The columns have different units ({some(units)}), so none is recorded.")
+            return ""
+        return stated_units(self._facts)
+
+    def _blocks(self, samples: int) -> Iterator[Block]:
+        for start in range(0, self.samples, samples):
+            stop = min(start + samples, self.samples)
+            parts = [array.read(self._axis, start, stop) for array in self._members.values()]
+            if parts[0].ndim == 1:
+                data = np.stack(parts, dtype=self.stream.dtype)
+            else:
+                data = np.ascontiguousarray(
+                    parts[0] if self._axis else parts[0].T, self.stream.dtype
+                )
+            del parts
+            channels = {name: read(start, stop) for name, read in self._channels.items()}
+            yield Block(stream=self.stream, position=start, data=data, channels=channels)
+
+
+def _native(values: NDArray[Any]) -> NDArray[Any]:
+    return np.array(values, values.dtype.newbyteorder("="))
+
+
+def _column(array: Array, start: int, stop: int) -> NDArray[Any]:
+    return _native(array.read(0, start, stop))
+
+
+def _component(array: Array, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
+    return _native(array.read(axis, start, stop).take(part, axis=1 - axis))
+
+
+def _converted(array: Array, convert: _clock.Converter, start: int, stop: int) -> _clock.Times:
+    return convert(array.read(0, start, stop))

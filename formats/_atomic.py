@@ -1,0 +1,60 @@
+"""Output that appears whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..codec import InputError
+
+PARTIAL_PREFIX = ".todpack-partial-"
+
+
+def check_output(path: Path, force: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file to write.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a regular file. Name a file to write.")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{path} already exists. Use --force to replace it.")
+
+
+def check_distinct(source: Path, output: Path) -> None:
+    if output.exists() and source.exists() and output.samefile(source):
+        raise InputError(f"{output} is the input itself. Name another file to write.")
+
+
+@contextmanager
+def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
+    """Give a temporary path, and move what was written there to `path` on success.
+
+    The temporary file has the final name, in a private folder beside it: some libraries choose
+    their format by the name, and a writer may keep scratch files there.
+    """
+    path = Path(path)
+    check_output(path, force)
+    try:
+        folder = Path(tempfile.mkdtemp(prefix=PARTIAL_PREFIX, dir=path.parent))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    try:
+        temporary = folder / path.name
+        yield temporary
+        _sync(temporary)
+        check_output(path, force)  # Writing can take hours: the name may have been taken since.
+        temporary.replace(path)
+        _sync(path.parent)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,101 @@
+"""Which files of an archive hold which stream."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+from ..codec import FormatError, InputError, Stream
+from ..codec._records import HEAD_SIZE, TooNewError, peek
+from ._detect import visible_files
+from ._index import Damage, Entry, Span, described, index_file, spans_of
+
+
+@dataclass(frozen=True)
+class Member:
+    path: Path
+    stream: Stream | None
+    """The file's first description or, if that is unreadable, a neighbour's."""
+    growing: bool = False
+    """The ground may still be writing it."""
+
+
+def catalogue(path: Path) -> dict[str, list[Member]]:
+    """The files of each stream, in order."""
+    if not path.is_dir():
+        stream = _first_description(path)
+        return {stream.name if stream else "": [Member(path, stream)]}
+    folders = defaultdict(list)
+    for file in visible_files(path):
+        if file.suffix.lower() == ".tpk":
+            folders[path.joinpath(*file.parent.relative_to(path).parts[:1])].append(file)
+    streams = defaultdict(list)
+    for folder, files in folders.items():
+        files.sort(key=lambda file: file.name)
+        firsts = list(map(_first_description, files))
+        stream = next(filter(None, firsts), None)
+        for file, first in zip(files, firsts, strict=True):
+            stream = first or stream
+            # Only the ground leaves a file open, and it names its runs.
+            growing = file == files[-1] and (stream is None or folder != path or bool(stream.run))
+            member = Member(file, stream, growing)
+            if stream or list(entries_of([member])):
+                streams[stream.name if stream else folder.name].append(member)
+    if not streams:
+        raise InputError(f"{path} holds no .tpk data yet: name a .tpk file or an archive's folder")
+    return dict(sorted(streams.items()))
+
+
+def _first_description(path: Path) -> Stream | None:
+    with path.open("rb") as file:
+        try:
+            head = file.read(HEAD_SIZE)
+            return described(head + file.read(peek(head)[1] - HEAD_SIZE))
+        except TooNewError as error:
+            raise TooNewError(f"{path}: {error}") from None
+        except FormatError:
+            return None
+
+
+def entries_of(members: list[Member], verify: bool = False) -> Iterator[Entry]:
+    """What the files hold, in order. An unfinished file is damage only if samples may be lost."""
+    unfinished, latest = None, None
+    for member in members:
+        entries = index_file(member.path, verify, member.stream)
+        if unfinished:
+            following = next(spans_of(entries), None)
+            if not (latest and following and latest.leads_to(following)):
+                yield unfinished
+        unfinished = None
+        for entry in entries:
+            if isinstance(entry, Damage) and entry.unfinished:
+                unfinished = None if member.growing else entry
+                continue
+            latest = entry if isinstance(entry, Span) else latest
+            yield entry
+    if unfinished:
+        yield unfinished
+
+
+def near(members: list[Member], start: float, stop: float) -> list[Member]:
+    """The files that may hold these times, so that a season's archive need not be indexed whole."""
+    kept = []
+    for stream, group in groupby(members, lambda member: member.stream):
+        run = list(group)
+        if stream and stream.run and "time" not in stream.channels and len(run) > 2:
+            low = bisect_right(run, start, key=lambda member: _begins(member, math.inf))
+            high = bisect_left(run, stop, key=lambda member: _begins(member, -math.inf))
+            # The next run may begin in this one's last file.
+            run = [*run[:-1][max(low - 1, 0) : high + 1], run[-1]]
+        kept += run
+    return kept
+
+
+def _begins(member: Member, unknown: float) -> float:
+    span = next(spans_of(index_file(member.path, known=member.stream)), None)
+    if span is None or span.stream.start is None or span.stream.rate is None:
+        return unknown
+    return span.stream.start + span.position / span.stream.rate

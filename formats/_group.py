@@ -1,0 +1,82 @@
+"""Named arrays that sit side by side: an .npz, an HDF5 group, a FITS table or a dirfile.
+
+Each of those readers only describes its file in these terms. Finding the detectors, times and
+side channels among the arrays is then the same work for all of them.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_RATE_KEYS = ("rate", "samplerate", "samplingrate", "samplefreq", "samplingfrequency", "fsample")
+_RATE_KEYS += ("fsamp", "samprate", "fs", "ratehz", "sampleratehz")
+
+
+@dataclass(frozen=True)
+class Array:
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[int, int, int], NDArray[Any]]
+    """(axis, start, stop) -> that range of one axis, and all of any other."""
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """Attributes of this array alone."""
+
+    @property
+    def numeric(self) -> bool:
+        return self.dtype.kind in "biuf"
+
+    def whole(self) -> NDArray[Any]:
+        return self.read(0, 0, self.shape[0])
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    arrays: Mapping[str, Array]
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """Attributes, header cards and scalars. `time_axis` among them settles the orientation."""
+    usual_time_axis: int = 1
+    """Where the format's convention puts time in a 2-D array."""
+
+    def path(self, member: str) -> str:
+        return "/".join(part for part in (self.name, member) if part)
+
+
+def in_memory(values: NDArray[Any]) -> Array:
+    return Array(values.shape, values.dtype, lambda *where: values[along(*where)])
+
+
+def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
+    return (*(slice(None),) * axis, slice(start, stop))
+
+
+def text(value: Any) -> str:
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def fact(facts: Mapping[str, Any], *keys: str) -> Any:
+    """The first of `keys` that is there, whatever its case, underscores and hyphens."""
+    plain = {"".join(filter(str.isalnum, key.lower())): value for key, value in facts.items()}
+    value = next((plain[key] for key in keys if key in plain), None)
+    return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+
+
+def number(facts: Mapping[str, Any], *keys: str) -> float | None:
+    try:
+        value = float(fact(facts, *keys))
+    except (TypeError, ValueError):
+        return None
+    return value if math.isfinite(value) else None
+
+
+def stated_rate(facts: Mapping[str, Any]) -> float | None:
+    rate = number(facts, *_RATE_KEYS)
+    return rate if rate is not None and rate > 0 else None
+
+
+def stated_units(facts: Mapping[str, Any]) -> str:
+    return text(fact(facts, "units", "unit", "bunit") or "").strip()

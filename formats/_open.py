@@ -1,0 +1,47 @@
+"""The front door: any supported path becomes a Recording."""
+
+import os
+from pathlib import Path
+
+from ._archive import Archive
+from ._arrays import ArrayRecording, Lister
+from ._detect import detect
+from ._numpy import list_npy, list_npz
+from ._recording import Recording, reading
+from ._request import Request
+
+_LISTERS: dict[str, Lister] = {
+    "npy": list_npy,
+    "npz": list_npz,
+}
+
+
+def open(
+    path: str | os.PathLike[str],
+    *,
+    signal: str | None = None,
+    rate: float | None = None,
+    time_axis: int | None = None,
+    time: str | None = None,
+) -> Recording:
+    """Open a G3, HDF5, FITS, .npy, .npz or .tpk file, a dirfile or an archive.
+
+    The format is told from the content. Where the file leaves a choice open, the error lists
+    the possible values of the option that settles it.
+
+    signal: the dataset, key, column, list of columns or stream that holds the detectors.
+    rate: samples a second, if the file does not say or is wrong.
+    time_axis: 0 or 1, the axis of a 2-D array along which time runs.
+    time: the column that holds the times, if there are several.
+    """
+    path = Path(path)
+    request = Request(signal, rate, time_axis, time)
+    kind = detect(path)
+    with reading(path):
+        if kind in ("tpk", "archive"):
+            request.refuse_layout("A .tpk file or archive")
+            archive = Archive(path, stream=signal)
+            if rate is not None:
+                archive._assume_rate(rate)
+            return archive
+        return ArrayRecording(path, kind, _LISTERS[kind], request)

@@ -1,0 +1,118 @@
+"""Decoding part of a span, from only the frames that hold it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codec import Block, FormatError, Stream
+from ..codec._frame import decode_frame
+from ..codec._header import read_header
+from ..codec._records import TooNewError, damaged
+from ..codec._threads import run_all
+from ._index import Damage, Frame, Span, cause_of, read_frame
+
+Rows = NDArray[np.intp]
+
+
+def refusal(damage: object) -> FormatError:
+    return FormatError(
+        f"{damage}: restore it from another copy, or keep what is intact with "
+        "`todpack decompress --salvage`"
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """Samples `start` to `stop` of a span. Its `rows` become the detectors of `stream`."""
+
+    span: Span
+    start: int
+    stop: int
+    stream: Stream
+    rows: Rows
+
+    @property
+    def samples(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def position(self) -> int:
+        return self.span.position + self.start
+
+    @property
+    def intact(self) -> bool:
+        if self.span.whole:
+            return True
+        found = sum(len(targets) for _, targets in self._needed())
+        return found == len(self.rows) and len(self.span.channels) >= len(self.stream.channels)
+
+    def leads_to(self, other: "Piece") -> bool:
+        here = (self.span.stream.id, self.position + self.samples)
+        return here == (other.span.stream.id, other.position)
+
+    def decode(self, threads: int) -> Block:
+        if not self.intact:
+            raise refusal(
+                f"{self.span.path} is damaged (frames at sample {self.position} are lost)"
+            )
+        data = np.empty((len(self.rows), self.samples), self.stream.dtype)
+        run_all([partial(self._fill, data, *needed) for needed in self._needed()], threads)
+        channels = {
+            name: decode_channel(self.span, name)[self.start : self.stop]
+            for name in self.stream.channels
+        }
+        return Block(self.stream, self.position, data, channels)
+
+    def _needed(self) -> Iterator[tuple[Frame, Rows]]:
+        for frame in self.span.frames:
+            inside = (self.rows >= frame.first) & (self.rows < frame.first + frame.rows)
+            if inside.any():
+                yield frame, np.flatnonzero(inside)
+
+    def _fill(self, data: NDArray[Any], frame: Frame, targets: Rows) -> None:
+        decoded = _decode(self.span, frame)
+        data[targets] = decoded[self.rows[targets] - frame.first, self.start : self.stop]
+
+
+@contextmanager
+def frame_at(span: Span, frame: Frame) -> Iterator[bytes]:
+    """A frame's record. Whatever is then found wrong with it is reported with its place."""
+    try:
+        with span.path.open("rb", buffering=0) as file:
+            record = read_frame(file, frame)
+        header = read_header(record)
+        found = (header.stream_id, header.position, header.samples, header.first, header.count)
+        if found != (span.stream.id, span.position, span.samples, frame.first, frame.rows):
+            raise damaged("the file changed while it was open")
+        yield record
+    except TooNewError:
+        raise
+    except FormatError as error:
+        raise refusal(Damage(span.path, frame.offset, cause_of(error))) from None
+
+
+def _decode(span: Span, frame: Frame) -> NDArray[Any]:
+    with frame_at(span, frame) as record:
+        return decode_frame(record)
+
+
+def decode_channel(span: Span, name: str) -> NDArray[Any]:
+    values: NDArray[Any] = _decode(span, span.channels[list(span.stream.channels).index(name)])[0]
+    return values
+
+
+def times_of(span: Span) -> NDArray[np.float64] | None:
+    """Each sample's Unix time, or None if the stream does not tell it or that frame is lost."""
+    stream = span.stream
+    if "time" in stream.channels:
+        if list(stream.channels).index("time") not in span.channels:
+            return None
+        return decode_channel(span, "time").astype(np.float64)
+    if stream.start is None or stream.rate is None:
+        return None
+    return stream.start + (span.position + np.arange(span.samples)) / stream.rate
