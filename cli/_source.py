@@ -1,4 +1,4 @@
-"""Options that say how to read a recording. Each is a keyword of `formats.open`."""
+"""Options that say how to read a recording. Each is a keyword of `formats.open` or `Archive`."""
 
 from typing import Annotated
 
@@ -20,3 +20,13 @@ TimeAxis = Annotated[
 Time = Annotated[
     str | None, typer.Option(metavar="NAME", help="The time column, if there are several.")
 ]
+
+Stream = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The stream, if the archive has several.")
+]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="From this time: ISO 8601 (UTC) or Unix seconds."),
+]
+Stop = Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but without, this time.")]
+Threads = Annotated[int, typer.Option(metavar="N", help="Threads for each file's frames.")]

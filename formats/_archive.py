@@ -1,6 +1,5 @@
 """One stream of a .tpk file or of the ground's archive, decoded only where it is asked for."""
 
-import math
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,14 +14,12 @@ from numpy.typing import NDArray
 from ..codec import Block, InputError, Stream
 from ..codec._samples import native
 from ..codec._threads import thread_count
-from ._catalogue import Member, catalogue, entries_of, near
-from ._detect import detect
+from ._catalogue import check_compressed, entries_of, near, one_stream
 from ._index import Damage, Span
 from ._pieces import Piece, Rows, refusal
 from ._plan import Plan, plan
 from ._recording import Recording
-from ._request import menu
-from ._selection import Detectors, Moment, pick, seconds
+from ._selection import Detectors, Moment, pick, time_window
 
 
 class Archive(Recording):
@@ -56,14 +53,12 @@ class Archive(Recording):
         super().__init__(Path(path))
         self.format = "archive" if self.path.is_dir() else "tpk"
         self._threads = thread_count(threads)
-        self.signal, members = choose_stream(self.path, stream, salvage)
-        window = None
-        if start is not None or stop is not None:
-            window = (
-                -math.inf if start is None else seconds(start),
-                math.inf if stop is None else seconds(stop),
-            )
-            members = near(members, *window)
+        # To be salvaged, a file need not even start as a .tpk file does.
+        if not (salvage and self.path.is_file()):
+            check_compressed(self.path)
+        self.signal, members = one_stream(self.path, stream)
+        window = time_window(start, stop)
+        members = near(members, *window) if window else members
         entries = list(entries_of(members, verify=salvage))
         streams = [e.stream if isinstance(e, Span) else e for e in entries]
         described = list({s.id: s for s in streams if isinstance(s, Stream)}.values())
@@ -143,22 +138,6 @@ class Archive(Recording):
     def _checked_pieces(self) -> list[Piece]:
         self._plan.check()
         return self._plan.pieces
-
-
-def choose_stream(path: Path, wanted: str | None, salvage: bool) -> tuple[str, list[Member]]:
-    if not (salvage and path.is_file()) and (kind := detect(path)) not in ("tpk", "archive"):
-        raise InputError(
-            f"{path} is {kind}, not todpack data: `todpack compress` makes a .tpk file"
-        )
-    streams = catalogue(path)
-    if wanted is None and len(streams) == 1:
-        [wanted] = streams
-    if wanted is None or wanted not in streams:
-        cause = f"holds {len(streams)} streams" if wanted is None else f"has no stream {wanted!r}"
-        raise InputError(
-            f"{path} {cause}: choose one{menu('--stream', dict.fromkeys(streams, ''))}"
-        )
-    return wanted, streams[wanted]
 
 
 def _unique(labels: tuple[str, ...]) -> tuple[str, ...]:

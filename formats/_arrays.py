@@ -49,6 +49,7 @@ class ArrayRecording(Recording):
         self.samples = shape[self._axis]
         detectors = shape[1 - self._axis] if len(shape) == 2 else len(signal.members)
         self._channels: dict[str, Column] = {}
+        self._channel_units: dict[str, str] = {}
         rate, start = self._find_times(request)
         names = signal.members if len(signal.members) > 1 else self._find_names(detectors)
         rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
@@ -57,8 +58,13 @@ class ArrayRecording(Recording):
                 self._others = {n: a for n, a in self._others.items() if n not in rival.members}
         self._find_channels()
         left = [rival.name for rival in rivals] + [signal.group.path(n) for n in self._others]
+        for group in groups:
+            if group is not signal.group and all(rival.group is not group for rival in rivals):
+                unused = [name for name in group.arrays if name not in signal.group.arrays]
+                left += [group.name] if group.name and unused else unused
         if left:
-            self._notice(f"Left out: {some(left)}.")
+            self._notice(f"left out: {some(left)}")
+        self.notices += signal.group.notices
         self.stream = Stream(
             detectors=detectors,
             dtype=self._common_dtype().name,
@@ -69,6 +75,7 @@ class ArrayRecording(Recording):
             units=self._common_units(),
             channels={name: read(0, 0).dtype.name for name, read in self._channels.items()},
             flat=not signal.several,
+            meta={"channel_units": self._channel_units} if self._channel_units else {},
         )
 
     def _orient(self, shape: tuple[int, ...], group: Group, request: Request) -> int:
@@ -84,14 +91,16 @@ class ArrayRecording(Recording):
         if len(axes) == 1:
             return axes[0]
         usual = group.usual_time_axis
-        if shape[usual] >= shape[1 - usual] or 0 in shape:
-            return usual
         readings = [f"{shape[1 - axis]} detectors × {shape[axis]} samples" for axis in (0, 1)]
-        if self.format == "npz" and self.signal == "data" and "rate" in self._facts:
-            self._notice(f"Read as {readings[1]}. If time runs down the rows, use --time-axis 0.")
+        # An .npz of `data` and `rate` is todpack's own layout.
+        ours = self.format == "npz" and self.signal == "data" and "rate" in self._facts
+        longer = shape[usual] >= shape[1 - usual] or 0 in shape
+        if ours or longer:
+            if not (ours and longer):
+                self._notice(f"read as {readings[usual]}: --time-axis {1 - usual} swaps them")
             return usual
         raise InputError(
-            f"{self.path} does not say which axis of {self.signal!r} is time. Choose:"
+            f"{self.path} does not say which axis of {self.signal!r} is time: choose one"
             f"\n  --time-axis 0   {readings[0]}\n  --time-axis 1   {readings[1]}"
         )
 
@@ -100,25 +109,31 @@ class ArrayRecording(Recording):
         start = number(self._facts, "start")
         columns = {n: a for n, a in self._others.items() if a.shape == (self.samples,)}
         if request.time is not None and request.time not in columns:
-            choices = menu("--time", dict.fromkeys(columns, "")) or " none."
-            raise InputError(f"{self.path} has no time column {request.time!r}. It has:{choices}")
+            choices = menu("--time", dict.fromkeys(columns, "")) or " with a value for each sample"
+            raise InputError(f"{self.path} has no column {request.time!r}: choose one{choices}")
         named = [request.time] if request.time else [n for n in columns if is_time(n, columns[n])]
         for name in named:
             convert = _clock.converter(name, columns[name], self._facts, request.rate or stated)
             if convert is None:
                 continue
-            self._channels["time"] = partial(_converted, self._others.pop(name), convert)
+            self._channels["time"] = partial(_converted, columns[name], convert)
+            # Counts of nanoseconds are finer than float64 seconds, so they also travel as they are.
+            if (
+                columns[name].dtype.kind not in "iu"
+                or columns[name].head().max(initial=0) < 1 << 53
+            ):
+                del self._others[name]
             times = self._channels["time"](0, min(self.samples, _RATE_SAMPLES))
             start = float(times[0]) if times.size and np.isfinite(times[0]) else None
             stated = stated or _clock.rate_of(times)
             if len(named) > 1:
-                self._notice(f"Times are from {name!r}, of {some(named)}. --time picks another.")
+                self._notice(f"times are from {name!r}, of {some(named)}: --time picks another")
             break
         else:
-            if named and not stated and not request.rate:
-                self._notice(f"The unit of {some(named)} is unknown, so no rate comes from it.")
+            if named:
+                self._notice(f"the unit of {some(named)} is unknown, so it is not used as a clock")
         if request.rate and stated and abs(request.rate / stated - 1) > 0.01:
-            self._notice(f"--rate {request.rate:g} replaces the file's {stated:.6g} Hz.")
+            self._notice(f"--rate {request.rate:g} replaces the file's {stated:.6g} Hz")
         return request.rate or stated, start
 
     def _stated_names(self) -> list[str] | None:
@@ -137,8 +152,8 @@ class ArrayRecording(Recording):
             return None
         if len(names) != detectors or len(set(names)) != detectors:
             self._notice(
-                f"The file has {len(set(names))} different names for {detectors} detectors, "
-                "so they are numbered instead."
+                f"the file has {len(set(names))} different names for {detectors} detectors, "
+                "so they are numbered instead"
             )
             return None
         used = fact(self._others, *_NAME_KEYS)
@@ -156,25 +171,36 @@ class ArrayRecording(Recording):
             del self._others[name]
             if len(array.shape) == 1:
                 # "time" is reserved for times in seconds.
-                self._channels["time_raw" if name == "time" else name] = partial(_column, array)
+                self._add_channel(
+                    "time_raw" if name == "time" else name, array, partial(_column, array)
+                )
             else:
                 for part in range(width):
-                    self._channels[f"{name}_{part}"] = partial(_component, array, axis, part)
+                    self._add_channel(
+                        f"{name}_{part}", array, partial(_component, array, axis, part)
+                    )
+
+    def _add_channel(self, name: str, array: Array, read: Column) -> None:
+        while name in self._channels:
+            name += "_"
+        self._channels[name] = read
+        if units := stated_units(array.facts):
+            self._channel_units[name] = units
 
     def _common_dtype(self) -> np.dtype[Any]:
         dtypes = {array.dtype for array in self._members.values()}
         common = np.result_type(*dtypes)
         if common.kind == "f" and any(d.kind in "iu" and d.itemsize == 8 for d in dtypes):
             raise InputError(
-                f"No type holds all of {self.signal!r} exactly: it mixes 64-bit integers with "
-                "other types. Choose columns of one type with --signal."
+                f"{self.signal!r} mixes 64-bit integers with other types, and no type holds both "
+                "exactly: choose columns of one type with --signal"
             )
         return common
 
     def _common_units(self) -> str:
         units = sorted({stated_units(array.facts) for array in self._members.values()})
         if len(units) > 1:
-            self._notice(f"The columns have different units ({some(units)}), so none is recorded.")
+            self._notice(f"the columns have different units ({some(units)}), so none is recorded")
             return ""
         return stated_units(self._facts)
 

@@ -14,18 +14,18 @@ PARTIAL_PREFIX = ".todpack-partial-"
 
 def check_output(path: Path, force: bool) -> None:
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file to write.")
+        raise InputError(f"{path} is a folder: name a file to write")
     if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+        raise InputError(f"the folder {path.parent} does not exist: create it first")
     if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not a regular file. Name a file to write.")
+        raise InputError(f"{path} is not a regular file: name a file to write")
     if os.path.lexists(path) and not force:
-        raise InputError(f"{path} already exists. Use --force to replace it.")
+        raise InputError(f"{path} already exists: use --force to replace it")
 
 
 def check_distinct(source: Path, output: Path) -> None:
     if output.exists() and source.exists() and output.samefile(source):
-        raise InputError(f"{output} is the input itself. Name another file to write.")
+        raise InputError(f"{output} is the input itself: name another file to write")
 
 
 @contextmanager
@@ -44,12 +44,16 @@ def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
     try:
         temporary = folder / path.name
         yield temporary
-        _sync(temporary)
-        check_output(path, force)  # Writing can take hours: the name may have been taken since.
-        temporary.replace(path)
-        _sync(path.parent)
+        publish(temporary, path, force)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def publish(finished: Path, path: Path, force: bool) -> None:
+    _sync(finished)
+    check_output(path, force)  # Writing can take hours: the name may have been taken since.
+    finished.replace(path)
+    _sync(path.parent)
 
 
 def _sync(path: Path) -> None:

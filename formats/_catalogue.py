@@ -10,8 +10,9 @@ from pathlib import Path
 
 from ..codec import FormatError, InputError, Stream
 from ..codec._records import HEAD_SIZE, TooNewError, peek
-from ._detect import visible_files
+from ._detect import detect, visible_files
 from ._index import Damage, Entry, Span, described, index_file, spans_of
+from ._request import menu
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,33 @@ class Member:
     """The ground may still be writing it."""
 
 
-def catalogue(path: Path) -> dict[str, list[Member]]:
-    """The files of each stream, in order."""
+def check_compressed(path: Path) -> None:
+    if (kind := detect(path)) not in ("tpk", "archive"):
+        raise InputError(
+            f"{path} is {kind}, not todpack data: `todpack compress` makes a .tpk file"
+        )
+
+
+def streams_of(path: Path, wanted: str | None) -> dict[str, list[Member]]:
+    """The files of every stream, or of the one that is wanted."""
+    streams = _catalogue(path)
+    if wanted is not None and wanted not in streams:
+        raise InputError(f"{path} has no stream {wanted!r}: choose one{_menu(streams)}")
+    return streams if wanted is None else {wanted: streams[wanted]}
+
+
+def one_stream(path: Path, wanted: str | None) -> tuple[str, list[Member]]:
+    streams = streams_of(path, wanted)
+    if len(streams) > 1:
+        raise InputError(f"{path} holds {len(streams)} streams: choose one{_menu(streams)}")
+    return streams.popitem()
+
+
+def _menu(streams: dict[str, list[Member]]) -> str:
+    return menu("--stream", dict.fromkeys(streams, ""))
+
+
+def _catalogue(path: Path) -> dict[str, list[Member]]:
     if not path.is_dir():
         stream = _first_description(path)
         return {stream.name if stream else "": [Member(path, stream)]}

@@ -49,7 +49,7 @@ def converter(
     name: str, array: Array, facts: Mapping[str, Any], rate: float | None
 ) -> Converter | None:
     """How to turn this column into seconds, or None if nothing settles its unit."""
-    head = array.read(0, 0, min(array.shape[0], 1024))
+    head = array.head()
     if not array.numeric:
         try:
             _from_dates(head)
@@ -80,8 +80,11 @@ def converter(
     return None
 
 
-def rate_of(times: Times) -> float | None:
-    """The mean rate between gaps, or None if the times are too coarse or too few to tell."""
+def rate_of(times: Times, resolution: float = 0.0) -> float | None:
+    """The mean rate between gaps, or None if the times are too coarse or too few to tell.
+
+    It has no more digits than the times can support, so 200 Hz is not given as 199.9999998.
+    """
     steps = np.diff(times)
     steps = steps[np.isfinite(steps)]
     if not steps.size or (usual := float(np.median(steps))) <= 0 or np.mean(steps <= 0) > 0.01:
@@ -90,7 +93,11 @@ def rate_of(times: Times) -> float | None:
     regular = steps[(steps > 0) & (steps <= 2.5 * usual)]
     if np.mean(regular > 1.5 * usual) < 0.01:
         regular = regular[regular <= 1.5 * usual]
-    return 1 / float(regular.mean())
+    rate = 1 / float(regular.mean())
+    resolution = max(resolution, float(np.spacing(np.abs(times[np.isfinite(times)]).max())))
+    margin = rate * min(resolution / float(regular.sum()), 1e-4)
+    rounded = (float(f"{rate:.{digits}g}") for digits in range(1, 18))
+    return next(short for short in rounded if abs(short - rate) <= margin)
 
 
 def _linear(zero: float, per_second: float, offset: float) -> Converter:

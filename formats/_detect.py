@@ -22,7 +22,7 @@ _SIGNATURES = {
     MAGIC: "tpk",
 }
 # Only so that a damaged file in a folder is reported, not passed over.
-_SUFFIXES = (".npy", ".npz", ".fits", ".fit", ".fits.gz", ".h5", ".hdf5", ".g3", ".g3.gz", ".tpk")
+SUFFIXES = (".npy", ".npz", ".fits", ".fit", ".fits.gz", ".h5", ".hdf5", ".g3", ".g3.gz", ".tpk")
 
 
 def is_gzip(path: Path) -> bool:
@@ -36,27 +36,29 @@ def detect(path: Path) -> str:
             return "dirfile"
         return "archive"
     if not path.exists():
-        raise InputError(f"{path} does not exist.")
+        raise InputError(f"{path} does not exist: check its name")
     if not path.is_file():
-        raise InputError(f"{path} is not a regular file. Save the data to a file first.")
+        raise InputError(f"{path} is not a regular file: save the data to a file first")
     if not path.stat().st_size:
-        raise FormatError(f"{path} is empty (0 bytes). Fetch or write it again.")
+        raise FormatError(f"{path} is empty (0 bytes): fetch or write it again")
     zipped = is_gzip(path)
     try:
         with gzip.open(path) if zipped else path.open("rb") as file:
             head = file.read(4096 + len(_HDF5))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise FormatError(f"{path} is a damaged or truncated gzip file ({error}).") from error
+        raise FormatError(
+            f"{path} is a damaged or truncated gzip file ({error}): fetch it again"
+        ) from error
     kind = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), None)
     if kind is None and any(head[at:].startswith(_HDF5) for at in (512, 1024, 2048, 4096)):
         kind = "HDF5"  # After a user block, as MATLAB writes it.
     if kind is None:
         raise FormatError(
-            f"{path} is damaged, or is not a format that todpack reads (G3, HDF5, FITS, dirfile, "
-            f".npy, .npz, .tpk): it starts with {head[:12]!r}."
+            f"{path} is damaged or in an unknown format (it starts with {head[:12]!r}): "
+            "give a G3, HDF5, FITS, .npy, .npz or .tpk file, or a dirfile"
         )
     if zipped and kind not in ("FITS", "G3"):
-        raise InputError(f"{path} is a gzipped {kind} file. Unpack it with gunzip first.")
+        raise InputError(f"{path} is a gzipped {kind} file: unpack it with gunzip first")
     return kind
 
 
@@ -69,10 +71,6 @@ def visible_files(folder: Path) -> Iterator[Path]:
             yield entry
         elif not (entry.is_symlink() and folder.resolve().is_relative_to(entry.resolve())):
             yield from visible_files(entry)
-
-
-def is_segment(path: Path) -> bool:
-    return path.suffix == ".tpk" and path.stem.isdecimal()
 
 
 def find_recordings(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -88,17 +86,12 @@ def find_recordings(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
 def _recordings_in(folder: Path) -> list[Path]:
     if not folder.is_dir() or detect(folder) == "dirfile":
         return []
-    # Segments belong together: an archive is one recording for each stream's folder.
-    return [
-        (path.parent if path.parent == folder else path.parents[1]) if is_segment(path) else path
-        for path in visible_files(folder)
-        if _may_be_recording(path)
-    ]
+    return [path for path in visible_files(folder) if _may_be_recording(path)]
 
 
 def _may_be_recording(path: Path) -> bool:
     try:
-        return path.name.lower().endswith(_SUFFIXES) or bool(detect(path))
+        return path.name.lower().endswith(SUFFIXES) or bool(detect(path))
     except (InputError, FormatError):
         return False
     except OSError:

@@ -1,28 +1,63 @@
-"""Plain reads of arrays on disk. A memory map would be shorter, but its pages stay resident."""
+"""Arrays on disk, by plain reads and writes. A memory map's pages would stay resident."""
 
 import io
+import math
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 
-def read_into(file: IO[bytes], offset: int, out: NDArray[Any]) -> None:
-    buffer = out.reshape(-1).view(np.uint8).data
-    while buffer:
-        count = os.preadv(file.fileno(), [buffer], offset)
-        if not count:
-            raise EOFError("the file ends before its data does")
-        buffer, offset = buffer[count:], offset + count
+@dataclass(frozen=True)
+class DiskArray:
+    """An array of one or two dimensions, in C order from `offset` on."""
+
+    file: IO[bytes]
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def read(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+        shape = list(self.shape)
+        shape[axis] = stop - start
+        out = np.empty(shape, self.dtype)
+        for offset, buffer in self._runs(out, *((0, start) if axis else (start, 0))):
+            while buffer:
+                if not (count := os.preadv(self.file.fileno(), [buffer], offset)):
+                    raise EOFError("the file ends before its data does")
+                buffer, offset = buffer[count:], offset + count
+        return out
+
+    def __setitem__(self, corner: tuple[slice, ...], values: NDArray[Any]) -> None:
+        """Write a rectangle, indexed as an h5py dataset would be."""
+        values = np.ascontiguousarray(values, self.dtype)
+        for offset, buffer in self._runs(values, *(part.start or 0 for part in corner)):
+            while buffer:
+                count = os.pwrite(self.file.fileno(), buffer, offset)
+                buffer, offset = buffer[count:], offset + count
+
+    def _runs(
+        self, values: NDArray[Any], row: int, column: int = 0
+    ) -> Iterator[tuple[int, memoryview]]:
+        width = math.prod(self.shape[1:])
+        for index, run in enumerate([values] if values.shape[1:] == self.shape[1:] else values):
+            offset = self.offset + ((row + index) * width + column) * self.dtype.itemsize
+            yield offset, run.reshape(-1).view(np.uint8).data
+
+
+def scratch_file(resources: ExitStack) -> IO[bytes]:
+    return resources.enter_context(tempfile.TemporaryFile(prefix="todpack-"))
 
 
 def unpacked(source: IO[bytes] | io.BufferedIOBase, resources: ExitStack) -> IO[bytes]:
     """A scratch copy of a compressed stream, which cannot be read out of order itself."""
-    copy = resources.enter_context(tempfile.TemporaryFile(prefix="todpack-"))  # noqa: SIM115
+    copy = scratch_file(resources)
     shutil.copyfileobj(source, copy, 1 << 20)
     copy.seek(0)
     return copy

@@ -17,6 +17,5 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f"{purpose} needs {error.name}, which is not installed. "
-            f"Install it with: pip install 'todpack[{extra}]'"
+            f"{purpose} needs {error.name}, which is not installed: pip install 'todpack[{extra}]'"
         ) from error

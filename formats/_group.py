@@ -7,13 +7,16 @@ side channels among the arrays is then the same work for all of them.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_RATE_KEYS = ("rate", "samplerate", "samplingrate", "samplefreq", "samplingfrequency", "fsample")
-_RATE_KEYS += ("fsamp", "samprate", "fs", "ratehz", "sampleratehz")
+_RATE_KEYS = (
+    *("rate", "ratehz", "samplerate", "sampleratehz", "samplingrate", "samprate"),
+    *("samplefreq", "samplingfrequency", "fsample", "fsamp", "fs"),
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Array:
     """(axis, start, stop) -> that range of one axis, and all of any other."""
     facts: Mapping[str, Any] = field(default_factory=dict)
     """Attributes of this array alone."""
+    ancillary: bool = False
+    """The format itself says that this is not detector data."""
 
     @property
     def numeric(self) -> bool:
@@ -31,6 +36,9 @@ class Array:
 
     def whole(self) -> NDArray[Any]:
         return self.read(0, 0, self.shape[0])
+
+    def head(self) -> NDArray[Any]:
+        return self.read(0, 0, min(self.shape[0], 1024))
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class Group:
     """Attributes, header cards and scalars. `time_axis` among them settles the orientation."""
     usual_time_axis: int = 1
     """Where the format's convention puts time in a 2-D array."""
+    notices: tuple[str, ...] = ()
 
     def path(self, member: str) -> str:
         return "/".join(part for part in (self.name, member) if part)
@@ -48,6 +57,30 @@ class Group:
 
 def in_memory(values: NDArray[Any]) -> Array:
     return Array(values.shape, values.dtype, lambda *where: values[along(*where)])
+
+
+def record_columns(
+    rows: int, dtype: np.dtype[Any], read_rows: Callable[[int, int], NDArray[Any]]
+) -> dict[str, Array]:
+    """The fields of a table of records. They share each read, since rows are stored whole."""
+    latest: dict[tuple[int, int], NDArray[Any]] = {}
+
+    def read(name: str, axis: int, start: int, stop: int) -> NDArray[Any]:
+        wanted = (0, rows) if axis else (start, stop)
+        if wanted not in latest:
+            latest.clear()
+            latest[wanted] = read_rows(*wanted)
+        values = latest[wanted][name].reshape(wanted[1] - wanted[0], *cell(name))
+        return values[along(axis, start, stop)] if axis else values
+
+    def cell(name: str) -> tuple[int, ...]:
+        width = math.prod(dtype[name].shape)
+        return () if width == 1 else (width,)
+
+    return {
+        name: Array((rows, *cell(name)), dtype[name].base, partial(read, name))
+        for name in dtype.names or ()
+    }
 
 
 def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
@@ -79,4 +112,5 @@ def stated_rate(facts: Mapping[str, Any]) -> float | None:
 
 
 def stated_units(facts: Mapping[str, Any]) -> str:
-    return text(fact(facts, "units", "unit", "bunit") or "").strip()
+    units = fact(facts, "units", "unit", "bunit")
+    return text(units).strip() if isinstance(units, str | bytes) else ""

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -78,8 +79,8 @@ Entry = Stream | Span | Damage | dict[str, Any]
 
 def cause_of(error: FormatError) -> str:
     """The codec's finding without its remedy, since a file offers more than a blob does."""
-    text = str(error)
-    return text[text.find("(") + 1 : text.rfind(")")] if "): " in text else text
+    found = re.search(r"(?:damaged|truncated)(?: at byte \d+)? \((.*)\): ", str(error))
+    return found[1] if found else str(error)
 
 
 @lru_cache(maxsize=4)

@@ -15,8 +15,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ..codec import InputError
-from ._disk import read_into, unpacked
-from ._group import Array, Group, along
+from ._disk import DiskArray, unpacked
+from ._group import Array, Group, record_columns
 
 # Where a member's .npy bytes can be read from: a file and an offset in it.
 Locator = Callable[[], tuple[IO[bytes], int]]
@@ -27,8 +27,9 @@ _LOCAL_HEADER = struct.Struct("<26xHH")
 def list_npy(path: Path, resources: ExitStack) -> list[Group]:
     file = resources.enter_context(path.open("rb"))
     array = _array(file, os.fstat(file.fileno()).st_size, lambda: (file, 0))
-    if array.dtype.names and len(array.shape) == 1:
-        return [Group("", _fields(array), usual_time_axis=0)]
+    if array.dtype.names and not array.dtype.hasobject and len(array.shape) == 1:
+        columns = record_columns(array.shape[0], array.dtype, partial(array.read, 0))
+        return [Group("", columns, usual_time_axis=0)]
     return [Group("", {"data": array})]
 
 
@@ -76,44 +77,11 @@ def _array(stream: IO[bytes], size: int, locate: Locator) -> Array:
 
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
         if dtype.hasobject:
-            raise InputError("Arrays of Python objects are never read. Save plain numbers or text.")
+            raise InputError("arrays of Python objects are never read: save plain numbers or text")
         file, offset = locate()
         stored = shape[::-1] if fortran else shape
-        if (len(shape) - 1 - axis if fortran else axis) == 0:
-            out = np.empty((stop - start, *stored[1:]), dtype)
-            read_into(file, offset + skip + start * math.prod(stored[1:]) * dtype.itemsize, out)
-        else:
-            out = np.empty((stored[0], stop - start), dtype)
-            for index, row in enumerate(out):
-                read_into(file, offset + skip + (index * stored[1] + start) * dtype.itemsize, row)
+        disk = DiskArray(file, offset + skip, stored, dtype)
+        out = disk.read(len(shape) - 1 - axis if fortran else axis, start, stop)
         return out.T if fortran else out
 
     return Array(shape, dtype, read)
-
-
-def _fields(table: Array) -> dict[str, Array]:
-    return record_columns(table.shape[0], table.dtype, partial(table.read, 0))
-
-
-def record_columns(
-    rows: int, dtype: np.dtype[Any], read_rows: Callable[[int, int], NDArray[Any]]
-) -> dict[str, Array]:
-    """The fields of a table of records. They share each read, since rows are stored whole."""
-    latest: dict[tuple[int, int], NDArray[Any]] = {}
-
-    def read(name: str, axis: int, start: int, stop: int) -> NDArray[Any]:
-        wanted = (0, rows) if axis else (start, stop)
-        if wanted not in latest:
-            latest.clear()
-            latest[wanted] = read_rows(*wanted)
-        values = latest[wanted][name].reshape(wanted[1] - wanted[0], *cell(name))
-        return values[along(axis, start, stop)] if axis else values
-
-    def cell(name: str) -> tuple[int, ...]:
-        width = math.prod(dtype[name].shape)
-        return () if width == 1 else (width,)
-
-    return {
-        name: Array((rows, *cell(name)), dtype[name].base, partial(read, name))
-        for name in dtype.names or ()
-    }

@@ -6,6 +6,10 @@ from pathlib import Path
 from ._archive import Archive
 from ._arrays import ArrayRecording, Lister
 from ._detect import detect
+from ._dirfile import list_dirfile
+from ._fits import list_fits
+from ._g3 import G3Recording
+from ._hdf5 import list_hdf5
 from ._numpy import list_npy, list_npz
 from ._recording import Recording, reading
 from ._request import Request
@@ -13,6 +17,9 @@ from ._request import Request
 _LISTERS: dict[str, Lister] = {
     "npy": list_npy,
     "npz": list_npz,
+    "FITS": list_fits,
+    "HDF5": list_hdf5,
+    "dirfile": list_dirfile,
 }
 
 
@@ -39,9 +46,11 @@ def open(
     kind = detect(path)
     with reading(path):
         if kind in ("tpk", "archive"):
-            request.refuse_layout("A .tpk file or archive")
+            request.refuse_layout("a .tpk file or archive")
             archive = Archive(path, stream=signal)
             if rate is not None:
                 archive._assume_rate(rate)
             return archive
+        if kind == "G3":
+            return G3Recording(path, request)
         return ArrayRecording(path, kind, _LISTERS[kind], request)

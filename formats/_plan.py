@@ -67,7 +67,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
             pending.append(entry)
         if not isinstance(entry, Span):
             continue
-        ranges, first, last = _within(entry, window)
+        ranges, first, last = within(entry, window)
         settle(entry, first)
         previous, reached = entry, last
         stream, rows = view(
@@ -86,7 +86,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
     return result
 
 
-def _within(span: Span, window: Window | None) -> tuple[list[tuple[int, int]], float, float]:
+def within(span: Span, window: Window | None) -> tuple[list[tuple[int, int]], float, float]:
     """The stretches of a span inside the window, and the times of its ends if they matter."""
     stream = span.stream
     if window and "time" not in stream.channels and None in (stream.start, stream.rate):

@@ -43,7 +43,7 @@ class Recording(ABC):
             frames = _CHUNK_VALUES // (self.stream.detectors + len(self.stream.channels))
             samples = min(max(frames // _FRAME_SAMPLES, 1), 256) * _FRAME_SAMPLES
         if samples < 1:
-            raise InputError(f"A chunk needs at least one sample, not {samples}.")
+            raise InputError(f"a chunk needs at least one sample, not {samples}")
         with reading(self.path):
             yield from _recut(self._blocks(samples), samples)
 
@@ -75,9 +75,9 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise
-        cause = " ".join(str(error).split()) or type(error).__name__
+        cause = " ".join(str(error).split(" (in ")[0].split()) or type(error).__name__
         raise FormatError(
-            f"{path} is damaged or truncated ({cause}). Fetch or write it again."
+            f"{path} is damaged or truncated ({cause}): fetch or write it again"
         ) from error
 
 
@@ -90,7 +90,7 @@ def cut(block: Block, start: int, stop: int) -> Block:
     )
 
 
-def _join(blocks: list[Block]) -> Block:
+def join(blocks: list[Block]) -> Block:
     first = blocks[0]
     if len(blocks) == 1:
         return first
@@ -109,10 +109,10 @@ def _recut(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
     held: list[Block] = []
     for block in blocks:
         if held and not (
-            block.stream is held[-1].stream
+            (block.stream is held[-1].stream or block.stream == held[-1].stream)
             and block.position == held[-1].position + held[-1].data.shape[1]
         ):
-            yield _join(held)
+            yield join(held)
             held = []
         done, length = 0, block.data.shape[1]
         while done < length:
@@ -120,7 +120,7 @@ def _recut(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
             held.append(cut(block, done, done + room))
             done += room
             if done <= length:
-                yield _join(held)
+                yield join(held)
                 held = []
     if held:
-        yield _join(held)
+        yield join(held)

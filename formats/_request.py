@@ -18,15 +18,15 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.rate is not None and not (math.isfinite(self.rate) and self.rate > 0):
-            raise InputError(f"--rate must be a positive number of Hz, not {self.rate}.")
+            raise InputError(f"--rate must be a positive number of Hz, not {self.rate}")
         if self.time_axis not in (None, 0, 1):
-            raise InputError(f"--time-axis must be 0 or 1, not {self.time_axis}.")
+            raise InputError(f"--time-axis must be 0 or 1, not {self.time_axis}")
 
     def refuse_layout(self, kind: str) -> None:
         """For formats that fix their own orientation and times."""
         for flag, value in (("--time-axis", self.time_axis), ("--time", self.time)):
             if value is not None:
-                raise InputError(f"{kind} states its own orientation and times: drop {flag}.")
+                raise InputError(f"{kind} states its own orientation and times: drop {flag}")
 
 
 def menu(flag: str, choices: Mapping[str, str]) -> str:

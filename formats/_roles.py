@@ -12,9 +12,10 @@ _POINTING = re.compile(
     r"az|el|alt|ra|dec|azel|radec|azimuth|elevation|altitude|declination|raj|decj|g?lon|g?lat"
     r"|longitude|latitude|theta|phi|psi|pa|lst|ang|angles?|quats?|quaternions?|pointing|boresight"
     r"|hwp|encoder|position|velocity|pps|framenr|counter|index|ticks|obt|clock|sync"
+    r"|weather|breaks"
 )
 # "time_ordered_data" and "lat_tod" are detector data in spite of their first words.
-_DATA = re.compile(r"data|tods?|signals?|streams?|series|bolos?|dets?|kids?|tes")
+_DATA = re.compile(r"data|tods?|signals?|(time)?streams?|series|bolos?|dets?|kids?|tes")
 _ANGLE_UNITS = re.compile(r"deg|degrees?|arcmin|arcsec")
 
 
@@ -32,7 +33,7 @@ def is_time(name: str, array: Array) -> bool:
 
 
 def is_housekeeping(name: str, array: Array) -> bool:
-    if array.dtype.kind == "b" or _has(_FLAG, name) or is_time(name, array):
+    if array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name) or is_time(name, array):
         return True
     if _has(_DATA, name):
         return False

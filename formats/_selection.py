@@ -26,7 +26,7 @@ def pick(labels: Sequence[str], wanted: Detectors) -> list[str]:
         if items and all(isinstance(item, bool | np.bool_) for item in items):
             if len(items) != len(labels):
                 raise InputError(f"the mask has {len(items)} values: give {len(labels)}")
-            items = list(np.flatnonzero(items))
+            items = np.flatnonzero(items).tolist()
         known = set(labels)
         chosen = [name for item in items for name in _matches(labels, known, item)]
     if not chosen:
@@ -65,7 +65,15 @@ def parse_range(text: str) -> slice:
     return slice(*(None if end is None else int(end) for end in match.groups()))
 
 
-def seconds(moment: Moment) -> float:
+def time_window(start: Moment | None, stop: Moment | None) -> tuple[float, float] | None:
+    if start is None and stop is None:
+        return None
+    return -math.inf if start is None else _seconds(start), math.inf if stop is None else _seconds(
+        stop
+    )
+
+
+def _seconds(moment: Moment) -> float:
     """Unix seconds. A date without a zone is in UTC."""
     if isinstance(moment, datetime):
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

@@ -13,7 +13,7 @@ from ._request import menu, some
 from ._roles import is_housekeeping
 
 # Beside the detectors, calibration tables and weather logs are tiny. They can still be named.
-_PLAUSIBLE_SHARE = 0.1
+PLAUSIBLE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Signal:
 def plausible(groups: list[Group]) -> list[Signal]:
     signals = [signal for group in groups for signal in _candidates(group)]
     largest = max((signal.values for signal in signals), default=0)
-    signals = [signal for signal in signals if signal.values >= largest * _PLAUSIBLE_SHARE]
+    signals = [signal for signal in signals if signal.values >= largest * PLAUSIBLE_SHARE]
     # A lone column that runs beside an array of detectors is its side channel, not its rival.
     timelines = {
         (signal.group.name, length)
@@ -62,18 +62,18 @@ def choose(path: Path, groups: list[Group], wanted: str | None) -> Signal:
     if wanted is not None:
         if found := _named(groups, wanted):
             return found
-        raise InputError(f"{path} has no signal {wanted!r}. It offers:{choices or _all(groups)}")
+        raise InputError(f"{path} has no signal {wanted!r}: choose one{choices or _all(groups)}")
     if len(signals) == 1:
         return signals[0]
     if not signals:
         raise InputError(
-            f"{path} holds nothing that looks like detector data: real numbers, in one or two "
-            f"dimensions, that are not times, pointing or flags. It holds:{_all(groups)}"
+            f"{path} holds nothing like detector data (real numbers in one or two dimensions, "
+            f"other than times, pointing and flags): name an array with --signal{_all(groups)}"
         )
     hint = ""
     if sum(len(signal.first.shape) == 1 for signal in signals) > 1:
         hint = "\nColumns of one table can be taken together: --signal 'a,b', or a pattern with *."
-    raise InputError(f"{path} holds {len(signals)} signals. Choose one:{choices}{hint}")
+    raise InputError(f"{path} holds {len(signals)} signals: choose one{choices}{hint}")
 
 
 def _usable(array: Array) -> bool:
@@ -106,7 +106,7 @@ def _named(groups: list[Group], wanted: str) -> Signal | None:
     found = found or [s for s in plausible(groups) if s.group.name.lower() == wanted.lower()]
     if len(found) > 1:
         choices = menu("--signal", {signal.name: str(signal) for signal in found})
-        raise InputError(f"{wanted!r} fits {len(found)} signals. Choose one:{choices}")
+        raise InputError(f"{wanted!r} fits {len(found)} signals: choose one{choices}")
     return found[0] if found else None
 
 
@@ -124,10 +124,10 @@ def _listed(group: Group, wanted: str) -> Signal | None:
     if not all(map(_usable, arrays)):
         raise InputError(
             f"{some(members)} cannot be detector data, which is real numbers in one or two "
-            f"dimensions. It is {arrays[0].dtype} of shape {arrays[0].shape}."
+            f"dimensions: convert it from {arrays[0].dtype} of shape {arrays[0].shape}"
         )
     if len(arrays) > 1 and {array.shape for array in arrays} != {arrays[0].shape[:1]}:
-        raise InputError(f"{some(members)} are not 1-D columns of one length. Name fewer.")
+        raise InputError(f"{some(members)} are not 1-D columns of one length: name fewer")
     return Signal(group.path(wanted), group, tuple(members))
 
 
@@ -145,4 +145,4 @@ def _all(groups: list[Group]) -> str:
         for group in groups
         for name, array in group.arrays.items()
     }
-    return menu("", arrays) or " no arrays."
+    return menu("", arrays) or "\n  (it holds none)"

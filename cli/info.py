@@ -1,0 +1,102 @@
+"""todpack info"""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import _options, _source
+from ._telling import cost, printable, size
+
+if TYPE_CHECKING:
+    from ..formats._summary import Summary
+
+_LISTED = 20
+
+
+def info(
+    path: Annotated[
+        Path, typer.Argument(metavar="PATH", help="A .tpk file, an archive or a recording.")
+    ],
+    stream: _source.Stream = None,
+    start: _source.Start = None,
+    stop: _source.Stop = None,
+    signal: _source.Signal = None,
+    rate: _source.Rate = None,
+    time_axis: _source.TimeAxis = None,
+    time: _source.Time = None,
+    as_json: _options.Json = False,
+) -> None:
+    """Show what a file or archive holds, the noise that was added, and any gaps or damage."""
+    from .. import formats
+    from ..codec import FormatError, InputError
+    from ..formats._detect import detect
+    from ..formats._selection import time_window
+    from ..formats._summary import summarise, summarise_recording
+
+    if detect(path) in ("tpk", "archive"):
+        if any(option is not None for option in (signal, rate, time_axis, time)):
+            raise InputError(f"{path} describes itself: select with --stream, --start and --stop")
+        summaries = summarise(path, stream, time_window(start, stop))
+    else:
+        if any(option is not None for option in (stream, start, stop)):
+            raise InputError(f"{path} is not compressed: drop --stream, --start and --stop")
+        with formats.open(path, signal=signal, rate=rate, time_axis=time_axis, time=time) as file:
+            summaries = [summarise_recording(file)]
+    if as_json:
+        print(json.dumps({"streams": [summary.as_json() for summary in summaries]}, indent=2))
+    else:
+        print("\n\n".join(map(_table, summaries)))
+    if any(summary.damage for summary in summaries):
+        raise FormatError(
+            f"{path} is damaged or truncated: restore it from another copy, or keep what is "
+            "intact with `todpack decompress --salvage`"
+        )
+
+
+def _table(summary: "Summary") -> str:
+    lines = [
+        printable(f"{title if index == 0 else '':<16}{value}")
+        for title, values in _rows(summary, summary.as_json())
+        for index, value in enumerate(_shortened(values))
+    ]
+    return "\n".join(lines)
+
+
+def _shortened(values: list[str]) -> list[str]:
+    more = len(values) - _LISTED
+    return [*values[:_LISTED], f"and {more} more, which --json lists"] if more > 0 else values
+
+
+def _rows(summary: "Summary", facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
+    from ..formats._clock import format_time
+
+    units = f" {facts['units']}" if facts["units"] else ""
+    counts = [f"{facts[key]} {key}" for key in ("files", "runs") if facts[key] > 1]
+    yield "stream", [f"{facts['name'] or '(unnamed)'} ({', '.join([facts['format'], *counts])})"]
+    shape = f"{facts['detectors']:,} detectors × {facts['samples']:,} samples"
+    yield "data", [f"{shape}, {facts['dtype']}{units and ' in' + units}"] if facts["dtype"] else []
+    yield "rate", [f"{facts['rate']:.9g} Hz" if facts["rate"] else "not recorded"]
+    ends = [format_time(facts[key]) for key in ("start", "end") if facts[key] is not None]
+    yield "time", [" to ".join(ends) or "not recorded"]
+    yield "side channels", [", ".join(_shortened(facts["channels"]))] if facts["channels"] else []
+    yield "size", [cost(facts) if facts["codecs"] else size(facts["bytes"])]
+    yield (
+        "codec",
+        [f"{c['codec']}, γ = {c['gamma']}, {c['frames']} frames" for c in facts["codecs"]],
+    )
+    for title, key in (("σ", "sigma"), ("white level", "white"), ("error", "error")):
+        if facts[key]:
+            yield title, [f"{facts[key]['median']:.4g}{units} (median)"]
+    if increase := facts["noise_increase"]:
+        spread = f"{increase['median']:.2%} (median), {increase['p95']:.2%} (95th percentile)"
+        yield "noise increase", [spread]
+    width = max((len(receipt["name"]) for receipt in facts["worst"]), default=0)
+    worst = "{name:<{width}}  {noise_increase:6.2%}  "
+    worst += "σ {sigma:.4g}, white {white:.4g}, error {error:.4g}"
+    yield "worst detectors", [worst.format(**row, width=width) for row in facts["worst"]]
+    yield "gaps", list(map(str, summary.timeline.breaks)) or ["none"]
+    yield "notes", [str(note.get("text", note)) for note in facts["notes"]]
+    yield "damage", facts["damage"]

@@ -1,0 +1,155 @@
+"""Compressing recordings into .tpk files: one, or many at once."""
+
+import os
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+from ..codec import Encoder, InputError, Settings, Stream
+from ._atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
+from ._cluster import Failure, run_each
+from ._detect import SUFFIXES, detect, find_recordings
+from ._open import open as open_recording
+from ._recording import Recording
+from ._request import some
+from ._spt3g import SCAN, TICKS
+from ._summary import Summary, summarise
+
+Progress = Callable[[int, int | None], None]
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    """Keywords of `formats.open`."""
+    side_channels: bool = True
+    threads: int = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: Summary
+    notices: list[str]
+
+
+def compress_file(
+    job: Job, source: Path, output: Path, force: bool, progress: Progress | None = None
+) -> Outcome:
+    check_distinct(source, output)
+    if output.name.lower().endswith(tuple(set(SUFFIXES) - {".tpk"})):
+        raise InputError(f"{output} is named like a recording: end with OUT.tpk or a folder")
+    check_output(output, force)
+    with open_recording(source, **job.reading) as recording:
+        if recording.housekeeping and not job.settings.lossless:
+            raise InputError(
+                f"{some(list(recording.housekeeping))} looks like times, pointing or flags, which "
+                "are never quantised: leave it out of --signal, or use --lossless"
+            )
+        with atomic_output(output, force) as temporary:
+            with temporary.open("wb") as file:
+                _encode(job, recording, file, progress)
+            # Reading it back tests every checksum before the file takes its name.
+            [summary] = summarise(temporary)
+            if summary.damage:
+                raise OSError(f"{output} did not read back as it was written: check the disk")
+    notices = recording.notices + summary.timeline.notices()
+    if recording.stream.rate is None:
+        notices.append("the file states no rate, so none is recorded: --rate gives one")
+    return Outcome(summary, notices)
+
+
+def _encode(job: Job, recording: Recording, file: IO[bytes], progress: Progress | None) -> None:
+    def begin(stream: Stream) -> tuple[Encoder, list[str]]:
+        kept = [n for n in stream.channels if job.side_channels or n in ("time", TICKS, SCAN)]
+        stream = replace(stream, channels={name: stream.channels[name] for name in kept})
+        return Encoder(stream, **asdict(job.settings), threads=job.threads), kept
+
+    stream, reached = recording.stream, 0
+    encoder, kept = begin(stream)
+    for block in recording.chunks():
+        if block.stream != stream or block.position < reached:
+            file.write(encoder.finish(last=False))
+            stream = block.stream
+            encoder, kept = begin(stream)
+        channels = {name: block.channels[name] for name in kept}
+        file.write(encoder.encode(block.data, channels, position=block.position))
+        reached = block.position + block.data.shape[1]
+        if progress:
+            progress(block.data.shape[1], recording.samples)
+    file.write(encoder.finish())
+
+
+def find_sources(arguments: list[str]) -> list[Path]:
+    """What is already compressed is taken only by name, not from a folder of recordings."""
+    sources = []
+    for argument in arguments:
+        found = find_recordings([argument])
+        fresh = [path for path in found if path.suffix.lower() != ".tpk"]
+        sources += fresh or ([Path(argument)] if Path(argument).is_dir() else found)
+    return list(dict.fromkeys(sources))
+
+
+def name_outputs(sources: list[Path], folder: Path) -> list[Path]:
+    """The sources' own tree, below `folder`. Files that differ only by extension keep theirs."""
+    if folder.exists() and (not folder.is_dir() or detect(folder) == "dirfile"):
+        raise InputError(f"{folder} cannot take several files: end with a folder to write them to")
+    paths = [Path(os.path.normpath(source.absolute())) for source in sources]
+    root = os.path.commonpath([path.parent for path in paths])
+    full = [folder / path.relative_to(root) for path in paths]
+    short = [path.with_name(_stem(path.name)) for path in full]
+    taken = Counter(short) + Counter(set(full) - set(short))
+    chosen = [one if taken[one] == 1 else two for one, two in zip(short, full, strict=True)]
+    return [path.with_name(f"{path.name}.tpk") for path in chosen]
+
+
+def _stem(name: str) -> str:
+    suffix = next((suffix for suffix in SUFFIXES if name.lower().endswith(suffix)), "")
+    return name[: len(name) - len(suffix)] or name
+
+
+def compress_files(
+    job: Job,
+    pairs: list[tuple[Path, Path]],
+    folder: Path,
+    *,
+    force: bool,
+    jobs: int,
+    scheduler: str | None,
+) -> Iterator[tuple[int, Outcome | Failure]]:
+    """Yield (index of the source and output, what became of them) as each is done.
+
+    Workers write into a hidden folder and only this process gives files their names, so a worker
+    that dies leaves nothing behind, and its work can be done again.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=folder.absolute()) as staging:
+        # Workers of a cluster may run as another user of the same group.
+        Path(staging).chmod(folder.stat().st_mode)
+        tasks = {}
+        for index, (source, output) in enumerate(pairs):
+            try:
+                check_distinct(source, output)
+                if output.parent.exists():
+                    check_output(output, force)
+                tasks[index] = source.absolute(), Path(staging, f"{index}.tpk")
+            except InputError as error:
+                yield index, Failure(str(error))
+        indices, work = list(tasks), partial(_stage, job)
+        for place, result in run_each(work, list(tasks.values()), jobs=jobs, scheduler=scheduler):
+            index = indices[place]
+            try:
+                if isinstance(result, Outcome):
+                    pairs[index][1].parent.mkdir(parents=True, exist_ok=True)
+                    publish(tasks[index][1], pairs[index][1], force)
+            except (InputError, OSError) as error:
+                result = Failure(str(error))
+            yield index, result
+
+
+def _stage(job: Job, task: tuple[Path, Path]) -> Outcome:
+    return compress_file(job, *task, force=True)

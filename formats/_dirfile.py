@@ -1,0 +1,92 @@
+"""Reading dirfiles. Fields that share a number of samples per frame form one group."""
+
+import os
+from collections import defaultdict
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _clock
+from ._extras import needs_extra
+from ._group import Array, Group, text
+from ._roles import is_time
+
+# Fields are opened as they are read, and an array has more of them than a process may hold open.
+_OPEN_FILES = 200
+
+
+def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
+    with needs_extra("formats", "reading a dirfile"):
+        import pygetdata
+
+    dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY)
+    resources.callback(dirfile.discard)
+    dirfile.open_limit = _OPEN_FILES
+    facts = {text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
+    facts |= {text(name): value for name, value in dirfile.strings()}
+    by_speed = defaultdict(list)
+    for field in dirfile.vector_list():
+        if text(field) != "INDEX":
+            by_speed[dirfile.spf(field)].append(field)
+    groups = {spf: _group(dirfile, fields, spf, facts) for spf, fields in by_speed.items()}
+    return [_with_slower_clock(spf, groups) for spf in groups]
+
+
+def _group(dirfile: Any, fields: list[bytes], spf: int, facts: dict[str, Any]) -> Group:
+    ends = {field: dirfile.eof(field) for field in fields}
+    length, longest = min(ends.values()), max(ends.values())
+    notices: tuple[str, ...] = ()
+    if longest > length:
+        shortest = text(min(ends, key=ends.__getitem__))
+        uneven = f"field {shortest!r} has {length} samples and others have {longest}"
+        # One that is being written has its fields up to a frame apart.
+        if longest > length + spf:
+            raise EOFError(uneven)
+        notices = (f"{uneven}, so all are read to {length}",)
+    arrays = {}
+    for field in fields:
+        about = {text(name): value for name, value in dirfile.mstrings(field)}
+        dtype = np.dtype(dirfile.native_type_name(field).lower())
+        arrays[text(field)] = Array((length,), dtype, partial(_read, dirfile, field, dtype), about)
+    return Group("", arrays, facts, notices=notices)
+
+
+def _read(
+    dirfile: Any, field: bytes, dtype: np.dtype[Any], axis: int, start: int, stop: int
+) -> NDArray[Any]:
+    if start == stop:  # To GetData, zero samples means all of them.
+        return np.empty(0, dtype)
+    values = np.asarray(dirfile.getdata(field, first_sample=start, num_samples=stop - start))
+    if len(values) != stop - start:
+        raise EOFError(f"field {text(field)!r} ends early")
+    return values
+
+
+def _with_slower_clock(spf: int, groups: dict[int, Group]) -> Group:
+    """A clock is often written once a frame. The samples between its ticks are evenly spaced."""
+    group = groups[spf]
+    if any(is_time(*item) for item in group.arrays.items()):
+        return group
+    [length] = next(iter(group.arrays.values())).shape
+    for slow in (slow for slow in sorted(groups, reverse=True) if spf % slow == 0):
+        for name, clock in groups[slow].arrays.items():
+            if not is_time(name, clock) or clock.shape[0] * spf < length * slow:
+                continue
+            convert = _clock.converter(name, clock, group.facts, None)
+            if convert and (rate := _clock.rate_of(convert(clock.head()))):
+                read = partial(_between, clock, convert, spf // slow, rate)
+                times = Array((length,), np.dtype(np.float64), read, {"units": "s"})
+                return Group("", {name: times, **group.arrays}, group.facts, notices=group.notices)
+    return group
+
+
+def _between(
+    clock: Array, convert: _clock.Converter, ratio: int, rate: float, _: int, start: int, stop: int
+) -> _clock.Times:
+    ticks = convert(clock.read(0, start // ratio, -(-stop // ratio)))
+    times = np.add.outer(ticks, np.arange(ratio) / (ratio * rate)).ravel()
+    return times[start % ratio :][: stop - start]

@@ -1,0 +1,77 @@
+"""The G3 library: spt3g, or the copy of it inside so3g."""
+
+import gzip
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._detect import is_gzip
+from ._extras import needs_extra
+
+TICKS_PER_SECOND = 100_000_000
+Ticks = NDArray[np.int64]
+
+# Side channels that let a G3 file come back with its own frames and its times to the tick.
+TICKS, SCAN = "g3_ticks", "g3_scan"
+
+
+def g3_core() -> Any:
+    with needs_extra("g3", "the G3 format"):
+        # The two cannot share a process, so one that is already loaded stays.
+        if "spt3g.core" not in sys.modules and find_spec("so3g"):
+            import so3g  # noqa: F401
+        from spt3g import core
+    return core
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The library also prints each error that it raises, with its place in the C++ source."""
+    core = g3_core()
+    logger, core.G3Logger.global_logger = core.G3Logger.global_logger, core.G3MultiLogger([])
+    try:
+        yield
+    finally:
+        core.G3Logger.global_logger = logger
+
+
+def read_frames(path: Path) -> Iterator[Any]:
+    zipped = is_gzip(path)
+    with tempfile.TemporaryDirectory(prefix="todpack-") as folder:
+        # The library tells the format from the name, and takes some names for network addresses.
+        link = Path(folder, "input.g3.gz" if zipped else "input.g3")
+        link.symlink_to(path.resolve())
+        reader = g3_core().G3Reader(str(link))
+        while True:
+            with quiet():
+                frames = reader.Process(None)
+            if not frames:
+                break
+            yield from frames
+    if zipped:
+        # The library can take damage in a gzip stream for the end of the file.
+        with gzip.open(path) as stream:
+            while stream.read(1 << 20):
+                pass
+
+
+def to_seconds(ticks: Ticks) -> NDArray[np.float64]:
+    whole, part = np.divmod(ticks, TICKS_PER_SECOND)
+    return np.asarray(whole + part / TICKS_PER_SECOND)
+
+
+def to_ticks(seconds: NDArray[np.float64]) -> Ticks:
+    whole, part = np.divmod(seconds, 1)
+    ticks = np.rint(part * TICKS_PER_SECOND).astype(np.int64)
+    return np.asarray(whole.astype(np.int64) * TICKS_PER_SECOND + ticks)
+
+
+def evenly(first: int, last: int, count: int) -> Ticks:
+    return first + np.rint(np.linspace(0, last - first, count)).astype(np.int64)
