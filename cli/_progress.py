@@ -1,0 +1,50 @@
+"""Progress of long work on standard error: a bar on a terminal, now and then a line in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[float | None, str], None]
+
+_LOG_SECONDS = 10
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+@contextmanager
+def progress() -> Iterator[Advance]:
+    """Give a function that takes the share done, or None if unknown, and what is under way."""
+    if not sys.stderr.isatty():
+        yield _log_lines()
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    doing = TextColumn("{task.description}", markup=False)
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), doing)
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+
+        def advance(share: float | None, text: str) -> None:
+            total = None if share is None else 1
+            bar.update(task, total=total, completed=share, description=printable(text))
+
+        yield advance
+
+
+def _log_lines() -> Advance:
+    due = time.monotonic() + _LOG_SECONDS
+
+    def advance(share: float | None, text: str) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _LOG_SECONDS
+            done = "" if share is None else f"{share:.0%} "
+            print(done + printable(text), file=sys.stderr, flush=True)
+
+    return advance
