@@ -1,0 +1,64 @@
+"""todpack validate"""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ._options import Force, Json
+from ._progress import progress
+
+
+def validate(
+    preset: Annotated[
+        str, typer.Option(metavar="NAME", help="quick: 16 deg². paper: the paper's 600 deg².")
+    ] = "quick",
+    nside: Annotated[
+        int | None, typer.Option(metavar="N", help="HEALPix resolution. Default: 4096.")
+    ] = None,
+    area: Annotated[
+        float | None, typer.Option(metavar="DEG2", help="The patch's area, in square degrees.")
+    ] = None,
+    hits: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Hits a pixel in the streamed maps. Default: 800."),
+    ] = None,
+    max_noise: Annotated[
+        str, typer.Option(metavar="1%", help="The budget of the noise-budget codec under test.")
+    ] = "1%",
+    seed: Annotated[int, typer.Option(metavar="N", help="Decides the sky and the noise.")] = 0,
+    json: Json = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write maps, spectra and tables.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Test the codecs on simulated observations, in maps and spectra.
+
+    Exits with 1 if any check is outside its tolerance.
+    """
+    # The work is already spread over the cores, where idle BLAS threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from ..codec._settings import parse_noise
+    from ..formats._atomic import atomic_output
+    from ..validation import _sky as sky
+    from ..validation._report import require_report_extra
+
+    budget = parse_noise(max_noise)
+    plan = sky.make_plan(preset, nside=nside, area=area, hits=hits, max_noise=budget, seed=seed)
+    if report:
+        require_report_extra()
+    # Entered first, so that a report that cannot be written is refused before the work.
+    with atomic_output(report, force) if report else nullcontext() as page:
+        with progress() as advance:
+            findings = sky.run(plan, advance)
+        if json:
+            print(sky.as_json(plan, findings))
+        else:
+            sky.print_tables(plan, findings)
+        if page:
+            page.write_text(sky.as_page(plan, findings), encoding="utf-8")
+    if not findings.passed:
+        raise typer.Exit(1)

@@ -1,0 +1,88 @@
+"""One detector scans the sky, and every sample goes through the codecs and into maps."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import Self
+
+import numpy as np
+
+from ...codec import Settings
+from ._codecs import round_trips
+from ._noise import Noise
+from ._patch import Map, Patch
+from ._scan import Sweep, rolled_up, survey, unrolled
+from ._workers import Workers
+
+_SAMPLES_PER_JOB = 1 << 20
+_CONTROL = "control"
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Maps in µK. The control is the sky plus `noise`; a codec's is that plus its `added`."""
+
+    hits: Map
+    noise: Map
+    added: dict[str, Map]
+
+    @property
+    def depth(self) -> int:
+        return round(float(self.hits.mean(dtype=float)))
+
+    def joined(self, other: Self, labels: Sequence[str]) -> Self:
+        """The maps that the samples of both make together."""
+        hits = self.hits + other.hits
+        mine, theirs = self.hits / hits, other.hits / hits
+        added = {name: self.added[name] * mine + other.added[name] * theirs for name in labels}
+        return type(self)(hits, self.noise * mine + other.noise * theirs, added)
+
+
+def observe(
+    patch: Patch,
+    sky: Map,
+    noise: Noise,
+    hits: float,
+    codecs: Sequence[Settings],
+    workers: Workers,
+    rng: np.random.Generator,
+    without_gamma: bool = False,
+) -> Observation:
+    """Scan I, or I, Q and U, in the whole number of passes that comes nearest to `hits`."""
+    per_pixel = patch.column_step / noise.step
+    sweeps = survey(patch, max(1, round(hits / per_pixel)), per_pixel, rng)
+    scanned = unrolled(sky)
+
+    def work(job: tuple[int, Sweep, slice], rng: np.random.Generator) -> dict[str, Map]:
+        stokes, sweep, rings = job
+        strip = scanned[stokes, rings]
+        tod = noise.draw(rng, len(strip) // 2 * sweep.samples, stokes)
+        sweep.add_sky(tod.reshape(-1, sweep.samples), strip)
+        parts = {_CONTROL: np.zeros_like(strip)}
+        sweep.bin(tod.reshape(-1, sweep.samples), parts[_CONTROL])
+        for label, decoded in round_trips(tod, codecs, without_gamma):
+            parts[label] = -parts[_CONTROL]
+            sweep.bin(decoded.reshape(-1, sweep.samples), parts[label])
+        return parts
+
+    sums: dict[str, Map] = defaultdict(lambda: np.zeros_like(scanned))
+    jobs = list(product(range(len(sky)), sweeps, _strips(patch, sweeps[0].samples)))
+    for (stokes, _, rings), parts in workers.map(work, jobs, rng):
+        for label, part in parts.items():
+            sums[label][stokes, rings] += part
+
+    counts = np.zeros_like(scanned[0])
+    for sweep in sweeps:
+        sweep.count(counts)
+    counts = rolled_up(counts)
+    maps = {label: rolled_up(sums.pop(label)) / counts for label in list(sums)}
+    return Observation(counts, maps.pop(_CONTROL) - sky, maps)
+
+
+def _strips(patch: Patch, samples_per_scan: int) -> list[slice]:
+    """The rings that each job's scans touch."""
+    scans = patch.rings // 2
+    jobs = min(scans, -(-scans * samples_per_scan // _SAMPLES_PER_JOB))
+    edges = [scans * index // jobs for index in range(jobs + 1)]
+    return [slice(2 * first, 2 * stop + 1) for first, stop in pairwise(edges)]
