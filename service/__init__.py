@@ -1,1 +1,7 @@
-"""The path from a data acquisition system at the Pole to subscribers on the ground."""
+"""From the telescope to the archive: producer, uplink, spool, link, ground and subscriber."""
+
+from ._errors import ServiceError
+from ._producer import Producer
+from ._subscriber import Missed, Subscriber
+
+__all__ = ["Missed", "Producer", "ServiceError", "Subscriber"]

@@ -1,0 +1,53 @@
+"""todpack ground"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ._daemon_options import Config, Insecure, Key, Metrics
+
+
+def ground(
+    listen: Annotated[
+        str | None, typer.Option(metavar="ENDPOINT", help="Listen here for uplinks.")
+    ] = None,
+    archive: Annotated[Path | None, typer.Option(metavar="DIR", help="Store frames here.")] = None,
+    publish: Annotated[
+        str | None, typer.Option(metavar="ENDPOINT", help="Offer decoded blocks to subscribers.")
+    ] = None,
+    inbox: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Take an uplink's --pickup files from here.")
+    ] = None,
+    key: Key = None,
+    allow: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Admit only uplinks whose public keys are here."),
+    ] = None,
+    allow_subscribers: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Admit only subscribers whose public keys are here."),
+    ] = None,
+    insecure: Insecure = False,
+    metrics: Metrics = None,
+    config: Config = None,
+) -> None:
+    """Archive what uplinks send, and publish it decoded.
+
+    Each option is also a key of the --config file, and a variable such as TODPACK_GROUND_ARCHIVE.
+    """
+    from ..service._config import GroundConfig
+    from ..service._ground import Ground
+
+    flags = {
+        "listen": listen,
+        "archive": archive,
+        "publish": publish,
+        "inbox": inbox,
+        "key": key,
+        "allow": allow,
+        "allow_subscribers": allow_subscribers,
+        "insecure": insecure or None,
+        "metrics": metrics,
+    }
+    Ground(GroundConfig.load(config, flags)).run()

@@ -1,0 +1,74 @@
+"""todpack status"""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from ..service._status import Status
+
+
+def status(
+    folder: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[DIR]", help="A spool or an archive. Default: those of your running daemons."
+        ),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each.")] = False,
+) -> None:
+    """Show a daemon's link, backlog, streams and alarms.
+
+    Exits with 0 if all is well, 1 if the daemon is not running, and 3 if it has an alarm.
+    """
+    from ..service import ServiceError
+    from ..service._status import read_status, running_folders
+
+    statuses = [read_status(path) for path in ([folder] if folder else running_folders())]
+    if not statuses:
+        raise ServiceError("no daemon of yours is running here: name a spool or an archive folder")
+    if as_json:
+        print("\n".join(json.dumps(one.model_dump()) for one in statuses))
+    else:
+        print("\n\n".join("\n".join(_lines(one)) for one in statuses))
+    if any(one.state != "running" for one in statuses):
+        raise typer.Exit(1)
+    if any(one.alarms for one in statuses):
+        raise typer.Exit(3)
+
+
+def _lines(status: "Status") -> Iterator[str]:
+    from rich.filesize import decimal
+
+    yield f"{status.role} in {status.folder}: {status.state} (pid {status.pid})"
+    for name, text in status.alarms.items():
+        yield f"  ALARM {name}: {text}"
+    speed = f"{8e-6 * status.link_bytes_per_second:.3f} Mbit/s"
+    yield f"  link     {status.link}, {speed}, {decimal(status.link_bytes)} since the start"
+    age = f", the oldest {status.backlog_seconds:,.0f} s old" if status.backlog_seconds else ""
+    yield f"  backlog  {decimal(status.backlog_bytes)}{age}"
+    if status.role == "uplink":
+        yield f"  journal  {decimal(status.journal_bytes)} of raw samples"
+    yield f"  room     {decimal(status.free_bytes)}"
+    yield f"  samples  {status.samples_per_second:,.0f} a second"
+    yield (
+        f"  faults   {status.refusals} refusals, {status.damaged} damaged, "
+        f"{status.duplicates} duplicates"
+    )
+    for name, uplink in status.uplinks.items():
+        yield (
+            f"  uplink {name}: heard {uplink.silent_seconds:,.0f} s ago, backlog "
+            f"{decimal(uplink.backlog_bytes)}, alarms: {', '.join(uplink.alarms) or 'none'}"
+        )
+    for name, stream in status.streams.items():
+        yield (
+            f"  stream {name}: {stream.detectors} detectors, {stream.codec}, {stream.samples:,} "
+            f"samples at {stream.bits_per_sample:.2f} bits, {stream.gaps} gaps, "
+            f"{stream.overlaps} overlaps"
+        )
+        if stream.worst:
+            worst = (f"{one.detector} +{one.noise_increase:.2%}" for one in stream.worst)
+            yield f"    worst noise receipts: {', '.join(worst)}"

@@ -1,0 +1,95 @@
+"""todpack uplink"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ._daemon_options import Config, Insecure, Key, Metrics
+from ._options import Band, Bits, Lossless, MaxNoise, Plain, Window
+
+
+def uplink(
+    ingest: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ENDPOINT", help="Listen here for producers. Default: tcp://127.0.0.1:5555."
+        ),
+    ] = None,
+    ground: Annotated[
+        str | None, typer.Option(metavar="ENDPOINT", help="Where the ground listens.")
+    ] = None,
+    spool: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep data here until the ground has it.")
+    ] = None,
+    pickup: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Hand over files here, in place of --ground.")
+    ] = None,
+    spool_limit: Annotated[
+        str | None, typer.Option(metavar="500GB", help="Hold producers back at this size.")
+    ] = None,
+    link_rate: Annotated[
+        str | None, typer.Option(metavar="50Mbit/s", help="Send no faster than this.")
+    ] = None,
+    bits: Bits = None,
+    plain: Plain = False,
+    max_noise: MaxNoise = None,
+    lossless: Lossless = False,
+    window: Window = None,
+    band: Band = None,
+    frame_samples: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Shorter frames arrive sooner, and cost more bits."),
+    ] = None,
+    stream: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=CODEC",
+            help="Some streams' codec, as in 'hk*=lossless' or w1=budget-1%. Repeatable.",
+        ),
+    ] = None,
+    key: Key = None,
+    ground_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The ground's public key.")
+    ] = None,
+    allow: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Admit only producers whose public keys are here."),
+    ] = None,
+    insecure: Insecure = False,
+    metrics: Metrics = None,
+    config: Config = None,
+) -> None:
+    """Take samples from producers, compress them, and carry them to the ground.
+
+    Each option is also a key of the --config file, and a variable such as TODPACK_UPLINK_SPOOL.
+    """
+    from ..codec import InputError
+    from ..service._config import UplinkConfig
+    from ..service._uplink import Uplink
+
+    pairs = [text.rpartition("=") for text in stream or []]
+    if not all(name for name, _, _ in pairs):
+        raise InputError("--stream lacks a name or a codec: write it like 'hk*=lossless'")
+    flags = {
+        "ingest": ingest,
+        "ground": ground,
+        "spool": spool,
+        "pickup": pickup,
+        "spool_limit": spool_limit,
+        "link_rate": link_rate,
+        "bits": bits,
+        "plain": plain or None,
+        "max_noise": max_noise,
+        "lossless": lossless or None,
+        "window": window,
+        "band": band,
+        "frame_samples": frame_samples,
+        "streams": {name: label for name, _, label in pairs} or None,
+        "key": key,
+        "ground_key": ground_key,
+        "allow": allow,
+        "insecure": insecure or None,
+        "metrics": metrics,
+    }
+    Uplink(UplinkConfig.load(config, flags)).run()

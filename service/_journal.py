@@ -1,0 +1,140 @@
+"""The first half of the spool: raw samples, safe on disk while they wait for a frame to fill."""
+
+import logging
+import os
+import struct
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..codec import Stream
+from ..codec._records import HEAD_SIZE, Kind, pack, pack_note
+from ..codec._samples import Array
+from ._disk import append, make_folder, remove_drafts, sync, write_whole
+from ._ingest import array_layout
+from ._intake import Batch
+from ._runs import Mark, Piece, Run, new_run_name, seam_notes, time_at
+
+log = logging.getLogger(__name__)
+
+PIECE_HEAD = struct.Struct("<QQId")  # next sequence, position, samples, Unix time of arrival
+_REMEMBERED_RUNS = 1000
+
+
+class Journal:
+    """Files of one run each. Every record is synced before the next is begun."""
+
+    def __init__(self, folder: Path, marks: dict[str, Mark], file_size: int) -> None:
+        self.folder = make_folder(folder)
+        self.marks = marks
+        self.runs: dict[str, Run] = {}
+        self.sizes: dict[Path, int] = {}
+        self._file_size = file_size
+        self._growing: dict[str, Path] = {}
+        remove_drafts(folder)
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes.values())
+
+    def recall(self, session: str) -> int:
+        marks = self.marks.values()
+        return max((mark.sequence for mark in marks if mark.session == session), default=0)
+
+    def store(self, batch: Batch) -> None:
+        run = self._run_for(batch)
+        name, position, now = run.stream.run, batch.position - run.mark.origin, time.time()
+        head = PIECE_HEAD.pack(batch.sequence, position, batch.samples, now)
+        record = pack(Kind.FRAME, head, *(a.view(np.uint8).ravel().data for a in batch.arrays()))
+        path = self._growing.get(name)
+        if path in self.sizes and self.sizes[path] < self._file_size:
+            self.sizes[path] = append(path, self.sizes[path], [record])
+        else:
+            path = self.folder / f"{name}-{position:019}.raw"
+            # Without these two the samples mean nothing, so they are written twice.
+            preface = [run.stream.to_record(), pack_note(run.mark.model_dump())] * 2
+            write_whole(path, [*preface, record])
+            self.sizes[path] = sum(map(len, preface)) + len(record)
+            self._growing[name] = path
+        if name not in self.marks:
+            self.end(batch.session)
+            stream = run.stream
+            log.info("stream %r begins run %s of %d detectors", stream.name, name, stream.detectors)
+        self.runs[name], self.marks[name], run.ended = run, run.mark, False
+        offset = self.sizes[path] - len(record) + HEAD_SIZE + PIECE_HEAD.size
+        run.add(Piece(path, offset, position, batch.samples, now), batch.sequence)
+
+    def end(self, session: str) -> None:
+        for run in self.runs.values():
+            run.ended |= run.mark.session == session
+
+    def tidy(self) -> None:
+        """Delete what the outbox now holds. Call it only once the marks are saved."""
+        needed = {piece.path for run in self.runs.values() for piece in run.pieces}
+        for path in self.sizes.keys() - needed:
+            path.unlink(missing_ok=True)
+            sync(self.folder)
+            del self.sizes[path]
+        for name in [name for name, run in self.runs.items() if not run.pending]:
+            del self.runs[name]
+            self._growing.pop(name, None)
+        # A session's latest run tells its repeated blocks from new ones.
+        latest = {self.marks[name].session: name for name in sorted(self.marks)}
+        kept = {*sorted(latest.values())[-_REMEMBERED_RUNS:], *self.runs}
+        for name in self.marks.keys() - kept:
+            del self.marks[name]
+
+    def _run_for(self, batch: Batch) -> Run:
+        name = max((n for n, m in self.marks.items() if m.session == batch.session), default=None)
+        if name is not None:
+            mark = self.marks[name]
+            if mark.source_id == batch.stream.id and batch.position - mark.origin >= mark.stop:
+                return self.runs.get(name) or Run(_run_stream(batch.stream, name, mark), mark)
+        mark = Mark(
+            name=batch.stream.name,
+            session=batch.session,
+            source_id=batch.stream.id,
+            origin=min(0, batch.position),
+        )
+        stream = _run_stream(batch.stream, new_run_name(max(self.marks, default=None)), mark)
+        before = name or max((n for n, m in self.marks.items() if m.name == mark.name), default="")
+        mark.notes = seam_notes(self.marks.get(before), mark, stream, batch.position - mark.origin)
+        return Run(stream, mark)
+
+
+def _run_stream(source: Stream, name: str, mark: Mark) -> Stream:
+    start = time_at(source, mark.origin) if mark.origin else source.start
+    return replace(source, run=name, start=start)
+
+
+def read_rows(run: Run, array: int, rows: slice, samples: int) -> Array:
+    """The first pending samples of some rows. Array 0 is the detectors, 1 the first channel."""
+    layout = array_layout(run.stream)
+    dtype = layout[array][1]
+    before = sum(n * kind.itemsize for n, kind in layout[:array]) + rows.start * dtype.itemsize
+    out = np.empty((rows.stop - rows.start, samples), dtype)
+    position, filled = run.position, 0
+    for piece in run.pieces:
+        skipped = position + filled - piece.position
+        count = min(piece.samples - skipped, samples - filled)
+        offset, stride = piece.offset + before * piece.samples, piece.samples * dtype.itemsize
+        target = out[:, filled : filled + count]
+        with piece.path.open("rb", buffering=0) as file:
+            if 4 * count >= piece.samples:
+                whole = _read(file.fileno(), offset, np.empty((len(out), piece.samples), dtype))
+                target[:] = whole[:, skipped : skipped + count]
+            else:
+                for index, row in enumerate(target):
+                    _read(file.fileno(), offset + index * stride + skipped * dtype.itemsize, row)
+        filled += count
+        if filled == samples:
+            break
+    return out
+
+
+def _read(descriptor: int, offset: int, out: Array) -> Array:
+    if os.preadv(descriptor, [out.view(np.uint8).data], offset) != out.nbytes:
+        raise OSError("a journal file has shrunk")
+    return out

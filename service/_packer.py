@@ -1,0 +1,124 @@
+"""Compresses the journal into the outbox, a frame at a time, so that memory stays small."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..codec import Settings
+from ..codec._frame import encode_frame
+from ..codec._layout import default_span, frame_rows
+from ..codec._records import pack_end, pack_note
+from ..codec._samples import Array
+from ._journal import read_rows
+from ._runs import Run, gap_note
+from ._spool import Spool
+from ._tally import SpanSummary, Tally
+
+_EXACT = Settings(lossless=True)
+_RUNNING_WINDOWS = 256
+
+
+class Packer:
+    """Each span becomes a part of its own, so that it needs nothing that was sent before it.
+
+    A partial span is packed when its producer closes, after `flush_after` seconds without a new
+    block, and at the latest when its first sample has waited `max_hold` seconds.
+    """
+
+    def __init__(
+        self,
+        spool: Spool,
+        settings_for: Callable[[str], Settings],
+        tally: Tally,
+        flush_after: float,
+        max_hold: float,
+    ) -> None:
+        self._spool = spool
+        self._settings_for = settings_for
+        self._tally = tally
+        self._flush_after = flush_after
+        self._max_hold = max_hold
+        self._began = time.time()
+        self._job: Iterator[None] | None = None
+        self._histories: dict[int, Array] = {}
+
+    @property
+    def is_behind(self) -> bool:
+        return any(run.pending > 2 * self._span(run) for run in self._spool.journal.runs.values())
+
+    def work(self, seconds: float, flush: bool = False) -> bool:
+        """Pack for about this long. Returns whether there is more to do."""
+        deadline = time.monotonic() + seconds
+        try:
+            while job := self._job or self._next_job(flush):
+                self._job = job
+                for _ in job:
+                    if time.monotonic() > deadline:
+                        return True
+                self._job = None
+        except OSError:
+            self._job = None
+            self._spool.outbox.roll_back()
+            raise
+        return False
+
+    def _span(self, run: Run) -> int:
+        chosen = self._settings_for(run.stream.name).frame_samples
+        return chosen or default_span(run.stream.detectors)
+
+    def _next_job(self, flush: bool) -> Iterator[None] | None:
+        now = time.time()
+        runs = [run for run in self._spool.journal.runs.values() if run.pending]
+        for run in sorted(runs, key=lambda run: run.pieces[0].arrived):
+            # After a restart a producer gets its time to come back. The clock may also jump.
+            is_idle = abs(now - max(run.pieces[-1].arrived, self._began)) > self._flush_after
+            is_overdue = abs(now - run.pieces[0].arrived) > self._max_hold
+            due = flush or run.ended or is_idle or is_overdue
+            if samples := run.next_span(self._span(run), due):
+                return self._pack(run, samples)
+        return None
+
+    def _pack(self, run: Run, samples: int) -> Iterator[None]:
+        stream, outbox, notes = run.stream, self._spool.outbox, list(run.mark.notes)
+        if run.mark.packed not in (None, run.position):
+            notes.append(gap_note(run.mark.packed or 0, run.position))
+        summary = SpanSummary(stream, samples, notes)
+        for record in (stream.to_record(), *map(pack_note, notes)):
+            outbox.write(record)
+            summary.size += len(record)
+        for frame in self._frames(run, samples):
+            outbox.write(frame)
+            summary.add(frame)
+            yield
+        outbox.write(end := pack_end(summary.frames, last=False))
+        summary.size += len(end)
+        self._spool.commit(run, samples)
+        self._tally.add_span(summary)
+        self._spool.journal.tidy()
+
+    def _frames(self, run: Run, samples: int) -> Iterator[bytes]:
+        stream = run.stream
+        history = self._history(run)
+        encode = partial(encode_frame, stream_id=stream.id, position=run.position)
+        for index in range(len(stream.channels)):
+            values = read_rows(run, 1 + index, slice(0, 1), samples)
+            window = history[stream.detectors + index, None]
+            yield encode(values, _EXACT, window, first=index, is_channel=True)
+        settings = self._settings_for(stream.name)
+        for rows in frame_rows(stream.detectors, self._span(run), np.dtype(stream.dtype).itemsize):
+            yield encode(
+                read_rows(run, 0, rows, samples), settings, history[rows], first=rows.start
+            )
+
+    def _history(self, run: Run) -> Array:
+        """The run's running windows. Without them a frame only measures its own samples."""
+        stream = run.stream
+        history = self._histories.pop(stream.id, None)
+        if history is None:
+            history = np.zeros((stream.detectors + len(stream.channels), 2, 2))
+        self._histories[stream.id] = history
+        if len(self._histories) > _RUNNING_WINDOWS:
+            del self._histories[next(iter(self._histories))]
+        return history

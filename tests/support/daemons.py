@@ -1,0 +1,157 @@
+"""Real daemons on loopback, and a reader of what they stored."""
+
+import os
+import random
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+from support import TODPACK
+from todpack import codec
+from todpack.codec._records import Kind, peek, read_note, split
+from todpack.service import ServiceError
+from todpack.service._status import read_status
+
+
+def free_port():
+    """Below the range that the system gives to outgoing connections, so it stays free."""
+    while True:
+        port = random.SystemRandom().randrange(10_000, 30_000)
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        return port
+
+
+def endpoint():
+    return f"tcp://127.0.0.1:{free_port()}"
+
+
+def until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return result
+
+
+class Daemon:
+    """A command that can be killed and started again."""
+
+    def __init__(self, folder, command, env=None, cwd=None):
+        self.folder = Path(folder)
+        self.command = list(map(str, command))
+        self.log_file = self.folder.with_name(self.folder.name + ".log")
+        self._options = {"env": {**os.environ, **(env or {})}, "cwd": cwd}
+        self.start()
+
+    def start(self):
+        with self.log_file.open("ab") as log:
+            self.process = subprocess.Popen(self.command, stderr=log, **self._options)
+        return self
+
+    @property
+    def log(self):
+        return self.log_file.read_text()
+
+    @property
+    def status(self):
+        return read_status(self.folder)
+
+    def is_ready(self):
+        assert self.process.poll() is None, self.log
+        try:
+            status = self.status
+        except ServiceError:
+            return False
+        return (status.state, status.pid) == ("running", self.process.pid)
+
+    def ready(self):
+        until(self.is_ready, 300)
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        return self
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        assert self.process.wait(90) == 0, self.log
+        return self
+
+    def drained(self, seconds=90):
+        """Wait until an uplink's spool is empty."""
+        until(lambda: self.is_ready() and not spooled(self.folder), seconds)
+        return self
+
+
+def spooled(spool):
+    return [path for part in ("journal", "outbox") for path in (spool / part).iterdir()]
+
+
+class Site:
+    """Starts daemons under one folder, and leaves none running."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        self.archive = self.folder / "archive"
+        self.ingest, self.link, self.publish = endpoint(), endpoint(), endpoint()
+        self.daemons = []
+
+    def run(self, folder, *arguments, **options):
+        self.daemons.append(Daemon(folder, [*TODPACK, *arguments], **options))
+        return self.daemons[-1]
+
+    def uplink(self, *flags, spool="spool", ingest=None, ground=None, **settings):
+        way_out = () if "--pickup" in flags else ("--ground", ground or self.link)
+        env = {f"TODPACK_UPLINK_{name.upper()}": str(value) for name, value in settings.items()}
+        places = ("--ingest", ingest or self.ingest, *way_out, "--spool", self.folder / spool)
+        return self.run(self.folder / spool, "uplink", *places, *flags, env=env)
+
+    def ground(self, *flags):
+        places = ("--listen", self.link, "--archive", self.archive)
+        return self.run(self.archive, "ground", *places, *flags)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        for daemon in self.daemons:
+            daemon.kill()
+        for daemon in self.daemons:
+            assert "Traceback" not in daemon.log, daemon.log
+
+
+def archive_files(archive):
+    files = (path for path in Path(archive).glob("[!.]*/*/*.tpk"))
+    return sorted(files, key=lambda path: path.name)
+
+
+def archived(archive, stream=None, finished=False):
+    """Every block, through the codec's own strict decoder."""
+    for path in archive_files(archive):
+        decoder = codec.Decoder()
+        blocks = decoder.decode(path.read_bytes())
+        if finished:
+            decoder.finish()
+        yield from (block for block in blocks if stream in (None, block.stream.name))
+
+
+def joined(archive, stream=None):
+    return np.hstack([block.data for block in archived(archive, stream)])
+
+
+def notes(archive):
+    records = (record for path in archive_files(archive) for record in split(path.read_bytes()))
+    return [read_note(record) for record in records if peek(record)[0] is Kind.NOTE]
+
+
+def counts(detectors, samples, seed=0, dtype="int32"):
+    return np.random.default_rng(seed).integers(-1000, 1000, (detectors, samples)).astype(dtype)
