@@ -1,47 +1,32 @@
-"""How the commands on files speak: notices, progress and figures."""
+"""How the commands on files word their notices and figures."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
-
-def printable(text: object) -> str:
-    """A name from a file must not move the cursor, nor fail to print."""
-    encoding = sys.stdout.encoding or "ascii"
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-    return shown.encode(encoding, "backslashreplace").decode(encoding)
+from ._progress import printable
 
 
-def warn(kind: str, text: str) -> None:
-    lines = "\n".join(map(printable, text.split("\n")))
-    print(f"todpack: {kind}: {lines}", file=sys.stderr)
+def one_line(text: str) -> str:
+    return printable(text.replace("\n", "\\n"))
 
 
-@contextmanager
-def progress(title: str) -> Iterator[Callable[[int, int | None], None]]:
-    """A bar on a terminal, and nothing elsewhere. Call the result with (advance, total)."""
-    if not sys.stderr.isatty():
-        yield lambda advance, total: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda advance, total: bar.update(task, advance=advance, total=total)
+def note(text: str) -> None:
+    print(one_line(f"todpack: note: {text}"), file=sys.stderr)
 
 
-def size(count: int) -> str:
-    from rich.filesize import decimal
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
-    return decimal(count)
+
+def shape(detectors: int, samples: int) -> str:
+    return f"{counted(detectors, 'detector')} × {counted(samples, 'sample')}"
 
 
 def cost(facts: dict[str, Any]) -> str:
-    """A compressed stream's size, in the terms that the link is planned in."""
-    parts = [size(facts["bytes"])]
+    """A stream's size, in the terms that the link is planned in."""
+    from rich.filesize import decimal
+
+    parts = [decimal(facts["bytes"])]
     if bits := facts["bits_per_sample"]:
         parts.append(f"{bits:.2f} bits a sample")
         if (share := facts["channel_bytes"] / facts["bytes"]) > 0.005:

@@ -1,12 +1,14 @@
 """todpack compress"""
 
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from . import _options, _source
-from ._telling import cost, printable, progress, warn
+from ._progress import progress, report_failure
+from ._telling import cost, note, one_line, shape
 
 if TYPE_CHECKING:
     from ..formats._compress import Outcome
@@ -58,33 +60,31 @@ def compress(
     elif scheduler is not None:
         folder, outputs = target.parent, [target]
     else:
-        with progress("Compressing") as advance:
+        with progress() as advance:
             outcome = _compress.compress_file(job, sources[0], target, force, advance)
         _tell(sources[0], target, outcome)
         return
     pairs, failures = list(zip(sources, outputs, strict=True)), 0
-    with progress("Compressing") as advance:
-        advance(0, len(pairs))
-        for index, result in _compress.compress_files(
-            job, pairs, folder, force=force, jobs=jobs, scheduler=scheduler
-        ):
+    results = _compress.compress_files(
+        job, pairs, folder, force=force, jobs=jobs, scheduler=scheduler
+    )
+    with progress() as advance, closing(results):
+        for done, (index, result) in enumerate(results, 1):
             if isinstance(result, _compress.Outcome):
                 _tell(*pairs[index], result)
             else:
                 failures += 1
-                named = str(sources[index]) in result.reason
-                warn("error", result.reason if named else f"{sources[index]}: {result.reason}")
-            advance(1, len(pairs))
+                report_failure(sources[index], result.reason)
+            advance(done / len(pairs), f"{done} of {len(pairs)} recordings")
     if failures:
         raise InputError(f"{failures} of {len(pairs)} recordings were not compressed: see above")
 
 
 def _tell(source: Path, output: Path, outcome: "Outcome") -> None:
     facts = outcome.summary.as_json()
-    line = f"{output}: {facts['detectors']:,} detectors × {facts['samples']:,} samples, "
-    line += cost(facts)
+    line = f"{output}: {shape(facts['detectors'], facts['samples'])}, {cost(facts)}"
     if increase := facts["noise_increase"]:
         line += f", noise +{increase['median']:.2%}"
     for notice in outcome.notices:
-        warn("note", f"{source}: {notice}")
-    print(printable(line), flush=True)
+        note(f"{source}: {notice}")
+    print(one_line(line), flush=True)

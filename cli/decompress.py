@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from . import _options, _source
-from ._telling import printable, progress, warn
+from ._progress import progress
+from ._telling import note, one_line, shape
 
 
 def decompress(
@@ -48,8 +49,8 @@ def decompress(
         salvage=salvage,
         threads=threads,
     )
-    with archive, progress("Decoding") as advance:
-        notices = export(archive, output, force, lambda done: advance(done, archive.samples))
+    with archive, progress() as advance:
+        notices = export(archive, output, force, advance)
     for notice in (*archive.notices, *notices):
-        warn("note", notice)
-    print(printable(f"{output}: {len(archive.names):,} detectors × {archive.samples:,} samples"))
+        note(notice)
+    print(one_line(f"{output}: {shape(*archive.shape)}"))

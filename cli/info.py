@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import _options, _source
-from ._telling import cost, printable, size
+from ._telling import cost, counted, one_line, shape
 
 if TYPE_CHECKING:
     from ..formats._summary import Summary
@@ -58,7 +58,7 @@ def info(
 
 def _table(summary: "Summary") -> str:
     lines = [
-        printable(f"{title if index == 0 else '':<16}{value}")
+        one_line(f"{title if index == 0 else '':<16}{value}")
         for title, values in _rows(summary, summary.as_json())
         for index, value in enumerate(_shortened(values))
     ]
@@ -76,16 +76,19 @@ def _rows(summary: "Summary", facts: dict[str, Any]) -> Iterator[tuple[str, list
     units = f" {facts['units']}" if facts["units"] else ""
     counts = [f"{facts[key]} {key}" for key in ("files", "runs") if facts[key] > 1]
     yield "stream", [f"{facts['name'] or '(unnamed)'} ({', '.join([facts['format'], *counts])})"]
-    shape = f"{facts['detectors']:,} detectors × {facts['samples']:,} samples"
-    yield "data", [f"{shape}, {facts['dtype']}{units and ' in' + units}"] if facts["dtype"] else []
+    held = shape(facts["detectors"], facts["samples"])
+    yield "data", [f"{held}, {facts['dtype']}{units and ' in' + units}"] if facts["dtype"] else []
     yield "rate", [f"{facts['rate']:.9g} Hz" if facts["rate"] else "not recorded"]
     ends = [format_time(facts[key]) for key in ("start", "end") if facts[key] is not None]
     yield "time", [" to ".join(ends) or "not recorded"]
     yield "side channels", [", ".join(_shortened(facts["channels"]))] if facts["channels"] else []
-    yield "size", [cost(facts) if facts["codecs"] else size(facts["bytes"])]
+    yield "size", [cost(facts)]
     yield (
         "codec",
-        [f"{c['codec']}, γ = {c['gamma']}, {c['frames']} frames" for c in facts["codecs"]],
+        [
+            f"{c['codec']}, γ = {c['gamma']}, {counted(c['frames'], 'frame')}"
+            for c in facts["codecs"]
+        ],
     )
     for title, key in (("σ", "sigma"), ("white level", "white"), ("error", "error")):
         if facts[key]:

@@ -1,7 +1,7 @@
 """One stream of a .tpk file or of the ground's archive, decoded only where it is asked for."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -16,6 +16,7 @@ from ..codec._samples import native
 from ..codec._threads import thread_count
 from ._catalogue import check_compressed, entries_of, near, one_stream
 from ._index import Damage, Span
+from ._labels import labels_of
 from ._pieces import Piece, Rows, refusal
 from ._plan import Plan, plan
 from ._recording import Recording
@@ -35,7 +36,7 @@ class Archive(Recording):
     """
 
     samples: int
-    names: tuple[str, ...]
+    names: Sequence[str]
     """Every selected detector. If the set changes on the way, some blocks lack some of them."""
 
     def __init__(
@@ -65,7 +66,7 @@ class Archive(Recording):
         if not described:
             damage = next((entry for entry in entries if isinstance(entry, Damage)), self.path)
             raise refusal(damage) if not salvage else InputError(f"{damage}: nothing is intact")
-        labels = list(dict.fromkeys(name for one in described for name in _unique(one.labels)))
+        labels = labels_of(described)
         wanted = None if detectors is None else tuple(dict.fromkeys(pick(labels, detectors)))
         view = cache(lambda one, dtype: _view(one, dtype, wanted))
         self._plan = plan(entries, view, window, salvage)
@@ -78,8 +79,9 @@ class Archive(Recording):
             raise InputError(f"{self.path} has no samples there: `todpack info` shows its extent")
         self.stream = pieces[0].stream if pieces else view(described[0], described[0].dtype)[0]
         kept = {piece.stream.id: piece.stream for piece in pieces}.values() or [self.stream]
-        present = dict.fromkeys(name for one in kept for name in _unique(one.labels))
-        self.names = tuple(name for name in wanted or present if name in present)
+        self.names = labels_of(kept)
+        if wanted:
+            self.names = tuple(filter(set(self.names).__contains__, wanted))
         self.samples = self._plan.samples
 
     @property
@@ -140,28 +142,13 @@ class Archive(Recording):
         return self._plan.pieces
 
 
-def _unique(labels: tuple[str, ...]) -> tuple[str, ...]:
-    """Detectors that share a name are told apart as name, name#2 and so on."""
-    if len(set(labels)) == len(labels):
-        return labels
-    taken: dict[str, None] = {}
-    counts: dict[str, int] = {}
-    for label in labels:
-        name = label
-        while name in taken:
-            counts[label] = counts.get(label, 1) + 1
-            name = f"{label}#{counts[label]}"
-        taken[name] = None
-    return tuple(taken)
-
-
 def _view(stream: Stream, dtype: Any, wanted: tuple[str, ...] | None) -> tuple[Stream, Rows]:
     """The stream as it is decoded: of the selected detectors, in the decoded type."""
-    labels = _unique(stream.labels)
+    labels = labels_of([stream])
     channels = {name: native(kind).name for name, kind in stream.channels.items()}
     stream = replace(stream, dtype=native(dtype).name, channels=channels)
     if wanted is None:
-        return replace(stream, names=stream.names and labels), np.arange(stream.detectors)
+        return replace(stream, names=stream.names and tuple(labels)), np.arange(stream.detectors)
     row_of = {name: row for row, name in enumerate(labels)}
     names = tuple(name for name in wanted if name in row_of)
     if names:

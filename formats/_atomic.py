@@ -1,5 +1,6 @@
 """Output that appears whole or not at all."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from ..codec import InputError
 
 PARTIAL_PREFIX = ".todpack-partial-"
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_output(path: Path, force: bool) -> None:
@@ -45,8 +47,16 @@ def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
         temporary = folder / path.name
         yield temporary
         publish(temporary, path, force)
+    except OSError as error:
+        if error.errno in _FULL and not error.filename:
+            raise no_room(path) from error
+        raise
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def no_room(path: Path) -> OSError:
+    return OSError(f"there is no room to write {path}: free some space, or write it elsewhere")
 
 
 def publish(finished: Path, path: Path, force: bool) -> None:

@@ -53,26 +53,37 @@ def _menu(streams: dict[str, list[Member]]) -> str:
 def _catalogue(path: Path) -> dict[str, list[Member]]:
     if not path.is_dir():
         stream = _first_description(path)
-        return {stream.name if stream else "": [Member(path, stream)]}
+        member = Member(path, stream, path.name in (_open_files(path) or ()))
+        return {stream.name if stream else "": [member]}
     folders = defaultdict(list)
     for file in visible_files(path):
         if file.suffix.lower() == ".tpk":
             folders[path.joinpath(*file.parent.relative_to(path).parts[:1])].append(file)
-    streams = defaultdict(list)
+    streams, marked = defaultdict(list), _open_files(path)
     for folder, files in folders.items():
         files.sort(key=lambda file: file.name)
         firsts = list(map(_first_description, files))
         stream = next(filter(None, firsts), None)
         for file, first in zip(files, firsts, strict=True):
             stream = first or stream
-            # Only the ground leaves a file open, and it names its runs.
-            growing = file == files[-1] and (stream is None or folder != path or bool(stream.run))
+            growing = (
+                file == files[-1] and folder != path if marked is None else file.name in marked
+            )
             member = Member(file, stream, growing)
             if stream or list(entries_of([member])):
                 streams[stream.name if stream else folder.name].append(member)
     if not streams:
         raise InputError(f"{path} holds no .tpk data yet: name a .tpk file or an archive's folder")
     return dict(sorted(streams.items()))
+
+
+def _open_files(path: Path) -> set[str] | None:
+    """The ground marks each file before it begins it. A copy of an archive may lack the marks."""
+    inside = path.resolve()
+    for folder in (inside, *list(inside.parents)[:3]):
+        if (folder / ".open").is_dir():
+            return {marker.name for marker in (folder / ".open").iterdir()}
+    return None
 
 
 def _first_description(path: Path) -> Stream | None:

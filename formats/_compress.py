@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,12 +14,10 @@ from ._atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output
 from ._cluster import Failure, run_each
 from ._detect import SUFFIXES, detect, find_recordings
 from ._open import open as open_recording
-from ._recording import Recording
+from ._recording import Progress, Recording
 from ._request import some
 from ._spt3g import SCAN, TICKS
 from ._summary import Summary, summarise
-
-Progress = Callable[[int, int | None], None]
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def _encode(job: Job, recording: Recording, file: IO[bytes], progress: Progress 
         stream = replace(stream, channels={name: stream.channels[name] for name in kept})
         return Encoder(stream, **asdict(job.settings), threads=job.threads), kept
 
-    stream, reached = recording.stream, 0
+    stream, reached, done = recording.stream, 0, 0
     encoder, kept = begin(stream)
     for block in recording.chunks():
         if block.stream != stream or block.position < reached:
@@ -79,8 +77,9 @@ def _encode(job: Job, recording: Recording, file: IO[bytes], progress: Progress 
         channels = {name: block.channels[name] for name in kept}
         file.write(encoder.encode(block.data, channels, position=block.position))
         reached = block.position + block.data.shape[1]
+        done += block.data.shape[1]
         if progress:
-            progress(block.data.shape[1], recording.samples)
+            progress(done / recording.samples if recording.samples else None, recording.path.name)
     file.write(encoder.finish())
 
 
@@ -120,7 +119,7 @@ def compress_files(
     force: bool,
     jobs: int,
     scheduler: str | None,
-) -> Iterator[tuple[int, Outcome | Failure]]:
+) -> Generator[tuple[int, Outcome | Failure], None, None]:
     """Yield (index of the source and output, what became of them) as each is done.
 
     Workers write into a hidden folder and only this process gives files their names, so a worker

@@ -10,6 +10,7 @@ from pathlib import Path
 from ..codec import FormatError, InputError
 from ..codec._records import MAGIC
 
+G3_SIGNATURE = b"\x01\x01\x00\x00\x00"  # The little-endian marker, then version 1.
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -17,8 +18,7 @@ _SIGNATURES = {
     b"PK\x05\x06": "npz",
     b"SIMPLE  =": "FITS",
     _HDF5: "HDF5",
-    # A G3 frame: little-endian marker, then version 1 as 32 bits.
-    b"\x01\x01\x00\x00\x00": "G3",
+    G3_SIGNATURE: "G3",
     MAGIC: "tpk",
 }
 # Only so that a damaged file in a folder is reported, not passed over.

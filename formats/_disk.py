@@ -1,5 +1,6 @@
 """Arrays on disk, by plain reads and writes. A memory map's pages would stay resident."""
 
+import errno
 import io
 import math
 import os
@@ -58,6 +59,12 @@ def scratch_file(resources: ExitStack) -> IO[bytes]:
 def unpacked(source: IO[bytes] | io.BufferedIOBase, resources: ExitStack) -> IO[bytes]:
     """A scratch copy of a compressed stream, which cannot be read out of order itself."""
     copy = scratch_file(resources)
-    shutil.copyfileobj(source, copy, 1 << 20)
-    copy.seek(0)
+    try:
+        shutil.copyfileobj(source, copy, 1 << 20)
+        copy.seek(0)
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        remedy = "no room to unpack the input: point TMPDIR at a larger disk than"
+        raise OSError(error.errno, remedy, tempfile.gettempdir()) from error
     return copy

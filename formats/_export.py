@@ -1,6 +1,6 @@
 """Decoding a selection into a file, in the format that its name asks for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from ..codec import Block, InputError
@@ -8,6 +8,7 @@ from ._archive import Archive
 from ._atomic import atomic_output, check_distinct, check_output
 from ._g3_writer import write_g3
 from ._layout import Layout
+from ._recording import Progress
 from ._sinks import hdf5_sink, npy_sink, npz_sink
 
 _SUFFIXES = (".npz", ".npy", ".h5", ".hdf5", ".g3", ".g3.gz")
@@ -21,7 +22,7 @@ def output_format(path: Path, force: bool) -> str:
     return suffix
 
 
-def export(archive: Archive, path: Path, force: bool, advance: Callable[[int], None]) -> list[str]:
+def export(archive: Archive, path: Path, force: bool, progress: Progress) -> list[str]:
     """Write the file. Returns what its user should know of it."""
     suffix = output_format(path, force)
     check_distinct(archive.path, path)
@@ -29,9 +30,11 @@ def export(archive: Archive, path: Path, force: bool, advance: Callable[[int], N
     streams = list(dict.fromkeys(piece.stream for piece in pieces)) or [archive.stream]
 
     def blocks() -> Iterator[Block]:
+        done = 0
         for block in archive.chunks():
             yield block
-            advance(block.data.shape[1])
+            done += block.data.shape[1]
+            progress(done / archive.samples, path.name)
 
     if suffix in (".g3", ".g3.gz"):
         if not pieces:
@@ -52,6 +55,4 @@ def export(archive: Archive, path: Path, force: bool, advance: Callable[[int], N
     if notices:
         marks = "`breaks` and `position`" if timeline.start is None else "`breaks` and `time`"
         notices.append(f"`data` is not continuous there: {marks} in {path.name} show where")
-    if layout.ragged:
-        notices.append("the detectors change on the way: each is NaN where it is absent")
-    return notices
+    return notices + layout.notices

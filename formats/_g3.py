@@ -17,7 +17,7 @@ from ._recording import Recording
 from ._request import Request, menu, some
 from ._roles import is_housekeeping
 from ._signals import PLAUSIBLE_SHARE
-from ._spt3g import SCAN, TICKS, Ticks, evenly, quiet, read_frames, to_seconds
+from ._spt3g import SCAN, TICKS, is_aligned, quiet, read_frames, to_seconds, units_of, unpack_map
 from ._timeline import SAME_RATE
 
 _MAPS = ("G3TimestreamMap", "G3SuperTimestream")
@@ -110,7 +110,7 @@ class G3Recording(Recording):
             signal = frame[self.signal]
             if not len(signal.names):
                 return False
-            if hasattr(signal, "CheckAlignment") and not signal.CheckAlignment():
+            if not is_aligned(signal):
                 raise InputError(
                     f"the timestreams of {self.signal!r} in {self.path} differ in length or "
                     "times within a frame: store each set under a key of its own"
@@ -119,9 +119,10 @@ class G3Recording(Recording):
 
     def _block(self, frame: Any, index: int) -> Block:
         signal = frame[self.signal]
-        with quiet():
-            data = _values(signal)
-        ticks = self._ticks(frame, data.shape[1])
+        names, data, ticks = unpack_map(signal)
+        listed = frame.get(f"{self.signal}Times")
+        if type(listed).__name__ == "G3VectorTime" and len(listed) == len(ticks):
+            ticks = np.array(listed, np.int64)
         channels: dict[str, NDArray[Any]] = {SCAN: np.full(len(ticks), index, np.int32)}
         rate = start = None
         if ticks.any():  # A map whose times were never set has them all at zero.
@@ -132,30 +133,22 @@ class G3Recording(Recording):
             if key not in (self.signal, f"{self.signal}Times", f"{self.signal}Units"):
                 for name, values in self._side_channels(key, kind, value, len(ticks)).items():
                     name = f"{name}_raw" if name in ("time", TICKS, SCAN) else name
-                    channels[name], units[name] = values, _units(value)
+                    channels[name], units[name] = values, units_of(value)
         units = {name: unit for name, unit in units.items() if unit}
         stream = Stream(
-            *(len(data), data.dtype.name, self.signal, tuple(signal.names), self._rate or rate),
+            *(len(data), data.dtype.name, self.signal, names, self._rate or rate),
             start=start,
-            units=_units(signal) or str(frame.get(f"{self.signal}Units") or ""),
+            units=units_of(signal) or str(frame.get(f"{self.signal}Units") or ""),
             channels={name: values.dtype.name for name, values in channels.items()},
             meta={"channel_units": units} if units else {},
         )
         return Block(stream, 0, data, channels)
 
-    def _ticks(self, frame: Any, samples: int) -> Ticks:
-        signal, listed = frame[self.signal], frame.get(f"{self.signal}Times")
-        if type(listed).__name__ == "G3VectorTime" and len(listed) == samples:
-            return np.array(listed, np.int64)
-        if hasattr(signal, "start"):
-            return evenly(signal.start.time, signal.stop.time, samples)
-        return np.array(signal.times, np.int64)
-
     def _side_channels(self, key: str, kind: str, value: Any, samples: int) -> dict[str, Any]:
         found = {}
         if kind in _MAPS and key not in self._rivals and 0 < len(value.names) <= _WIDEST_SIDE_MAP:
-            if not hasattr(value, "CheckAlignment") or value.CheckAlignment():
-                rows = zip(value.names, _values(value), strict=True)
+            if is_aligned(value):
+                rows = zip(*unpack_map(value)[:2], strict=True)
                 found = {f"{key}_{name}": row for name, row in rows}
         elif kind in _VECTORS and len(value) == samples:
             values = np.array(value)
@@ -165,18 +158,6 @@ class G3Recording(Recording):
             self._left_out.add(key)
             return {}
         return found
-
-
-def _values(timestreams: Any) -> NDArray[Any]:
-    if type(timestreams).__name__ == "G3SuperTimestream":
-        return np.array(timestreams.data)
-    # Row by row, since FLAC gives a timestream with NaN another type than its neighbours.
-    return np.stack([np.asarray(timestreams[name]) for name in timestreams.names])
-
-
-def _units(value: Any) -> str:
-    name = str(getattr(value, "units", None)).rpartition(".")[2]
-    return "" if name == "None" else name
 
 
 def _housekeeping(key: str) -> bool:

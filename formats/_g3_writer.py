@@ -1,5 +1,6 @@
 """Writing G3 files: a Scan frame for each stretch of evenly sampled time."""
 
+import gzip
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -9,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import Block, InputError
+from ._detect import G3_SIGNATURE
 from ._layout import channel_units
 from ._recording import cut, join
-from ._spt3g import SCAN, TICKS, TICKS_PER_SECOND, Ticks, evenly, g3_core, quiet, to_ticks
+from ._spt3g import SCAN, TICKS, TICKS_PER_SECOND, Ticks, evenly, g3_core, to_ticks
 from ._timeline import Timeline
 
 _MOST_VALUES = 1 << 22
@@ -22,17 +24,16 @@ _EVEN_WITHIN_TICKS = TICKS_PER_SECOND // 1_000_000
 def write_g3(path: Path, blocks: Iterable[Block]) -> Timeline:
     core = g3_core()
     timeline = Timeline()
-    # The library tells the format from the name, and knows only lower case.
-    written = path.with_name("output.g3.gz" if path.suffix.lower() == ".gz" else "output.g3")
-    try:
-        with quiet():
-            writer = core.G3Writer(str(written))
-            for scan in _scans(blocks, timeline):
-                writer(_frame(core, scan))
-            writer(core.G3Frame(core.G3FrameType.EndProcessing))
-    except RuntimeError as error:
-        raise OSError(f"cannot write {path.name} ({error}): check the free space") from error
-    written.replace(path)
+    # G3Writer overlooks a full disk when it compresses, so frames are written as they pickle.
+    zipped = path.suffix.lower() == ".gz"
+    with gzip.open(path, "wb", compresslevel=1) if zipped else path.open("wb") as file:
+        for scan in _scans(blocks, timeline):
+            try:
+                _, content = _frame(core, scan).__getstate__()
+            except (TypeError, RuntimeError):
+                raise InputError("G3 cannot hold these names: write .npz") from None
+            assert content.startswith(G3_SIGNATURE)
+            file.write(content)
     return timeline
 
 

@@ -40,6 +40,8 @@ def _walk(node: Any, parent: Group, seen: set[Any], resources: ExitStack) -> Ite
     for name, member in _members(node):
         if not _is_array(member):
             below.append(member)
+        elif not hasattr(member, "shape"):
+            arrays[name] = _array(member, resources)
         elif member.shape == () or (member.shape == (1,) and "rate" in name.lower()):
             facts[name] = member[()]
         elif member.shape is not None:

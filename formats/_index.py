@@ -1,5 +1,7 @@
 """Where the frames of one .tpk file lie, found from their headers, and what is wrong with it."""
 
+import json
+import math
 import mmap
 import os
 import re
@@ -13,7 +15,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..codec import FormatError, Stream
-from ..codec._header import HEADER_SPAN, FrameHeader, read_header
+from ..codec._header import HEADER_SPAN, MAX_POSITION, FrameHeader, read_header
 from ..codec._records import (
     Kind,
     TooNewError,
@@ -27,6 +29,7 @@ from ..codec._records import (
     unpack,
 )
 from ..codec._samples import native
+from ._timeline import same_run
 
 
 class Frame(NamedTuple):
@@ -58,7 +61,7 @@ class Span:
         return rows == len(self.stream.channels) + self.stream.detectors
 
     def leads_to(self, other: "Span") -> bool:
-        return (self.stream.id, self.stop) == (other.stream.id, other.position)
+        return self.stop == other.position and same_run(self.stream, other.stream)
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,10 @@ def cause_of(error: FormatError) -> str:
 @lru_cache(maxsize=4)
 def described(record: bytes) -> Stream:
     """The files of a run repeat one description, which can hold many thousands of names."""
-    return Stream.from_record(record)
+    stream = Stream.from_record(record)
+    if stream.rate and not math.isfinite(abs(stream.start or 0) + 2 * MAX_POSITION / stream.rate):
+        raise damaged("a stream's rate is impossible")
+    return stream
 
 
 def index_file(path: Path, verify: bool = False, known: Stream | None = None) -> list[Entry]:
@@ -175,7 +181,8 @@ class _Indexer:
         if kind is Kind.FRAME:
             self._add_frame(read_header(record), size)
         elif kind is Kind.NOTE:
-            self._entries.append(read_note(record))
+            # NaN would make the JSON of `info` invalid.
+            self._entries.append(json.loads(json.dumps(read_note(record)), parse_constant=str))
         elif kind is Kind.DESCRIPTION:
             self._begin(described(record))
         else:

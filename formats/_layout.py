@@ -1,7 +1,7 @@
 """The arrays that a selection decodes to: `data`, and one value a sample beside it."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,7 +27,7 @@ class Sink(Protocol):
 class Layout:
     """Streams that follow one another, as one table. What one of them lacks is NaN there."""
 
-    def __init__(self, streams: list[Stream], names: tuple[str, ...], samples: int) -> None:
+    def __init__(self, streams: list[Stream], names: Sequence[str], samples: int) -> None:
         self._streams, self._names, self._samples = streams, names, samples
         self._first = first = streams[0]
         if len(units := {stream.units for stream in streams}) > 1:
@@ -36,11 +36,17 @@ class Layout:
         if rates and not math.isclose(rates[0], rates[-1], rel_tol=SAME_RATE):
             raise InputError(f"the rate changes ({rates[0]:g} and {rates[-1]:g} Hz): {_REMEDY}")
         self._rate = first.rate or next(iter(rates), math.nan)
-        self.ragged = any(stream.detectors < len(names) for stream in streams)
+        self._ragged = any(stream.detectors < len(names) for stream in streams)
+        self._origin = 0
         self._named = any(stream.names for stream in streams)
-        if self.ragged and not all(stream.names for stream in streams):
+        if len({stream.detectors for stream in streams if not stream.names}) > 1:
             raise InputError(f"the detectors change, and have no names to match them by: {_REMEDY}")
-        self._dtype = _common("the samples", [stream.dtype for stream in streams], self.ragged)
+        self._dtype = _common("the samples", [stream.dtype for stream in streams], self._ragged)
+        self.notices: list[str] = []
+        if self._ragged:
+            self.notices.append(
+                f"the detectors change on the way: each is {_absent(self._dtype)} where it is absent"
+            )
         self._flat = all(stream.flat for stream in streams) and len(names) == 1
 
     def write_data(self, sink: Sink, blocks: Iterable[Block]) -> Timeline:
@@ -58,11 +64,14 @@ class Layout:
         for name in dict.fromkeys(name for s in self._streams for name in s.channels):
             if name == "time":
                 continue
-            key = "".join("_" if letter in "/\\\0" else letter for letter in name)
+            key = "".join(c if c.isprintable() and c not in "/\\" else "_" for c in name[:200])
             while key in (*_RESERVED, "", ".") or key in arrays:
                 key = f"channel_{key}"
             types = [stream.channels[name] for stream in self._streams if name in stream.channels]
-            dtype = _common(f"side channel {name!r}", types, len(types) < len(self._streams))
+            holes = len(types) < len(self._streams)
+            dtype = _common(f"side channel {name!r}", types, holes)
+            if holes:
+                self.notices.append(f"side channel {name!r} is {_absent(dtype)} where it is absent")
             columns[key] = lambda block, name=name: block.channels.get(name)  # type: ignore[misc]
             arrays[key] = sink.create(key, shape, dtype, channel_units(self._first, name))
         timeline = self._fill(sink, blocks, {key: (arrays[key], columns[key]) for key in arrays})
@@ -91,15 +100,15 @@ class Layout:
     ) -> Timeline:
         shape = (len(self._names), self._samples)
         data = sink.create("data", shape[self._flat :], self._dtype, self._first.units)
-        row_of = {name: row for row, name in enumerate(self._names)}
-        timeline, self._origin = Timeline(), 0
+        row_of = {name: row for row, name in enumerate(self._names if self._named else ())}
+        timeline = Timeline()
         for block in blocks:
             count, values = block.data.shape[1], block.data
             where = slice(timeline.samples, timeline.samples + count)
-            if block.names != self._names:
+            if self._named and block.names != self._names:
                 values = np.empty((len(row_of), count), self._dtype)
-                if self.ragged:
-                    values[:] = np.nan
+                if self._ragged:
+                    values[:] = _absent(self._dtype)
                 values[[row_of[name] for name in block.names]] = block.data
             if self._flat:
                 data[where,] = values[0]
@@ -107,7 +116,7 @@ class Layout:
                 data[:, where] = values
             for array, extract in columns.values():
                 column = extract(block)
-                array[where,] = np.full(count, np.nan) if column is None else column
+                array[where,] = np.full(count, _absent(array.dtype)) if column is None else column
             self._origin = self._origin if timeline.samples else block.position
             timeline.add(block.stream, block.position, count, block.times)
         return timeline
@@ -123,10 +132,16 @@ def _has_times(stream: Stream) -> bool:
 
 
 def _common(what: str, types: list[str], holes: bool) -> np.dtype[Any]:
-    common = np.result_type(*set(types), *([np.float32] if holes else []))
-    if common.kind == "f" and {"int64", "uint64"} & set(types):
+    wide = {"int64", "uint64"} & set(types)
+    common = np.result_type(*set(types), *([np.float32] if holes and not wide else []))
+    if wide and common.kind == "f":
         raise InputError(
-            f"the type or presence of {what} changes on the way, and no one type holds both "
-            f"64-bit integers and the rest exactly: {_REMEDY}"
+            f"the type of {what} changes on the way, and no one type holds both 64-bit integers "
+            f"and the rest exactly: {_REMEDY}"
         )
     return common
+
+
+def _absent(dtype: np.dtype[Any]) -> Any:
+    """No float holds every 64-bit integer, so those mark a hole with their largest value."""
+    return math.nan if dtype.kind == "f" else dtype.type(np.iinfo(dtype).max)

@@ -15,6 +15,7 @@ from ..codec._header import read_header
 from ..codec._records import TooNewError, damaged
 from ..codec._threads import run_all
 from ._index import Damage, Frame, Span, cause_of, read_frame
+from ._timeline import same_run
 
 Rows = NDArray[np.intp]
 
@@ -52,8 +53,8 @@ class Piece:
         return found == len(self.rows) and len(self.span.channels) >= len(self.stream.channels)
 
     def leads_to(self, other: "Piece") -> bool:
-        here = (self.span.stream.id, self.position + self.samples)
-        return here == (other.span.stream.id, other.position)
+        follows = self.position + self.samples == other.position
+        return follows and same_run(self.span.stream, other.span.stream)
 
     def decode(self, threads: int) -> Block:
         if not self.intact:

@@ -65,6 +65,8 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
     for entry in entries:
         if isinstance(entry, Damage):
             pending.append(entry)
+        elif isinstance(entry, dict) and entry.get("kind") == "damaged":
+            result.notices.append(f"damaged on the way: {entry.get('text')}")
         if not isinstance(entry, Span):
             continue
         ranges, first, last = within(entry, window)

@@ -1,7 +1,7 @@
 """The one type that every format is read through."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
@@ -9,6 +9,9 @@ from typing import Self
 import numpy as np
 
 from ..codec import Block, FormatError, InputError, Stream, TodpackError
+
+Progress = Callable[[float | None, str], None]
+"""Takes the share done, if that is known, and what is under way."""
 
 _CHUNK_VALUES = 1 << 22
 _FRAME_SAMPLES = 4096

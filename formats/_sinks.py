@@ -1,6 +1,8 @@
 """Where a Layout's arrays go: an .npy, .npz or HDF5 file."""
 
 import math
+import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -67,18 +69,26 @@ class _Hdf5Sink:
         self._file = file
 
     def create(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], units: str) -> Any:
-        dataset = self._file.create_dataset(name, shape, dtype, fill_time="never")
+        dataset = self._file.create_dataset(_storable(name), shape, dtype, fill_time="never")
         if units:
-            dataset.attrs["units"] = units
+            dataset.attrs["units"] = _storable(units)
         if len(shape) == 2:
             dataset.attrs["time_axis"] = 1
         return dataset
 
     def put(self, name: str, value: NDArray[Any]) -> None:
-        self._file[name] = value.tolist() if value.dtype.kind == "U" else value
+        if value.dtype.kind == "U":
+            self._file[name] = np.vectorize(_storable, [object])(value).tolist()
+        else:
+            self._file[name] = value
 
     def drop(self, name: str) -> None:
         del self._file[name]
+
+
+def _storable(text: str) -> str:
+    """HDF5's text is UTF-8 without NUL."""
+    return text.replace("\0", "\\x00").encode(errors="backslashreplace").decode()
 
 
 @contextmanager
@@ -86,5 +96,14 @@ def hdf5_sink(path: Path) -> Iterator[_Hdf5Sink]:
     with needs_extra("formats", "writing HDF5"):
         import h5py
 
-    with h5py.File(path, "w", locking=False) as file:
-        yield _Hdf5Sink(file)
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    # Buffered samples are written as their dataset is collected, where an error is only printed.
+    access.set_sieve_buf_size(0)
+    access.set_file_locking(False, True)
+    try:
+        with h5py.File(h5py.h5f.create(os.fsencode(path), fapl=access)) as file:
+            yield _Hdf5Sink(file)
+    except RuntimeError as error:
+        if found := re.search(r"errno = (\d+)", str(error)):
+            raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
+        raise

@@ -21,6 +21,9 @@ Ticks = NDArray[np.int64]
 # Side channels that let a G3 file come back with its own frames and its times to the tick.
 TICKS, SCAN = "g3_ticks", "g3_scan"
 
+# spt3g loads a G3SuperTimestream as a map, with zeros for dropped samples. This row marks them.
+_FILLED = "_nanmask"
+
 
 def g3_core() -> Any:
     with needs_extra("g3", "the G3 format"):
@@ -60,6 +63,31 @@ def read_frames(path: Path) -> Iterator[Any]:
         with gzip.open(path) as stream:
             while stream.read(1 << 20):
                 pass
+
+
+def is_aligned(timestreams: Any) -> bool:
+    return not hasattr(timestreams, "CheckAlignment") or bool(timestreams.CheckAlignment())
+
+
+def unpack_map(timestreams: Any) -> tuple[tuple[str, ...], NDArray[Any], Ticks]:
+    """The names, samples and times of a G3TimestreamMap or a G3SuperTimestream."""
+    names = tuple(timestreams.names)
+    with quiet():
+        if type(timestreams).__name__ == "G3SuperTimestream":
+            return names, np.array(timestreams.data), np.array(timestreams.times, np.int64)
+        names = tuple(name for name in names if name != _FILLED)
+        # Row by row, since the timestreams of a map may differ in type.
+        data = np.stack([np.asarray(timestreams[name]) for name in names])
+    ticks = evenly(timestreams.start.time, timestreams.stop.time, data.shape[1])
+    if _FILLED not in timestreams:
+        return names, data, ticks
+    recorded = np.asarray(timestreams[_FILLED]) == 0
+    return names, data[:, recorded], ticks[recorded]
+
+
+def units_of(value: Any) -> str:
+    name = str(getattr(value, "units", None)).rpartition(".")[2]
+    return "" if name == "None" else name
 
 
 def to_seconds(ticks: Ticks) -> NDArray[np.float64]:

@@ -1,7 +1,9 @@
 """What a .tpk file, an archive or a recording holds, as `todpack info` tells it."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from ..codec._header import read_header
 from ..codec._settings import Method
 from ._catalogue import Member, entries_of, near, streams_of
 from ._index import Damage, Span, cause_of, read_frame
+from ._labels import labels_of
 from ._pieces import times_of
 from ._plan import Window, within
 from ._receipts import FIELDS, Receipts
@@ -51,8 +54,8 @@ class Summary:
             "name": self.name,
             "format": self.format,
             "files": self.files,
-            "runs": len(streams),
-            "detectors": len({name for stream in streams for name in stream.labels}),
+            "runs": len({stream.run or stream.id for stream in streams}),
+            "detectors": len(labels_of(streams)),
             "samples": self.timeline.samples,
             "dtype": first and np.dtype(first.dtype).name,
             "units": first and first.units,
@@ -113,11 +116,17 @@ def _read(summary: Summary, members: list[Member], window: Window | None) -> Non
         summary.size = sum(member.path.stat().st_size for member in members)
 
 
+@lru_cache(maxsize=1)
+def _labels(stream: Stream) -> Sequence[str]:
+    return labels_of([stream])
+
+
 def _add_span(summary: Summary, span: Span) -> None:
     summary.streams.setdefault(span.stream.id, span.stream)
     summary.timeline.add(span.stream, span.position, span.samples, times_of(span))
     summary.channel_size += sum(frame.size for frame in span.channels.values())
     summary.size += sum(frame.size for frame in (*span.channels.values(), *span.frames))
+    labels = _labels(span.stream)
     with span.path.open("rb", buffering=0) as file:
         for frame in span.frames:
             record = read_frame(file, frame)
@@ -127,7 +136,7 @@ def _add_span(summary: Summary, span: Span) -> None:
             if header.method is Method.LOSSLESS:
                 summary.exact_values += frame.rows * span.samples
             else:
-                names = span.stream.labels[frame.first : frame.first + frame.rows]
+                names = labels[frame.first : frame.first + frame.rows]
                 summary.receipts.add(names, span.samples, read_receipt(record))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from ..codec import Stream
 from ._clock import Times, format_time
 
-SAME_RATE = 1e-3
+# Rates measured from the times of short scans differ by less than this.
+SAME_RATE = 0.01
 _LISTED = 10
 
 
@@ -62,7 +63,7 @@ class Timeline:
     ) -> Break | None:
         if self._stream is None:
             return None
-        same = stream.id == self._stream.id
+        same = same_run(stream, self._stream)
         missing = position - self._position if same else 0
         if not missing and first is not None and self.last is not None and self._stream.rate:
             periods = (first - self.last) * self._stream.rate - 1
@@ -81,6 +82,13 @@ class Timeline:
             _break(round(periods[at]), self.samples + int(at) + 1, float(times[at + 1]), rate)
             for at in jumps
         ]
+
+
+def same_run(one: Stream, other: Stream) -> bool:
+    """Whether positions count from one origin. What survives of a damaged span keeps its run."""
+    if one.run:
+        return (one.run, one.start, one.rate) == (other.run, other.start, other.rate)
+    return one.id == other.id
 
 
 def _break(missing: int, sample: int, time: float | None, rate: float | None) -> Break:

@@ -8,7 +8,8 @@ from spt3g import core
 
 HERE = Path(__file__).parent
 NAMES = [f"r{index:04}" for index in range(5)]
-TICKS = 170_000_000_000_000_000 + 500_000 * np.r_[0:500, 900:1200]
+# Ten samples are dropped inside the second frame, and a gap comes before the third.
+TICKS = 170_000_000_000_000_000 + 500_000 * np.r_[0:300, 310:510, 900:1200]
 
 
 def timestream(names, ticks, data):

@@ -1,0 +1,48 @@
+"""What benchmarks/fuzz_archive.py has found."""
+
+import json
+import math
+import tracemalloc
+
+import h5py
+import numpy as np
+
+from support.files import encoded, noise, ok, refused, store, stream_of
+from todpack import codec
+from todpack.codec._records import pack_end, pack_note
+
+DATA = noise(2, 50)
+
+
+def test_a_rate_so_low_that_times_overflow(tmp_path):
+    path = store(tmp_path / "a.tpk", encoded(stream_of(DATA, rate=1e-320), (0, DATA)))
+    assert "rate is impossible" in refused("decompress", path, tmp_path / "a.npz")
+
+
+def test_nan_in_a_note_leaves_the_json_valid(tmp_path):
+    description, *rest = encoded(stream_of(DATA), (0, DATA))
+    path = store(tmp_path / "a.tpk", [description, pack_note({"text": math.nan}), *rest])
+    [facts] = json.loads(ok("info", path, "--json").out)["streams"]
+    assert facts["notes"] == [{"text": "NaN"}]
+
+
+def test_names_that_an_output_format_cannot_hold(tmp_path):
+    stream = stream_of(DATA, names=("a\0b", "\ud800"), channels={"x/\ud800": "float32"})
+    path = store(tmp_path / "a.tpk", encoded(stream, (0, DATA, {"x/\ud800": DATA[0]})))
+    assert "cannot hold these names" in refused("decompress", path, tmp_path / "a.g3")
+    ok("decompress", path, tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert list(file["names"].asstr()) == ["a\\x00b", "\\ud800"]
+    ok("decompress", path, tmp_path / "a.npz")
+    assert (np.load(tmp_path / "a.npz")["x__"] == DATA[0]).all()
+
+
+def test_millions_of_detectors_are_not_listed_on_a_description_s_word(tmp_path):
+    path = store(tmp_path / "a.tpk", [codec.Stream(1 << 22, "f4").to_record(), pack_end(0, True)])
+    tracemalloc.start()
+    try:
+        assert "4,194,304 detectors" in ok("info", path).out
+        ok("decompress", path, tmp_path / "a.npz")
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,71 @@
+import flacarray.hdf5
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from support.files import SAMPLES, START, load, noise, ok
+
+
+@pytest.mark.parametrize("storage", [{}, {"compression": "gzip", "chunks": (2, 900)}])
+def test_any_dataset_with_what_is_said_of_it_above(tmp_path, storage):
+    data = noise(5, 1000, ">f4")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.attrs["sample_rate"] = 50.0
+        file["time"] = START + np.arange(1000) / 50
+        file["loop"], file["nowhere"] = file["/"], h5py.SoftLink("/absent")
+        file.create_dataset("obs/tod", data=data, **storage).attrs["units"] = "pA"
+        file["obs/dets"] = ["α", "b", "c", "d", "e"]
+    found = load(tmp_path / "a.h5", 128)
+    assert_array_equal(found.data, data)
+    stream = found.stream
+    assert (stream.rate, stream.start, stream.units, stream.names[0]) == (50, START, "pA", "α")
+
+
+def test_table(tmp_path):
+    table = np.zeros(70, [("mjd", "f8"), ("signal", "i4", 6), ("elevation", "f4")])
+    table["mjd"], table["signal"] = 60000 + np.arange(70) / 86400, noise(70, 6)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["scan"] = table
+    found = load(tmp_path / "a.h5", 32)
+    assert_array_equal(found.data, table["signal"].T)
+    assert list(found.channels) == ["time", "elevation"]
+    assert found.stream.rate == pytest.approx(1)
+
+
+@pytest.mark.parametrize("dtype", ["i4", "i8", "f4", "f8"])
+@pytest.mark.parametrize(("where", "detectors"), [("/", 33), ("obs/signal", 1)])
+def test_flacarray_gives_what_its_own_reader_gives(tmp_path, dtype, where, detectors):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        group = file.require_group(where)
+        group.attrs["rate"] = 10.0
+        quanta = 0.01 if dtype[0] == "f" else None
+        flacarray.hdf5.write_array(noise(detectors, 5000, dtype), group, quanta=quanta)
+        expected = np.atleast_2d(flacarray.hdf5.read_array(group))
+    found = load(tmp_path / "a.h5", 1700)
+    assert_array_equal(found.data, expected, strict=True)
+    assert found.stream.rate == 10
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("toast.h5", 0), ("toast_flac.h5", 1e-5)])
+def test_observations_that_toast_wrote(name, tolerance):
+    found = load(SAMPLES / name, 250)
+    with np.load(SAMPLES / "toast.npz") as expected:
+        assert_allclose(found.data, expected["data"], rtol=0, atol=tolerance)
+        assert_array_equal(found.stream.names, expected["names"])
+        assert_array_equal(found.channels["time"], expected["times"])
+        assert_array_equal(found.channels["azimuth"], expected["azimuth"])
+    assert (found.stream.rate, found.stream.units) == (37.5, "K")
+
+
+def test_output_opens_in_h5py_and_in_todpack(tmp_path):
+    ok("compress", SAMPLES / "toast.h5", tmp_path / "a.tpk", "--lossless")
+    ok("decompress", tmp_path / "a.tpk", tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file, np.load(SAMPLES / "toast.npz") as expected:
+        assert_array_equal(file["data"], expected["data"])
+        assert_array_equal(file["time"], expected["times"])
+        assert list(file["names"].asstr()) == list(expected["names"])
+        assert (file["rate"][()], file["data"].attrs["units"]) == (37.5, "K")
+    again, original = load(tmp_path / "a.h5").stream, load(SAMPLES / "toast.h5").stream
+    for field in ("names", "rate", "start", "units", "channels"):
+        assert getattr(again, field) == getattr(original, field)

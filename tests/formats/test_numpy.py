@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from support.files import START, load, noise, ok, refused
+from todpack import codec, formats
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", ">i2", "<u4"])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("time_axis", [0, 1])
+def test_every_layout_reads_the_same_in_any_chunks(tmp_path, dtype, order, time_axis):
+    data = noise(5, 333, dtype)
+    np.save(tmp_path / "a.npy", np.array(data if time_axis else data.T, order=order))
+    assert_array_equal(load(tmp_path / "a.npy", 100, time_axis=time_axis).data, data)
+
+
+@pytest.mark.parametrize("shape", [(4, 500), (500,), (4, 0), (1, 1)])
+def test_a_bare_array_comes_back_without_an_invented_rate(tmp_path, shape):
+    data = np.random.default_rng(0).normal(size=shape)
+    np.save(tmp_path / "a.npy", data)
+    assert "no rate" in ok("compress", tmp_path / "a.npy", tmp_path / "a.tpk", "--lossless").err
+    ok("decompress", tmp_path / "a.tpk", tmp_path / "b.npz")
+    ok("decompress", tmp_path / "a.tpk", tmp_path / "b.npy")
+    with np.load(tmp_path / "b.npz") as back:
+        assert back.files == ["data", "rate"]
+        assert np.isnan(back["rate"])
+        assert_array_equal(back["data"], data, strict=True)
+    assert_array_equal(np.load(tmp_path / "b.npy"), data, strict=True)
+    assert_array_equal(codec.decompress((tmp_path / "a.tpk").read_bytes()), data, strict=True)
+
+
+def test_orientation_is_told_or_asked(tmp_path):
+    np.save(tmp_path / "wide.npy", noise(4, 500))
+    assert "4 detectors × 500 samples" in load(tmp_path / "wide.npy").notices
+    np.save(tmp_path / "tall.npy", noise(500, 4))
+    assert "--time-axis 0   4 detectors" in refused("info", tmp_path / "tall.npy")
+    np.savez(tmp_path / "timed.npz", tod=noise(500, 4), time=START + np.arange(500) / 50)
+    assert load(tmp_path / "timed.npz").data.shape == (4, 500)
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_only_the_detectors_are_quantised(tmp_path, save):
+    times, azimuth = START + np.arange(2000) / 200, np.linspace(0, 1, 2000) ** 2
+    arrays = {"time": times, "az": azimuth, "flags": np.arange(2000) % 3, "names": ["é", "b c"]}
+    save(tmp_path / "a.npz", tod=noise(2, 2000), units="pW", **arrays)
+    ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk")
+    ok("decompress", tmp_path / "a.tpk", tmp_path / "b.npz")
+    with np.load(tmp_path / "b.npz") as back:
+        assert (back["rate"], back["units"], back["start"]) == (200, "pW", START)
+        assert np.std(back["data"] - noise(2, 2000)) < 0.25 * 20
+        for name, values in arrays.items():
+            assert_array_equal(back[name], values)
+    named = ["compress", tmp_path / "a.npz", tmp_path / "c.tpk", "--signal", "az"]
+    assert "never quantised" in refused(*named)
+    ok(*named, "--lossless")
+
+
+def test_side_channels_can_be_left_behind(tmp_path):
+    np.savez(tmp_path / "a.npz", tod=noise(2, 99), az=np.ones(99), time=START + np.arange(99))
+    ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk", "--no-side-channels")
+    assert list(load(tmp_path / "a.tpk").channels) == ["time"]
+
+
+def test_nanosecond_times_stay_exact(tmp_path):
+    ticks = 1_780_000_000_000_000_001 + 5_000_003 * np.arange(300)
+    np.savez(tmp_path / "a.npz", tod=noise(2, 300), timestamps=ticks)
+    assert_array_equal(load(tmp_path / "a.npz").channels["timestamps"], ticks)
+
+
+def test_several_signals_are_listed_with_the_flag_that_chooses(tmp_path):
+    np.savez(tmp_path / "a.npz", i=noise(3, 50), q=noise(3, 50, seed=1))
+    assert "--signal 'q'" in refused("compress", tmp_path / "a.npz", tmp_path / "a.tpk")
+    chosen = load(tmp_path / "a.npz", signal="q")
+    assert_array_equal(chosen.data, noise(3, 50, seed=1))
+    assert "left out: 'i'" in chosen.notices
+
+
+@pytest.mark.parametrize(
+    "array", [np.ones((2, 3, 4)), np.ones((2, 9), complex), np.array([{}, {}], object)]
+)
+def test_what_cannot_be_detector_data_is_refused(tmp_path, array):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(codec.InputError, match="nothing like detector data"):
+        formats.open(tmp_path / "a.npy")
