@@ -1,11 +1,12 @@
 """A measured value, what it should be, and how far from that it may lie."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 from scipy import stats
 
-# A run makes some 600 checks. At this many σ, chance fails one of them in one run of 250.
+# A run makes some 450 checks. At this many σ, chance fails one of them in about one run of 300.
 SIGMAS_ALLOWED = 4.5
 
 # What estimating a mean and a σ from a few thousand samples may cost, on top of the statistics:
@@ -39,16 +40,12 @@ class Check:
     at_most: bool = False
 
     @property
-    def strain(self) -> float | None:
-        """The share of its tolerance that the value uses up."""
+    def passed(self) -> bool | None:
         if self.expected is None or self.tolerance is None:
             return None
         excess = self.value - self.expected
-        return (excess if self.at_most else abs(excess)) / self.tolerance
-
-    @property
-    def passed(self) -> bool | None:
-        return None if self.strain is None else self.strain <= 1
+        within = (excess if self.at_most else abs(excess)) <= self.tolerance
+        return within and math.isfinite(self.value + self.error)
 
 
 @dataclass(frozen=True)
@@ -72,8 +69,7 @@ class Case:
         """Allows SIGMAS_ALLOWED errors and the `allowance`. If that is None, nothing is judged."""
         tolerance = None
         if expected is not None and allowance is not None:
-            # Never zero: a codec that changes nothing has no scatter.
-            tolerance = max(float(SIGMAS_ALLOWED * found.error + allowance), 1e-12)
+            tolerance = float(SIGMAS_ALLOWED * found.error + allowance)
         where = (test, self.noise, self.codec, subject, self.hits, self.method)
         expected = None if expected is None else float(expected)
         return Check(*where, float(found.value), float(found.error), expected, tolerance, at_most)

@@ -50,7 +50,7 @@ class Coupling:
         return t, (plus + minus) / 2, (plus - minus) / 2
 
     def _correlation(self, spectrum: Floats) -> Floats:
-        """Σ (2ℓ + 1) C_ℓ d(θ) / 4π for Wigner's d00, d22 and d2−2, up to the sign of the last two."""
+        """Σ (2ℓ + 1) C_ℓ d(θ) / 4π for Wigner's d00, ±d22 and ±d2−2."""
         lmax = int(np.flatnonzero(spectrum).max(initial=2))
         alm = np.zeros((2, lmax + 1), complex)
         alm[0] = (spectrum * np.sqrt((2 * self._analyser.ell + 1) / (4 * np.pi)))[: lmax + 1]

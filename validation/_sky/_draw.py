@@ -66,7 +66,7 @@ def draw(
 
 
 def _intervals(cuts: Floats, signal: Floats) -> tuple[Floats, Floats, Floats]:
-    """For unit noise on a signal: each interval's chance, and the noise's mean and variance in it."""
+    """For unit noise on a signal: each interval's chance, and the noise's mean and variance."""
     z = cuts - signal[:, None]
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     chances = np.diff(ndtr(z), prepend=0, append=1)

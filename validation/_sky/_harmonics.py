@@ -26,7 +26,7 @@ def synthesise(patch: Patch, alm: Alm, ms: Indices) -> Map:
     layout = _layout(patch, ms, alm.shape[2] - 1)
     legs = np.concatenate([sht.alm2leg(alm=flat[at], spin=s, **layout) for at, s in _spins(flat)])
     legs *= _turns(patch.phi0, ms) * np.where(ms, 2, 1).astype(np.float32)
-    waves = _turns(np.arange(patch.columns) * patch.column_step, ms)
+    waves = _turns(patch.phi, ms)
     return np.asarray(legs.view(np.float32) @ waves.conj().view(np.float32).T)
 
 
@@ -61,7 +61,7 @@ class Analyser:
         w2, w4 = (np.sum(patch.mask**n, dtype=float) * patch.pixel_area / 4 / np.pi for n in (2, 4))
         self._mean_square = float(w2)
         self.sky_fraction = float(w2**2 / w4)
-        waves = _turns(np.arange(patch.columns) * patch.column_step, self._ms)
+        waves = _turns(patch.phi, self._ms)
         self._waves = waves.conj().view(np.float32)
 
     def alm(self, maps: Map) -> Alm:

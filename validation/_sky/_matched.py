@@ -12,7 +12,7 @@ from ._patch import Patch
 
 Kind = Literal["cluster", "point"]
 
-# 4° by 40′, at the resolution that the beam needs: small enough to be flat, and taken as periodic.
+# 4° by 0.7°, at the resolution that the beam needs: small enough to be flat, and taken as periodic.
 STRIP = Patch(4096, 72, 180)
 
 _ARCMINUTE = math.radians(1 / 60)

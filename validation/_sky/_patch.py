@@ -65,9 +65,14 @@ class Patch:
         """Where each ring's first pixel is: every other ring is shifted by half a column."""
         return self._layout["phi0"]
 
+    @property
+    def phi(self) -> Floats:
+        """Of each column, from the first."""
+        return np.arange(self.columns, dtype=np.float64) * self.column_step
+
     @cached_property
     def mask(self) -> Map:
-        return np.outer(*(tukey(side, _TAPER) for side in self.shape)).astype(np.float32)
+        return np.asarray(np.outer(*(tukey(side, _TAPER) for side in self.shape)), np.float32)
 
     def locate(self, z: float, phi: Floats) -> tuple[Indices, Indices]:
         """The ring and column of points at sin(declination) = z.

@@ -91,5 +91,5 @@ def _worst_pair(array: Array, sums: Tod, differences: Tod) -> Estimate:
 
 
 def _allowance(settings: Settings, allowance: float) -> float | None:
-    """The plain codec promises nothing on raw data: it is there to show why it is not the default."""
+    """The plain codec promises nothing on raw data: it shows why it is not the default."""
     return None if settings.plain else allowance

@@ -44,8 +44,8 @@ def fit_flat(binned: Bandpowers, channel: int) -> tuple[Estimate, float]:
     level = np.average(binned.power[channel], weights=weights)
     deviations = binned.power[channel] / level - 1 if level else np.zeros_like(weights)
     x = (binned.ell - np.average(binned.ell, weights=weights)) / np.ptp(binned.ell)
-    information = weights @ x**2
-    tilt = Estimate(weights @ (x * deviations) / information, information**-0.5)
+    information = float(weights @ x**2)
+    tilt = Estimate(float(weights @ (x * deviations)) / information, information**-0.5)
     return tilt, float(weights @ deviations**2)
 
 

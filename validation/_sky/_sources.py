@@ -75,7 +75,7 @@ def _rule(settings: Settings, peak: float, predicted: float) -> tuple[float, flo
 
 
 def _positions(crowded: bool) -> NDArray[np.bool_]:
-    """Every 13′, or else so that no scan meets two sources."""
+    """Every 13 arcminutes, or else so that no scan meets two sources."""
     at = np.zeros(STRIP.shape, bool)
     for index, ring in enumerate(range(12, STRIP.rings, 24)):
         at[ring, slice(5, None, 10) if crowded else 30 + 60 * index] = True
