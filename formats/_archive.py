@@ -16,7 +16,7 @@ from ..codec._samples import native
 from ..codec._threads import thread_count
 from ._catalogue import check_compressed, entries_of, near, one_stream
 from ._index import Damage, Span
-from ._labels import labels_of
+from ._labels import labels_of, rows_of
 from ._pieces import Piece, Rows, refusal
 from ._plan import Plan, plan
 from ._recording import Recording
@@ -65,7 +65,11 @@ class Archive(Recording):
         described = list({s.id: s for s in streams if isinstance(s, Stream)}.values())
         if not described:
             damage = next((entry for entry in entries if isinstance(entry, Damage)), self.path)
-            raise refusal(damage) if not salvage else InputError(f"{damage}: nothing is intact")
+            raise (
+                refusal(damage)
+                if not salvage
+                else InputError(f"{damage}, and nothing is intact: use another copy")
+            )
         labels = labels_of(described)
         wanted = None if detectors is None else tuple(dict.fromkeys(pick(labels, detectors)))
         view = cache(lambda one, dtype: _view(one, dtype, wanted))
@@ -74,6 +78,8 @@ class Archive(Recording):
             self._plan = self._plan.cut(samples)
         self.notices += self._plan.notices
         pieces = self._plan.pieces
+        if not pieces and salvage and self.notices:
+            raise InputError(f"{self.notices[0]}, and nothing selected is intact: use another copy")
         if not pieces and any(choice is not None for choice in (window, samples)):
             self._plan.check()
             raise InputError(f"{self.path} has no samples there: `todpack info` shows its extent")
@@ -81,7 +87,7 @@ class Archive(Recording):
         kept = {piece.stream.id: piece.stream for piece in pieces}.values() or [self.stream]
         self.names = labels_of(kept)
         if wanted:
-            self.names = tuple(filter(set(self.names).__contains__, wanted))
+            self.names = tuple(rows_of(self.names, wanted))
         self.samples = self._plan.samples
 
     @property
@@ -149,15 +155,13 @@ def _view(stream: Stream, dtype: Any, wanted: tuple[str, ...] | None) -> tuple[S
     stream = replace(stream, dtype=native(dtype).name, channels=channels)
     if wanted is None:
         return replace(stream, names=stream.names and tuple(labels)), np.arange(stream.detectors)
-    row_of = {name: row for row, name in enumerate(labels)}
-    names = tuple(name for name in wanted if name in row_of)
-    if names:
-        stream = replace(stream, detectors=len(names), names=names)
-    return stream, np.array([row_of[name] for name in names], np.intp)
+    if rows := rows_of(labels, wanted):
+        stream = replace(stream, detectors=len(rows), names=tuple(rows))
+    return stream, np.array(list(rows.values()), np.intp)
 
 
 def _narrowed(stream: Stream, names: list[str]) -> tuple[Stream, Rows]:
-    row_of = {name: row for row, name in enumerate(stream.labels)}
-    if absent := [name for name in names if name not in row_of]:
+    rows = rows_of(labels_of([stream]), names)
+    if absent := [name for name in names if name not in rows]:
         raise InputError(f"detector {absent[0]!r} is absent from these samples: choose others")
-    return Stream(len(names), stream.dtype), np.array([row_of[name] for name in names], np.intp)
+    return Stream(len(names), stream.dtype), np.array([rows[name] for name in names], np.intp)

@@ -197,7 +197,9 @@ class _Indexer:
         self._entries.append(stream)
 
     def _end(self, frames: int, last: bool) -> None:
-        if not self._inside or self._span or frames != self._frames:
+        if self._span:
+            self._report(f"a frame at sample {self._span.position} is missing")
+        elif not self._inside or frames != self._frames:
             self._report(f"a stream of {frames} frames has {self._frames}")
         self._span, self._inside, self._ended = None, False, last
 

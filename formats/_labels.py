@@ -1,5 +1,6 @@
 """The names that detectors are selected and matched by."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -33,6 +34,15 @@ def labels_of(streams: Iterable[Stream]) -> Sequence[str]:
     return tuple(
         dict.fromkeys(name for one in dict.fromkeys(ordered) for name in _unique(one.labels))
     )
+
+
+def rows_of(labels: Sequence[str], names: Iterable[str]) -> dict[str, int]:
+    """The place among `labels` of each name that is there."""
+    if isinstance(labels, _Numbers):
+        numbers = (name for name in names if re.fullmatch("0|[1-9][0-9]{0,8}", name))
+        return {name: int(name) for name in numbers if int(name) < len(labels)}
+    row_of = {label: row for row, label in enumerate(labels)}
+    return {name: row_of[name] for name in names if name in row_of}
 
 
 def _unique(labels: tuple[str, ...]) -> Iterable[str]:

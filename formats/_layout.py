@@ -45,7 +45,7 @@ class Layout:
         self.notices: list[str] = []
         if self._ragged:
             self.notices.append(
-                f"the detectors change on the way: each is {_absent(self._dtype)} where it is absent"
+                f"some detectors are absent for a time, and are {_absent(self._dtype)} there"
             )
         self._flat = all(stream.flat for stream in streams) and len(names) == 1
 

@@ -76,12 +76,16 @@ class Piece:
                 yield frame, np.flatnonzero(inside)
 
     def _fill(self, data: NDArray[Any], frame: Frame, targets: Rows) -> None:
-        decoded = _decode(self.span, frame)
-        data[targets] = decoded[self.rows[targets] - frame.first, self.start : self.stop]
+        rows, place = self.rows[targets] - frame.first, slice(targets[0], targets[-1] + 1)
+        everything = self.samples == self.span.samples and len(data[place]) == frame.rows
+        if everything and np.array_equal(rows, np.arange(frame.rows)):
+            _decode(self.span, frame, data[place])
+        else:
+            data[targets] = _decode(self.span, frame)[rows, self.start : self.stop]
 
 
 @contextmanager
-def frame_at(span: Span, frame: Frame) -> Iterator[bytes]:
+def _frame_at(span: Span, frame: Frame) -> Iterator[bytes]:
     """A frame's record. Whatever is then found wrong with it is reported with its place."""
     try:
         with span.path.open("rb", buffering=0) as file:
@@ -97,9 +101,9 @@ def frame_at(span: Span, frame: Frame) -> Iterator[bytes]:
         raise refusal(Damage(span.path, frame.offset, cause_of(error))) from None
 
 
-def _decode(span: Span, frame: Frame) -> NDArray[Any]:
-    with frame_at(span, frame) as record:
-        return decode_frame(record)
+def _decode(span: Span, frame: Frame, out: NDArray[Any] | None = None) -> NDArray[Any]:
+    with _frame_at(span, frame) as record:
+        return decode_frame(record, out)
 
 
 def decode_channel(span: Span, name: str) -> NDArray[Any]:

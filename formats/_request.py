@@ -1,7 +1,7 @@
 """What a user can say about a file that the file does not say itself."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..codec import InputError
@@ -39,6 +39,6 @@ def menu(flag: str, choices: Mapping[str, str]) -> str:
     return "".join(lines)
 
 
-def some(names: list[str]) -> str:
+def some(names: Sequence[str]) -> str:
     shown = ", ".join(map(repr, names[:6]))
     return shown if len(names) <= 6 else f"{shown} and {len(names) - 6} more"

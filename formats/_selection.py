@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from numbers import Integral
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..codec import InputError
 from ._clock import parse_iso
+from ._labels import rows_of
 from ._request import some
 
 Detectors = int | str | slice | Sequence[int | str] | np.ndarray
@@ -22,19 +23,19 @@ def pick(labels: Sequence[str], wanted: Detectors) -> list[str]:
     if isinstance(wanted, slice):
         chosen = list(labels[wanted])
     else:
-        items = [wanted] if isinstance(wanted, str | int | np.integer) else list(wanted)
+        items: list[Any] = [wanted] if isinstance(wanted, str | int | np.integer) else list(wanted)
         if items and all(isinstance(item, bool | np.bool_) for item in items):
             if len(items) != len(labels):
                 raise InputError(f"the mask has {len(items)} values: give {len(labels)}")
             items = np.flatnonzero(items).tolist()
-        known = set(labels)
+        known = rows_of(labels, [item for item in items if isinstance(item, str)])
         chosen = [name for item in items for name in _matches(labels, known, item)]
     if not chosen:
-        raise InputError(f"no detector is selected: choose among {some(list(labels))}")
+        raise InputError(f"no detector is selected: choose among {some(labels)}")
     return chosen
 
 
-def _matches(labels: Sequence[str], known: set[str], item: object) -> list[str]:
+def _matches(labels: Sequence[str], known: Container[str], item: object) -> list[str]:
     if isinstance(item, Integral):
         if not -len(labels) <= int(item) < len(labels):
             raise InputError(f"there is no detector {item}: count from 0 to {len(labels) - 1}")
@@ -44,7 +45,7 @@ def _matches(labels: Sequence[str], known: set[str], item: object) -> list[str]:
     if item in known:
         return [item]
     if "," in item:
-        return [name for part in item.split(",") for name in _matches(labels, known, part.strip())]
+        return pick(labels, [part.strip() for part in item.split(",")])
     if re.fullmatch(r"\d{1,9}", item):
         return _matches(labels, known, int(item))
     if re.fullmatch(_RANGE, item):
@@ -52,7 +53,7 @@ def _matches(labels: Sequence[str], known: set[str], item: object) -> list[str]:
     else:
         found = [label for label in labels if fnmatchcase(label, item)]
     if not found:
-        raise InputError(f"no detector matches {item!r}: choose among {some(list(labels))}")
+        raise InputError(f"no detector matches {item!r}: choose among {some(labels)}")
     return found
 
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from support.files import encoded, noise, ok, refused, store, stream_of
-from todpack import codec
+from todpack import codec, formats
 from todpack.codec._records import pack_end, pack_note
 
 DATA = noise(2, 50)
@@ -43,6 +43,8 @@ def test_millions_of_detectors_are_not_listed_on_a_description_s_word(tmp_path):
     try:
         assert "4,194,304 detectors" in ok("info", path).out
         ok("decompress", path, tmp_path / "a.npz")
+        assert formats.Archive(path)[-1].shape == (0,)
+        assert formats.Archive(path, detectors="7,9").names == ("7", "9")
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
