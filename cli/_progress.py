@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 Advance = Callable[[float | None, str], None]
 
@@ -48,3 +49,9 @@ def _log_lines() -> Advance:
             print(done + printable(text), file=sys.stderr, flush=True)
 
     return advance
+
+
+def report_failure(path: Path, reason: str) -> None:
+    """Say that one file of several failed, while the others go on."""
+    named = reason if str(path) in reason else f"{path}: {reason}"
+    print(printable(f"todpack: error: {named}"), file=sys.stderr)

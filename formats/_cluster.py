@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -50,9 +51,9 @@ def run_each(
     dies is done again by another, so the function must be safe to run twice.
     """
     if jobs < 1:
-        raise InputError(f"--jobs must be at least 1, not {jobs}.")
+        raise InputError(f"--jobs must be at least 1, not {jobs}")
     if jobs > 1 and scheduler is not None:
-        raise InputError("Give --jobs for this machine or --scheduler for a cluster, not both.")
+        raise InputError("--jobs is for this machine and --scheduler for a cluster: choose one")
     guarded = _Guarded(function)
     if scheduler is None and min(jobs, len(items)) <= 1:
         yield from enumerate(map(guarded, items))
@@ -73,14 +74,19 @@ def run_each(
 _CRASHED = Failure("every worker that took it died: it crashes a reader or needs more memory")
 
 
-def _connect(stack: ExitStack, jobs: int, scheduler: str | None) -> Any:
+def _distributed() -> Any:
     with needs_extra("cluster", "Running on several workers"):
-        from distributed import Client, LocalCluster
+        import distributed
 
+    return distributed
+
+
+def _connect(stack: ExitStack, jobs: int, scheduler: str | None) -> Any:
+    dask = _distributed()
     target: Any = scheduler
     if scheduler is None:
         target = stack.enter_context(
-            LocalCluster(
+            dask.LocalCluster(
                 n_workers=jobs,
                 threads_per_worker=1,
                 host="127.0.0.1",
@@ -92,31 +98,30 @@ def _connect(stack: ExitStack, jobs: int, scheduler: str | None) -> Any:
             )
         )
     try:
-        client = stack.enter_context(Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
+        client = stack.enter_context(
+            dask.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+        )
     except (OSError, ValueError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {scheduler} ({error}). "
-            "Give the address that `dask scheduler` printed, such as tcp://HOST:8786."
+            f"no Dask scheduler answers at {scheduler} ({error}): "
+            "give the address that `dask scheduler` printed, such as tcp://HOST:8786"
         ) from error
     if not client.nthreads():
-        _log.warning("The scheduler has no workers yet; waiting for one to join.")
+        _log.warning("the scheduler has no workers yet: waiting for one to join")
     return client
 
 
 def _gather(
     client: Any, function: Callable[[Item], Value | Failure], items: dict[int, Item]
 ) -> Iterator[tuple[int, Value | Failure]]:
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker, as_completed
-
+    dask = _distributed()
     futures = client.map(function, list(items.values()), key="todpack", pure=False)
     indices = dict(zip(futures, items, strict=True))
     del futures
-    for future in as_completed(list(indices), loop=client.loop):
+    for future in dask.as_completed(list(indices), loop=client.loop):
         try:
             result = future.result()
-        except KilledWorker:
+        except dask.KilledWorker:
             result = _CRASHED
         except CancelledError:
             result = Failure("the scheduler cancelled the work or went away")

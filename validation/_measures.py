@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..codec import InputError
 
 Floats = NDArray[np.float64]
+Rows = NDArray[np.intp]
 Band = tuple[float, float]
 
 BAND: Band = (0.1, 0.25)
@@ -49,7 +50,7 @@ def gain(original: ArrayLike, decoded: ArrayLike, signal: ArrayLike) -> float:
     known = np.where(np.isfinite(original), np.asarray(signal, np.float64), 0.0)
     unit = np.abs(known).max(initial=0.0)
     if not unit > 0:
-        raise InputError("Gain needs a signal that is not zero everywhere.")
+        raise InputError("the signal is zero everywhere: inject one to measure the gain")
     known /= unit
     return float(1 + np.vdot(error / unit, known) / np.vdot(known, known))
 
@@ -74,7 +75,10 @@ def median_and_p95(increases: Floats) -> tuple[float, float]:
 def difference(original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
     """decoded − original. A NaN or infinity kept in place is 0; one lost or made is infinite."""
     if original.shape != decoded.shape:
-        raise InputError(f"Cannot compare arrays of shapes {original.shape} and {decoded.shape}.")
+        raise InputError(
+            f"the original has shape {original.shape} and the decoded data {decoded.shape}: "
+            "pass arrays of one shape"
+        )
     with np.errstate(invalid="ignore", over="ignore"):
         error: Floats = np.subtract(decoded, original, dtype=np.float64)
     odd = ~np.isfinite(error)
@@ -106,6 +110,11 @@ class ErrorMeter:
             root = unit * np.sqrt(np.einsum("ij,ij->i", error, error))
             self._root[rows] = np.hypot(self._root[rows], root)
             self.samples[rows] += np.isfinite(original[rows]).sum(axis=1)
+
+    def absorb(self, other: "ErrorMeter", rows: Rows) -> None:
+        """Count in another stretch of time, whose detectors are `rows` here and may be new."""
+        self._root = _merged(np.hypot, self._root, other._root, rows)
+        self.samples = _merged(np.add, self.samples, other.samples, rows)
 
     @property
     def rms(self) -> Floats:
@@ -142,6 +151,12 @@ class WhiteMeter:
                 self._add_segments(rows, sliding_window_view(joined, self._segment, 1)[:, ::hop])
         self._tail = tail
 
+    def absorb(self, other: "WhiteMeter", rows: Rows) -> None:
+        """Count in another stretch of time, whose detectors are `rows` here and may be new."""
+        self._root = _merged(np.hypot, self._root, other._root, rows)
+        self._segments = _merged(np.add, self._segments, other._segments, rows)
+        self._tail = np.empty((len(self._root), 0))
+
     def _add_segments(self, rows: slice, segments: Floats) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
             centred = segments - segments[:, :, :1]
@@ -166,6 +181,13 @@ class WhiteMeter:
         median = np.hypot(ranked[:, (bins - 1) // 2], ranked[:, bins // 2]) / np.sqrt(2)
         segments = np.where(self._segments > 0, self._segments, np.nan)
         return np.asarray(median / np.sqrt(segments))
+
+
+def _merged(how: np.ufunc, sums: NDArray[Any], more: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    grown = np.zeros((max(len(sums), rows.max() + 1), *sums.shape[1:]), sums.dtype)
+    grown[: len(sums)] = sums
+    how.at(grown, rows, more)
+    return grown
 
 
 @cache

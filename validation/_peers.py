@@ -51,7 +51,7 @@ class Grid:
     def from_steps(self, steps: Array, dtype: np.dtype) -> Array:
         offset, step = self._columns(dtype)
         tod = np.empty(steps.shape, step.dtype)
-        for rows in row_groups(*tod.shape):
+        for rows in row_groups(*steps.shape):
             np.multiply(steps[rows], step[rows], out=tod[rows], dtype=step.dtype)
             tod[rows] += offset[rows]
         return tod
@@ -138,6 +138,17 @@ class Match:
     noise: float
     # By how much the steps of Grid.for_noise had to be stretched.
     stretch: float
+
+
+def bridged(tod: Array) -> Array:
+    """With NaN and infinities replaced by straight lines. The same array if it has none."""
+    finite = np.isfinite(tod)
+    if finite.all():
+        return tod
+    filled, time = np.where(finite, tod, 0), np.arange(tod.shape[1])
+    for row in np.flatnonzero(finite.any(axis=1) & ~finite.all(axis=1)):
+        filled[row] = np.interp(time, time[finite[row]], tod[row, finite[row]])
+    return filled
 
 
 def at_equal_noise(

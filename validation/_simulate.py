@@ -127,7 +127,8 @@ def _add_planet(tod: Tod, x: Floats, y: Floats) -> None:
 def _add_glitches(rng: np.random.Generator, tod: Tod) -> None:
     count = max(1, tod.size // _GLITCH_SPACING)
     rows, starts = (rng.integers(size, size=count) for size in tod.shape)
-    heights = np.exp(rng.uniform(*np.log(_GLITCH_HEIGHTS), size=(count, 1)))
+    low, high = np.log(_GLITCH_HEIGHTS)
+    heights = np.exp(rng.uniform(low, high, size=(count, 1)))
     lags = np.arange(int(10 * _GLITCH_DECAY))
     _add_at(tod, rows, starts[:, None] + lags, heights * np.exp(-lags / _GLITCH_DECAY))
 
