@@ -14,14 +14,14 @@ from . import _clock
 from ._group import Array, Group, fact, number, stated_rate, stated_units, text
 from ._recording import Recording
 from ._request import Request, menu, some
-from ._roles import is_housekeeping, is_time
+from ._roles import WIDEST_SIDE_ARRAY, is_never_quantised, is_time
 from ._signals import choose, plausible
+from ._timeline import SAME_RATE
 
 Lister = Callable[[Path, ExitStack], list[Group]]
 Column = Callable[[int, int], NDArray[Any]]
 
 _NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
-_WIDEST_SIDE_ARRAY = 4  # A quaternion.
 _MOST_CHANNELS = 200
 _RATE_SAMPLES = 1 << 16
 
@@ -43,7 +43,7 @@ class ArrayRecording(Recording):
         self._members = {name: signal.group.arrays[name] for name in signal.members}
         self._others = {n: a for n, a in signal.group.arrays.items() if n not in self._members}
         self._facts = {**signal.group.facts, **signal.first.facts}
-        self.housekeeping = tuple(n for n, a in self._members.items() if is_housekeeping(n, a))
+        self.housekeeping = tuple(n for n, a in self._members.items() if is_never_quantised(n, a))
         shape = signal.first.shape
         self._axis = self._orient(shape, signal.group, request) if len(shape) == 2 else 0
         self.samples = shape[self._axis]
@@ -55,7 +55,8 @@ class ArrayRecording(Recording):
         rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
         for rival in rivals:
             if rival.group is signal.group:
-                self._others = {n: a for n, a in self._others.items() if n not in rival.members}
+                for name in rival.members:
+                    self._others.pop(name, None)
         self._find_channels()
         left = [rival.name for rival in rivals] + [signal.group.path(n) for n in self._others]
         for group in groups:
@@ -125,14 +126,19 @@ class ArrayRecording(Recording):
                 del self._others[name]
             times = self._channels["time"](0, min(self.samples, _RATE_SAMPLES))
             start = float(times[0]) if times.size and np.isfinite(times[0]) else None
-            stated = stated or _clock.rate_of(times)
+            measured = _clock.rate_of(times)
+            if stated and measured and abs(measured / stated - 1) > SAME_RATE:
+                self._notice(
+                    f"the file states {stated:.6g} Hz, but its times say {measured:.6g} Hz"
+                )
+            stated = stated or measured
             if len(named) > 1:
                 self._notice(f"times are from {name!r}, of {some(named)}: --time picks another")
             break
         else:
             if named:
                 self._notice(f"the unit of {some(named)} is unknown, so it is not used as a clock")
-        if request.rate and stated and abs(request.rate / stated - 1) > 0.01:
+        if request.rate and stated and abs(request.rate / stated - 1) > SAME_RATE:
             self._notice(f"--rate {request.rate:g} replaces the file's {stated:.6g} Hz")
         return request.rate or stated, start
 
@@ -166,7 +172,7 @@ class ArrayRecording(Recording):
                 continue
             axis = array.shape.index(self.samples)
             width = 1 if len(array.shape) == 1 else array.shape[1 - axis]
-            if width > _WIDEST_SIDE_ARRAY or len(self._channels) + width > _MOST_CHANNELS:
+            if width > WIDEST_SIDE_ARRAY or len(self._channels) + width > _MOST_CHANNELS:
                 continue
             del self._others[name]
             if len(array.shape) == 1:

@@ -1,6 +1,7 @@
 """Reading dirfiles. Fields that share a number of samples per frame form one group."""
 
 import os
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections import defaultdict
 from contextlib import ExitStack
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..codec import FormatError
 from . import _clock
 from ._extras import needs_extra
 from ._group import Array, Group, text
@@ -23,7 +25,13 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
     with needs_extra("formats", "reading a dirfile"):
         import pygetdata
 
-    dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY)
+    _check_plain_text(path / "format")
+    try:
+        dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY)
+    except pygetdata.DirfileError as error:
+        raise FormatError(
+            f"GetData cannot open {path} ({text(error.args[0])}): correct it"
+        ) from error
     resources.callback(dirfile.discard)
     dirfile.open_limit = _OPEN_FILES
     facts = {text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
@@ -34,6 +42,18 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
             by_speed[dirfile.spf(field)].append(field)
     groups = {spf: _group(dirfile, fields, spf, facts) for spf, fields in by_speed.items()}
     return [_with_slower_clock(spf, groups) for spf in groups]
+
+
+def _check_plain_text(path: Path) -> None:
+    """GetData would blame the first line's syntax, or find no fields."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if not head:
+        raise FormatError(f"{path} is empty (0 bytes): fetch or write it again")
+    if head.startswith((BOM_UTF8, BOM_UTF16_LE, BOM_UTF16_BE)):
+        raise FormatError(f"{path} has a byte-order mark: save it as UTF-8 without one")
+    if b"\r" in head and b"\n" not in head:
+        raise FormatError(f"{path} ends its lines with CR alone: save it with Unix line ends")
 
 
 def _group(dirfile: Any, fields: list[bytes], spf: int, facts: dict[str, Any]) -> Group:

@@ -1,7 +1,11 @@
 """An array that flacarray compressed into an HDF5 group, read a range of samples at a time."""
 
 import json
-from collections.abc import Mapping
+import os
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,26 @@ from ._extras import needs_extra
 from ._group import Array
 
 _STREAMS_AT_ONCE = 32
+_STDERR = 2
+_stderr_lock = threading.Lock()
+
+
+@contextmanager
+def _raising_decode_errors() -> Iterator[None]:
+    """On a damaged stream, flacarray only prints a line from C, and returns wrong samples."""
+    with _stderr_lock, tempfile.TemporaryFile() as log:
+        original = os.dup(_STDERR)
+        try:
+            os.dup2(log.fileno(), _STDERR)
+            yield
+        finally:
+            os.dup2(original, _STDERR)
+            os.close(original)
+        log.seek(0)
+        printed = log.read()
+    if b"FLAC decode error" in printed:
+        raise ValueError("a FLAC stream does not decode")
+    os.write(_STDERR, printed)
 
 
 def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
@@ -48,6 +72,7 @@ def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
             )
         )
 
+    @_raising_decode_errors()
     def columns(start: int, stop: int) -> NDArray[Any]:
         if not mappable:
             values = read_array(group, stream_slice=slice(start, stop))

@@ -4,13 +4,15 @@ import re
 
 from ._group import Array, stated_units
 
+WIDEST_SIDE_ARRAY = 4  # A quaternion.
+
 _TIME = re.compile(
     r"(start|unix|gps|utc|posix|obs|c)?times?(tamps?)?|date|datetime|mjd|jd|utc|unix|epoch"
 )
 _FLAG = re.compile(r"\w*(flags?|flg|masks?)|quality|valid|cuts?|status|weights?")
 _POINTING = re.compile(
     r"az|el|alt|ra|dec|azel|radec|azimuth|elevation|altitude|declination|raj|decj|g?lon|g?lat"
-    r"|longitude|latitude|theta|phi|psi|pa|lst|ang|angles?|quats?|quaternions?|pointing|boresight"
+    r"|longitude|latitude|theta|phi|psi|lst|ang|angles?|quats?|quaternions?|pointing|boresight"
     r"|hwp|encoder|position|velocity|pps|framenr|counter|index|ticks|obt|clock|sync"
     r"|weather|breaks"
 )
@@ -39,4 +41,11 @@ def is_housekeeping(name: str, array: Array) -> bool:
         return False
     if len(array.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(array.facts).lower()):
         return True
-    return _has(_TIME, name) or _has(_POINTING, name)
+    return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
+
+
+def is_never_quantised(name: str, array: Array) -> bool:
+    """Even if asked for. A wide array called "theta" is as likely to be resonators' phases."""
+    if len(array.shape) == 2 and min(array.shape) > WIDEST_SIDE_ARRAY:
+        return array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name)
+    return is_housekeeping(name, array)

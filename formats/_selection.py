@@ -6,6 +6,7 @@ from collections.abc import Container, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 

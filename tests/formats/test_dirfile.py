@@ -38,6 +38,17 @@ def test_a_dirfile_in_a_folder_is_one_recording(dirfile, tmp_path):
     assert_array_equal(load(tmp_path / "out" / "flight één.tpk").data, DATA)
 
 
+def test_a_format_file_saved_on_windows(dirfile):
+    text = (dirfile / "format").read_text()
+    (dirfile / "format").write_text(text, newline="\r\n")
+    assert_array_equal(load(dirfile).data, DATA)
+    for encoding in ("utf-8-sig", "utf-16"):
+        (dirfile / "format").write_text(text, encoding)
+        assert "byte-order mark" in refused("info", dirfile)
+    (dirfile / "format").write_text("bolo0 RAW")
+    assert "(Missing token on line 1" in refused("info", dirfile)
+
+
 def test_a_short_field_is_named(dirfile):
     (dirfile / "bolo7").write_bytes(DATA[7, :-3].tobytes())
     assert "'bolo7' has 797 samples" in load(dirfile).notices

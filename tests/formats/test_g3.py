@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from support.files import SAMPLES, START, encoded, load, noise, ok, refused, store, stream_of
+from todpack import formats
 from todpack.formats._spt3g import g3_core
 
 core = g3_core()
@@ -84,6 +85,23 @@ def test_super_timestreams_that_so3g_wrote():
         assert_array_equal(found.channels["g3_ticks"], expected["ticks"])
     assert_array_equal(found.channels["primary_FrameCounter"], np.arange(800))
     assert found.stream.rate == 200
+
+
+def test_a_sender_leaves_the_gaps_inside_and_between_frames():
+    sent = []
+
+    class Producer:
+        position = 0
+
+        def send(self, data, channels, detectors, start=None, position=0):
+            sent.append((position, data))
+            self.position = position + data.shape[1]
+
+    send = formats.g3_sender(Producer(), "data")
+    for frame in core.G3File(str(SAMPLES / "so3g.g3")):
+        send(frame)
+    assert [position for position, _ in sent] == [0, 200, 310, 900]
+    assert_array_equal(np.hstack([data for _, data in sent]), np.load(SAMPLES / "so3g.npz")["data"])
 
 
 def test_two_maps_need_a_choice(tmp_path):

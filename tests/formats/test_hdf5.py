@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support.files import SAMPLES, START, load, noise, ok
+from support.files import SAMPLES, START, load, noise, ok, refused
 
 
 @pytest.mark.parametrize("storage", [{}, {"compression": "gzip", "chunks": (2, 900)}])
@@ -45,6 +45,13 @@ def test_flacarray_gives_what_its_own_reader_gives(tmp_path, dtype, where, detec
     found = load(tmp_path / "a.h5", 1700)
     assert_array_equal(found.data, expected, strict=True)
     assert found.stream.rate == 10
+
+
+def test_a_damaged_flac_stream_is_an_error_not_wrong_samples(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        flacarray.hdf5.write_array(noise(2, 20_000, "i4"), file)
+        file["compressed"][9000:9010] = 0
+    assert "FLAC stream" in refused("compress", tmp_path / "a.h5", tmp_path / "a.tpk")
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("toast.h5", 0), ("toast_flac.h5", 1e-5)])

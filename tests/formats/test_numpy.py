@@ -56,6 +56,19 @@ def test_only_the_detectors_are_quantised(tmp_path, save):
     ok(*named, "--lossless")
 
 
+def test_a_wide_array_with_a_pointing_name_is_taken_only_when_asked_for(tmp_path):
+    np.savez(tmp_path / "a.npz", theta=noise(8, 99), flags=np.zeros((8, 99), np.uint8))
+    compress = ["compress", tmp_path / "a.npz", tmp_path / "a.tpk"]
+    assert "nothing like detector data" in refused(*compress)
+    assert "never quantised" in refused(*compress, "--signal", "flags")
+    ok(*compress, "--signal", "theta")
+
+
+def test_a_rate_that_the_times_contradict_is_pointed_out(tmp_path):
+    np.savez(tmp_path / "a.npz", data=noise(2, 99), rate=50, time=START + np.arange(99) / 25)
+    assert "its times say 25 Hz" in load(tmp_path / "a.npz").notices
+
+
 def test_side_channels_can_be_left_behind(tmp_path):
     np.savez(tmp_path / "a.npz", tod=noise(2, 99), az=np.ones(99), time=START + np.arange(99))
     ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk", "--no-side-channels")
