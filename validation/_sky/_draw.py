@@ -14,8 +14,9 @@ from ._stream import Observation, observe
 from ._workers import Workers
 
 _PIXELS_PER_JOB = 1 << 14
-# A map of Gaussian noise has the same covariance at any depth but for a factor, so this is enough.
-_CONTROL_HITS = 32
+# A map of Gaussian noise has the same covariance at any depth but for a factor. So the control
+# needs only enough passes, and dense enough samples, to cover each pixel evenly.
+_CONTROL_PASSES, _CONTROL_STEP = 4, WHITE.step / 3
 
 
 def draw(
@@ -57,9 +58,10 @@ def draw(
         maps[:, stokes, pixels] = part
     control, *added = maps.reshape(-1, *sky.shape)
     if noise.coloured:
-        sparse = Noise(noise.name, True, WHITE.step)
+        sparse = Noise(noise.name, True, _CONTROL_STEP)
+        few = _CONTROL_PASSES * patch.column_step / _CONTROL_STEP
         unseen = Workers(workers.threads)
-        shallow = observe(patch, np.zeros_like(sky), sparse, _CONTROL_HITS, [], unseen, rng)
+        shallow = observe(patch, np.zeros_like(sky), sparse, few, [], unseen, rng)
         control = shallow.noise * np.float32(np.sqrt(shallow.depth / hits))
     counts = np.full(patch.shape, hits, np.float32)
     return Observation(counts, control, dict(zip(levels, added, strict=True)))

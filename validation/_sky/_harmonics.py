@@ -59,6 +59,7 @@ class Analyser:
         self._ms = np.arange(0, lmax + 1, self._stride)
         self._threads = threads
         w2, w4 = (np.sum(patch.mask**n, dtype=float) * patch.pixel_area / 4 / np.pi for n in (2, 4))
+        self._sine = np.average(np.sin(patch.theta), weights=(patch.mask**2).sum(axis=1))
         self._mean_square = float(w2)
         self.sky_fraction = float(w2**2 / w4)
         waves = _turns(patch.phi, self._ms)
@@ -100,9 +101,9 @@ class Analyser:
         return np.linspace(low, high, bins + 1).astype(np.int64)
 
     def _mode_count(self, lowest_m: float) -> Floats:
-        # On the equator m / ℓ is the cosine of a wave's angle to the scan, which is uniform.
+        # m / (ℓ sin θ) is the cosine of a wave's angle to the scan, which is uniform.
         cut = max(0.0, (math.ceil(lowest_m / self._stride) - 0.5) * self._stride)
-        share = np.arccos(np.minimum(cut / (self.ell + 0.5), 1)) * 2 / np.pi
+        share = np.arccos(np.minimum(cut / (self.ell + 0.5) / self._sine, 1)) * 2 / np.pi
         return np.asarray((2 * self.ell + 1) * share)
 
 

@@ -17,7 +17,7 @@ ENTROPY = {1: 1.0, 2: 1.911, 3: 2.825}
 
 # Beyond so many σ, the default codec sends a sample apart and finely.
 ESCAPE = 4.0
-_ALIASES = np.arange(-8, 9)
+_ALIASES = np.arange(-48, 49)
 
 
 def gamma(settings: Settings) -> float:
@@ -48,7 +48,8 @@ def map_power(
     """The mean of P over the map's modes in a band, with what its pixels alias into them.
 
     A scan that runs a share u of the way from one ring to the next spends 1 − u of each column in
-    the first ring's pixel and u in the second's, which lies half a column further on.
+    the first ring's pixel and u in the second's, which lies half a column further on. Sampling
+    repeats P at twice the Nyquist frequency, so a pixel of few samples also lets slow noise in.
     """
     ell, turn, u, alias = np.meshgrid(
         np.linspace(*band, 41)[1::2], *[np.arange(0.05, 1, 0.1)] * 2, _ALIASES, sparse=True
@@ -58,7 +59,8 @@ def map_power(
     along = m + alias * 2 * np.pi / patch.column_step
     upper, lower = (s * np.sinc(s * along * patch.column_step / (2 * np.pi)) for s in (1 - u, u))
     window = np.abs(upper + (-1.0) ** alias * lower * np.exp(1j * across * patch.ring_step)) ** 2
-    excess = ((noise.power(along, stokes) - 1) * window).sum(axis=3).mean(axis=(0, 2))
+    folded = (along + noise.nyquist) % (2 * noise.nyquist) - noise.nyquist
+    excess = ((noise.power(folded, stokes) - 1) * window).sum(axis=3).mean(axis=(0, 2))
     return 1 + float(np.average(excess, weights=(ell * opening).ravel()))
 
 

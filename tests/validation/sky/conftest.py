@@ -1,0 +1,24 @@
+import pytest
+
+from todpack.validation._sky._lab import Findings, Lab
+from todpack.validation._sky._plan import Plan
+from todpack.validation._sky._workers import Workers
+
+
+@pytest.fixture(scope="package", autouse=True)
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="package")
+def _shared_lab():
+    return Lab(Plan(nside=1024, area=100, hits=320), Workers(1))
+
+
+@pytest.fixture
+def lab(_shared_lab):
+    """A small sky with nothing found in it yet."""
+    _shared_lab.findings = Findings()
+    return _shared_lab
