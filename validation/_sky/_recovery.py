@@ -17,16 +17,16 @@ from ._theory import added_variance
 
 
 def check_sky(lab: Lab) -> None:
-    """The realisation's power over what CAMB's spectra give under the mask."""
-    found = lab.analyser.bin(lab.analyser.spectra(lab.sky_alm), lab.signal_edges)
-    ratios = found.power / lab.coupling.expect(lab.cmb[:3])
-    # A steep spectrum puts most of a bin's power in few of its modes, and the mask carries theirs
-    # into other bins. So the error is taken from the bins' scatter where that is the larger.
+    """The realisation's power over what CAMB's spectra give under the mask.
+
+    It is not judged. It says nothing of a codec, and in a small patch it scatters more than its
+    count of modes says, because the mask spreads the power of a few large ones over every bin.
+    """
+    whole = lab.analyser.bin(lab.analyser.spectra(lab.sky_alm), lab.signal_edges)
+    ratios = np.average(whole.power / lab.coupling.expect(lab.cmb[:3]), 1, whole.modes)
     for channel, ratio in zip(CHANNELS, ratios, strict=True):
-        mean = np.average(ratio, weights=found.modes)
-        scatter = np.average((ratio - mean) ** 2, weights=found.modes) / (len(ratio) - 1)
-        error = np.sqrt(max(2 / found.modes.sum(), scatter))
-        lab.record(Case("none", "none").check("sky", channel, Estimate(mean, error), 1))
+        found = Estimate(ratio, np.sqrt(2 / whole.modes.sum()))
+        lab.record(Case("none", "none").check("sky", channel, found, 1, allowance=None))
 
 
 def check_recovery(

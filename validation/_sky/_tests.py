@@ -25,7 +25,7 @@ TESTS = {
     "gain": Test("Gain of the maps", f"100%, within {_SIGMAS} + {GAIN_ALLOWANCE:.1%}"),
     "tilt": Test("Tilt of the added noise in ℓ", f"0, within {_SIGMAS} (+ 2% for 1/f noise)"),
     "flat": Test("Added noise against a constant", f"χ² a bin, as likely as {_SIGMAS}", False),
-    "sky": Test("Input realisation over CAMB", f"100%, within {_SIGMAS}"),
+    "sky": Test("Input realisation over CAMB", "none, as it is not the codec's doing"),
     "recovery": Test(
         "Spectra against input + noise", f"χ² a bin, as likely as {_SIGMAS}", percent=False
     ),
@@ -47,7 +47,7 @@ TESTS = {
         f"faint: the quantiser's own, within {_SIGMAS} + {GAIN_ALLOWANCE:.1%}; bright, default: "
         "no worse than a quantiser with escapes + 1%; budget: 0",
     ),
-    "significance": Test("Detection significance", "reported beside the control's", False),
+    "significance": Test("Detection significance", "none; in brackets is the control's", False),
     "lossless": Test(
         "Lossless coding of the codes, bits a sample",
         "entropy within 0.01 of theory; FLAC saves nothing",

@@ -6,6 +6,7 @@ from todpack.validation._sky import _cmb, _theory
 from todpack.validation._sky._codecs import PLAIN, Levels
 from todpack.validation._sky._noise import DENSE, RATE, REAL, SIGMAS, WHITE, complex_normal
 from todpack.validation._sky._published import PUBLISHED
+from todpack.validation._sky._recovery import check_sky
 
 
 @pytest.mark.parametrize(
@@ -59,6 +60,11 @@ def test_the_sky_has_plancks_first_peak(lab):
     power = ell * (ell + 1) * lab.cmb[0] / (2 * np.pi)
     assert power.argmax() == pytest.approx(220, abs=3)
     assert power.max() == pytest.approx(5720, rel=0.01)
+
+
+def test_the_realisation_has_cambs_power(lab):
+    check_sky(lab)
+    assert [check.value for check in lab.findings.checks] == pytest.approx([1, 1, 1], abs=0.1)
 
 
 def test_spectra_are_cached_and_survive_a_bad_cache(monkeypatch, tmp_path):
