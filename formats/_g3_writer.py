@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import Block, InputError
-from ._detect import G3_SIGNATURE
 from ._layout import channel_units
 from ._recording import cut, join
-from ._spt3g import SCAN, TICKS, TICKS_PER_SECOND, Ticks, evenly, g3_core, to_ticks
+from ._spt3g import SCAN, TICKS, TICKS_PER_SECOND, Ticks, evenly, frame_bytes, g3_core, to_ticks
 from ._timeline import Timeline
 
 _MOST_VALUES = 1 << 22
@@ -24,16 +23,13 @@ _EVEN_WITHIN_TICKS = TICKS_PER_SECOND // 1_000_000
 def write_g3(path: Path, blocks: Iterable[Block]) -> Timeline:
     core = g3_core()
     timeline = Timeline()
-    # G3Writer overlooks a full disk when it compresses, so frames are written as they pickle.
     zipped = path.suffix.lower() == ".gz"
     with gzip.open(path, "wb", compresslevel=1) if zipped else path.open("wb") as file:
         for scan in _scans(blocks, timeline):
             try:
-                _, content = _frame(core, scan).__getstate__()
+                file.write(frame_bytes(_frame(core, scan)))
             except (TypeError, RuntimeError):
                 raise InputError("G3 cannot hold these names: write .npz") from None
-            assert content.startswith(G3_SIGNATURE)
-            file.write(content)
     return timeline
 
 

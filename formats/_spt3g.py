@@ -1,18 +1,18 @@
 """The G3 library: spt3g, or the copy of it inside so3g."""
 
 import gzip
+import io
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._detect import is_gzip
+from ._detect import G3_SIGNATURE, is_gzip
 from ._extras import needs_extra
 
 TICKS_PER_SECOND = 100_000_000
@@ -46,23 +46,49 @@ def quiet() -> Iterator[None]:
 
 
 def read_frames(path: Path) -> Iterator[Any]:
-    zipped = is_gzip(path)
-    with tempfile.TemporaryDirectory(prefix="todpack-") as folder:
-        # The library tells the format from the name, and takes some names for network addresses.
-        link = Path(folder, "input.g3.gz" if zipped else "input.g3")
-        link.symlink_to(path.resolve())
-        reader = g3_core().G3Reader(str(link))
-        while True:
+    """The library decodes each frame and tests its checksum, but does not read the file.
+
+    G3Reader tells the format from the name, allocates whatever a damaged length asks for, and
+    can take damage in a gzip stream for the end of the file.
+    """
+    blank, arguments, *_ = g3_core().G3Frame().__reduce_ex__(2)
+    with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
+        while content := _next_frame(file):
+            frame = blank(*arguments)
             with quiet():
-                frames = reader.Process(None)
-            if not frames:
-                break
-            yield from frames
-    if zipped:
-        # The library can take damage in a gzip stream for the end of the file.
-        with gzip.open(path) as stream:
-            while stream.read(1 << 20):
-                pass
+                frame.__setstate__(({}, content))
+            del content
+            yield frame
+
+
+def _next_frame(file: IO[bytes] | gzip.GzipFile) -> bytes:
+    """Signature, number of keys, type; each key and value after its length; a checksum."""
+    content = io.BytesIO()
+
+    def take(size: int) -> bytes:
+        piece = b""
+        while size:
+            if not (piece := file.read(min(size, 1 << 20))):
+                raise EOFError("it stops inside a frame")
+            size -= content.write(piece)
+        return piece
+
+    if not content.write(file.read(len(G3_SIGNATURE))):
+        return b""
+    if content.getvalue() != G3_SIGNATURE:
+        raise ValueError("a frame's signature is missing")
+    keys = int.from_bytes(take(8)[:4], "little")
+    for _ in range(2 * keys):
+        take(int.from_bytes(take(8), "little"))
+    take(4)
+    return content.getvalue()
+
+
+def frame_bytes(frame: Any) -> bytes:
+    """As it stands in a file. G3Writer overlooks a full disk when it compresses."""
+    content: bytes = frame.__getstate__()[1]
+    assert content.startswith(G3_SIGNATURE)
+    return content
 
 
 def is_aligned(timestreams: Any) -> bool:
