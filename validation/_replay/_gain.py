@@ -39,7 +39,7 @@ class Probe:
 
     def __init__(self, tod: Array, white: Floats, rng: np.random.Generator) -> None:
         self.white = white
-        signal = _STRENGTH * white[:, None] * rng.choice([-1.0, 1.0], tod.shape)
+        signal = _STRENGTH * white[:, None] * rng.standard_normal(tod.shape)
         if tod.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 added = (tod + signal).astype(tod.dtype)

@@ -30,8 +30,8 @@ class Portrait:
 
     def __init__(self, detector: Detector, rate: float | None, samples: int) -> None:
         self.detector, self._rate = detector, rate
-        self._segment = int(np.clip(2 ** np.floor(np.log2(samples / 8)), *_SEGMENTS))
-        self._power = np.zeros((3, self._segment // 2 + 1))
+        self._segment = max(samples // 8, _SEGMENTS[0])
+        self._power = np.zeros((3, 0))
         self._segments = 0
         self._peak = -1.0
         self._stretch = np.empty((3, 0))
@@ -51,6 +51,10 @@ class Portrait:
         self._seen += len(original)
 
     def _add_spectra(self, lines: Floats) -> None:
+        if not self._power.size and lines.shape[1] >= _SEGMENTS[0]:
+            # Segments cannot span a gap, so scans that are short need short ones.
+            self._segment = 2 ** int(np.log2(min(self._segment, lines.shape[1], _SEGMENTS[1])))
+            self._power = np.zeros((3, self._segment // 2 + 1))
         if lines.shape[1] < self._segment:
             return
         segments = np.lib.stride_tricks.sliding_window_view(lines, self._segment, axis=1)
@@ -71,16 +75,14 @@ class Portrait:
         close = slice(max(0, peak - _CLOSE_UP // 2), peak + _CLOSE_UP // 2)
         for top, bottom, part, width in (("A", "B", slice(None), 0.5), ("C", "D", close, 1.0)):
             original, decoded, error = lines[:, part]
-            axes[top].plot(time[part], original, color=_ORIGINAL, lw=2 * width, label="original")
-            axes[top].plot(time[part], decoded, color=_DECODED, lw=width, label="decoded")
+            axes[top].plot(time[part], original, color=_ORIGINAL, lw=2 * width)
+            axes[top].plot(time[part], decoded, color=_DECODED, lw=width)
             axes[bottom].plot(time[part], error, color=_ERROR, lw=width)
             axes[bottom].sharex(axes[top])
             axes[bottom].locator_params(axis="x", nbins=5)
             axes[bottom].set_xlabel("seconds of data" if self._rate else "sample")
             axes[top].tick_params(labelbottom=False)
         axes["A"].set(title="Timestream, less its median", ylabel="white levels")
-        axes["A"].legend(ncols=2, loc="upper right")
-        axes["A"].margins(y=0.2)
         axes["B"].set(title="Error: decoded − original", ylabel="white levels")
         axes["C"].set(title="Around the largest error")
         frequency = np.fft.rfftfreq(self._segment, 1 / (self._rate or 1))

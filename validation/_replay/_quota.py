@@ -50,15 +50,15 @@ class Verdict:
         limit = f"{self.gb_per_day:,.6g} GB a day"
         limit += f" for {self.detectors:,} detectors" if self.detectors else ""
         row = self.best or self.smallest
-        needs = f"{row.codec}, needs {volume(row.gb_per_day)} GB a day"
+        needs = f"is {row.codec}. It needs {volume(row.gb_per_day)} GB a day"
         if self.best is None:
-            return f"No setting tried fits {limit}. The smallest, {needs}."
+            return f"No setting tried fits {limit}. The smallest {needs}."
         if row.codec != "lossless" and not math.isnan(row.noise_increase_median):
             needs += (
                 f" and raises the noise by {row.noise_increase_median:.2%} "
                 f"(95th percentile {row.noise_increase_p95:.2%})"
             )
-        return f"The best setting within {limit}, {needs}."
+        return f"The best setting within {limit} {needs}."
 
 
 def _harm(row: Figures) -> float:

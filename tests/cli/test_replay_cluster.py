@@ -1,0 +1,77 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from support import todpack
+from support.daemons import endpoint, until
+from support.replay import replay_json, run, save, strict_json, without_speeds
+from todpack.formats import _cluster
+
+distributed = pytest.importorskip("distributed")
+
+SETTINGS = ("--bits", 3, "--max-noise", "1%", "--no-peers")
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """Relative paths, which mean nothing in a worker's own folder."""
+    for seed in range(6):
+        save(tmp_path / "season" / f"{seed}.npz", seed=seed)
+    monkeypatch.chdir(tmp_path)
+    return "season"
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    folder, address, private = tmp_path_factory.mktemp("dask"), endpoint(), "127.0.0.1:0"
+
+    def dask(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, "--no-dashboard"]
+        command += ["--dashboard-address", private]
+        return subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+
+    scheduler = dask("scheduler", "--host", address)
+    flags = ("--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--local-directory", ".")
+    workers = {name: dask("worker", address, "--name", name, *flags) for name in "ab"}
+    try:
+        with distributed.Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield address, client, workers
+    finally:
+        for process in (scheduler, *workers.values()):
+            process.kill()
+            process.wait()
+
+
+def test_a_worker_killed_mid_run_changes_no_result(files, cluster):
+    address, client, workers = cluster
+    names = {at: about["name"] for at, about in client.scheduler_info()["workers"].items()}
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(todpack, "replay", files, *SETTINGS, "--json", "--scheduler", address)
+        # A worker's first file keeps it busy for seconds, while it loads the kernels.
+        busy = until(lambda: [at for at, tasks in client.processing().items() if tasks])
+        workers[names[busy[0]]].kill()
+        assert not running.done()
+        result = running.result()
+    assert result.returncode == 0, result.stderr
+    assert len(client.nthreads()) == 1
+    assert without_speeds(strict_json(result.stdout)) == without_speeds(
+        replay_json(files, *SETTINGS)
+    )
+
+
+def test_local_jobs_give_the_serial_results_and_report_a_bad_file(files, tmp_path):
+    (tmp_path / files / "bad.npz").touch()
+    result = todpack("replay", files, *SETTINGS, "--json", "--jobs", 2)
+    assert result.returncode == 1
+    serial = replay_json(files, *SETTINGS, code=1)
+    assert without_speeds(strict_json(result.stdout)) == without_speeds(serial)
+
+
+def test_a_scheduler_that_is_not_there(files, monkeypatch):
+    monkeypatch.setattr(_cluster, "_CONNECT_SECONDS", 0.3)
+    result = run("replay", files, "--scheduler", endpoint())
+    assert result.code == 1
+    assert "no Dask scheduler answers" in result.err
