@@ -5,7 +5,8 @@
 FOLDER holds recordings as .npz files with a (detectors, samples) array `data`. White noise and a
 simulated array with a half-wave plate are always included. Every byte of todpack's is counted,
 over the samples of live detectors. Peers are spared the dead detectors, are handed each step and
-offset for free, and are judged by the smallest of several settings. Needs the `bench` extra.
+offset for free, and run both as they come and in the smallest of several settings, which is what
+the plot shows. Needs the `bench` extra.
 """
 
 import argparse
@@ -63,9 +64,9 @@ class Case:
         size, decoded = round_trip(self.tod, label)
         return Point(8 * size / self.live.size, *median_and_p95(noise_increase(self.tod, decoded)))
 
-    def peer(self, name: str, noise: float) -> Match:
+    def peer(self, name: str, noise: float, variant: str | None = None) -> Match:
         white = self.white[self.white > 0]
-        return at_equal_noise(LOSSY[name], bridged(self.live), noise, white=white)
+        return at_equal_noise(LOSSY[name], bridged(self.live), noise, white=white, variant=variant)
 
 
 def weak_gains(tod: Array, label: str) -> list[str]:
@@ -120,19 +121,22 @@ def source_flux(peak: float, labels: tuple[str, ...]) -> list[str]:
 
 
 def budget(cases: list[Case], options: argparse.Namespace) -> None:
-    rows, variants = [], []
+    usual, tuned, variants = [], [], []
     for case in cases:
         ours = case.todpack("budget-1%")
-        matches = {name: case.peer(name, ours.median) for name in LOSSY}
-        best = min(match.bits for match in matches.values())
-        peers = (f"{match.bits:.3f}" for match in matches.values())
-        rows.append([case.name, *ours.cells(), *peers, f"{1 - ours.bits / best:.1%}"])
-        variants.append([case.name, *(f"{m.variant}, {m.noise:.3%}" for m in matches.values())])
-    print_table(
-        "Bits a sample under a budget of 1%, and the peers' at the same median noise increase",
-        ["data", "todpack", "median", "95%", *LOSSY, "saved on the best"],
-        rows,
-    )
+        defaults = [case.peer(n, ours.median, next(iter(p.variants))) for n, p in LOSSY.items()]
+        bests = [case.peer(name, ours.median) for name in LOSSY]
+        for rows, matches in ((usual, defaults), (tuned, bests)):
+            saved = 1 - ours.bits / min(match.bits for match in matches)
+            peers = (f"{match.bits:.3f}" for match in matches)
+            rows.append([case.name, *ours.cells(), *peers, f"{saved:.1%}"])
+        variants.append([case.name, *(f"{match.variant}, {match.noise:.3%}" for match in bests)])
+    for title, rows in (("as they come", usual), ("in their best settings", tuned)):
+        print_table(
+            f"Bits a sample under a budget of 1%, and at the same median noise the peers {title}",
+            ["data", "todpack", "median", "95%", *LOSSY, "saved on the best"],
+            rows,
+        )
     print_table("Each peer's best setting, and the noise that it made", ["data", *LOSSY], variants)
 
 
