@@ -90,7 +90,7 @@ class Archive:
         unplaced = self._unplaced_notes.get(stream.name, [])
         parcel = replace(parcel, notes=unplaced + parcel.notes)
         follows = _follows(parcel)
-        if shelf.reach(parcel.position) not in (None, follows) and len(self.holes) < _MOST_SHELVES:
+        if shelf.has_hole_before(follows) and len(self.holes) < _MOST_SHELVES:
             log.warning("stream %r lacks samples before position %d", stream.name, follows)
             self.holes.add((stream.name, stream.run, follows))
         if (

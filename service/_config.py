@@ -175,6 +175,7 @@ class GroundConfig(DaemonConfig):
     inbox: Path | None = None
     publish: Endpoint | None = None
     allow_subscribers: Path | None = None
+    subscriber_queue: Size = ByteSize(128 << 20)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -112,7 +112,7 @@ class Courier:
                 if self.feeds:
                     self.feeds[0].receive(reply, now)
         # Once it has worked, a rejection may be a key folder in mid-edit: keep trying.
-        if (rejection := self._connection.rejection()) and not self._answered:
+        if (rejection := self._connection.events()[1]) and not self._answered:
             self._failure = f"the uplink at {endpoint} refused the connection, because {rejection}"
         while self.feeds and self.feeds[0].closed:
             self.feeds.popleft()

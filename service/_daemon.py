@@ -2,10 +2,12 @@
 
 import logging
 import os
+import re
 import signal
+import socket
 import time
 from abc import ABC, abstractmethod
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ._config import DaemonConfig
@@ -73,6 +75,7 @@ class Daemon(ABC):
                 self.resources.callback(serve_metrics(address[0], address[1], lambda: self._status))
             self.start()
             log.info("%s is ready", self._status.role)
+            _tell_systemd(b"READY=1")
             while not self._stopping:
                 if time.monotonic() - self._reported_at > _REPORT_SECONDS:
                     self._report()
@@ -126,6 +129,7 @@ class Daemon(ABC):
             )
         self._status = status
         self._file.write(status)
+        _tell_systemd(b"WATCHDOG=1")
         if now - self._summarised_at > _SUMMARY_SECONDS:
             self._summarised_at, self._logged_refusals = now, 0
             log.info(
@@ -133,6 +137,12 @@ class Daemon(ABC):
                 *(status.link, status.link_bytes_per_second, status.backlog_bytes),
                 *(status.samples_per_second, ", ".join(status.alarms) or "none"),
             )
+
+
+def _tell_systemd(message: bytes) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+            systemd.sendto(message, socket.MSG_DONTWAIT, re.sub("^@", "\0", address))
 
 
 def _log_to_stderr() -> None:

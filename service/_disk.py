@@ -89,10 +89,10 @@ def set_aside(folder: Path, data: Bytes) -> tuple[Path, bool]:
     return path, is_new
 
 
-def spare_bytes(folder: Path) -> int:
+def spare_bytes(folder: Path, reserves: float = 1) -> int:
     """Free space beyond a reserve, which keeps state files and logs writable."""
     usage = shutil.disk_usage(folder)
-    return usage.free - min(_MOST_RESERVE, usage.total // 20)
+    return usage.free - int(reserves * min(_MOST_RESERVE, usage.total // 20))
 
 
 @contextmanager

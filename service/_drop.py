@@ -6,17 +6,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..codec import FormatError
-from ..codec._records import TooNewError, pack_end, read_end
+from ..codec import FormatError, InputError, Stream
+from ..codec._records import TooNewError, pack_end, peek, read_end
 from ._disk import make_folder, remove_drafts, spare_bytes, write_whole
 from ._outbox import Segment
+from ._runs import RUN_NAME
 from ._spool import Spool
 from ._unpacker import Debris, Parcel, Unpacker
 
 log = logging.getLogger(__name__)
 
 _PIECE = 1 << 20
-_PATIENCE_SECONDS = 3600
+_MARKER_SECONDS = 3600
+_GROWTH_SECONDS = 5
 _REST_SECONDS = 30
 _END_SIZE = len(pack_end(0, True))
 
@@ -86,16 +88,20 @@ class Inbox:
         self._rest_until = {path: self._rest_until[path] for path in self._errors}
         ready, self.trouble, self.too_new = [], None, None
         for path, stat in found.items():
-            if not self._is_complete(path, stat.st_size):
-                if now - stat.st_ctime > _PATIENCE_SECONDS:
-                    self.trouble = f"{path.name!r} lacks its marker or its end: fetch it again"
+            size, age = self._stated_size(path), now - stat.st_ctime
+            if size is None:
+                if age > _MARKER_SECONDS:
+                    self.trouble = f"{path.name!r} has no {self._marker} marker: fetch or make one"
+            elif stat.st_size < size:
+                if age > _GROWTH_SECONDS:
+                    self.trouble = f"{path.name!r} is shorter than its marker says: fetch it again"
             elif time.monotonic() >= self._rest_until.get(path, 0):
                 ready.append(path)
         for path, error in self._errors.items():
             if isinstance(error, TooNewError):
                 self.too_new = f"cannot read {path.name!r}, because {error}"
             else:
-                self.trouble = f"cannot take {path.name!r} ({error}): check its permissions"
+                self.trouble = f"cannot take {path.name!r}, because {error}"
         return ready
 
     @contextmanager
@@ -103,12 +109,14 @@ class Inbox:
         """A file that cannot be read stays where it is, and the others go on."""
         try:
             yield
-        except (OSError, TooNewError) as error:
+        except (OSError, InputError, TooNewError) as error:
             self._errors[path], self._rest_until[path] = error, time.monotonic() + _REST_SECONDS
 
     def read(self, path: Path) -> Iterator[list[Parcel | Debris]]:
         unpacker = Unpacker()
         with path.open("rb") as file:
+            _check_origin(file.read(_PIECE))
+            file.seek(0)
             yield from map(unpacker.feed, iter(lambda: file.read(_PIECE), b""))
         yield unpacker.finish()
 
@@ -117,11 +125,20 @@ class Inbox:
         path.unlink(missing_ok=True)
         path.with_suffix(self._marker).unlink(missing_ok=True)
 
-    def _is_complete(self, path: Path, size: int) -> bool:
+    def _stated_size(self, path: Path) -> int | None:
         """A marker may overtake its file, so ours states the size. Others' may be empty."""
         try:
             with path.with_suffix(self._marker).open("rb") as file:
                 text = file.read(32).strip()
         except OSError:
-            return False
-        return not text.isdigit() or size >= int(text)
+            return None
+        return int(text) if text.isdigit() else 0
+
+
+def _check_origin(head: bytes) -> None:
+    try:
+        run = Stream.from_record(head[: peek(head)[1]]).run
+    except FormatError:
+        return
+    if not RUN_NAME.fullmatch(run):
+        raise InputError("no uplink wrote it: move it away, or stream it with todpack replay --to")

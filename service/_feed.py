@@ -1,11 +1,10 @@
 """The producer's side of the ingest protocol, as a state machine without I/O."""
 
 from collections import deque
-from dataclasses import asdict
 
 from ..codec import Stream
 from ..codec._records import Bytes
-from ._ingest import Close, Data, Open, Reply, checksum, to_json
+from ._ingest import Close, Data, Open, Reply, checksum, description_of, to_json
 
 PROBE_SECONDS = 0.5
 # What a held block costs beyond its samples, so that tiny blocks are bounded too.
@@ -29,7 +28,6 @@ class Feed:
         self.refusal: str | None = None
         self.ending = False
         self.closed = False
-        self._description = asdict(stream)
         self._held: deque[tuple[Message, int]] = deque()
         self._oldest = 0
         self._next = 0
@@ -77,7 +75,7 @@ class Feed:
             session=self.session,
             sequence=self._oldest,
             probe=self._probes,
-            stream=self._description,
+            stream=description_of(self.stream),
         )
         return [to_json(probe)]
 
@@ -88,7 +86,7 @@ class Feed:
             self.refusal = reply.reason or "no reason was given"
         elif reply.type == "closed":
             self.closed = self.ending and not self._held
-        elif reply.type == "unknown":
+        elif reply.type == "reopen":
             self._flowing = False
         elif reply.next is not None:
             self._acknowledge(reply.next, now)

@@ -24,6 +24,7 @@ from ._unpacker import Debris, Parcel
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1.0
+_LAST_PUBLISH_SECONDS = 2.0
 
 
 class Ground(Daemon):
@@ -36,6 +37,7 @@ class Ground(Daemon):
         self._inbox: Inbox | None = None
         self._reading: Iterator[None] | None = None
         self._look_at = self._retry_at = 0.0
+        self._is_publishing = False
         self._refused_keys = 0
 
     def listen(self) -> None:
@@ -49,11 +51,12 @@ class Ground(Daemon):
             self._station = Station(listener.socket, self._store, self.refuse, self.tally)
         if config.publish:
             listener = self._bind(
-                *(zmq.XPUB, config.publish, config.allow_subscribers, "--allow-subscribers"),
-                maxmsgsize=4096,
-                sndhwm=Publisher.QUEUE,
+                *(zmq.ROUTER, config.publish, config.allow_subscribers, "--allow-subscribers"),
+                maxmsgsize=MAX_LINK_MESSAGE,
+                sndhwm=4,
+                router_mandatory=1,
             )
-            self._publisher = Publisher(listener.socket)
+            self._publisher = Publisher(listener.socket, config.subscriber_queue, self.refuse)
 
     def start(self) -> None:
         config = self.config
@@ -69,19 +72,25 @@ class Ground(Daemon):
         poller = zmq.Poller()
         for listener in self._listeners:
             poller.register(listener.socket, zmq.POLLIN)
+        pause = 5 if self._publisher and self._publisher.has_more else 50
         if self._listeners:
-            poller.poll(0 if self._reading else 50)
+            poller.poll(0 if self._reading or self._is_publishing else pause)
         elif not self._reading:
-            time.sleep(0.05)
-        if self._publisher:
-            self._publisher.greet()
+            time.sleep(pause / 1000)
         if self._station:
             self._station.step(self._obstacle())
         if self._inbox:
             self._read_inbox(self._inbox)
+        if self._publisher:
+            self._is_publishing = self._publisher.step()
 
     def finish(self) -> None:
         self._archive.close()
+        deadline = time.monotonic() + _LAST_PUBLISH_SECONDS
+        while self._publisher and time.monotonic() < deadline:
+            if not self._publisher.step() and not self._publisher.has_more:
+                break
+            time.sleep(0.002)
 
     def describe(self, status: Status) -> None:
         archive, station, inbox = self._archive, self._station, self._inbox
@@ -147,7 +156,7 @@ class Ground(Daemon):
             self.tally.add_span(summary)
             self.tally.samples += summary.samples * parcel.stream.detectors
             if self._publisher:
-                self._publisher.publish(parcel)
+                self._publisher.offer(parcel)
         return self._archive.damaged - before, None
 
     def _read_inbox(self, inbox: Inbox) -> None:

@@ -1,5 +1,7 @@
 """The messages between a producer and an uplink: a JSON header, then any arrays."""
 
+import dataclasses
+import json
 import zlib
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -21,7 +23,9 @@ Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 
 
 class _Request(BaseModel):
-    model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
+    model_config = ConfigDict(
+        strict=True, extra="forbid", frozen=True, ser_json_inf_nan="constants"
+    )
     todpack: Literal[1]
     session: Session
 
@@ -48,10 +52,10 @@ class Close(_Request):
 
 
 class Reply(BaseModel):
-    """With `ack`, every block before `next` is on disk. `unknown` asks for an `open`."""
+    """With `ack`, every block before `next` is on disk. `reopen` asks for an `open`."""
 
     model_config = ConfigDict(strict=True, frozen=True)
-    type: Literal["ack", "unknown", "closed", "refused"]
+    type: Literal["ack", "reopen", "closed", "refused"]
     session: str | None = None
     next: Count | None = None
     probe: Count | None = None
@@ -65,6 +69,19 @@ _REQUEST: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discrimina
 
 def to_json(message: BaseModel) -> bytes:
     return message.model_dump_json(exclude_none=True).encode()
+
+
+def refusal(reason: str) -> bytes:
+    """Every socket refuses in this form, so that a client on the wrong one can read why."""
+    return to_json(Reply(type="refused", reason=reason))
+
+
+def read_refusal(message: Bytes) -> str:
+    try:
+        reason = Reply.model_validate_json(bytes(message)).reason
+    except ValidationError:
+        reason = None
+    return reason or "its answer makes no sense"
 
 
 def read_request(header: Bytes) -> Request:
@@ -100,6 +117,16 @@ def check_stream(stream: Stream) -> None:
         raise InputError("the stream has no rate: give its samples a second")
     if sample_size(stream) > MAX_MESSAGE_SIZE // 2:
         raise InputError("one sample of every detector exceeds 8 MiB: split the stream")
+    try:
+        size = len(json.dumps(description_of(stream), ensure_ascii=False).encode())
+    except UnicodeEncodeError:
+        raise InputError("the stream's names or meta are not valid Unicode: mend them") from None
+    if size > MAX_MESSAGE_SIZE // 2:
+        raise InputError("the stream's names and meta exceed 8 MiB: split the stream")
+
+
+def description_of(stream: Stream) -> dict[str, Any]:
+    return {item.name: getattr(stream, item.name) for item in dataclasses.fields(stream)}
 
 
 def array_layout(stream: Stream) -> list[tuple[int, np.dtype[Any]]]:
@@ -133,8 +160,6 @@ def read_arrays(stream: Stream, header: Data, parts: Sequence[Bytes]) -> list[Ar
             f"block {header.sequence} has parts of {sizes[:8]} bytes, but {header.samples} samples "
             f"take {expected[:8]}: send the detectors, then one part for each side channel"
         )
-    if header.crc32 not in (None, checksum(parts)):
-        raise MessageError(f"block {header.sequence} fails its crc32: check the sender's network")
     return [
         np.frombuffer(part, dtype).reshape(rows, header.samples)
         for part, (rows, dtype) in zip(parts, layout, strict=True)

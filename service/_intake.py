@@ -16,6 +16,7 @@ from ._ingest import (
     Data,
     Open,
     Reply,
+    checksum,
     read_arrays,
     read_request,
     read_stream,
@@ -23,6 +24,10 @@ from ._ingest import (
 
 # A session that drops out of this many is only asked to open again.
 _OPEN_SESSIONS = 1024
+
+
+class _GarbledError(MessageError):
+    """The message changed on its way, and its sender still has a good copy."""
 
 
 @dataclass
@@ -80,11 +85,13 @@ class Intake:
                 self.closed.append(name)
                 self._replies.append((sender, Reply(type="closed", session=name)))
             elif name in self._sessions:
-                self._owed.setdefault((sender, name), None)
                 if has_room:
                     self._take(request, parts[1:])
+                self._owed.setdefault((sender, name), None)
             else:
-                self._replies.append((sender, Reply(type="unknown", session=name)))
+                self._replies.append((sender, Reply(type="reopen", session=name)))
+        except _GarbledError as error:
+            self._replies.append((sender, Reply(type="reopen", session=name, reason=str(error))))
         except MessageError as error:
             self._replies.append((sender, Reply(type="refused", session=name, reason=str(error))))
 
@@ -124,6 +131,8 @@ class Intake:
         if request.sequence != session.taken:
             return
         arrays = read_arrays(session.stream, request, parts)
+        if request.crc32 is not None and request.crc32 != checksum(parts):
+            raise _GarbledError(f"block {request.sequence} fails its crc32: send it again")
         size = sum(map(len, parts))
         batch = session.batch
         if (

@@ -4,8 +4,11 @@ import logging
 import os
 import struct
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from ..codec import Stream
 from ..codec._records import HEAD_SIZE, Kind, pack, pack_note
 from ..codec._samples import Array
 from ._disk import append, make_folder, remove_drafts, sync, write_whole
+from ._errors import ServiceError
 from ._ingest import array_layout
 from ._intake import Batch
 from ._runs import Mark, Piece, Run, new_run_name, seam_notes, time_at
@@ -121,7 +125,7 @@ def read_rows(run: Run, array: int, rows: slice, samples: int) -> Array:
         count = min(piece.samples - skipped, samples - filled)
         offset, stride = piece.offset + before * piece.samples, piece.samples * dtype.itemsize
         target = out[:, filled : filled + count]
-        with piece.path.open("rb", buffering=0) as file:
+        with _opened(piece.path) as file:
             if 4 * count >= piece.samples:
                 whole = _read(file.fileno(), offset, np.empty((len(out), piece.samples), dtype))
                 target[:] = whole[:, skipped : skipped + count]
@@ -134,7 +138,18 @@ def read_rows(run: Run, array: int, rows: slice, samples: int) -> Array:
     return out
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with path.open("rb", buffering=0) as file:
+            yield file
+    except OSError as error:
+        raise ServiceError(
+            f"cannot read {path} ({error}): start the uplink again, and it sets the damage aside"
+        ) from None
+
+
 def _read(descriptor: int, offset: int, out: Array) -> Array:
     if os.preadv(descriptor, [out.view(np.uint8).data], offset) != out.nbytes:
-        raise OSError("a journal file has shrunk")
+        raise OSError("it has shrunk")
     return out

@@ -56,12 +56,7 @@ class Ack(_Message):
     damaged: Count = 0
 
 
-class Refusal(BaseModel):
-    type: Literal["refused"]
-    reason: Text
-
-
-LinkMessage = Chunk | Probe | Ack | Refusal
+LinkMessage = Chunk | Probe | Ack
 _MESSAGE: TypeAdapter[LinkMessage] = TypeAdapter(
     Annotated[LinkMessage, Field(discriminator="type")]
 )
@@ -76,7 +71,8 @@ def read_message(message: Bytes) -> tuple[LinkMessage, bytes]:
     # TCP's own checksum is weak, and a wrong offset could free what was never stored.
     if zlib.crc32(message[4:]).to_bytes(4, "little") != message[:4]:
         raise MessageError(
-            "the message is not an uplink's, or is damaged: a producer belongs on --ingest"
+            "the message is damaged, or not an uplink's: a producer belongs on an uplink's "
+            "--ingest, and a subscriber on --publish"
         )
     header, _, payload = bytes(message[4:]).partition(b"\n")
     try:

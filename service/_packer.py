@@ -1,5 +1,6 @@
 """Compresses the journal into the outbox, a frame at a time, so that memory stays small."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,10 +12,13 @@ from ..codec._frame import encode_frame
 from ..codec._layout import default_span, frame_rows
 from ..codec._records import pack_end, pack_note
 from ..codec._samples import Array
+from ._errors import ServiceError
 from ._journal import read_rows
 from ._runs import Run, gap_note
 from ._spool import Spool
 from ._tally import SpanSummary, Tally
+
+log = logging.getLogger(__name__)
 
 _EXACT = Settings(lossless=True)
 _RUNNING_WINDOWS = 256
@@ -77,10 +81,21 @@ class Packer:
             is_overdue = abs(now - run.pieces[0].arrived) > self._max_hold
             due = flush or run.ended or is_idle or is_overdue
             if samples := run.next_span(self._span(run), due):
-                return self._pack(run, samples)
+                return self._pack_somehow(run, samples)
         return None
 
-    def _pack(self, run: Run, samples: int) -> Iterator[None]:
+    def _pack_somehow(self, run: Run, samples: int) -> Iterator[None]:
+        """Samples that trip the codec would otherwise stop the uplink at each restart."""
+        try:
+            yield from self._pack(run, samples, self._settings_for(run.stream.name))
+        except (OSError, ServiceError):
+            raise
+        except Exception:
+            log.exception("the codec failed on stream %r: trying lossless", run.stream.name)
+            self._spool.outbox.roll_back()
+            yield from self._pack(run, samples, _EXACT)
+
+    def _pack(self, run: Run, samples: int, settings: Settings) -> Iterator[None]:
         stream, outbox, notes = run.stream, self._spool.outbox, list(run.mark.notes)
         if run.mark.packed not in (None, run.position):
             notes.append(gap_note(run.mark.packed or 0, run.position))
@@ -88,7 +103,7 @@ class Packer:
         for record in (stream.to_record(), *map(pack_note, notes)):
             outbox.write(record)
             summary.size += len(record)
-        for frame in self._frames(run, samples):
+        for frame in self._frames(run, samples, settings):
             outbox.write(frame)
             summary.add(frame)
             yield
@@ -98,7 +113,7 @@ class Packer:
         self._tally.add_span(summary)
         self._spool.journal.tidy()
 
-    def _frames(self, run: Run, samples: int) -> Iterator[bytes]:
+    def _frames(self, run: Run, samples: int, settings: Settings) -> Iterator[bytes]:
         stream = run.stream
         history = self._history(run)
         encode = partial(encode_frame, stream_id=stream.id, position=run.position)
@@ -106,7 +121,6 @@ class Packer:
             values = read_rows(run, 1 + index, slice(0, 1), samples)
             window = history[stream.detectors + index, None]
             yield encode(values, _EXACT, window, first=index, is_channel=True)
-        settings = self._settings_for(stream.name)
         for rows in frame_rows(stream.detectors, self._span(run), np.dtype(stream.dtype).itemsize):
             yield encode(
                 read_rows(run, 0, rows, samples), settings, history[rows], first=rows.start

@@ -1,5 +1,6 @@
 """What a data acquisition program calls to hand its samples to an uplink."""
 
+import atexit
 import logging
 import time
 from collections.abc import Mapping, Sequence
@@ -60,11 +61,11 @@ class Producer:
         server_key: PathLike | None = None,
     ) -> None:
         self._template = Stream(1, "f4", stream, None, rate, start, units, meta=meta or {})
-        check_stream(self._template)
         self._count: int | None = None
         if detectors is not None:
             self._template = _with_detectors(self._template, detectors)
             self._count = self._template.detectors
+        check_stream(self._template)
         self._limit = whole_number("buffer_bytes", buffer_bytes, 1, 1 << 60)
         self._timeout = timeout
         self._position = 0
@@ -72,6 +73,7 @@ class Producer:
         self._closed = False
         connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, sndhwm=16)
         self._courier = Courier(connection)
+        atexit.register(self._abandon, _PATIENCE_AFTER_ERROR)
 
     @property
     def position(self) -> int:
@@ -123,14 +125,16 @@ class Producer:
     ) -> None:
         if kind is None:
             self.close()
-            return
-        # Save what can be saved, but neither hang nor hide the caller's error.
+        else:
+            self._abandon(_PATIENCE_AFTER_ERROR if issubclass(kind, Exception) else 2.0, error)
+
+    def _abandon(self, patience: float, cause: object = None) -> None:
+        """Save what can be saved, but neither hang nor hide the caller's error."""
         try:
-            patience = _PATIENCE_AFTER_ERROR if issubclass(kind, Exception) else _GOODBYE_SECONDS
             self._close(patience if self._timeout is None else min(patience, self._timeout))
         except ServiceError as failure:
-            if str(failure) != str(error):
-                log.error("%s", failure)
+            if str(failure) != str(cause):
+                log.error("the producer ended early: %s", failure)
 
     def _describe(
         self, samples: Array, sides: Mapping[str, Array], detectors: Detectors | None
@@ -154,7 +158,6 @@ class Producer:
         types = {name: native(values.dtype).name for name, values in sides.items()}
         if (len(samples), dtype, types) != (stream.detectors, stream.dtype, stream.channels):
             stream = replace(stream, detectors=len(samples), dtype=dtype, channels=types)
-            check_stream(stream)
         return stream
 
     def _place(
@@ -174,6 +177,7 @@ class Producer:
 
     def _feed_for(self, stream: Stream) -> Feed:
         if self._feed is None or (stream is not self._template and stream != self._template):
+            check_stream(stream)
             with self._courier.changed:
                 if self._feed:
                     self._feed.ending = True
@@ -223,6 +227,7 @@ class Producer:
         if self._closed:
             return
         self._closed = True
+        atexit.unregister(self._abandon)
         courier = self._courier
         try:
             if self._feed:

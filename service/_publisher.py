@@ -1,104 +1,177 @@
-"""Sends decoded samples to whoever listens, and never waits for them."""
+"""Sends decoded samples to each subscriber at its own pace, and never waits for one."""
 
 import json
 import logging
-from collections import Counter
-from typing import Literal
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from uuid import uuid4
 
-from pydantic import BaseModel
+import zmq
+from pydantic import ValidationError
 
 from ..codec import FormatError
 from ..codec._frame import decode_frame
-from ._sockets import Socket, try_send, waiting
+from ..codec._records import Bytes
+from ._errors import explain
+from ._ingest import refusal
+from ._published import Extent, Slice, Subscribe
+from ._sockets import Socket, waiting
 from ._unpacker import Parcel
 
 log = logging.getLogger(__name__)
 
-DATA_TOPIC, HELLO_TOPIC = b"data/", b"hello/"
+_TURN_SECONDS = 0.05
+_MOST_SUBSCRIBERS = 256
+# What a queued frame costs beyond its bytes.
+_FRAME_OVERHEAD = 1024
 
 
-def topic_of(stream: str) -> bytes:
-    # The last byte keeps a subscription to "w1" from matching "w10".
-    return DATA_TOPIC + stream.encode(errors="replace") + b"\0"
+@dataclass
+class _Reader:
+    streams: frozenset[str] | None
+    spans: deque[tuple[Parcel, Extent]] = field(default_factory=deque)
+    size: int = 0
+    slices: Iterator[list[Bytes]] = field(default_factory=lambda: iter(()))
+    unsent: list[Bytes] | None = None
+    dropped: dict[str, Extent] = field(default_factory=dict)
 
+    def drop_oldest(self) -> None:
+        _, extent = self.pop()
+        notice = self.dropped.setdefault(extent.stream, extent.model_copy(update={"samples": 0}))
+        notice.samples += extent.samples
 
-class Slice(BaseModel):
-    """Some rows of a span: `index` of its `slices`.
-
-    offered: the samples of this stream that came before the span, since `publisher` started.
-    """
-
-    todpack: Literal[1]
-    publisher: str
-    offered: int
-    stream: str
-    run: str
-    rate: float | None
-    start: float | None
-    position: int
-    samples: int
-    index: int
-    slices: int
-    is_channel: bool
-    first: int
-    names: list[str]
-    dtype: str
+    def pop(self) -> tuple[Parcel, Extent]:
+        self.size -= _size(self.spans[0][0])
+        return self.spans.popleft()
 
 
 class Publisher:
-    """One message for each frame, so that a queue counted in messages is also small in bytes."""
+    """Spans wait compressed, and are decoded a frame at a time as the socket takes them.
 
-    QUEUE = 32
+    A full queue loses its oldest span, and the subscriber is told.
+    """
 
-    def __init__(self, socket: Socket) -> None:
+    def __init__(self, socket: Socket, queue_size: int, refuse: Callable[[str], None]) -> None:
         self._socket = socket
+        self._queue_size = queue_size
+        self._refuse = refuse
         self._id = uuid4().hex
-        self._topics: set[bytes] = set()
+        self._readers: dict[bytes, _Reader] = {}
         self._offered: Counter[str] = Counter()
 
-    def greet(self) -> None:
-        """Note subscriptions. An answer to its hello tells a subscriber that they are in force."""
-        for message, *_ in waiting(self._socket):
-            verb, topic = bytes(message[:1]), bytes(message[1:])
-            if verb == b"\0":
-                self._topics.discard(topic)
-            elif verb == b"\1" and topic.startswith(HELLO_TOPIC):
-                try_send(self._socket, [topic])
-            elif verb == b"\1":
-                self._topics.add(topic)
+    @property
+    def has_more(self) -> bool:
+        return any(reader.unsent or reader.spans for reader in self._readers.values())
 
-    def publish(self, parcel: Parcel) -> None:
-        stream, topic = parcel.stream, topic_of(parcel.stream.name)
-        samples, offered = parcel.stop - parcel.position, self._offered[stream.name]
-        self._offered[stream.name] += samples
-        if not any(map(topic.startswith, self._topics)):
+    def offer(self, parcel: Parcel) -> None:
+        name = parcel.stream.name
+        extent = Extent(
+            todpack=1,
+            type="missed",
+            publisher=self._id,
+            offered=self._offered[name],
+            stream=name,
+            run=parcel.stream.run,
+            position=parcel.position,
+            samples=parcel.stop - parcel.position,
+        )
+        self._offered[name] += extent.samples
+        for reader in self._readers.values():
+            if reader.streams is None or name in reader.streams:
+                reader.spans.append((parcel, extent))
+                reader.size += _size(parcel)
+                while reader.size > self._queue_size and len(reader.spans) > 1:
+                    reader.drop_oldest()
+
+    def step(self) -> bool:
+        """Send for a moment. Returns whether more could go at once."""
+        for address, request, *_ in waiting(self._socket):
+            self._subscribe(bytes(address), bytes(request))
+        deadline = time.monotonic() + _TURN_SECONDS
+        while sum(self._send_next(*item) for item in list(self._readers.items())):
+            if time.monotonic() > deadline:
+                return True
+        return False
+
+    def _subscribe(self, address: bytes, request: bytes) -> None:
+        try:
+            streams = Subscribe.model_validate_json(request).streams
+        except ValidationError as error:
+            self._turn_away(address, f"this socket takes only subscriptions ({explain(error)})")
             return
-        for index, (header, record) in enumerate(parcel.frames):
-            try:
-                rows = decode_frame(record)
-            except FormatError as error:
-                log.error("cannot publish stream %r at %d: %s", stream.name, parcel.position, error)
+        if address not in self._readers:
+            # Only a send shows that a subscriber has gone.
+            for known in list(self._readers):
+                self._send(known, [b""])
+            if len(self._readers) >= _MOST_SUBSCRIBERS:
+                self._turn_away(
+                    address, f"{_MOST_SUBSCRIBERS} subscribers are connected: close some"
+                )
                 return
-            names = tuple(stream.channels) if header.is_channel else stream.labels
-            about = Slice(
-                todpack=1,
-                publisher=self._id,
-                offered=offered,
-                stream=stream.name,
-                run=stream.run,
-                rate=stream.rate,
-                start=stream.start,
-                position=parcel.position,
-                samples=samples,
-                index=index,
-                slices=len(parcel.frames),
-                is_channel=header.is_channel,
-                first=header.first,
-                names=list(names[header.first : header.first + header.count]),
-                dtype=rows.dtype.str,
-            )
-            # Through json, which unlike pydantic can write any name that a stream may hold.
-            head = json.dumps(about.model_dump()).encode()
-            description = b"" if index else stream.to_record()
-            try_send(self._socket, [topic, head, rows.view("u1").ravel().data, description])
+        self._readers.setdefault(address, _Reader(streams)).streams = streams
+        self._send(address, [request])
+
+    def _turn_away(self, address: bytes, reason: str) -> None:
+        self._refuse(reason)
+        self._send(address, [refusal(reason)])
+
+    def _send_next(self, address: bytes, reader: _Reader) -> bool:
+        if reader.unsent is None:
+            reader.unsent = next(reader.slices, None)
+        if reader.unsent is None and reader.dropped:
+            reader.unsent = [_json(reader.dropped.popitem()[1])]
+        if reader.unsent is None:
+            if not reader.spans:
+                return False
+            reader.slices = _slices(*reader.pop())
+            return True
+        if sent := self._send(address, reader.unsent):
+            reader.unsent = None
+        return sent
+
+    def _send(self, address: bytes, parts: list[Bytes]) -> bool:
+        try:
+            self._socket.send_multipart([address, *parts], zmq.NOBLOCK, copy=False)
+        except zmq.Again:
+            return False
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            self._readers.pop(address, None)
+            return False
+        return True
+
+
+def _slices(parcel: Parcel, extent: Extent) -> Iterator[list[Bytes]]:
+    stream = parcel.stream
+    for index, (header, record) in enumerate(parcel.frames):
+        try:
+            rows = decode_frame(record)
+        except FormatError as error:
+            log.error("cannot publish stream %r at %d: %s", stream.name, parcel.position, error)
+            yield [_json(extent)]
+            return
+        names = tuple(stream.channels) if header.is_channel else stream.labels
+        about = Slice(
+            **extent.model_dump() | {"type": "slice"},
+            rate=stream.rate,
+            start=stream.start,
+            index=index,
+            slices=len(parcel.frames),
+            is_channel=header.is_channel,
+            first=header.first,
+            names=list(names[header.first : header.first + header.count]),
+            dtype=rows.dtype.str,
+        )
+        yield [_json(about), rows.ravel().view("u1").data, b"" if index else stream.to_record()]
+
+
+def _json(message: Extent) -> bytes:
+    # Unlike pydantic, json can write any name that a stream may hold.
+    return json.dumps(message.model_dump()).encode()
+
+
+def _size(parcel: Parcel) -> int:
+    return sum(len(record) + _FRAME_OVERHEAD for _, record in parcel.frames)

@@ -1,17 +1,17 @@
 """Reads the journal back after a restart."""
 
+import errno
 import logging
 import math
 import os
 from contextlib import suppress
-from mmap import mmap
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from ..codec import FormatError, Stream
 from ..codec._records import HEAD_SIZE, OVERHEAD, Kind, TruncatedError, peek, read_note
-from ._disk import mapped, set_aside, sound_records, sync
+from ._disk import make_folder, set_aside, sound_records, sync
 from ._ingest import POSITION_LIMIT, sample_size
 from ._journal import PIECE_HEAD, Journal
 from ._runs import RUN_NAME, Mark, Piece, Run
@@ -22,17 +22,24 @@ log = logging.getLogger(__name__)
 def recover(journal: Journal, aside: Path) -> None:
     """Take up every sound record. A torn tail is cut off; anything else is kept in `aside`."""
     for path in sorted(journal.folder.glob("*.raw")):
-        with mapped(path) as content:
-            run, used = _recover_file(journal, path, content)
-            size, end = len(content), 0
-            for start, stop in [*used, (size, size)]:
-                if start > end and not (start == size and used and _is_torn(content[end:])):
-                    kept, is_new = set_aside(aside, content[end:start])
-                    log.error("%d damaged bytes of %s are set aside as %s", start - end, path, kept)
-                    if run and is_new:
-                        text = f"{start - end} bytes of the uplink's journal were damaged"
-                        run.mark.notes.append({"kind": "damaged", "text": text})
-                end = stop
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            log.error("cannot read %s, so it is set aside in %s", path, aside)
+            path.replace(make_folder(aside) / path.name)
+            continue
+        run, used = _recover_file(journal, path, content)
+        size, end = len(content), 0
+        for start, stop in [*used, (size, size)]:
+            if start > end and not (start == size and used and _is_torn(content[end:])):
+                kept, is_new = set_aside(aside, content[end:start])
+                log.error("%d damaged bytes of %s are set aside as %s", start - end, path, kept)
+                if run and is_new:
+                    text = f"{start - end} bytes of the uplink's journal were damaged"
+                    run.mark.notes.append({"kind": "damaged", "text": text})
+            end = stop
         journal.sizes[path] = used[-1][1] if used else 0
         if journal.sizes[path] < size:
             log.warning("cut the torn tail off %s", path)
@@ -50,7 +57,7 @@ def _is_torn(tail: bytes) -> bool:
 
 
 def _recover_file(
-    journal: Journal, path: Path, content: bytes | mmap
+    journal: Journal, path: Path, content: bytes
 ) -> tuple[Run | None, list[tuple[int, int]]]:
     """The file's run, and the byte ranges that were of use."""
     stream = mark = run = None

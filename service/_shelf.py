@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from bisect import bisect_right, insort
+from bisect import bisect_left, bisect_right, insort
 from pathlib import Path
 
 from ._volume import Volume, survey
@@ -57,10 +57,11 @@ class Shelf:
             covered += max(0, min(stop, self._stop(start)) - max(position, start))
         return covered
 
-    def reach(self, position: int) -> int | None:
-        """Where the last file before this position stops."""
-        index = bisect_right(self._starts, position)
-        return self._stop(self._starts[index - 1]) if index else None
+    def has_hole_before(self, position: int) -> bool:
+        """Whether an earlier file stops short of this position, and no damaged span follows it."""
+        index = bisect_left(self._starts, position)
+        reach = self._stop(self._starts[index - 1]) if index else position
+        return reach < position and not self.path(reach, partial=True).exists()
 
     def _stop(self, start: int) -> int:
         path = self.path(start)

@@ -150,12 +150,13 @@ class Connection:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._connect()
 
-    def rejection(self) -> str | None:
-        """Why the server has turned us away since the last call, if it has."""
-        reason = None
+    def events(self) -> tuple[bool, str | None]:
+        """Since the last call: whether the connection dropped, and why the server refused it."""
+        dropped, rejection = False, None
         while self._monitor.poll(0):
-            reason = _REJECTIONS.get(recv_monitor_message(self._monitor)["event"], reason)
-        return reason
+            event = recv_monitor_message(self._monitor)["event"]
+            dropped, rejection = True, _REJECTIONS.get(event, rejection)
+        return dropped, rejection
 
     def renew(self) -> None:
         self._disconnect()
@@ -168,7 +169,7 @@ class Connection:
     def _connect(self) -> None:
         self.socket = _new_socket(self._context, self._kind, self.endpoint, self._options)
         self._monitor = self.socket.get_monitor_socket(
-            sum(_REJECTIONS), f"inproc://monitor-{uuid4()}"
+            sum(_REJECTIONS) | zmq.EVENT_DISCONNECTED, f"inproc://monitor-{uuid4()}"
         )
         try:
             self.socket.connect(self.endpoint)

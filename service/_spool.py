@@ -3,6 +3,7 @@
 import logging
 import secrets
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -39,12 +40,14 @@ class Spool:
             # Space comes back a file at a time.
             segment_size = min(segment_size, limit // 16)
         saved = self._load()
-        state = saved or self._fresh_state()
+        state = saved or _State(id=secrets.token_hex(4))
+        self._check_head(state, was_saved=saved is not None)
         self.id = state.id
         self.outbox = Outbox(folder / "outbox", self.aside, segment_size, state.head, state.tail)
         self.journal = Journal(folder / "journal", state.marks, segment_size // 2)
         recover(self.journal, self.aside)
-        if not saved:
+        # A full disk must not stop the start: sending is what frees it.
+        with suppress(OSError):
             self.save()
         self.journal.tidy()
 
@@ -60,15 +63,19 @@ class Spool:
 
     def room(self) -> tuple[int, str]:
         """The bytes that may still be taken in, and what to say when there are none."""
+        # Once full, stay so for a while: a trickle of samples would make short frames.
+        spare = spare_bytes(self.folder, reserves=1.25 if self._is_full else 1)
         # Packing may need as much again as the journal holds.
-        room = (spare_bytes(self.folder) - self.journal.size) // 2
+        room = (spare - self.journal.size) // 2
         reason = "the spool's disk is full: free some space, or wait for the link"
         if self.limit:
-            # Once full, stay so for a while: a trickle of samples would make short frames.
             below_limit = self.limit - self.size - self._is_full * (self.limit // 10)
-            self._is_full = below_limit <= 0
             if below_limit < room:
-                return below_limit, "the spool is at its limit: raise it, or wait for the link"
+                room, reason = (
+                    below_limit,
+                    "the spool is at its limit: raise it, or wait for the link",
+                )
+        self._is_full = room <= 0
         return room, reason
 
     def commit(self, run: Run, samples: int) -> None:
@@ -100,12 +107,12 @@ class Spool:
         except ValidationError:
             return None
 
-    def _fresh_state(self) -> _State:
-        """With the state lost, send everything: the ground knows what it has already."""
+    def _check_head(self, state: _State, was_saved: bool) -> None:
+        """If the state is lost or old, send everything: the ground knows what it has already."""
         outbox = self.folder / "outbox"
-        numbers = [number for number, _ in list_segments(outbox)]
-        if numbers or (self.folder / "state").exists():
-            log.error("the state of %s is lost: everything in it will be sent", self.folder)
-        if max(numbers, default=0) + 1 >= _LAST_SEGMENT:
+        last = max((number for number, _ in list_segments(outbox)), default=0)
+        if last + 1 >= _LAST_SEGMENT:
             raise ServiceError(f"{outbox} holds a file that is not the uplink's: move it away")
-        return _State(id=secrets.token_hex(4), head=(max(numbers, default=0) + 1, 0))
+        if last > state.head[0] + was_saved:
+            log.error("the state of %s is lost: everything in it will be sent", self.folder)
+            state.head, state.tail = (last + 1, 0), (0, 0)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from ..codec._records import TooNewError
 from ._errors import MessageError
-from ._link import Chunk, Probe, Refusal, pack_message, read_message
+from ._ingest import refusal
+from ._link import Chunk, Probe, pack_message, read_message
 from ._receiver import Receiver
 from ._sockets import Socket, try_send, waiting
 from ._status import UplinkStatus
@@ -86,8 +87,7 @@ class Station:
                     answered[peer.receiver.session] = peer
             except MessageError as error:
                 self._refuse(str(error))
-                refusal = Refusal(type="refused", reason=str(error))
-                try_send(self._socket, [address, pack_message(refusal)])
+                try_send(self._socket, [address, refusal(str(error))])
             if time.monotonic() - began > 0.05:
                 break
         for peer in answered.values():

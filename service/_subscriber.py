@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
-from uuid import uuid4
 
 import numpy as np
 import zmq
@@ -14,24 +13,26 @@ import zmq
 from ..codec import Block, InputError, Stream
 from ..codec._samples import Array, sample_type
 from ._errors import ServiceError
+from ._ingest import check_name, read_refusal, to_json
 from ._keys import PathLike
-from ._publisher import DATA_TOPIC, HELLO_TOPIC, Slice, topic_of
-from ._sockets import Connection
+from ._published import Extent, Slice, Subscribe
+from ._sockets import Connection, try_send
 
 log = logging.getLogger(__name__)
 
 _HELLO_SECONDS = 5.0
+_ASK_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class Missed:
-    """This many samples of each detector were archived but not received. They came just before
-    `position` of `run`."""
+    """This many samples of each detector were archived but not received, from `position` of `run`
+    on. They may reach into later runs."""
 
     stream: str
-    samples: int
     run: str
     position: int
+    samples: int
 
 
 @dataclass
@@ -46,8 +47,8 @@ class _Assembly:
 class Subscriber:
     """Receives each span as a Block once the ground has archived it. Iterate, or call `receive`.
 
-    The ground never waits for a subscriber. What a slow one loses is added to `missed` when the
-    next block of that stream comes, and can be read from the archive.
+    The ground never waits for a subscriber. What a slow one loses is added to `missed` as it
+    reads on, and can be read from the archive.
 
     streams: their names. Without it, all.
     key, server_key: files of our secret key and the ground's public key, if it asks for keys.
@@ -62,15 +63,16 @@ class Subscriber:
         server_key: PathLike | None = None,
     ) -> None:
         self.missed: list[Missed] = []
-        self._connection = Connection(zmq.SUB, endpoint, key, server_key, rcvhwm=128)
-        self._assembly: _Assembly | None = None
-        self._latest: dict[str, Slice] = {}
-        self._closed = False
-        socket = self._connection.socket
         names = [streams] if isinstance(streams, str) else streams
-        for topic in [DATA_TOPIC] if names is None else map(topic_of, names):
-            socket.subscribe(topic)
-        socket.subscribe(HELLO_TOPIC + uuid4().hex.encode())
+        for name in names or ():
+            check_name(name)
+        wanted = None if names is None else frozenset(names)
+        self._request = to_json(Subscribe(todpack=1, type="subscribe", streams=wanted))
+        self._connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, rcvhwm=8)
+        self._ask_at = 0.0
+        self._assembly: _Assembly | None = None
+        self._latest: dict[str, Extent] = {}
+        self._closed = False
         try:
             if not self._wait(time.monotonic() + _HELLO_SECONDS):
                 log.warning("no ground answers at %s yet: check --publish and the keys", endpoint)
@@ -84,8 +86,9 @@ class Subscriber:
             raise InputError("this Subscriber is closed: make a new one")
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         while self._wait(deadline):
-            topic, *parts = self._connection.socket.recv_multipart()
-            if not topic.startswith(DATA_TOPIC):
+            parts = self._connection.socket.recv_multipart()
+            if len(parts) == 1:
+                self._read_notice(parts[0])
                 continue
             try:
                 if block := self._assemble(*parts):
@@ -113,15 +116,37 @@ class Subscriber:
 
     def _wait(self, deadline: float) -> bool:
         connection = self._connection
-        while not connection.socket.poll(int(1000 * max(0, min(0.1, deadline - time.monotonic())))):
-            if rejection := connection.rejection():
+        while not connection.socket.poll(
+            int(1000 * max(0, min(0.02, deadline - time.monotonic())))
+        ):
+            dropped, rejection = connection.events()
+            if rejection:
                 raise ServiceError(
                     f"the ground at {connection.endpoint} refused the connection, "
                     f"because {rejection}"
                 )
-            if time.monotonic() >= deadline:
+            # Asking again reaches a ground that has restarted, and finds a dead connection.
+            now = time.monotonic()
+            self._ask_at = now if dropped else self._ask_at
+            if now >= self._ask_at and connection.socket.poll(0, zmq.POLLOUT):
+                try_send(connection.socket, [self._request])
+                self._ask_at = now + _ASK_SECONDS
+            if now >= deadline:
                 return False
         return True
+
+    def _read_notice(self, message: bytes) -> None:
+        if message in (self._request, b""):
+            return
+        try:
+            lost = Extent.model_validate(json.loads(message))
+        except (ValueError, RecursionError):
+            raise ServiceError(
+                f"{self._connection.endpoint} refused to publish ({read_refusal(message)}): "
+                "is it the ground's --publish?"
+            ) from None
+        self._note_loss(lost)
+        self.missed.append(Missed(lost.stream, lost.run, lost.position, lost.samples))
 
     def _assemble(self, head: bytes, values: bytes, description: bytes) -> Block | None:
         about = Slice.model_validate(json.loads(head))
@@ -146,7 +171,8 @@ class Subscriber:
         self._note_loss(about)
         return Block(span.stream, about.position, span.data, span.channels)
 
-    def _note_loss(self, about: Slice) -> None:
+    def _note_loss(self, about: Extent) -> None:
+        """What went by while the connection was down."""
         before, self._latest[about.stream] = self._latest.get(about.stream), about
         if before is None:
             return
@@ -157,7 +183,9 @@ class Subscriber:
         else:
             samples = about.offered
         if samples > 0:
-            self.missed.append(Missed(about.stream, samples, about.run, about.position))
+            self.missed.append(
+                Missed(about.stream, before.run, before.position + before.samples, samples)
+            )
 
 
 def _span(about: Slice) -> tuple[str, str, int]:

@@ -8,7 +8,8 @@ import zmq
 
 from ._config import UplinkConfig
 from ._errors import MessageError
-from ._link import MAX_LINK_MESSAGE, Ack, Chunk, Refusal, pack_message, read_message
+from ._ingest import read_refusal
+from ._link import MAX_LINK_MESSAGE, Ack, Chunk, pack_message, read_message
 from ._outbox import Outbox
 from ._sender import Sender
 from ._sockets import Connection, is_local, try_send, waiting
@@ -56,7 +57,11 @@ class Transmitter:
         """Read and send what can be. Returns the bytes sent."""
         now = time.monotonic()
         self._listen(now)
-        if rejection := self.connection.rejection():
+        dropped, rejection = self.connection.events()
+        if dropped:
+            self._heard = -float("inf")
+            self.sender.interrupt()
+        if rejection:
             self.rejection = rejection
             self._renew_at = min(self._renew_at, now + _RETRY_REJECTED_SECONDS)
         if now > self._renew_at:
@@ -71,11 +76,9 @@ class Transmitter:
             try:
                 message, _ = read_message(parts[0])
             except MessageError:
-                self.rejection = "the answers are not a ground's: give --ground its --listen"
+                self.rejection = f"it says {read_refusal(parts[0])!r}: is this its --listen?"
                 continue
-            if isinstance(message, Refusal):
-                self.rejection = repr(message.reason)
-            elif isinstance(message, Ack):
+            if isinstance(message, Ack):
                 self._heard, self._renew_at, self.rejection = now, now + self._timeout, None
                 self.damaged = message.damaged
                 self.sender.receive(message, self._outbox.end)

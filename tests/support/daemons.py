@@ -48,7 +48,7 @@ class Daemon:
         self.folder = Path(folder)
         self.command = list(map(str, command))
         self.log_file = self.folder.with_name(self.folder.name + ".log")
-        self._options = {"env": {**os.environ, **(env or {})}, "cwd": cwd}
+        self._options = {"env": {**os.environ, "NOTIFY_SOCKET": "", **(env or {})}, "cwd": cwd}
         self.start()
 
     def start(self):

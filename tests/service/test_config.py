@@ -1,0 +1,79 @@
+import pytest
+
+from support import ROOT
+from todpack.codec import InputError
+from todpack.service._config import GroundConfig, UplinkConfig
+from todpack.service._metrics import ALARMS
+
+LEAST = {"spool": "spool", "ground": "tcp://127.0.0.1:5556"}
+
+
+def test_flags_override_the_environment_which_overrides_the_file(tmp_path, monkeypatch):
+    file = tmp_path / "uplink.toml"
+    file.write_text('bits = 4\nname = "file"\nspool_limit = "2GB"\nlink_rate = "1Mbit/s"')
+    monkeypatch.setenv("TODPACK_UPLINK_NAME", "environment")
+    monkeypatch.setenv("TODPACK_UPLINK_LINK_RATE", "2Mbit/s")
+    monkeypatch.setenv("TODPACK_UPLINK_MAX_NOISE", "2%")
+    config = UplinkConfig.load(file, {**LEAST, "link_rate": "100kbit/s", "name": None})
+    assert (config.spool_limit, config.name, config.link_rate) == (2e9, "environment", 1e5)
+    assert config.settings_for("w1").label == "budget-2%"
+    assert UplinkConfig.load(file, {**LEAST, "lossless": True}).settings_for("w1").lossless
+
+
+def test_each_stream_may_have_its_own_codec(tmp_path):
+    file = tmp_path / "uplink.toml"
+    file.write_text(
+        "bits = 2\nframe_samples = 512\n[streams]\n'w*' = 'plain-4'\nw1 = {max_noise = '1%'}\n"
+        "slow = {frame_samples = 64}\nw2 = 'lossless'"
+    )
+    config = UplinkConfig.load(file, {**LEAST, "streams": {"w2": "budget-0.5%"}})
+    chosen = [config.settings_for(name) for name in ("w1", "w2", "w3", "slow", "other")]
+    assert [(settings.label, settings.frame_samples) for settings in chosen] == [
+        ("budget-1%", 512),
+        ("budget-0.5%", 512),
+        ("plain-4", 512),
+        ("default-2", 64),
+        ("default-2", 512),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"spool": None}, "give --spool"),
+        ({"ground": None}, "either --ground or --pickup"),
+        ({"pickup": "out"}, "either --ground or --pickup"),
+        ({"ingest": "5555"}, "not an endpoint"),
+        ({"link_rate": "50"}, "like 50Mbit/s"),
+        ({"link_rate": "50MB/s"}, "like 50Mbit/s"),
+        ({"max_noise": "1"}, "ambiguous"),
+        ({"bits": 3, "lossless": True}, "choose one"),
+        ({"streams": {"w1": {"bits": 9}}}, "from 1 to 8"),
+        ({"streams": {"w1": "zip"}}, "names no codec"),
+        ({"spool_limt": "1GB"}, "spool_limt"),
+        ({"metrics": "http"}, "like 9101"),
+        ({"key": "pole.key_secret"}, "protects nothing"),
+        ({"marker": ".tpk"}, "another suffix"),
+    ],
+)
+def test_a_bad_setting_is_named(flags, message):
+    with pytest.raises(InputError, match=message):
+        UplinkConfig.load(None, {**LEAST, **flags})
+
+
+def test_bad_files_variables_and_folders_are_named(tmp_path, monkeypatch):
+    (tmp_path / "bad.toml").write_text("archive: x")
+    with pytest.raises(InputError, match="not valid TOML"):
+        GroundConfig.load(tmp_path / "bad.toml", {})
+    with pytest.raises(InputError, match="inside the archive"):
+        GroundConfig.load(None, {"archive": tmp_path, "inbox": tmp_path / "in"})
+    monkeypatch.setenv("TODPACK_GROUND_ARCHIV", "x")
+    with pytest.raises(InputError, match="TODPACK_GROUND_ARCHIV is not a setting"):
+        GroundConfig.load(None, {})
+
+
+def test_the_manual_has_every_setting_and_alarm():
+    manual = (ROOT / "docs/operations.md").read_text()
+    names = [*UplinkConfig.model_fields, *GroundConfig.model_fields]
+    names += [*ALARMS["uplink"], *ALARMS["ground"]]
+    assert [name for name in names if f"`{name}`" not in manual] == []

@@ -1,0 +1,117 @@
+import shutil
+import stat
+import subprocess
+from unittest import mock
+
+import numpy as np
+import pytest
+import zmq
+
+from support import TODPACK, todpack
+from support.daemons import Daemon, archived, counts, endpoint, joined, spooled, until
+from todpack.codec import InputError
+from todpack.service import Producer, ServiceError, Subscriber, _sockets
+from todpack.service._keys import AllowList, generate, read_pair, read_public
+
+
+@pytest.fixture
+def keys(tmp_path):
+    """Each name has a pair, in a folder that serves as the allow-list of that name alone."""
+    for name in ("pole", "ground", "daq", "analyst", "stranger"):
+        generate(tmp_path / name / name)
+    return lambda name, suffix=".key_secret": tmp_path / name / f"{name}{suffix}"
+
+
+def test_keygen(tmp_path):
+    assert not todpack("keygen", cwd=tmp_path, umask=0).returncode
+    secret = tmp_path / "todpack.key_secret"
+    pair = read_pair(secret)
+    assert stat.S_IMODE(secret.stat().st_mode) == 0o600
+    assert pair[1] not in (tmp_path / "todpack.key").read_bytes()
+    assert "never replaced" in todpack("keygen", cwd=tmp_path).stderr
+    assert read_pair(secret) == pair
+
+
+def test_unusable_keys_are_named(keys, tmp_path):
+    with pytest.raises(InputError, match="holds no secret key"):
+        read_pair(keys("pole", ".key"))
+    keys("pole").chmod(0o644)
+    with pytest.raises(InputError, match="chmod 600"):
+        read_pair(keys("pole"))
+    with pytest.raises(InputError, match="does not exist"):
+        read_public(tmp_path / "absent.key")
+    with pytest.raises(InputError, match="copy each client's public key"):
+        AllowList(tmp_path)
+    for text in (b"", b'public-key = "short"', b"\xff" * 99):
+        (tmp_path / "bad.key").write_bytes(text)
+        with pytest.raises(InputError, match="not a CURVE key file"):
+            AllowList(tmp_path)
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "*", "[::]", "eth0", "192.0.2.1", "localhost.example"])
+def test_no_socket_is_made_beyond_loopback_without_keys(host):
+    with (
+        mock.patch.object(_sockets, "_new_socket") as made,
+        pytest.raises(InputError, match="--insecure"),
+    ):
+        _sockets.Listener(zmq.ROUTER, f"tcp://{host}:5555", None, None, insecure=False)
+    made.assert_not_called()
+
+
+def test_each_socket_beyond_loopback_needs_keys_or_insecure(site):
+    alone = ["unshare", "-rn"]
+    if not shutil.which("unshare") or subprocess.run([*alone, "true"]).returncode:
+        pytest.skip("needs network namespaces")
+    wide, local = "tcp://0.0.0.0:5555", f"ipc://{site.folder}/s"
+    for command in [
+        ("uplink", "--ingest", wide, "--ground", local, "--spool", site.archive),
+        ("ground", "--listen", local, "--publish", wide, "--archive", site.archive),
+        ("ground", "--listen", wide, "--archive", site.archive),
+    ]:
+        result = subprocess.run([*alone, *TODPACK, *command], capture_output=True, timeout=90)
+        assert (result.returncode, b"--insecure" in result.stderr) == (1, True), result.stderr
+    site.daemons.append(Daemon(site.archive, [*alone, *TODPACK, *command, "--insecure"]))
+    assert "anyone who can reach" in site.daemons[0].ready().log
+
+
+def test_only_listed_keys_get_anything_in_or_out(site, keys):
+    data, folder = counts(2, 100), site.folder
+    ground = site.ground(
+        *("--key", keys("ground"), "--allow", folder / "pole"),
+        *("--publish", site.publish, "--allow-subscribers", folder / "analyst"),
+    )
+    trust = ("--lossless", "--ground-key", keys("ground", ".key"))
+    uplink = site.uplink(*trust, "--key", keys("pole"), "--allow", folder / "daq")
+    # The analyst may read, which must not let it write.
+    ingests = {"keyless": endpoint(), "unlisted": endpoint()}
+    outsiders = [
+        site.uplink("--lossless", spool="keyless", ingest=ingests["keyless"]),
+        site.uplink(*trust, "--key", keys("analyst"), spool="unlisted", ingest=ingests["unlisted"]),
+    ]
+    ground.ready(), uplink.ready()
+
+    def send(address, name, **credentials):
+        with Producer(address, name, 10, timeout=60, **credentials) as producer:
+            producer.send(data)
+
+    def as_client(name, server):
+        return {"key": keys(name), "server_key": keys(server, ".key")} if name else {}
+
+    for name in (None, "stranger"):
+        with pytest.raises(ServiceError, match="refused the connection"):
+            send(site.ingest, "intruder", **as_client(name, "pole"))
+        with pytest.raises(ServiceError, match="refused the connection"):
+            Subscriber(site.publish, **as_client(name, "ground")).receive(60)
+    for name, address in ingests.items():
+        send(address, name)
+    until(lambda: all("rejected" in outsider.status.alarms for outsider in outsiders))
+    with Subscriber(site.publish, **as_client("analyst", "ground")) as subscriber:
+        send(site.ingest, "w1", **as_client("daq", "pole"))
+        np.testing.assert_array_equal(subscriber.receive(60).data, data)
+    assert {block.stream.name for block in archived(site.archive)} == {"w1"}
+    assert all(spooled(outsider.folder) for outsider in outsiders)
+    until(lambda: uplink.status.refusals and ground.status.refusals)
+
+    shutil.copy(keys("analyst", ".key"), folder / "pole")
+    outsiders[1].drained()
+    np.testing.assert_array_equal(joined(site.archive, "unlisted"), data)
