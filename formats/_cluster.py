@@ -83,6 +83,10 @@ def _distributed() -> Any:
 
 def _connect(stack: ExitStack, jobs: int, scheduler: str | None) -> Any:
     dask = _distributed()
+    # A lost scheduler or worker comes back as a Failure, and needs no traceback besides.
+    for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
     target: Any = scheduler
     if scheduler is None:
         target = stack.enter_context(
@@ -98,6 +102,9 @@ def _connect(stack: ExitStack, jobs: int, scheduler: str | None) -> Any:
             )
         )
     try:
+        if scheduler is not None:
+            # A client that is given a malformed address hangs when it is closed.
+            dask.comm.resolve_address(scheduler)
         client = stack.enter_context(
             dask.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
         )

@@ -70,8 +70,9 @@ def test_local_jobs_give_the_serial_results_and_report_a_bad_file(files, tmp_pat
     assert without_speeds(strict_json(result.stdout)) == without_speeds(serial)
 
 
-def test_a_scheduler_that_is_not_there(files, monkeypatch):
+@pytest.mark.parametrize("address", [endpoint, lambda: "http://127.0.0.1", lambda: "127.0.0.1:x"])
+def test_a_scheduler_that_is_not_there(files, monkeypatch, address):
     monkeypatch.setattr(_cluster, "_CONNECT_SECONDS", 0.3)
-    result = run("replay", files, "--scheduler", endpoint())
+    result = run("replay", files, "--scheduler", address())
     assert result.code == 1
     assert "no Dask scheduler answers" in result.err
