@@ -61,11 +61,15 @@ def compress_file(
     return Outcome(summary, notices)
 
 
+def with_times_only(stream: Stream) -> Stream:
+    kept = {name: kind for name, kind in stream.channels.items() if name in ("time", TICKS, SCAN)}
+    return replace(stream, channels=kept)
+
+
 def _encode(job: Job, recording: Recording, file: IO[bytes], progress: Progress | None) -> None:
     def begin(stream: Stream) -> tuple[Encoder, list[str]]:
-        kept = [n for n in stream.channels if job.side_channels or n in ("time", TICKS, SCAN)]
-        stream = replace(stream, channels={name: stream.channels[name] for name in kept})
-        return Encoder(stream, **asdict(job.settings), threads=job.threads), kept
+        stream = stream if job.side_channels else with_times_only(stream)
+        return Encoder(stream, **asdict(job.settings), threads=job.threads), list(stream.channels)
 
     stream, reached, done = recording.stream, 0, 0
     encoder, kept = begin(stream)

@@ -3,9 +3,10 @@
 import os
 from pathlib import Path
 
+from ..codec import InputError
 from ._archive import Archive
 from ._arrays import ArrayRecording, Lister
-from ._detect import detect
+from ._detect import detect, find_recordings
 from ._dirfile import list_dirfile
 from ._fits import list_fits
 from ._g3 import G3Recording
@@ -44,6 +45,8 @@ def open(
     path = Path(path)
     request = Request(signal, rate, time_axis, time)
     kind = detect(path)
+    if kind == "archive" and find_recordings([path]) == [path]:
+        raise InputError(f"{path} holds no recordings: name a file, or a folder that has some")
     with reading(path):
         if kind in ("tpk", "archive"):
             request.refuse_layout("a .tpk file or archive")

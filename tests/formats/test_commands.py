@@ -87,6 +87,11 @@ def test_a_full_disk_keeps_the_old_output(source, tmp_path, name):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+def test_an_empty_folder(tmp_path):
+    assert "holds no recordings" in refused("compress", tmp_path, tmp_path / "out")
+    assert "holds no .tpk data" in refused("decompress", tmp_path, tmp_path / "a.npz")
+
+
 def test_a_missing_extra_gets_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     assert "pip install 'todpack[formats]'" in refused("info", SAMPLES / "toast.h5")
