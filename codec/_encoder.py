@@ -16,6 +16,7 @@ from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings, whole_number
 from ._spans import SpanCutter
 from ._stream import Stream
 from ._threads import run_all, thread_count
+from ._window import new_history
 
 _EXACT = Settings(lossless=True)
 
@@ -106,8 +107,7 @@ class Writer:
         span = settings.frame_samples or default_span(stream.detectors)
         self._cutter = SpanCutter(span)
         self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
-        # The running window of each detector, then of each side channel; see _window.py.
-        self._history = np.zeros((stream.detectors + len(stream.channels), 2, 2))
+        self._history = new_history(stream.detectors + len(stream.channels))
         self._unsent = [stream.to_record()]
         self._position = 0
         self._frames = 0

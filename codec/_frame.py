@@ -1,27 +1,22 @@
 """One frame: a header and the coded samples of a range of rows."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from ._body import Body
 from ._header import HEADER_SIZE, HEADER_SPAN, FrameHeader, read_header
+from ._layout import Tracks
+from ._lloyd_max import lloyd_max
+from ._planning import plan_body, verbatim_body
+from ._receipt import Receipt
 from ._records import Bytes, Kind, body_of, pack
 from ._samples import Array, native
-from ._settings import Settings, method_of
-from ._verbatim import decode_verbatim, encode_verbatim
+from ._settings import Method, Settings, method_of
+from ._synthesis import decode_rows
+from ._verbatim import encode_verbatim
 
-__all__ = ["HEADER_SPAN", "FrameHeader", "Receipt", "decode_frame", "read_header", "read_receipt"]
+__all__ = ["HEADER_SPAN", "FrameHeader", "Receipt", "read_header"]
 
-
-@dataclass(frozen=True)
-class Receipt:
-    sigma: Array
-    white: Array
-    error: Array
-
-    @property
-    def noise_increase(self) -> Array:
-        return np.zeros_like(self.error)
+_TRIAL_TRACKS = 4
 
 
 def encode_frame(
@@ -34,22 +29,60 @@ def encode_frame(
     first: int,
     is_channel: bool = False,
 ) -> bytes:
+    """`history` is the running window of these rows, and is updated."""
     count, samples = rows.shape
+    gamma = float(np.float32(lloyd_max(settings.bits).gamma)) if settings.bits else 1.0
     header = FrameHeader(
         *(stream_id, position, samples, first, count, is_channel, native(rows.dtype)),
-        *(method_of(settings), settings.bits or 0, 1.0, settings.max_noise or 0.0),
+        *(method_of(settings), settings.bits or 0, gamma, settings.max_noise or 0.0),
     )
-    return pack(Kind.FRAME, header.pack(), encode_verbatim(rows.astype(header.source)))
+    tracks = Tracks(count, samples).cut(rows.astype(header.source, copy=False))
+    # Idle lanes and extreme values overflow harmlessly; what matters is checked explicitly.
+    with np.errstate(all="ignore"):
+        body = plan_body(tracks, header, settings, history)
+    parts = body.parts(header)
+    if body.coded and _verbatim_may_win(tracks, header, _size(parts)):
+        parts = min(verbatim_body(tracks).parts(header), parts, key=_size)
+    return pack(Kind.FRAME, header.pack(), *parts)
+
+
+def blank_frame(header: FrameHeader) -> bytes:
+    """A frame that stands in for a lost one, all NaN. The header's `dtype` must be a float."""
+    tracks = Tracks(header.count, header.samples)
+    body = verbatim_body(np.zeros((tracks.number, tracks.length), header.source))._replace(
+        patches=np.array([[0], [tracks.number * tracks.length]]),
+        patch_values=encode_verbatim(np.full((1, 1), np.nan, header.dtype)),
+    )
+    return pack(Kind.FRAME, header.pack(), *body.parts(header))
 
 
 def decode_frame(record: Bytes, out: Array | None = None) -> Array:
-    body = body_of(record, Kind.FRAME)
-    header = FrameHeader.unpack(body)
-    shape = (header.count, header.samples)
-    out = np.empty(shape, header.dtype) if out is None else out
-    out[:] = decode_verbatim(body[HEADER_SIZE:], shape, header.source)
+    header, body = _read(record)
+    out = np.empty((header.count, header.samples), header.dtype) if out is None else out
+    with np.errstate(all="ignore"):
+        decode_rows(header, body, out)
     return out
 
 
 def read_receipt(record: Bytes) -> Receipt:
-    return Receipt(*np.zeros((3, read_header(record).count)))
+    header, body = _read(record)
+    with np.errstate(all="ignore"):
+        return Receipt.of(body.coded, Tracks(header.count, header.samples))
+
+
+def _read(record: Bytes) -> tuple[FrameHeader, Body]:
+    data = body_of(record, Kind.FRAME)
+    header = FrameHeader.unpack(data)
+    return header, Body.read(header, data[HEADER_SIZE:])
+
+
+def _size(parts: list[Bytes]) -> int:
+    return sum(map(len, parts))
+
+
+def _verbatim_may_win(tracks: Array, header: FrameHeader, size: int) -> bool:
+    if header.method is not Method.LOSSLESS:
+        return size > tracks.nbytes
+    # Integers that are not noise, such as flags and counters, suit zstandard better.
+    trial = tracks[:: -(-len(tracks) // _TRIAL_TRACKS)]
+    return len(encode_verbatim(trial)) / len(trial) < size / len(tracks)

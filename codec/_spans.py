@@ -20,7 +20,7 @@ class SpanCutter:
 
     def cut(self, arrays: list[Array], flush: bool) -> list[list[Array]]:
         """The spans now complete. They are views, valid until the next call."""
-        spans = []
+        spans: list[list[Array]] = []
         if self.pending:
             arrays, spans = self._top_up(arrays)
             if self.pending:
@@ -42,7 +42,7 @@ class SpanCutter:
 
     def _top_up(self, arrays: list[Array]) -> tuple[list[Array], list[list[Array]]]:
         """Complete spans from what is held. Returns what is left of `arrays`, and those spans."""
-        spans = []
+        spans: list[list[Array]] = []
         while self.pending and self.pending + arrays[0].shape[1] >= self._capacity:
             missing = max(0, self._span - self.pending)
             self._hold(_columns(arrays, 0, missing))

@@ -1,0 +1,96 @@
+"""Everything in a frame after its header, as values and as bytes."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ._header import FrameHeader
+from ._layout import SHORTEST_CODED_TRACK, Tracks
+from ._model import dither_seeds
+from ._records import Bytes, damaged
+from ._repair import MAX_JUMP
+from ._samples import Array
+from ._schedule import MAX_CODE
+from ._shared import MAX_MODES, Modes
+from ._signal import Signal
+from ._tables import TableReader, TableWriter, within
+from ._transfer import MAX_EXPONENT, MAX_OFFSET, Units, padded
+
+
+class Coded(NamedTuple):
+    """The tracks that are modelled, not stored verbatim. A place is track × length + time."""
+
+    signal: Signal
+    units: Units
+    receipts: Array
+    """The codes of the white level and of the rms error, in each track's unit."""
+    modes: Modes | None
+    jumps: Array
+    """Places, and the baseline's change there."""
+
+
+class Body(NamedTuple):
+    coded: Coded | None
+    verbatim: Bytes
+    patches: Array
+    """Places, and the lengths of the runs that start there."""
+    patch_values: Bytes
+
+    def parts(self, header: FrameHeader) -> list[Bytes]:
+        tables = TableWriter()
+        count = Tracks(header.count, header.samples).number
+        tables.table(self.coded.signal.model.coded[:count] if self.coded else np.zeros(count))
+        if self.coded:
+            signal, units, receipts, modes, jumps = self.coded
+            coded = signal.model.coded
+            signal.write(tables, header.method.is_fixed_rate)
+            tables.table([*units, *(receipts - signal.model.sigma.codes[0])], 4 * coded)
+            tables.number(len(modes.weights.counts) if modes else 0)
+            if modes:
+                modes.write(tables, coded)
+            tables.events(jumps)
+        tables.section(self.verbatim)
+        tables.events(self.patches)
+        tables.section(self.patch_values)
+        return tables.parts()
+
+    @classmethod
+    def read(cls, header: FrameHeader, data: Bytes) -> Self:
+        """Parse and check everything but the sections' contents."""
+        tables = TableReader(data)
+        tracks = Tracks(header.count, header.samples)
+        flags = tables.line(np.arange(padded(tracks.number)) < tracks.number)
+        flags = within("kind of track", flags, 0, 1).astype(np.int32)
+        coded = _read_coded(tables, header, flags) if flags.any() else None
+        verbatim = tables.section()
+        places = tracks.number * tracks.length
+        starts, lengths = patches = tables.events("patches", 2, places)
+        within("patch", lengths, 1, places)
+        within("patch", np.diff(starts, append=places) - lengths, 0, places)
+        body = cls(coded, verbatim, patches, tables.section())
+        tables.finish()
+        return body
+
+
+def seeds_of(header: FrameHeader) -> Array:
+    tracks = Tracks(header.count, header.samples)
+    rows, pieces = np.divmod(np.arange(padded(tracks.number)), tracks.per_row)
+    return dither_seeds(header.first + rows, header.position + tracks.starts[pieces])
+
+
+def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> Coded:
+    tracks = Tracks(header.count, header.samples)
+    if tracks.length < SHORTEST_CODED_TRACK:
+        raise damaged("a frame models tracks that are too short for it")
+    signal = Signal.read(
+        tables, coded, tracks.length, seeds_of(header), header.method.is_fixed_rate
+    )
+    lines = tables.table(4, 4 * coded)
+    exponents = within("unit", lines[0], -MAX_EXPONENT, MAX_EXPONENT)
+    units = Units(exponents, within("offset", lines[1], -MAX_OFFSET, MAX_OFFSET))
+    receipts = within("receipt", lines[2:] + signal.model.sigma.codes[0], 0, MAX_CODE)
+    count = tables.number("number of modes", MAX_MODES)
+    modes = Modes.read(tables, count, coded, tracks.length) if count else None
+    jumps = tables.events("jumps", 2, tracks.number * tracks.length)
+    within("jump", jumps[1], -MAX_JUMP, MAX_JUMP)
+    return Coded(signal, units, receipts, modes, jumps)

@@ -1,0 +1,273 @@
+"""Lloyd-Max codes at exactly n bits a sample, with the prediction inside the loop.
+
+A code is twice the level's index, plus 1 if it is negative. A residual that the levels cannot
+reach escapes: a list names its cell, 2σ wide, and the code says where in the cell it lies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._jit import inline, kernel
+from ._lanes import (
+    LANES,
+    Lanes,
+    any_of,
+    floats,
+    floor,
+    fused,
+    ints,
+    maximum,
+    minimum,
+    shift_unsigned,
+    where,
+)
+from ._lloyd_max import lloyd_max
+from ._memory import get, put, transpose, workspace
+from ._model import (
+    Filter,
+    Model,
+    expected,
+    mean_of,
+    new_filter,
+    next_dither,
+    predict,
+    remember,
+    start_filter,
+)
+from ._records import Bytes, damaged
+from ._samples import Array
+from ._schedule import BLOCK, scheduled
+from ._transfer import lane_array
+
+MAX_CELL = 1 << 22
+_ESCAPE_SIGMAS = 4.0
+_WORD = 32
+
+
+class _Coder(NamedTuple):
+    bits: int
+    thresholds: Array
+    outputs: Array  # γ × the levels
+    overload: float  # a residual beyond this escapes
+    tolerance: float  # in a bright block, so does one whose error is beyond this
+
+
+def stored_levels(bits: int) -> Array:
+    return lloyd_max(bits).levels.astype("<f4")
+
+
+def encode_fixed_rate(
+    lanes: Array, shared: Array, bright: Array | None, model: Model, bits: int
+) -> tuple[bytes, Array, Array]:
+    """The levels and codes, the escapes, and each track's summed squared error.
+
+    Without `bright`, nothing escapes.
+    """
+    quantiser, levels = lloyd_max(bits), stored_levels(bits)
+    outputs = levels * np.float32(quantiser.gamma)
+    overload = np.inf if bright is None else max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5)
+    coder = _Coder(
+        bits, np.float32(quantiser.thresholds), outputs, overload, max(0.3, 1.2 / 2**bits)
+    )
+    words = _word_array(model, bits)
+    found = workspace("escapes", (2, lanes.size), np.int32)
+    errors = np.empty(len(model.coded), np.float32)
+    marks = lanes[:0] if bright is None else bright
+    count = _encode(
+        lanes, shared, marks, model, coder, new_filter(model.length), words, found, errors
+    )
+    packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
+    _swap_layout(words, packed, True)
+    codes = packed.view(np.uint8)[:, : _track_bytes(model, bits)]
+    codes = codes if model.coded.all() else codes[model.coded > 0]
+    escapes = found[:, :count].astype(np.int64)
+    return levels.tobytes() + codes.tobytes(), escapes[:, np.argsort(escapes[0])], errors
+
+
+def decode_fixed_rate(
+    data: Bytes, escapes: Array, shared: Array, model: Model, bits: int, gamma: float
+) -> Array:
+    level_bytes, track_bytes = 4 << (bits - 1), _track_bytes(model, bits)
+    tracks = np.flatnonzero(model.coded)
+    if len(data) != level_bytes + len(tracks) * track_bytes:
+        raise damaged("a frame has the wrong number of codes")
+    levels = np.frombuffer(data[:level_bytes], "<f4")
+    if not ((levels > 0) & (levels < 8)).all():
+        raise damaged("a frame has an impossible quantiser")
+    words = _word_array(model, bits)
+    packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
+    codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
+    packed.view(np.uint8)[tracks, :track_bytes] = codes
+    _swap_layout(words, packed, False)
+
+    lanes = lane_array("decoded", len(model.coded), model.length)
+    track, t = np.divmod(escapes[0], model.length)
+    places = (track // LANES * model.length + t) * LANES + track % LANES
+    order = np.argsort(places)
+    listed = np.append([places[order], escapes[1, order]], [[lanes.size], [0]], axis=1)
+    coder = _Coder(bits, levels.copy(), levels * np.float32(gamma), 0.0, 0.0)
+    cells = workspace("cells", (2, LANES), np.int32)
+    _decode(words, listed, shared, model, coder, new_filter(model.length), cells, lanes)
+    return lanes
+
+
+def _track_bytes(model: Model, bits: int) -> int:
+    return -(-model.length * bits // 8)
+
+
+def _word_array(model: Model, bits: int) -> Array:
+    return lane_array("words", len(model.coded), model.length * bits // _WORD + 1, np.int32)
+
+
+@kernel
+def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
+    """Between (groups, words, 16) and (tracks, words)."""
+    for group in range(len(words)):
+        for start in range(0, words.shape[1], LANES):
+            if to_packed:
+                transpose(words, (group, start))
+            for lane in range(LANES):
+                if to_packed:
+                    put(packed, (group * LANES + lane, start), get(words, (group, start + lane)))
+                else:
+                    put(words, (group, start + lane), get(packed, (group * LANES + lane, start)))
+            if not to_packed:
+                transpose(words, (group, start))
+
+
+@inline
+def _escaped(steps: Lanes, bits: int) -> Lanes:
+    """The residual in σ, from cell × 2**bits + code."""
+    return (floats(steps) + 0.5) * (2 / (1 << bits))
+
+
+@inline
+def _list_escapes(
+    found: Array, count: int, lanes: int, cells: Array, place: int, length: int
+) -> int:
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            found[0, count], found[1, count] = place + lane * length, cells[lane]
+            count += 1
+    return count
+
+
+@kernel
+def _encode(
+    lanes: Array,
+    shared: Array,
+    bright: Array,
+    model: Model,
+    coder: _Coder,
+    state: Filter,
+    words: Array,
+    found: Array,
+    errors: Array,
+) -> int:
+    bits, thresholds, outputs = coder.bits, coder.thresholds, coder.outputs
+    predictor, length = model.predictor, model.length
+    cells = np.empty(LANES, np.int32)
+    count = 0
+    for group in range(len(lanes)):
+        first = group * LANES
+        order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
+        coded, dithered = get(model.coded, first) > 0, get(model.dithered, first) > 0
+        seed, word, filled, written, squares = get(model.seeds, first), ints(0), 0, 0, floats(0)
+        for block in range(lanes.shape[1] // BLOCK):
+            sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
+            inverse, tolerance = 1 / sigma, floats(np.inf)
+            if len(bright):
+                tolerance = where(get(bright, (group, block)) > 0, coder.tolerance, tolerance)
+            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+                sample, known = get(lanes, (group, t)), expected(shared, mean, group, t)
+                guess = predict(state, predictor, first, order, t)
+                if any_of(dithered):
+                    seed, dither = next_dither(seed)
+                    guess = where(dithered, guess + dither * width, guess)
+                residual = (sample - known - guess) * inverse
+                size, level, code = abs(residual), floats(outputs[0]), ints(0)
+                for index in range(1, len(outputs)):
+                    above = size >= thresholds[index]
+                    level, code = where(above, outputs[index], level), where(above, code + 2, code)
+                escapes = ((size > coder.overload) | (abs(size - level) > tolerance)) & coded
+                level, code = (
+                    where(residual < 0, -level, level),
+                    where(residual < 0, code + 1, code),
+                )
+                if any_of(escapes):
+                    clamped = minimum(maximum(residual, -MAX_CELL), MAX_CELL)
+                    steps = ints(floor(clamped * (1 << (bits - 1))))
+                    level = where(escapes, _escaped(steps, bits), level)
+                    code = where(escapes, steps & ((1 << bits) - 1), code)
+                    put(cells, 0, steps >> bits)
+                    count = _list_escapes(
+                        found, count, any_of(escapes), cells, first * length + t, length
+                    )
+                value = guess + level * sigma
+                if order:
+                    remember(state, t, value)
+                error = value + known - sample
+                squares = fused(error, error, squares)
+
+                word |= code << filled
+                filled += bits
+                if filled >= _WORD:
+                    put(words, (group, written), word)
+                    filled, written = filled - _WORD, written + 1
+                    word = code >> (bits - filled)
+        put(words, (group, written), word)
+        put(errors, first, squares)
+    return count
+
+
+@kernel
+def _decode(
+    words: Array,
+    escapes: Array,
+    shared: Array,
+    model: Model,
+    coder: _Coder,
+    state: Filter,
+    cells: Array,
+    lanes: Array,
+) -> None:
+    """`escapes` is in the order of this loop, and ends with one that is never reached."""
+    bits, outputs, predictor, length = coder.bits, coder.outputs, model.predictor, model.length
+    upcoming = 0
+    for group in range(len(lanes)):
+        first = group * LANES
+        order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
+        dithered, seed, position = get(model.dithered, first) > 0, get(model.seeds, first), 0
+        for block in range(lanes.shape[1] // BLOCK):
+            sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
+            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+                index, used = position >> 5, position & (_WORD - 1)
+                code = shift_unsigned(get(words, (group, index)), used)
+                if used + bits > _WORD:
+                    code |= get(words, (group, index + 1)) << (_WORD - used)
+                code &= (1 << bits) - 1
+                position += bits
+
+                level = floats(outputs[0])
+                for index in range(1, len(outputs)):
+                    level = where(code >= 2 * index, outputs[index], level)
+                level = where((code & 1) > 0, -level, level)
+                end = (group * length + t + 1) * LANES
+                if escapes[0, upcoming] < end:
+                    put(cells, 0, 0)
+                    while escapes[0, upcoming] < end:
+                        lane = escapes[0, upcoming] % LANES
+                        cells[0, lane], cells[1, lane] = 1, escapes[1, upcoming]
+                        upcoming += 1
+                    steps = (get(cells, 1) << bits) | code
+                    level = where(get(cells, 0) > 0, _escaped(steps, bits), level)
+
+                guess = predict(state, predictor, first, order, t)
+                if any_of(dithered):
+                    seed, dither = next_dither(seed)
+                    guess = where(dithered, guess + dither * width, guess)
+                value = guess + level * sigma
+                if order:
+                    remember(state, t, value)
+                put(lanes, (group, t), value + expected(shared, mean, group, t))

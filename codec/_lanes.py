@@ -1,0 +1,231 @@
+"""A numba type of sixteen numbers side by side, so that kernels are vector code by construction.
+
+Operators work lane by lane, and a scalar beside a vector takes the vector's type. Comparisons
+give masks. LLVM maps a vector to whatever registers the CPU has, with the same results.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+Lanes = Any
+"""In annotations: a vector or a mask. They exist only inside compiled code."""
+
+_ELEMENTS = {
+    types.float32: ("f32", ir.FloatType()),
+    types.float64: ("f64", ir.DoubleType()),
+    types.int32: ("i32", ir.IntType(32)),
+    types.uint16: ("i16", ir.IntType(16)),
+    types.boolean: ("i1", ir.IntType(1)),
+}
+
+
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        self.is_float = isinstance(element, types.Float)
+        suffix, scalar = _ELEMENTS[element]
+        self.suffix = f"v{LANES}{suffix}"
+        self.ir = ir.VectorType(scalar, LANES)
+        super().__init__(f"Vector({element})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.ir)
+
+
+FLOATS, DOUBLES = Vector(types.float32), Vector(types.float64)
+INTS, MASK = Vector(types.int32), Vector(types.boolean)
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    shape = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), arguments)
+
+
+def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(INTS.ir, order))
+
+
+def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+    """`value` as a `wanted` vector: a scalar is repeated, another vector is converted."""
+    if not isinstance(given, Vector):
+        scalar = context.cast(builder, value, given, wanted.element)
+        one = builder.insert_element(ir.Constant(wanted.ir, None), scalar, ir.IntType(32)(0))
+        return shuffle(builder, one, one, [0] * LANES)
+    if given == wanted:
+        return value
+    if given == MASK:
+        return (builder.uitofp if wanted.is_float else builder.zext)(value, wanted.ir)
+    if given.is_float and wanted.is_float:
+        return (builder.fpext if wanted == DOUBLES else builder.fptrunc)(value, wanted.ir)
+    return (builder.sitofp if wanted.is_float else builder.fptosi)(value, wanted.ir)
+
+
+def _common(*operands: Any) -> Vector | None:
+    vectors = {operand for operand in operands if isinstance(operand, Vector)}
+    return vectors.pop() if len(vectors) == 1 else None
+
+
+def _define(functions: list[Any], arity: int, emit: Callable[..., Any], mask: bool = False) -> None:
+    """Give `functions` a meaning for vectors: emit(builder, vector type, *operands)."""
+
+    def result(*operands: Any) -> Vector | None:
+        vector = _common(*operands)
+        return MASK if vector and mask else vector
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _common(*signature.args)
+        assert vector
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, vector, *(as_vector(context, builder, *p, vector) for p in pairs))
+
+    typer = (lambda a: result(a)) if arity == 1 else (lambda a, b: result(a, b))
+    mixed = [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]
+    for function in functions:
+        type_callable(function)(lambda _: typer)
+        for operands in [(Vector,)] if arity == 1 else mixed:
+            lower_builtin(function, *operands)(lower)
+
+
+def _instruction(for_floats: str, for_ints: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Vector, *operands: Any) -> Any:
+        return getattr(builder, for_floats if vector.is_float else for_ints)(*operands)
+
+    return emit
+
+
+def _compare(symbol: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+        return (builder.fcmp_ordered if vector.is_float else builder.icmp_signed)(symbol, a, b)
+
+    return emit
+
+
+def _first_if(symbol: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+        return builder.select(_compare(symbol)(builder, vector, a, b), a, b)
+
+    return emit
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Vector, *operands: Any) -> Any:
+        return call_llvm(builder, f"llvm.{name}.{vector.suffix}", vector.ir, *operands)
+
+    return emit
+
+
+for _name, _for_floats, _for_ints in [
+    ("add", "fadd", "add"),
+    ("sub", "fsub", "sub"),
+    ("mul", "fmul", "mul"),
+    ("truediv", "fdiv", ""),
+    ("and", "", "and_"),
+    ("or", "", "or_"),
+    ("xor", "", "xor"),
+    ("lshift", "", "shl"),
+    ("rshift", "", "ashr"),
+]:
+    _spellings = [getattr(operator, f"__{prefix}{_name}__") for prefix in ("", "i")]
+    _define(_spellings, 2, _instruction(_for_floats, _for_ints))
+for _name, _symbol in [("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")]:
+    _define([getattr(operator, _name)], 2, _compare(_symbol), mask=True)
+_define([operator.neg], 1, _instruction("fneg", "neg"))
+_define([operator.invert], 1, _instruction("", "not_"))
+_define([abs], 1, _llvm_function("fabs"))
+
+
+def _lanewise(emit: Callable[..., Any]) -> Any:
+    """A function of one vector, with a result of the same type."""
+
+    def typer(_: Any, a: Any) -> Any:
+        return a(a), lambda context, builder, signature, values: emit(builder, a, *values)
+
+    return intrinsic(typer)
+
+
+def _pairwise(emit: Callable[..., Any]) -> Any:
+    """A function of a vector, and a second vector or a scalar."""
+
+    def typer(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(builder, a, values[0], as_vector(context, builder, values[1], b, a))
+
+        return (a(a, b), generate) if _common(a, b) == a else None
+
+    return intrinsic(typer)
+
+
+def _conversion(wanted: Vector) -> Any:
+    def typer(_: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return as_vector(context, builder, values[0], a, wanted)
+
+        return wanted(a), generate
+
+    return intrinsic(typer)
+
+
+def _reinterpretation(given: Vector, wanted: Any, emit: Callable[..., Any]) -> Any:
+    def typer(_: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(builder, values[0])
+
+        return (wanted(a), generate) if a == given else None
+
+    return intrinsic(typer)
+
+
+sqrt = _lanewise(_llvm_function("sqrt"))
+floor = _lanewise(_llvm_function("floor"))
+rint = _lanewise(_llvm_function("rint"))
+# Both give their second argument where the first is NaN, so clamping also removes NaN.
+minimum = _pairwise(_first_if("<"))
+maximum = _pairwise(_first_if(">"))
+shift_unsigned = _pairwise(_instruction("", "lshr"))
+# From a scalar or another vector. `ints` truncates, and its argument must be in range.
+floats, doubles, ints = _conversion(FLOATS), _conversion(DOUBLES), _conversion(INTS)
+float_bits = _reinterpretation(FLOATS, INTS, lambda b, v: b.bitcast(v, INTS.ir))
+bits_float = _reinterpretation(INTS, FLOATS, lambda b, v: b.bitcast(v, FLOATS.ir))
+unsigned_doubles = _reinterpretation(INTS, DOUBLES, lambda b, v: b.uitofp(v, DOUBLES.ir))
+# An integer whose bit i is lane i: true if any lane is.
+any_of = _reinterpretation(
+    MASK, types.int64, lambda b, v: b.zext(b.bitcast(v, ir.IntType(LANES)), ir.IntType(64))
+)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    vector = _common(a, b)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        assert vector
+        pairs = zip(values[1:], (a, b), strict=True)
+        return builder.select(values[0], *(as_vector(context, builder, *p, vector) for p in pairs))
+
+    return (vector(mask, a, b), generate) if vector and mask == MASK else None
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c, rounded once or twice as suits the CPU. Not for what a decoder repeats."""
+    vector = _common(a, b, c)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        assert vector
+        operands = (
+            as_vector(context, builder, *p, vector) for p in zip(values, (a, b, c), strict=True)
+        )
+        return _llvm_function("fmuladd")(builder, vector, *operands)
+
+    return (vector(a, b, c), generate) if vector else None

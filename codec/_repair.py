@@ -1,0 +1,213 @@
+"""Takes out of a track what no noise model can follow: holes, spikes and jumps.
+
+Holes (NaN, infinity, fill values, stuck readings) travel exactly, as patches, and a straight
+line stands in for them. Spikes and jumps go into a baseline of whole units.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ._jit import inline, kernel
+from ._samples import Array
+from ._transfer import MAX_EXPONENT, MAX_OFFSET, RMS_OVER_TYPICAL, Scan
+
+STUCK_SAMPLES = 64
+MAX_JUMP = 1 << 47
+_LONGEST_SPIKE = 64
+_NEIGHBOURS = 23
+_FEWEST_CHANGES = 8
+_MEDIAN_OVER_RMS = 0.6745
+
+
+class Tolerance(NamedTuple):
+    jump: float
+    """A change of more than this many times the rms change is taken out."""
+    repeats: float
+    """A track in which a larger share of the samples repeat their neighbour has no noise to model."""
+
+
+class Repair(NamedTuple):
+    """Arrays with a row for each track."""
+
+    samples: Array  # in the track's unit, without holes and baseline
+    holes: Array
+    jumps: Array  # the baseline's changes
+    usable: Array
+    exponents: Array
+    offsets: Array
+    smallest_change: Array
+
+
+def needs_repair(scan: Scan, length: int, tolerance: Tolerance) -> Array:
+    typical = scan.typical_change
+    sound = (
+        (scan.peak < 2.0**24)
+        & (scan.largest_change < typical * (RMS_OVER_TYPICAL * tolerance.jump))
+        & (scan.longest_repeat < STUCK_SAMPLES - 1)
+        & (scan.repeats < min(tolerance.repeats * length, length - _FEWEST_CHANGES))
+        # Otherwise the few samples that chose the unit were not like the others.
+        & (typical > 1 / 16)
+        & (typical < 16)
+    )
+    result: Array = ~sound
+    return result
+
+
+def repair(tracks: Array, tolerance: Tolerance) -> Repair:
+    count = len(tracks)
+    result = Repair(
+        tracks.astype(np.float64, order="C"),
+        *(np.zeros(tracks.shape, dtype) for dtype in (bool, np.int64)),
+        *(np.zeros(count, dtype) for dtype in (bool, np.int64, np.int64, np.float64)),
+    )
+    _repair(result, tolerance, np.empty(_NEIGHBOURS))
+    return result
+
+
+@inline
+def _median(values: Array, count: int) -> float:
+    for end in range(1, count):
+        value, place = values[end], end
+        while place and values[place - 1] > value:
+            values[place] = values[place - 1]
+            place -= 1
+        values[place] = value
+    return float(values[count // 2]) if count else 0.0
+
+
+@inline
+def _mark_holes(x: Array, holes: Array) -> None:
+    start = 0
+    for t in range(1, len(x) + 1):
+        if t == len(x) or x[t] != x[start]:
+            if t - start >= STUCK_SAMPLES or not abs(x[start]) < np.inf:
+                for hole in range(start, t):
+                    holes[hole] = True
+            start = t
+
+
+@inline
+def _changes(x: Array, holes: Array, most_repeats: float) -> tuple[float, float]:
+    """The log2 of the typical change, or NaN if there is no noise, and the smallest change."""
+    logs = changes = pairs = 0
+    smallest = np.inf
+    for t in range(1, len(x)):
+        if not (holes[t] or holes[t - 1]):
+            change = abs(x[t] - x[t - 1])
+            pairs += 1
+            changes += change > 0
+            logs += np.float64(change).view(np.int64) >> 42
+            smallest = min(smallest, change if change > 0 else np.inf)
+    if changes < max(_FEWEST_CHANGES, (1 - most_repeats) * pairs):
+        return np.nan, 0.0
+    return logs / changes / 1024 - 1023, smallest if changes < pairs else 0.0
+
+
+@inline
+def _level(x: Array, holes: Array, scratch: Array) -> float:
+    """The median of a few samples from all along the track."""
+    count = t = 0
+    while t < len(x) and count < len(scratch):
+        if holes[t]:
+            t += 1
+        else:
+            scratch[count] = x[t]
+            count += 1
+            t += max(1, len(x) // len(scratch))
+    return _median(scratch, count)
+
+
+@inline
+def _rms_change(x: Array, start: int, stop: int, scratch: Array) -> float:
+    start, stop = max(start, 1), min(stop, len(x))
+    for t in range(start, stop):
+        scratch[t - start] = abs(x[t] - x[t - 1])
+    # Too few changes, at a track's end, might all belong to the spike itself.
+    return _median(scratch, stop - start) / _MEDIAN_OVER_RMS if stop - start > 4 else 0.0
+
+
+@inline
+def _find_jumps(x: Array, jumps: Array, rms: float, threshold: float, scratch: Array) -> None:
+    t = 1
+    while t < len(x):
+        change = x[t] - x[t - 1]
+        if abs(change) > threshold * rms:
+            before = _rms_change(x, t - _NEIGHBOURS, t, scratch)
+            local = max(rms, before, _rms_change(x, t + 1, t + 1 + _NEIGHBOURS, scratch))
+            if abs(change) > threshold * local:
+                t = _take_out(x, jumps, t, 3 * local)
+        t += 1
+
+
+@inline
+def _take_out(x: Array, jumps: Array, start: int, noise: float) -> int:
+    """Record the jump at `start`, or the whole spike if the track comes back. Returns its end."""
+    level = x[start - 1]
+    sign = math.copysign(1.0, x[start] - level)
+    for stop in range(start + 1, min(start + _LONGEST_SPIKE, len(x))):
+        if abs(x[stop] - level) < noise or sign * (x[stop] - level) < 0:
+            slope = min(max(x[stop] - level, -noise), noise) / (stop - start + 1)
+            for t in range(start, stop):
+                height = round(x[t] - level - slope * (t - start + 1))
+                jumps[t] += height
+                jumps[t + 1] -= height
+            if abs(x[stop] - level) < 3 * noise:
+                return stop
+            jumps[stop] += round(x[stop] - level)
+            return stop
+    jumps[start] += round(x[start] - level)
+    return start
+
+
+@inline
+def _bridge(x: Array, holes: Array) -> None:
+    last = -1
+    for t in range(len(x) + 1):
+        if t == len(x) or not holes[t]:
+            if t > last + 1 and (last >= 0 or t < len(x)):
+                left, right = x[last if last >= 0 else t], x[t if t < len(x) else last]
+                for hole in range(last + 1, t):
+                    x[hole] = left + (right - left) * (hole - last) / (t - last)
+            last = t
+
+
+@kernel
+def bridge_holes(samples: Array, holes: Array) -> None:
+    for track in range(len(samples)):
+        _bridge(samples[track], holes[track])
+
+
+@kernel
+def _repair(tracks: Repair, tolerance: Tolerance, scratch: Array) -> None:
+    for track in range(len(tracks.samples)):
+        x, holes, jumps = tracks.samples[track], tracks.holes[track], tracks.jumps[track]
+        _mark_holes(x, holes)
+        typical, smallest = _changes(x, holes, tolerance.repeats)
+        if not abs(typical) < MAX_EXPONENT:
+            continue
+        exponent = math.floor(typical)
+        factor = math.ldexp(1.0, -exponent)
+        offset = np.rint(_level(x, holes, scratch) * factor)
+        if not abs(offset) < MAX_OFFSET / 2:
+            continue
+        held = np.nan
+        for t in range(len(x)):
+            sample = x[t] * factor - offset
+            holes[t] |= not abs(sample) < MAX_JUMP / 8
+            held = x[t] = held if holes[t] else sample
+        # Leading holes are NaN here, which is never a jump.
+        rms = RMS_OVER_TYPICAL * 2 ** (typical - exponent)
+        _find_jumps(x, jumps, rms, tolerance.jump, scratch)
+        baseline = 0
+        for t in range(len(x)):
+            baseline += jumps[t]
+            x[t] -= baseline
+        centre = np.rint(_level(x, holes, scratch))
+        for t in range(len(x)):
+            x[t] -= centre
+        _bridge(x, holes)
+        tracks.usable[track] = held == held
+        tracks.exponents[track], tracks.offsets[track] = exponent, int(offset) + int(centre)
+        tracks.smallest_change[track] = smallest * factor

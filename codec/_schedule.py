@@ -1,0 +1,99 @@
+"""Magnitudes in sixteen bits, and their change along a track."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._jit import inline
+from ._lanes import Lanes, bits_float, where
+from ._memory import get
+from ._samples import Array
+from ._tables import TableReader, TableWriter, within
+
+BLOCK = 16
+NEVER = 1 << 20
+
+# A magnitude's code is a positive float32 without its last 15 bits: steps of 0.2 to 0.4%.
+_DROPPED_BITS = 15
+MAX_CODE = (255 << 8) - 1
+UNIT_CODE = 127 << 8
+# σ and steps stay within 2**±40 of a track's unit, so their products are ordinary float32s.
+SCALE_CODES = (UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
+
+
+def to_code(magnitudes: ArrayLike) -> Array:
+    bits = np.asarray(magnitudes, np.float32).view(np.uint32)
+    return np.minimum((bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS, MAX_CODE).astype(np.int32)
+
+
+def from_code(codes: Array) -> Array:
+    return (codes.astype(np.int32) << _DROPPED_BITS).view(np.float32)
+
+
+def blocks_in(length: int) -> int:
+    return -(-length // BLOCK)
+
+
+class Schedule(NamedTuple):
+    """A magnitude for each block of each track: codes[i] holds from block starts[i] on.
+
+    Both are (pieces, tracks). A track with fewer pieces has NEVER for its other starts.
+    """
+
+    starts: Array
+    codes: Array
+
+    @classmethod
+    def of(cls, magnitudes: Array, starts: Array | None = None) -> Self:
+        codes = np.clip(to_code(np.atleast_2d(magnitudes)), *SCALE_CODES)
+        starts = np.broadcast_to(0 if starts is None else starts, codes.shape).astype(np.int32)
+        starts[1:][codes[1:] == codes[:-1]] = NEVER
+        pieces = (starts < NEVER).sum(axis=0).max()
+        kept = np.argsort(starts, axis=0)[:pieces] if pieces > 1 else np.zeros_like(starts[:1])
+        columns = np.arange(codes.shape[1])
+        return cls(*(np.ascontiguousarray(array[kept, columns]) for array in (starts, codes)))
+
+    def at(self, blocks: Array) -> Array:
+        """The magnitudes at `blocks`, which has a column for each track."""
+        piece = (self.starts[:, None] <= blocks).sum(axis=0) - 1
+        return from_code(np.take_along_axis(self.codes, piece, axis=0))
+
+    def rms(self, length: int) -> Array:
+        edges = np.minimum(self.starts * BLOCK, length)
+        spans = np.diff(edges, axis=0, append=length)
+        result: Array = np.sqrt((spans * from_code(self.codes).astype(float) ** 2).sum(0) / length)
+        return result
+
+    def write(self, tables: TableWriter, coded: Array) -> None:
+        changes = (self.starts[1:] < NEVER).sum(axis=0) * coded
+        tables.table(self.codes[0], coded)
+        tables.table(changes, coded)
+        tables.table(np.diff(self.starts, axis=0), changes)
+        tables.table(np.diff(self.codes, axis=0), changes)
+
+    @classmethod
+    def read(cls, tables: TableReader, coded: Array, length: int) -> Self:
+        first = np.where(coded, tables.line(coded), UNIT_CODE)
+        last_block = blocks_in(length) - 1
+        changes = within("number of pieces", tables.line(coded), 0, last_block)
+        if not (lines := int(changes.max())):
+            codes = within("magnitude", first[None], *SCALE_CODES)
+            return cls(np.zeros(codes.shape, np.int32), codes.astype(np.int32))
+        unused = np.arange(lines + 1)[:, None] > changes
+        gaps = tables.table(lines, changes)
+        within("piece", gaps[~unused[1:]], 1, last_block)
+        starts = within("piece", np.cumsum(np.vstack([0 * first, gaps]), axis=0), 0, last_block)
+        codes = np.cumsum(np.vstack([first, tables.table(lines, changes)]), axis=0)
+        within("magnitude", codes, *SCALE_CODES)
+        return cls(np.where(unused, NEVER, starts).astype(np.int32), codes.astype(np.int32))
+
+
+@inline
+def scheduled(schedule: Schedule, first: int, block: int) -> Lanes:
+    """The magnitudes in `block` of the sixteen tracks from `first` on."""
+    code = get(schedule.codes, (0, first))
+    for piece in range(1, len(schedule.starts)):
+        begun = get(schedule.starts, (piece, first)) <= block
+        code = where(begun, get(schedule.codes, (piece, first)), code)
+    return bits_float(code << _DROPPED_BITS)

@@ -1,0 +1,57 @@
+"""A set of coded tracks, the detectors' or the shared modes', and its place in a frame's tables."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ._fixed_rate import MAX_CELL
+from ._lattice import MAX_ESCAPE
+from ._model import MAX_ORDER, MAX_REFLECTION, Model, Predictor
+from ._records import Bytes
+from ._samples import Array
+from ._schedule import Schedule
+from ._tables import TableReader, TableWriter, within
+
+
+class Signal(NamedTuple):
+    model: Model
+    escapes: Array
+    """At a fixed rate, a line of places and one of cells. On a lattice, a line of distances."""
+    codes: Bytes
+
+    def write(self, tables: TableWriter, fixed_rate: bool) -> None:
+        model = self.model
+        coded, predictor = model.coded, model.predictor
+        model.sigma.write(tables, coded)
+        tables.table(model.dithered, coded)
+        model.step.write(tables, model.dithered if fixed_rate else coded)
+        tables.table([predictor.mean, predictor.order], 2 * coded)
+        tables.table(predictor.reflections, predictor.order * coded)
+        if fixed_rate:
+            tables.events(self.escapes)
+        else:
+            tables.number(self.escapes.size)
+            tables.table(self.escapes)
+        tables.section(self.codes)
+
+    @classmethod
+    def read(
+        cls, tables: TableReader, coded: Array, length: int, seeds: Array, fixed_rate: bool
+    ) -> Self:
+        sigma = Schedule.read(tables, coded, length)
+        dithered = within("dither flag", tables.line(coded), 0, 1).astype(np.int32)
+        step = Schedule.read(tables, dithered if fixed_rate else coded, length)
+        mean, order = tables.table(2, 2 * coded)
+        within("mean", mean, -(2**30), 2**30)
+        reflections = tables.table(MAX_ORDER, within("predictor order", order, 0, MAX_ORDER))
+        within("predictor", reflections, -MAX_REFLECTION, MAX_REFLECTION)
+        predictor = Predictor(*(array.astype(np.int32) for array in (mean, order, reflections)))
+        places = len(coded) * length
+        if fixed_rate:
+            escapes = tables.events("escapes", 2, places)
+            within("escape", escapes[1], -MAX_CELL, MAX_CELL)
+        else:
+            escapes = tables.table(1, np.ones(tables.number("number of escapes", places)))
+            within("escape", escapes, -MAX_ESCAPE, MAX_ESCAPE)
+        model = Model(length, coded, predictor, sigma, step, dithered, seeds)
+        return cls(model, escapes, tables.section())

@@ -1,0 +1,181 @@
+"""Tracks to lanes and back.
+
+Kernels see (groups, time, 16) float32: sixteen tracks side by side, each in its own unit. A
+sample x stands there as x / 2**exponent - offset, and the unit is about its noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from ._jit import inline, kernel
+from ._lanes import LANES, bits_float, doubles, float_bits, floats, ints, maximum, minimum, where
+from ._memory import get, put, transpose, workspace
+from ._samples import Array
+from ._schedule import BLOCK, blocks_in
+
+MAX_EXPONENT = 1000
+MAX_OFFSET = 1 << 54
+# The rms of Gaussian noise over the geometric mean of its size, as float bits estimate that.
+RMS_OVER_TYPICAL = 1.96
+_SURVEY_PLACES, _SURVEY_RUN = 8, 4
+
+
+class Units(NamedTuple):
+    exponents: Array
+    offsets: Array
+
+
+class Scan(NamedTuple):
+    """For each track, in its unit. A change is the size of the difference of two neighbours."""
+
+    peak: Array  # inf if a sample is not finite
+    largest_change: Array
+    smallest_change: Array  # of those that are not 0
+    typical_change: Array  # their geometric mean
+    repeats: Array  # how many changes are 0
+    longest_repeat: Array
+
+
+def padded(tracks: int) -> int:
+    return -(-tracks // LANES) * LANES
+
+
+def lane_array(purpose: str, tracks: int, length: int, dtype: type = np.float32) -> Array:
+    return workspace(purpose, (padded(tracks) // LANES, blocks_in(length) * BLOCK, LANES), dtype)
+
+
+def by_track(tracks: Array) -> tuple[Array, slice, Array]:
+    """An index that picks `tracks` from a lane array, as (tracks, time)."""
+    return tracks // LANES, slice(None), tracks % LANES
+
+
+def to_lanes(tracks: Array) -> tuple[Array, Units, Scan]:
+    """From native float32 or float64 tracks, with units that are guessed from a few samples."""
+    count, length = tracks.shape
+    if not _is_direct(tracks):
+        tracks = tracks.copy()
+    flat, stride = _flatten(tracks, writeable=False)
+    units = Units(*np.zeros((2, padded(count)), np.int64))
+    lanes = lane_array("samples", count, length)
+    scan = np.empty((len(Scan._fields), padded(count)), np.float32)
+    _load(flat, stride, count, length, units, lanes, scan)
+    return lanes, units, Scan(*scan)
+
+
+def from_lanes(lanes: Array, units: Units, out: Array) -> None:
+    """Into native float32 or float64 tracks. `lanes` is used up."""
+    target = out if _is_direct(out) else np.empty(out.shape, out.dtype)
+    _store(lanes, units, *_flatten(target, writeable=True), *out.shape)
+    if target is not out:
+        out[:] = target
+
+
+def _is_direct(tracks: Array) -> bool:
+    between, along = tracks.strides
+    return tracks.flags.aligned and along == tracks.itemsize and between >= 0 == between % along
+
+
+def _flatten(tracks: Array, writeable: bool) -> tuple[Array, int]:
+    """One array type for every row stride, so that each kernel compiles once for each dtype."""
+    stride = tracks.strides[0] // tracks.itemsize
+    size = (len(tracks) - 1) * stride + tracks.shape[1]
+    return as_strided(tracks, (size,), (tracks.itemsize,), writeable=writeable), stride
+
+
+@inline
+def _survey(flat: Array, start: int, length: int) -> tuple[int, int]:
+    level = change = 0.0
+    changes = 0
+    for place in range(_SURVEY_PLACES):
+        first = start + (length - 1 - _SURVEY_RUN) * place // (_SURVEY_PLACES - 1)
+        level += flat[first] / _SURVEY_PLACES
+        for t in range(first, first + _SURVEY_RUN):
+            change += abs(np.float64(flat[t + 1]) - flat[t])
+            changes += flat[t + 1] != flat[t]
+    if not 2.0**-MAX_EXPONENT <= change / changes < 2.0**MAX_EXPONENT:
+        return 0, 0
+    exponent = math.frexp(change / changes)[1] - 1
+    offset = np.rint(math.ldexp(level, -exponent))
+    return exponent, int(offset) if abs(offset) < MAX_OFFSET else 0
+
+
+@inline
+def _scan(lanes: Array, group: int, length: int, scan: Array) -> None:
+    previous = get(lanes, (group, 0))
+    peak, largest, smallest = abs(previous), floats(0), floats(np.inf)
+    logs = repeats = run = longest = ints(0)
+    finite = peak < np.inf
+    for t in range(1, length):
+        sample = get(lanes, (group, t))
+        change = abs(sample - previous)
+        previous = sample
+        finite &= change < np.inf
+        same = change == 0
+        peak, largest = maximum(abs(sample), peak), maximum(change, largest)
+        smallest = where(same, smallest, minimum(change, smallest))
+        logs += float_bits(change) >> 16
+        repeats = where(same, repeats + 1, repeats)
+        run = where(same, run + 1, 0)
+        longest = maximum(run, longest)
+    first = group * LANES
+    put(scan, (0, first), where(finite, peak, np.inf))
+    put(scan, (1, first), largest)
+    put(scan, (2, first), smallest)
+    put(
+        scan,
+        (3, first),
+        bits_float(ints(floats(logs) / maximum(floats(length - 1 - repeats), 1)) << 16),
+    )
+    put(scan, (4, first), repeats)
+    put(scan, (5, first), longest)
+
+
+@kernel
+def _load(
+    flat: Array, stride: int, count: int, length: int, units: Units, lanes: Array, scan: Array
+) -> None:
+    whole = length - length % BLOCK
+    factors = np.empty(LANES)
+    for group in range(len(lanes)):
+        first = group * LANES
+        present = min(LANES, count - first)
+        for lane in range(present):
+            exponent, offset = _survey(flat, (first + lane) * stride, length)
+            units.exponents[first + lane], units.offsets[first + lane] = exponent, offset
+            factors[lane] = math.ldexp(1.0, -exponent)
+        for start in range(0, whole, BLOCK):
+            for lane in range(present):
+                samples = doubles(get(flat, (first + lane) * stride + start))
+                put(
+                    lanes,
+                    (group, start + lane),
+                    samples * factors[lane] - units.offsets[first + lane],
+                )
+            for lane in range(present, LANES):
+                put(lanes, (group, start + lane), 0)
+            transpose(lanes, (group, start))
+        for t in range(whole, lanes.shape[1]):
+            put(lanes, (group, t), 0)
+            for lane in range(present if t < length else 0):
+                sample = flat[(first + lane) * stride + t]
+                lanes[group, t, lane] = sample * factors[lane] - units.offsets[first + lane]
+        _scan(lanes, group, length, scan)
+
+
+@kernel
+def _store(lanes: Array, units: Units, flat: Array, stride: int, count: int, length: int) -> None:
+    whole = length - length % BLOCK
+    for group in range(len(lanes)):
+        for start in range(0, whole, BLOCK):
+            transpose(lanes, (group, start))
+        for lane in range(min(LANES, count - group * LANES)):
+            track = group * LANES + lane
+            unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])
+            for start in range(0, whole, BLOCK):
+                samples = doubles(get(lanes, (group, start + lane)))
+                put(flat, track * stride + start, (samples + offset) * unit)
+            for t in range(whole, length):
+                flat[track * stride + t] = (lanes[group, t, lane] + offset) * unit
