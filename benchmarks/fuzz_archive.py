@@ -10,8 +10,6 @@ over ten seconds or one that allocates over 256 MB. `--seed S --cases 1` repeats
 import os
 
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
-# Kernels with bounds checks must not share a cache with those without.
-os.environ.setdefault("NUMBA_CACHE_DIR", "build/numba-checked")
 
 import argparse
 import faulthandler

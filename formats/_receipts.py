@@ -26,7 +26,7 @@ class Receipts:
         with np.errstate(all="ignore"):
             squares = np.array(values, np.longdouble).T ** 2
         # A row with no noise to measure, such as a dead detector's, would only dilute the rest.
-        live = np.isfinite(squares).all(axis=1) & (receipt.white > 0)
+        live = np.isfinite(squares).all(axis=1) & ((receipt.white > 0) | (receipt.error > 0))
         np.add.at(self._sums, rows[live], samples * squares[live])
 
     @property
