@@ -74,7 +74,7 @@ def mutate_bytes(data, chance):
 
 def mutate_value(value, chance):
     if isinstance(value, list) and value and chance.random() < 0.8:
-        return list(mutate_value(dict(enumerate(value)), chance).values())
+        return mutate_list(value, chance, mutate_value)
     if not isinstance(value, dict) or not value or chance.random() < 0.05:
         return chance.choice(VALUES)
     nested = [key for key in value if isinstance(value[key], dict)]

@@ -44,7 +44,7 @@ class Daemon(ABC):
 
     @abstractmethod
     def listen(self) -> None:
-        """Bind the sockets. A wrong setting fails here, before any folder is made."""
+        """Bind the sockets, so that a wrong setting fails before the slow part."""
 
     @abstractmethod
     def start(self) -> None:
@@ -67,9 +67,9 @@ class Daemon(ABC):
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._stop)
         with self.resources:
-            self.listen()
             self._file = StatusFile(make_folder(self._folder), self._status.role)
             self.resources.callback(self._file.close)
+            self.listen()
             self._file.write(self._status)
             if address := self._config.metrics:
                 self.resources.callback(serve_metrics(address[0], address[1], lambda: self._status))
@@ -111,6 +111,9 @@ class Daemon(ABC):
 
     def _stop(self, number: int, frame: object) -> None:
         self._stopping = True
+        if number == signal.SIGINT:
+            # A second Ctrl-C ends it at once, which loses nothing either.
+            signal.signal(number, signal.SIG_DFL)
 
     def _report(self) -> None:
         now = self._reported_at = time.monotonic()

@@ -10,7 +10,7 @@ from ..codec import FormatError, InputError, Stream
 from ..codec._records import TooNewError, pack_end, peek, read_end
 from ._disk import make_folder, remove_drafts, spare_bytes, write_whole
 from ._outbox import Segment
-from ._runs import RUN_NAME
+from ._runs import is_uplinks
 from ._spool import Spool
 from ._unpacker import Debris, Parcel, Unpacker
 
@@ -137,8 +137,8 @@ class Inbox:
 
 def _check_origin(head: bytes) -> None:
     try:
-        run = Stream.from_record(head[: peek(head)[1]]).run
+        stream = Stream.from_record(head[: peek(head)[1]])
     except FormatError:
         return
-    if not RUN_NAME.fullmatch(run):
+    if not is_uplinks(stream):
         raise InputError("no uplink wrote it: move it away, or stream it with todpack replay --to")

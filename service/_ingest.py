@@ -104,8 +104,12 @@ def read_stream(fields: dict[str, Any]) -> Stream:
     return stream
 
 
+def is_stream_name(name: object) -> bool:
+    return isinstance(name, str) and 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()
+
+
 def check_name(name: object) -> None:
-    if not (isinstance(name, str) and 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
+    if not is_stream_name(name):
         raise InputError(
             f"a stream's name must be 1 to {MAX_NAME_LENGTH} printable characters, not {name!r}"
         )

@@ -22,8 +22,8 @@ from ._ingest import (
     read_stream,
 )
 
-# A session that drops out of this many is only asked to open again.
-_OPEN_SESSIONS = 1024
+# Dead producers leave sessions behind. One that is dropped is only asked to open again.
+_MOST_SESSIONS, _MOST_NAMES = 1024, 1_000_000
 
 
 class _GarbledError(MessageError):
@@ -109,10 +109,14 @@ class Intake:
         replies += self._replies
         for name in self.closed:
             self._sessions.pop(name, None)
-        while len(self._sessions) > _OPEN_SESSIONS:
+        while len(self._sessions) > _MOST_SESSIONS or self._names() > _MOST_NAMES:
             self._sessions.popitem(last=False)
         self.batches, self.closed, self._owed, self._replies = [], [], {}, []
         return replies
+
+    def _names(self) -> int:
+        """Beyond those of the latest session, which always stays."""
+        return sum(len(one.stream.names or ()) for one in list(self._sessions.values())[:-1])
 
     def _open(self, sender: bytes, request: Open) -> None:
         stream = replace(read_stream(request.stream), run="")
@@ -120,6 +124,7 @@ class Intake:
         session = self._sessions.setdefault(request.session, _Session(stream, stored, stored))
         if session.stream.id != stream.id:
             raise MessageError("the session was opened for another stream: start a new session")
+        self._sessions.move_to_end(request.session)
         # Older blocks were acknowledged by a spool that is gone. Nobody can send them again.
         session.stored = max(session.stored, request.sequence)
         session.taken = max(session.taken, request.sequence)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import IO
 
@@ -119,23 +120,26 @@ def read_rows(run: Run, array: int, rows: slice, samples: int) -> Array:
     dtype = layout[array][1]
     before = sum(n * kind.itemsize for n, kind in layout[:array]) + rows.start * dtype.itemsize
     out = np.empty((rows.stop - rows.start, samples), dtype)
-    position, filled = run.position, 0
-    for piece in run.pieces:
-        skipped = position + filled - piece.position
-        count = min(piece.samples - skipped, samples - filled)
-        offset, stride = piece.offset + before * piece.samples, piece.samples * dtype.itemsize
-        target = out[:, filled : filled + count]
-        with _opened(piece.path) as file:
-            if 4 * count >= piece.samples:
-                whole = _read(file.fileno(), offset, np.empty((len(out), piece.samples), dtype))
-                target[:] = whole[:, skipped : skipped + count]
-            else:
-                for index, row in enumerate(target):
-                    _read(file.fileno(), offset + index * stride + skipped * dtype.itemsize, row)
-        filled += count
-        if filled == samples:
-            break
+    position, stop = run.position, run.position + samples
+    pieces = takewhile(lambda piece: piece.position < stop, run.pieces)
+    for path, neighbours in groupby(pieces, lambda piece: piece.path):
+        with _opened(path) as file:
+            for piece in neighbours:
+                first, last = max(piece.position, position), min(piece.stop, stop)
+                target = out[:, first - position : last - position]
+                offset = piece.offset + before * piece.samples
+                _read_columns(file.fileno(), offset, piece.samples, first - piece.position, target)
     return out
+
+
+def _read_columns(descriptor: int, offset: int, width: int, first: int, out: Array) -> None:
+    """Fill `out` from column `first` on, of rows of this width."""
+    if 4 * out.shape[1] >= width:
+        whole = _read(descriptor, offset, np.empty((len(out), width), out.dtype))
+        out[:] = whole[:, first : first + out.shape[1]]
+    else:
+        for index, row in enumerate(out):
+            _read(descriptor, offset + (index * width + first) * out.itemsize, row)
 
 
 @contextmanager

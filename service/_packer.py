@@ -21,7 +21,7 @@ from ._tally import SpanSummary, Tally
 log = logging.getLogger(__name__)
 
 _EXACT = Settings(lossless=True)
-_RUNNING_WINDOWS = 256
+_RUNNING_WINDOWS = 128
 
 
 class Packer:
@@ -111,6 +111,8 @@ class Packer:
         summary.size += len(end)
         self._spool.commit(run, samples)
         self._tally.add_span(summary)
+        if run.ended and not run.pending:
+            self._histories.pop(stream.id, None)
         self._spool.journal.tidy()
 
     def _frames(self, run: Run, samples: int, settings: Settings) -> Iterator[bytes]:

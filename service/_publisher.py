@@ -155,7 +155,8 @@ def _slices(parcel: Parcel, extent: Extent) -> Iterator[list[Bytes]]:
             return
         names = tuple(stream.channels) if header.is_channel else stream.labels
         about = Slice(
-            **extent.model_dump() | {"type": "slice"},
+            **extent.model_dump(exclude={"type"}),
+            type="slice",
             rate=stream.rate,
             start=stream.start,
             index=index,

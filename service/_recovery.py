@@ -14,7 +14,7 @@ from ..codec._records import HEAD_SIZE, OVERHEAD, Kind, TruncatedError, peek, re
 from ._disk import make_folder, set_aside, sound_records, sync
 from ._ingest import POSITION_LIMIT, sample_size
 from ._journal import PIECE_HEAD, Journal
-from ._runs import RUN_NAME, Mark, Piece, Run
+from ._runs import Mark, Piece, Run, is_uplinks
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def _recover_file(
                 stream = Stream.from_record(record)
             elif kind is Kind.NOTE:
                 mark = Mark.model_validate(read_note(record))
-            elif stream and mark and RUN_NAME.fullmatch(stream.run):
+            elif stream and mark and is_uplinks(stream):
                 mark = journal.marks.setdefault(stream.run, mark)
                 run = journal.runs.setdefault(stream.run, Run(stream, mark))
                 if run.stream.id != stream.id or not _add_piece(run, path, offset, record):

@@ -11,8 +11,9 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field
 
 from ..codec import Stream
+from ._ingest import is_stream_name
 
-RUN_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{8}", re.ASCII)
+_RUN_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{8}", re.ASCII)
 _STAMP = "%Y%m%dT%H%M%S.%fZ"
 
 Note = dict[str, Any]
@@ -106,12 +107,27 @@ def time_at(stream: Stream, position: int) -> float | None:
     return time if abs(time) < 1e18 else None
 
 
+def _moment(run: str) -> datetime:
+    return datetime.strptime(run.partition("-")[0], _STAMP).replace(tzinfo=UTC)
+
+
+def is_run_name(text: str) -> bool:
+    try:
+        return bool(_RUN_NAME.fullmatch(text)) and 1900 < _moment(text).year < 9999
+    except ValueError:
+        return False
+
+
+def is_uplinks(stream: Stream) -> bool:
+    """Only an uplink's runs are unique. Others might be mistaken for each other's copies."""
+    return is_run_name(stream.run) and is_stream_name(stream.name)
+
+
 def new_run_name(latest: str | None) -> str:
     """A name that sorts after the spool's latest, even if the clock was set back."""
     moment = datetime.now(UTC)
     if latest:
-        after = datetime.strptime(latest.partition("-")[0], _STAMP).replace(tzinfo=UTC)
-        moment = max(moment, after + timedelta(microseconds=1))
+        moment = max(moment, _moment(latest) + timedelta(microseconds=1))
     return f"{moment.strftime(_STAMP)}-{secrets.token_hex(4)}"
 
 

@@ -14,7 +14,7 @@ from ._errors import ServiceError
 from ._journal import Journal
 from ._outbox import Outbox, list_segments
 from ._recovery import recover
-from ._runs import RUN_NAME, Mark, Position, Run
+from ._runs import Mark, Position, Run, is_run_name
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ class _State(BaseModel):
     id: str = Field(pattern="^[0-9a-f]{8}$")
     head: tuple[Annotated[int, Field(ge=0, lt=_LAST_SEGMENT)], Position] = (0, 0)
     tail: tuple[Position, Position] = (0, 0)
-    marks: dict[Annotated[str, Field(pattern=f"^{RUN_NAME.pattern}$")], Mark] = {}
+    marks: dict[str, Mark] = {}
 
 
 class Spool:
@@ -103,9 +103,10 @@ class Spool:
 
     def _load(self) -> _State | None:
         try:
-            return _State.model_validate(load_state(self.folder / "state"))
+            state = _State.model_validate(load_state(self.folder / "state"))
         except ValidationError:
             return None
+        return state if all(map(is_run_name, state.marks)) else None
 
     def _check_head(self, state: _State, was_saved: bool) -> None:
         """If the state is lost or old, send everything: the ground knows what it has already."""

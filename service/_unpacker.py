@@ -14,7 +14,7 @@ from ..codec._records import (
     read_note,
     unpack,
 )
-from ._runs import RUN_NAME, Note
+from ._runs import Note, is_uplinks
 
 _KNOWN_STREAMS = 64
 _MOST_DEBRIS = 32 << 20
@@ -52,6 +52,7 @@ class Unpacker:
         self._stream: Stream | None = None
         self._notes: list[Note] = []
         self._parcel: Parcel | None = None
+        self._orphans: list[tuple[FrameHeader, bytes]] = []
         self._out: list[Parcel | Debris] = []
 
     def feed(self, data: bytes) -> list[Parcel | Debris]:
@@ -101,8 +102,7 @@ class Unpacker:
             self._notes.append(note)
         elif kind is Kind.DESCRIPTION:
             stream = Stream.from_record(record)
-            # Only an uplink's run is unique. Others might be mistaken for each other's copies.
-            if not RUN_NAME.fullmatch(stream.run):
+            if not is_uplinks(stream):
                 raise damaged("the stream is not an uplink's")
             self._release_parcel()
             self._release_debris()
@@ -111,23 +111,29 @@ class Unpacker:
             self._notes = []
             if len(self._streams) > _KNOWN_STREAMS:
                 del self._streams[next(iter(self._streams))]
+            if self._orphans and self._orphans[0][0].stream_id == stream.id:
+                for _, frame in self._orphans:
+                    self._take_frame(frame)
+                self._orphans = []
         return kind
 
     def _take_frame(self, record: bytes) -> None:
         header = read_header(record)
         stream = self._streams.get(header.stream_id)
         if stream is None:
+            # Debris for now, but the run's next span will bring the description again.
+            if self._orphans and _span(self._orphans[0][0]) != _span(header):
+                self._orphans = []
+            self._orphans.append((header, record))
             raise damaged("a frame's description is missing")
-        place = (stream, header.position, header.position + header.samples)
         parcel = self._parcel
         if (
             parcel is None
-            or parcel.stream.id != stream.id
-            or (parcel.position, parcel.stop) != place[1:]
+            or _span(header) != _span(parcel.frames[-1][0])
             or _rank(header) <= _rank(parcel.frames[-1][0])
         ):
             self._release_parcel()
-            parcel = self._parcel = Parcel(*place, self._notes)
+            parcel = self._parcel = Parcel(stream, *_span(header)[1:], self._notes)
             self._stream, self._notes = stream, []
         parcel.frames.append((header, record))
 
@@ -149,6 +155,10 @@ class Unpacker:
     def _take_out(self) -> list[Parcel | Debris]:
         out, self._out = self._out, []
         return out
+
+
+def _span(header: FrameHeader) -> tuple[int, int, int]:
+    return header.stream_id, header.position, header.position + header.samples
 
 
 def _rank(header: FrameHeader) -> tuple[bool, int]:

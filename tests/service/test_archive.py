@@ -10,6 +10,9 @@ from support.pipeline import Pole, feed_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
 from todpack.codec._records import Kind, peek, split
 from todpack.service._archive import Archive
+from todpack.service._link import Chunk
+from todpack.service._receiver import Receiver
+from todpack.service._sender import Sender
 from todpack.service._shelf import folder_name
 from todpack.service._unpacker import Unpacker
 
@@ -140,9 +143,32 @@ def test_names_do_not_share_a_folder():
     assert len({folder_name(name) for name in NAMES + list(map(folder_name, NAMES[:2]))}) == 13
 
 
-def test_a_run_that_no_uplink_named_is_set_aside(tmp_path):
+@pytest.mark.parametrize(
+    "fields",
+    [{"run": "../../out"}, {"run": "20270101T000000.000000Z-00000000", "name": "\ud800"}],
+)
+def test_a_stream_that_no_uplink_named_is_set_aside(tmp_path, fields):
     data = counts(1, 16)
-    encoder = codec.Encoder(replace(stream_of(data), run="../../out"), lossless=True)
+    encoder = codec.Encoder(replace(stream_of(data), **fields), lossless=True)
     archive = store_all(tmp_path / "archive", unpack_all(encoder.encode(data) + encoder.finish()))
     assert archive.damaged
     assert not list(tmp_path.rglob("*.tpk"))
+
+
+def test_a_damaged_description_costs_no_samples_if_the_run_goes_on(tmp_path):
+    data = counts(300, 32)
+    content = bytearray(outbox(tmp_path, data))
+    content[30] ^= 1
+    archive = store_all(tmp_path / "archive", unpack_all(bytes(content)))
+    np.testing.assert_array_equal(joined(archive.folder), data)
+    assert archive.damaged == 1
+
+
+def test_damage_at_the_very_end_of_the_outbox_does_not_hold_up_its_span(tmp_path):
+    content = outbox(tmp_path, counts(1, 16))[:-20] + bytes(20)
+    probe = Sender("session-1", 0, 1).next_probe(0, len(content))
+    receiver = Receiver(probe)
+    assert not receiver.receive(Chunk(type="chunk", session="session-1", offset=0), content)
+    parcel, debris = receiver.receive(probe, b"")
+    receiver.settle()
+    assert (parcel.stop, len(debris.data), receiver.ack().stored) == (16, 27, len(content))

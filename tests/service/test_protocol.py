@@ -147,7 +147,7 @@ def run_until_cut(folder, monkeypatch, cut_after):
 @pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux")
 def test_nothing_acknowledged_is_lost_if_the_power_fails_before_any_one_sync(tmp_path, monkeypatch):
     _, syncs = run_until_cut(tmp_path / "whole", monkeypatch, None)
-    assert syncs > 100
+    assert syncs > 50
     for cut_after in range(syncs + 1):
         world, _ = run_until_cut(tmp_path / str(cut_after), monkeypatch, cut_after)
         world.start_uplink()

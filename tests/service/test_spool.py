@@ -164,3 +164,12 @@ def test_samples_that_trip_the_codec_travel_exactly(tmp_path, monkeypatch):
     data = counts(2, 64)
     pole = Pole(tmp_path, codec.Settings()).drain(feed_of(data, 8))
     np.testing.assert_array_equal(joined(delivered(pole, tmp_path)), data)
+
+
+@pytest.mark.parametrize("stamp", ["99999999T999999.999999Z", "99991231T235959.999999Z"])
+def test_a_state_with_an_impossible_run_is_taken_as_lost(tmp_path, stamp):
+    marks = {f"{stamp}-00000000": {"name": "w1", "session": "other", "source_id": 0}}
+    (tmp_path / "state").write_bytes(pack_note({"layout": 1, "id": "0" * 8, "marks": marks}))
+    data = counts(2, 20)
+    archive = delivered(Pole(tmp_path).drain(feed_of(data, 10)), tmp_path)
+    np.testing.assert_array_equal(joined(archive), data)
