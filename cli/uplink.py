@@ -48,6 +48,9 @@ def uplink(
             help="Some streams' codec, as in 'hk*=lossless' or w1=budget-1%. Repeatable.",
         ),
     ] = None,
+    threads: Annotated[
+        int | None, typer.Option(metavar="N", help="Threads that compress. Default: 2.")
+    ] = None,
     key: Key = None,
     ground_key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The ground's public key.")
@@ -86,6 +89,7 @@ def uplink(
         "band": band,
         "frame_samples": frame_samples,
         "streams": {name: label for name, _, label in pairs} or None,
+        "threads": threads,
         "key": key,
         "ground_key": ground_key,
         "allow": allow,

@@ -137,6 +137,7 @@ class UplinkConfig(DaemonConfig, Codec):
     pickup: Path | None = None
     pickup_after: Seconds = 600
     name: str = Field("", max_length=100)
+    threads: int = Field(2, ge=1, le=256)
     link_rate: Annotated[float, BeforeValidator(_bits_a_second)] | None = None
     link_window: Size = ByteSize(32 << 20)
     link_timeout: Seconds = 30

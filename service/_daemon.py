@@ -26,7 +26,7 @@ _REFUSAL_ALARM_SECONDS = 600
 
 
 class Daemon(ABC):
-    """One thread does all the work, a little at a time, so that no state needs a lock."""
+    """One thread owns all the state, and works a little at a time, so nothing needs a lock."""
 
     def __init__(self, role: Role, folder: Path, config: DaemonConfig) -> None:
         self.tally = Tally()

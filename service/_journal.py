@@ -1,24 +1,16 @@
 """The first half of the spool: raw samples, safe on disk while they wait for a frame to fill."""
 
 import logging
-import os
 import struct
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from itertools import groupby, takewhile
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from ..codec import Stream
 from ..codec._records import HEAD_SIZE, Kind, pack, pack_note
-from ..codec._samples import Array
 from ._disk import append, make_folder, remove_drafts, sync, write_whole
-from ._errors import ServiceError
-from ._ingest import array_layout
 from ._intake import Batch
 from ._runs import Mark, Piece, Run, new_run_name, seam_notes, time_at
 
@@ -112,48 +104,3 @@ class Journal:
 def _run_stream(source: Stream, name: str, mark: Mark) -> Stream:
     start = time_at(source, mark.origin) if mark.origin else source.start
     return replace(source, run=name, start=start)
-
-
-def read_rows(run: Run, array: int, rows: slice, samples: int) -> Array:
-    """The first pending samples of some rows. Array 0 is the detectors, 1 the first channel."""
-    layout = array_layout(run.stream)
-    dtype = layout[array][1]
-    before = sum(n * kind.itemsize for n, kind in layout[:array]) + rows.start * dtype.itemsize
-    out = np.empty((rows.stop - rows.start, samples), dtype)
-    position, stop = run.position, run.position + samples
-    pieces = takewhile(lambda piece: piece.position < stop, run.pieces)
-    for path, neighbours in groupby(pieces, lambda piece: piece.path):
-        with _opened(path) as file:
-            for piece in neighbours:
-                first, last = max(piece.position, position), min(piece.stop, stop)
-                target = out[:, first - position : last - position]
-                offset = piece.offset + before * piece.samples
-                _read_columns(file.fileno(), offset, piece.samples, first - piece.position, target)
-    return out
-
-
-def _read_columns(descriptor: int, offset: int, width: int, first: int, out: Array) -> None:
-    """Fill `out` from column `first` on, of rows of this width."""
-    if 4 * out.shape[1] >= width:
-        whole = _read(descriptor, offset, np.empty((len(out), width), out.dtype))
-        out[:] = whole[:, first : first + out.shape[1]]
-    else:
-        for index, row in enumerate(out):
-            _read(descriptor, offset + (index * width + first) * out.itemsize, row)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
-    try:
-        with path.open("rb", buffering=0) as file:
-            yield file
-    except OSError as error:
-        raise ServiceError(
-            f"cannot read {path} ({error}): start the uplink again, and it sets the damage aside"
-        ) from None
-
-
-def _read(descriptor: int, offset: int, out: Array) -> Array:
-    if os.preadv(descriptor, [out.view(np.uint8).data], offset) != out.nbytes:
-        raise OSError("it has shrunk")
-    return out

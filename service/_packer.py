@@ -1,9 +1,11 @@
-"""Compresses the journal into the outbox, a frame at a time, so that memory stays small."""
+"""Compresses the journal into the outbox, a few frames at a time, so that memory stays small."""
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from ..codec._frame import encode_frame
 from ..codec._layout import default_span, frame_rows
 from ..codec._records import pack_end, pack_note
 from ..codec._samples import Array
+from ..codec._window import new_history
 from ._errors import ServiceError
-from ._journal import read_rows
+from ._raw_span import RawSpan
 from ._runs import Run, gap_note
 from ._spool import Spool
 from ._tally import SpanSummary, Tally
@@ -22,6 +25,9 @@ log = logging.getLogger(__name__)
 
 _EXACT = Settings(lossless=True)
 _RUNNING_WINDOWS = 128
+# Enough to keep a thread busy while the daemon waits for the disk.
+_FRAMES_AHEAD = 8
+_WAIT_SECONDS = 0.005
 
 
 class Packer:
@@ -38,12 +44,15 @@ class Packer:
         tally: Tally,
         flush_after: float,
         max_hold: float,
+        threads: int = 1,
     ) -> None:
         self._spool = spool
         self._settings_for = settings_for
         self._tally = tally
         self._flush_after = flush_after
         self._max_hold = max_hold
+        self._pool = ThreadPoolExecutor(threads)
+        self._ahead = _FRAMES_AHEAD * threads
         self._began = time.time()
         self._job: Iterator[None] | None = None
         self._histories: dict[int, Array] = {}
@@ -103,10 +112,12 @@ class Packer:
         for record in (stream.to_record(), *map(pack_note, notes)):
             outbox.write(record)
             summary.size += len(record)
-        for frame in self._frames(run, samples, settings):
-            outbox.write(frame)
-            summary.add(frame)
-            yield
+        with closing(self._frames(run, RawSpan(run, samples), settings)) as frames:
+            for frame in frames:
+                if frame:
+                    outbox.write(frame)
+                    summary.add(frame)
+                yield
         outbox.write(end := pack_end(summary.frames, last=False))
         summary.size += len(end)
         self._spool.commit(run, samples)
@@ -115,25 +126,41 @@ class Packer:
             self._histories.pop(stream.id, None)
         self._spool.journal.tidy()
 
-    def _frames(self, run: Run, samples: int, settings: Settings) -> Iterator[bytes]:
-        stream = run.stream
-        history = self._history(run)
-        encode = partial(encode_frame, stream_id=stream.id, position=run.position)
-        for index in range(len(stream.channels)):
-            values = read_rows(run, 1 + index, slice(0, 1), samples)
-            window = history[stream.detectors + index, None]
-            yield encode(values, _EXACT, window, first=index, is_channel=True)
-        for rows in frame_rows(stream.detectors, self._span(run), np.dtype(stream.dtype).itemsize):
-            yield encode(
-                read_rows(run, 0, rows, samples), settings, history[rows], first=rows.start
+    def _frames(
+        self, run: Run, span: RawSpan, settings: Settings
+    ) -> Generator[bytes | None, None, None]:
+        """In order, with None whenever the next is not ready, so that the daemon can go on."""
+        stream, history = run.stream, self._history(run)
+
+        def encode(array: int, rows: slice) -> bytes:
+            return encode_frame(
+                span.read(array, rows),
+                _EXACT if array else settings,
+                history[stream.detectors + array - 1, None] if array else history[rows],
+                stream_id=stream.id,
+                position=span.position,
+                first=array - 1 if array else rows.start,
+                is_channel=bool(array),
             )
+
+        groups = frame_rows(stream.detectors, self._span(run), np.dtype(stream.dtype).itemsize)
+        jobs = deque((1 + index, slice(0, 1)) for index in range(len(stream.channels)))
+        jobs += ((0, rows) for rows in groups)
+        futures: deque[Future[bytes]] = deque()
+        try:
+            while jobs or futures:
+                while jobs and len(futures) < self._ahead:
+                    futures.append(self._pool.submit(encode, *jobs.popleft()))
+                yield futures.popleft().result() if wait([futures[0]], _WAIT_SECONDS).done else None
+        finally:
+            wait(futures)
 
     def _history(self, run: Run) -> Array:
         """The run's running windows. Without them a frame only measures its own samples."""
         stream = run.stream
         history = self._histories.pop(stream.id, None)
         if history is None:
-            history = np.zeros((stream.detectors + len(stream.channels), 2, 2))
+            history = new_history(stream.detectors + len(stream.channels))
         self._histories[stream.id] = history
         if len(self._histories) > _RUNNING_WINDOWS:
             del self._histories[next(iter(self._histories))]

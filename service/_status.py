@@ -142,7 +142,7 @@ def running_folders() -> list[Path]:
 
 
 def _registry() -> Path:
-    folder = Path(tempfile.gettempdir()) / f"todpack-{os.getuid()}"
+    folder = Path(tempfile.gettempdir()) / f"todpack-daemons-{os.getuid()}"
     folder.mkdir(0o700, exist_ok=True)
     if folder.is_symlink() or folder.stat().st_uid != os.getuid():
         raise PermissionError(f"{folder} is another user's: name the daemon's folder")

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 # ZeroMQ hangs up on a larger part without a word, so refusals need room above the real limit.
 _LARGEST_PART = 512 << 20
-_PACK_SECONDS = 0.05
+_PACK_SECONDS = 0.02
 _RETRY_SECONDS = 1.0
 _LAST_DELIVERY_SECONDS = 5.0
 
@@ -58,7 +58,9 @@ class Uplink(Daemon):
         spool = self._spool = Spool(config.spool, config.spool_limit, config.segment_size)
         self._intake = Intake(spool.journal.recall)
         settings_for = lru_cache(1024)(config.settings_for)
-        self._packer = Packer(spool, settings_for, self.tally, config.flush_after, config.max_hold)
+        self._packer = Packer(
+            spool, settings_for, self.tally, config.flush_after, config.max_hold, config.threads
+        )
         warm_up()
         if config.pickup:
             self._pickup = Pickup(spool, config.pickup, config.marker, config.pickup_after)

@@ -39,7 +39,7 @@ class Pole:
         self.spool = Spool(Path(folder), None, segment_size)
         self.outbox = self.spool.outbox
         self.intake = Intake(self.spool.journal.recall)
-        self.packer = Packer(self.spool, lambda name: settings, Tally(), 1e12, 1e12)
+        self.packer = Packer(self.spool, lambda name: settings, Tally(), 1e12, 1e12, threads=2)
 
     def take(self, *messages):
         for message in messages:
