@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,7 +7,7 @@ from support.daemons import endpoint, until
 from support.replay import replay_json, run, save, strict_json, without_speeds
 from todpack.formats import _cluster
 
-distributed = pytest.importorskip("distributed")
+pytest.importorskip("distributed")
 
 SETTINGS = ("--bits", 3, "--max-noise", "1%", "--no-peers")
 
@@ -21,28 +19,6 @@ def files(tmp_path, monkeypatch):
         save(tmp_path / "season" / f"{seed}.npz", seed=seed)
     monkeypatch.chdir(tmp_path)
     return "season"
-
-
-@pytest.fixture
-def cluster(tmp_path_factory):
-    folder, address, private = tmp_path_factory.mktemp("dask"), endpoint(), "127.0.0.1:0"
-
-    def dask(*arguments):
-        command = [sys.executable, "-m", "dask", *arguments, "--no-dashboard"]
-        command += ["--dashboard-address", private]
-        return subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
-
-    scheduler = dask("scheduler", "--host", address)
-    flags = ("--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--local-directory", ".")
-    workers = {name: dask("worker", address, "--name", name, *flags) for name in "ab"}
-    try:
-        with distributed.Client(address, timeout=120, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
-            yield address, client, workers
-    finally:
-        for process in (scheduler, *workers.values()):
-            process.kill()
-            process.wait()
 
 
 def test_a_worker_killed_mid_run_changes_no_result(files, cluster):

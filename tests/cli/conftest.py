@@ -1,0 +1,30 @@
+import subprocess
+import sys
+
+import pytest
+
+from support.daemons import endpoint
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    """A real scheduler's address, a client of it, and its two worker processes by name."""
+    distributed = pytest.importorskip("distributed")
+    folder, address, private = tmp_path_factory.mktemp("dask"), endpoint(), "127.0.0.1:0"
+
+    def dask(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, "--no-dashboard"]
+        command += ["--dashboard-address", private]
+        return subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+
+    scheduler = dask("scheduler", "--host", address)
+    flags = ("--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--local-directory", ".")
+    workers = {name: dask("worker", address, "--name", name, *flags) for name in "ab"}
+    try:
+        with distributed.Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield address, client, workers
+    finally:
+        for process in (scheduler, *workers.values()):
+            process.kill()
+            process.wait()
