@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
 _KEY_LENGTH = 40
+_KEYS_LOGGED = 100
 
 PathLike = str | os.PathLike[str]
 
@@ -79,6 +80,7 @@ class AllowList:
     def __init__(self, folder: Path) -> None:
         self.refused = 0
         self._folder = folder
+        self._logged: set[bytes] = set()
         if not [read_public(path) for path in self._files()]:
             raise InputError(
                 f"{folder} is not a folder with a {PUBLIC_SUFFIX} file in it: "
@@ -94,7 +96,9 @@ class AllowList:
             except (InputError, OSError) as error:
                 log.warning("%s", error)
         self.refused += 1
-        log.warning("refused the key %s, which is not in %s", key.decode(), self._folder)
+        if key not in self._logged and len(self._logged) < _KEYS_LOGGED:
+            self._logged.add(key)
+            log.warning("refused the key %s, which is not in %s", key.decode(), self._folder)
         return False
 
     def _files(self) -> list[Path]:

@@ -53,7 +53,7 @@ class Packer:
         self._max_hold = max_hold
         self._pool = ThreadPoolExecutor(threads)
         self._ahead = _FRAMES_AHEAD * threads
-        self._began = time.time()
+        self._listening_since = time.time()
         self._job: Iterator[None] | None = None
         self._histories: dict[int, Array] = {}
 
@@ -64,6 +64,8 @@ class Packer:
     def work(self, seconds: float, flush: bool = False) -> bool:
         """Pack for about this long. Returns whether there is more to do."""
         deadline = time.monotonic() + seconds
+        if self.is_behind:
+            self._listening_since = time.time()
         try:
             while job := self._job or self._next_job(flush):
                 self._job = job
@@ -85,8 +87,10 @@ class Packer:
         now = time.time()
         runs = [run for run in self._spool.journal.runs.values() if run.pending]
         for run in sorted(runs, key=lambda run: run.pieces[0].arrived):
-            # After a restart a producer gets its time to come back. The clock may also jump.
-            is_idle = abs(now - max(run.pieces[-1].arrived, self._began)) > self._flush_after
+            # A producer is silent only while it could be heard. The clock may also jump.
+            is_idle = (
+                abs(now - max(run.pieces[-1].arrived, self._listening_since)) > self._flush_after
+            )
             is_overdue = abs(now - run.pieces[0].arrived) > self._max_hold
             due = flush or run.ended or is_idle or is_overdue
             if samples := run.next_span(self._span(run), due):
