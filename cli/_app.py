@@ -1,8 +1,8 @@
 """The command table, and the one place where errors become messages and exit codes."""
 
+import io
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -27,8 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name in COMMANDS:
-    if find_spec(f"{__package__}.{_name}"):
-        app.command(_name)(getattr(import_module(f"{__package__}.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"{__package__}.{_name}"), _name))
 
 
 def _show_version(wanted: bool) -> None:
@@ -49,6 +48,9 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # σ and detectors' names must not crash a command in an ASCII locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="todpack")
     except Exception as error:
