@@ -27,6 +27,10 @@ def replay(
     lossless: Annotated[bool, typer.Option("--lossless", help="Try the lossless codec.")] = False,
     window: Window = None,
     band: Band = None,
+    no_side_channels: Annotated[
+        bool,
+        typer.Option("--no-side-channels", help="Count the times, but not pointing and the like."),
+    ] = False,
     no_peers: Annotated[
         bool, typer.Option("--no-peers", help="Leave out other compressors, which take longest.")
     ] = False,
@@ -94,7 +98,7 @@ def replay(
     allowance = None if quota is None else parse_quota(quota)
     fine = quota is not None
     settings = settings_to_try(bits or [], plain, max_noise or [], lossless, window, band, fine)
-    plan = Plan(settings, source, peers=not no_peers, needs_rate=fine)
+    plan = Plan(settings, source, not no_side_channels, peers=not no_peers, needs_rate=fine)
     output = Output(allowance, detectors, json, report, force)
     raise typer.Exit(0 if survey(plan, paths, output, jobs, scheduler) else 1)
 

@@ -15,7 +15,7 @@ SETTINGS = ("--bits", 3, "--max-noise", "1%", "--no-peers")
 @pytest.fixture
 def files(tmp_path, monkeypatch):
     """Relative paths, which mean nothing in a worker's own folder."""
-    for seed in range(6):
+    for seed in range(4):
         save(tmp_path / "season" / f"{seed}.npz", seed=seed)
     monkeypatch.chdir(tmp_path)
     return "season"

@@ -63,6 +63,16 @@ def test_detectors_are_followed_by_name_when_their_set_changes(tmp_path):
     assert levels == pytest.approx({"a": 1, "b": 10, "c": 100}, rel=0.05)
 
 
+def test_side_channels_can_be_left_out_and_do_not_scale_with_the_array(tmp_path):
+    path = save(tmp_path / "a.npz", az=np.random.default_rng(0).random(6000))
+    arguments = (path, "--bits", 3, "--no-peers", "--detectors", 2000)
+    whole, bare = (replay_json(*arguments, *more)["total"] for more in ((), ["--no-side-channels"]))
+    assert bare["side_channel_bytes"] == 0 < whole["side_channel_bytes"]
+    added = whole["codecs"][0]["gb_per_day"] - bare["codecs"][0]["gb_per_day"]
+    daily = whole["side_channel_bytes"] / whole["seconds"] * 86_400 / 1e9
+    assert added == pytest.approx(daily, abs=0.01)
+
+
 def test_the_total_pools_detectors_and_bytes(tmp_path):
     tods = [simulate(4, 3000), simulate(9, 2000, atmosphere=False)]
     paths = [save(tmp_path / f"{index}.npz", tod) for index, tod in enumerate(tods)]
@@ -119,7 +129,7 @@ AWKWARD = {
     "five samples": np.arange(10.0).reshape(2, 5) ** 2,
     "constant": np.full((3, 600), 7, np.int16),
     "all NaN": np.full((3, 600), np.nan),
-    "flags": simulate(2, 600, atmosphere=False) > 0,
+    "counts": np.rint(simulate(2, 600)).astype(">i4"),
     "tiny": 1e-200 * simulate(2, 600).astype(np.float64),
     "often NaN": np.where(np.arange(600) % 100, simulate(2, 600), np.nan),
     "1-D": simulate(1, 600)[0],

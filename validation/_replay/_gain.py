@@ -55,5 +55,6 @@ class Probe:
     def measure(self, decoded: Array) -> Gain:
         with np.errstate(all="ignore"):
             products = difference(self.tod, decoded) / self.white[:, None] * self._signal
-            sums = products.sum(), np.vdot(products, products), np.vdot(self._signal, self._signal)
+            # Not np.vdot, whose rounding depends on how many threads a worker has.
+            sums = products.sum(), np.square(products).sum(), np.square(self._signal).sum()
         return Gain(*map(float, sums))

@@ -31,6 +31,7 @@ class Plan:
 
     settings: tuple[Settings, ...]
     source: dict[str, Any] = field(default_factory=dict)
+    side_channels: bool = True
     peers: bool = True
     needs_rate: bool = False
     # Another machine's workers do not stand in the folder that the user's paths start from.
@@ -49,7 +50,7 @@ def replay_file(
         _check(plan, recording)
         warm_up_once()
         replay = _Replay(plan, recording)
-        for piece in pieces(recording):
+        for piece in pieces(recording, plan.side_channels):
             for done in replay.add(piece):
                 progress(done / recording.samples if recording.samples else None)
         return replay.outcome(str(path))
@@ -59,7 +60,7 @@ def _check(plan: Plan, recording: formats.Recording) -> None:
     if recording.housekeeping and not all(settings.lossless for settings in plan.settings):
         raise InputError(
             f"{recording.housekeeping[0]!r} in {recording.path} is a time, pointing or flag "
-            "column, which is never quantised: choose another --signal, or add --lossless"
+            "column, which is never quantised: choose another --signal, or try --lossless alone"
         )
     if plan.needs_rate and recording.stream.rate is None:
         raise InputError(

@@ -80,9 +80,12 @@ def _paint_trade_off(rows: list[Figures], featured: Cost, figure: "Figure") -> N
         )
         if points:
             curve.semilogx(*zip(*points, strict=True), style, color=COLOURS[colour], label=name)
-            curve.legend(ncols=2)
     curve.set(title="Size against noise", xlabel="median noise increase, %", ylabel="bits a sample")
     curve.xaxis.set_major_formatter("{x:g}")
+    low, high = curve.get_xlim()
+    curve.xaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+    if curve.lines:
+        figure.legend(loc="outside upper left", ncols=len(curve.lines))
     curve.grid()
     increases = featured.increases[np.isfinite(featured.increases)].astype(np.float64)
     ranked = np.percentile(increases, np.linspace(0, 100, 501)) if increases.size else increases

@@ -14,17 +14,19 @@ from ...codec._layout import default_span
 from ...codec._samples import Array
 from ...codec._spans import SpanCutter
 from ...formats import Recording
+from ...formats._compress import with_times_only
 
 PIECE_VALUES = 1 << 22
 
 
-def pieces(recording: Recording) -> Iterator[Block]:
+def pieces(recording: Recording, side_channels: bool) -> Iterator[Block]:
     """Blocks that end where the encoder's spans do. Each is valid until the next is asked for.
 
     An encoder can finish such a block at once and still write the very frames of `compress`, so
     a dozen settings need not each hold back a copy of the samples.
     """
-    stream, cutter, position = recording.stream, SpanCutter(1), 0
+    read = stream = recording.stream
+    cutter, position = SpanCutter(1), 0
 
     def blocks(cuts: list[list[Array]]) -> Iterator[Block]:
         nonlocal position
@@ -34,9 +36,10 @@ def pieces(recording: Recording) -> Iterator[Block]:
             position += data.shape[1]
 
     for index, chunk in enumerate(recording.chunks()):
-        if not index or chunk.stream != stream or chunk.position != position + cutter.pending:
+        if not index or chunk.stream != read or chunk.position != position + cutter.pending:
             yield from blocks(cutter.drain())
-            stream, position = chunk.stream, chunk.position
+            read, position = chunk.stream, chunk.position
+            stream = read if side_channels else with_times_only(read)
             span = default_span(stream.detectors)
             width = stream.detectors + len(stream.channels)
             cutter = SpanCutter(span * max(1, PIECE_VALUES // (span * width)))

@@ -104,7 +104,7 @@ def portray(
     round_trip = RoundTrip(settings, Spent())
     with plan.open(Path(detectors[0].file)) as recording:
         portraits = [Portrait(detector, recording.stream.rate, samples) for detector in detectors]
-        for piece in pieces(recording):
+        for piece in pieces(recording, plan.side_channels):
             decoded = round_trip(piece)
             for portrait in portraits:
                 if portrait.detector.name in piece.names:

@@ -111,7 +111,8 @@ def _gain_text(row: Figures) -> str:
     # Under an error far above the white level, a weak signal cannot be measured at all.
     if not row.gain_uncertainty < 0.5:
         return "–"
-    return f"{row.gain:.3f}" + (f"±{row.gain_uncertainty:.3f}" if row.gain_uncertainty else "")
+    spread = math.ceil(1000 * row.gain_uncertainty) / 1000
+    return f"{row.gain:.3f}" + (f"±{spread:.3f}" if spread else "")
 
 
 def _title(row: Figures) -> str:
