@@ -20,6 +20,8 @@ POSITION_LIMIT = 1 << 60
 
 Session = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{8,64}$")]
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
+# Lower, so that the one after it is still a Count.
+BlockNumber = Annotated[int, Field(ge=0, lt=1 << 61)]
 
 
 class _Request(BaseModel):
@@ -34,14 +36,14 @@ class Open(_Request):
     """Describes the stream, and asks where to go on. `sequence` is the oldest block still held."""
 
     type: Literal["open"]
-    sequence: Count
+    sequence: BlockNumber
     probe: Count = 0
     stream: dict[str, Any]
 
 
 class Data(_Request):
     type: Literal["data"]
-    sequence: Count
+    sequence: BlockNumber
     position: int = Field(gt=-POSITION_LIMIT, lt=POSITION_LIMIT)
     samples: int = Field(ge=1, le=MAX_MESSAGE_SIZE)
     crc32: Count | None = None

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field
 
 from ..codec import Stream
-from ._ingest import is_stream_name
+from ._ingest import Count, is_stream_name
 
 _RUN_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{8}", re.ASCII)
 _STAMP = "%Y%m%dT%H%M%S.%fZ"
@@ -32,7 +32,7 @@ class Mark(BaseModel):
     session: str
     source_id: int
     origin: int = 0
-    sequence: int = 0
+    sequence: Count = 0
     stop: Position = 0
     stop_time: float | None = None
     packed: Position | None = None

@@ -56,6 +56,7 @@ def test_bad_messages_get_their_reason_and_the_session_goes_on(running, ask):
         ([{**opening, "stream": {**STREAM, "name": "a\nb"}}], "printable"),
         ([{**opening, "stream": {**STREAM, "rate": None}}], "no rate"),
         ([{**opening, "stream": {**STREAM, "detectors": 3}}], "another stream"),
+        ([{**opening, "sequence": 2**62 - 1}], "sequence"),
         ([{**data, "samples": -1}, b""], "samples"),
         ([data], "3 samples take [12]"),
         ([data, bytes(11)], "3 samples take [12]"),
@@ -64,7 +65,7 @@ def test_bad_messages_get_their_reason_and_the_session_goes_on(running, ask):
     ]:
         assert reason in ask(*message)["reason"]
     assert ask(data, bytes(12))["next"] == 1
-    until(lambda: running.pole.status.refusals == 14)
+    until(lambda: running.pole.status.refusals == 15)
     assert "refused" in running.pole.status.alarms
 
 

@@ -166,9 +166,17 @@ def test_samples_that_trip_the_codec_travel_exactly(tmp_path, monkeypatch):
     np.testing.assert_array_equal(joined(delivered(pole, tmp_path)), data)
 
 
-@pytest.mark.parametrize("stamp", ["99999999T999999.999999Z", "99991231T235959.999999Z"])
-def test_a_state_with_an_impossible_run_is_taken_as_lost(tmp_path, stamp):
-    marks = {f"{stamp}-00000000": {"name": "w1", "session": "other", "source_id": 0}}
+@pytest.mark.parametrize(
+    ("stamp", "sequence"),
+    [
+        ("99999999T999999.999999Z", 0),
+        ("99991231T235959.999999Z", 0),
+        ("20270101T000000.000000Z", 2**62),
+    ],
+)
+def test_a_state_with_an_impossible_run_is_taken_as_lost(tmp_path, stamp, sequence):
+    mark = {"name": "w1", "session": "session-1", "source_id": 0, "sequence": sequence}
+    marks = {f"{stamp}-00000000": mark}
     (tmp_path / "state").write_bytes(pack_note({"layout": 1, "id": "0" * 8, "marks": marks}))
     data = counts(2, 20)
     archive = delivered(Pole(tmp_path).drain(feed_of(data, 10)), tmp_path)
