@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ._body import Coded, seeds_of
-from ._fit import Feedback
+from ._fit import Aims
 from ._fixed_rate import encode_fixed_rate
-from ._header import FrameHeader
+from ._header import MAX_FRAME_SAMPLES, FrameHeader
 from ._lattice import encode_lattice
 from ._layout import tracks_per_row
+from ._memory import workspace
 from ._model import Model
 from ._modes import Bargain, choose_modes
 from ._prediction import Prediction, fit_prediction, lattice_sigma
 from ._prepare import Prepared
 from ._samples import Array
-from ._schedule import BLOCK, Schedule, to_code
+from ._schedule import Schedule, to_code
 from ._settings import Method, Settings
-from ._shared import NO_MODES, Modes
+from ._shared import NO_MODES, Modes, add_modes, shared_signal
 from ._signal import Signal
 from ._steps import choose_lattice
 from ._white import White, measure_white
@@ -26,12 +27,15 @@ from ._window import SIGMA, WHITE, pool
 
 # A fixed rate is chosen to be known in advance, so side information must more than pay.
 _FIXED_RATE_PRICE = 1.3
+# At a fixed rate only strong modes pay, and this many samples are enough to find those.
+_FIXED_RATE_SEARCH = 1 << 18
+# Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
+# short predictor will do, if it comes this close to the limit that the spectrum sets.
+_LARGE_FRAME, _CLOSE_ENOUGH = 256, 1.2
 # On a grid finer than this share of σ, the thresholds cannot tell that there is one.
 _FINEST_GRID = 1 / 16
 # The precision of float32, relative to a track's peak, after a predictor's sums.
 _PRECISION = 2.0**-22
-# Welch's median in a band is as precise as the variance of this many samples per unit of band.
-_WELCH_EFFICIENCY = 1.3
 
 
 class Attempt(NamedTuple):
@@ -40,9 +44,16 @@ class Attempt(NamedTuple):
     """Tracks that could not be served. The frame must be coded again without them."""
 
 
+class _Result(NamedTuple):
+    signal: Signal
+    modes: Modes | None
+    squared_errors: Array
+    failed: Array
+
+
 @dataclass
 class Analysis:
-    """Codes one frame. `history` is updated."""
+    """Codes one frame. `history` is updated, and the prepared lanes are used up."""
 
     tracks: Array
     prepared: Prepared
@@ -51,73 +62,73 @@ class Analysis:
     history: Array
 
     def run(self) -> Attempt:
-        prepared, (low, high) = self.prepared, self.settings.band
-        white = measure_white(prepared.lanes, prepared.live, prepared.length, (low, high))
-        self._pool(white.level[None], white.samples[None], _WELCH_EFFICIENCY * (high - low), WHITE)
-        code = self._at_fixed_rate if self.header.method.is_fixed_rate else self._on_lattice
-        signal, modes, squares, failed = code(white)
-        spans = np.diff(white.starts * BLOCK, axis=0, append=prepared.length) / prepared.length
-        variances = [white.level * (white.shape * spans).sum(axis=0), squares / prepared.length]
+        prepared, fixed_rate = self.prepared, self.header.method.is_fixed_rate
+        # Only a budget's step hangs on the white level, and so needs all the precision there is.
+        white = measure_white(prepared, self.settings.band, overlap=not fixed_rate)
+        self._pool(white.level[None], white.samples[None], white.efficiency, WHITE)
+        result = self._at_fixed_rate(white) if fixed_rate else self._on_lattice(white)
+        variances = [white.level * white.mean_shape, result.squared_errors / prepared.length]
         receipts = to_code(np.sqrt(variances))
-        coded = Coded(signal, prepared.units, receipts, modes, prepared.jumps)
-        return Attempt(coded, (failed | ~np.isfinite(squares)) & (prepared.coded > 0))
+        coded = Coded(result.signal, prepared.units, receipts, result.modes, prepared.jumps)
+        failed = result.failed | ~np.isfinite(result.squared_errors)
+        return Attempt(coded, failed & (prepared.coded > 0))
 
-    def _at_fixed_rate(self, white: White) -> tuple[Signal, Modes | None, Array, Array]:
+    def _at_fixed_rate(self, white: White) -> _Result:
         prepared, header = self.prepared, self.header
-        feedback = self._feedback(0.0, header.gamma - 1, white)
-        # Once the residual is down to the white level, the loss is the one that was asked for.
-        modes, shared, prediction = self._predict(feedback, Bargain(_FIXED_RATE_PRICE, white.level))
-        residual = prediction.residual
+        lanes, length, relative_error = prepared.lanes, prepared.length, header.gamma - 1
+        aims, modes = None, None
+        if header.method is Method.DEFAULT:
+            close_enough = _CLOSE_ENOUGH if len(prepared.coded) > _LARGE_FRAME else 0.0
+            aims = self._aims(0.0, relative_error, white, close_enough * white.unpredictable)
+            # Once the residual is down to the white level, the loss is the one that was asked for.
+            bargain = Bargain(_FIXED_RATE_PRICE, 0.9 * white.level, _FIXED_RATE_SEARCH)
+            if chosen := choose_modes(prepared, aims, bargain):
+                modes, templates = chosen
+                add_modes(lanes, templates, -modes.weights.values(), lanes)
+                prepared.bridge_again(lanes)
+        prediction = fit_prediction(lanes, prepared.live, length, aims, self.settings.window)
+        residual = prediction.residual.in_use()
         self._pool(residual.variances, residual.samples, 1.0, SIGMA)
-        dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
-        variances = residual.variances + dithered * prepared.grid**2 / 12
-        variances /= np.maximum(1 - feedback.relative * prediction.noise_gain, 0.1)
-        sigma = Schedule.of(np.sqrt(variances), residual.starts)
-        width = Schedule.of(np.where(dithered, prepared.grid, 1))
-        model = self._model(prediction, sigma, width, dithered)
-        bright = None if header.method is Method.PLAIN else residual.bright
-        codes, escapes, squares = encode_fixed_rate(
-            prepared.lanes, shared, bright, model, header.bits
-        )
-        error = sigma.rms(prepared.length) * np.sqrt(feedback.relative)
-        return Signal(model, escapes, codes), modes, squares, ~(error > _PRECISION * prepared.peak)
 
-    def _on_lattice(self, white: White) -> tuple[Signal, Modes | None, Array, Array]:
+        dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
+        width = np.where(dithered, prepared.grid, 1)
+        variances = residual.variances + dithered * width**2 / 6
+        variances /= np.maximum(1 - relative_error * prediction.noise_gain, 0.1)
+        sigma = Schedule.of(np.sqrt(variances), residual.starts)
+        model = self._model(prediction, sigma, Schedule.of(width), dithered)
+        bright = residual.bright if aims else None
+        codes, escapes, squares = encode_fixed_rate(lanes, bright, model, header.bits)
+        precise = variances.max(axis=0) * relative_error > (_PRECISION * prepared.peak) ** 2
+        return _Result(Signal(model, escapes, codes), modes, squares, ~precise)
+
+    def _on_lattice(self, white: White) -> _Result:
         prepared = self.prepared
         step, on_trellis, error, too_fine = choose_lattice(
             self.tracks, prepared, white, self.header
         )
-        feedback = self._feedback(error, 0.0, white)
-        modes, shared, prediction = self._predict(feedback, Bargain(1.0, 0 * white.level))
-        spacing = step.at(prediction.residual.starts + 1) * (1 + on_trellis)
-        usual = step.rms(prepared.length) * (1 + on_trellis)
-        sigma = lattice_sigma(prediction, error * (spacing / usual) ** 2, spacing)
+        never = np.zeros_like(white.level)
+        aims = self._aims(error, 0.0, white, never)
+        modes, shared, own = None, NO_MODES, prepared.lanes
+        if chosen := choose_modes(prepared, aims, Bargain(1.0, never, MAX_FRAME_SAMPLES)):
+            modes, templates = chosen
+            weights, own = modes.weights.values(), workspace("filtered", prepared.lanes.shape)
+            add_modes(prepared.lanes, templates, -weights, own)
+            shared = shared_signal(templates, weights)
+            prepared.bridge_again(own, shared)
+        prediction = fit_prediction(own, prepared.live, prepared.length, aims, self.settings.window)
+        prediction = prediction._replace(residual=prediction.residual.in_use())
+
+        steps = step.at(prediction.residual.starts + 1)
+        local_error = error * (steps / step.rms(prepared.length)) ** 2
+        sigma = lattice_sigma(prediction, local_error, steps * (1 + on_trellis))
         model = self._model(prediction, sigma, step, on_trellis)
         codes, escapes, squares = encode_lattice(prepared.lanes, shared, model)
-        return Signal(model, escapes, codes), modes, squares * on_trellis, too_fine
+        return _Result(Signal(model, escapes, codes), modes, squares * on_trellis, too_fine)
 
-    def _feedback(self, error: Array | float, relative: float, white: White) -> Feedback:
+    def _aims(self, error: Array | float, relative: float, white: White, enough: Array) -> Aims:
         # Counting rounding as noise keeps the taps small enough for float32.
-        fixed = error + (_PRECISION * np.maximum(self.prepared.peak, 1)) ** 2
-        return Feedback(fixed.astype(np.float32), relative, white.floor)
-
-    def _predict(
-        self, feedback: Feedback, bargain: Bargain
-    ) -> tuple[Modes | None, Array, Prediction]:
-        lanes, length, live = self.prepared.lanes, self.prepared.length, self.prepared.live
-        predictive = self.header.method is not Method.PLAIN
-        modes, shared = None, NO_MODES
-        if predictive:
-            modes, shared = choose_modes(
-                lanes, live, length, self.prepared.coded, feedback, bargain
-            )
-            self.prepared.bridge_around(shared)
-        window = self.settings.window
-        return (
-            modes,
-            shared,
-            fit_prediction(lanes, shared, live, length, feedback, window, predictive),
-        )
+        error = error + (_PRECISION * np.maximum(self.prepared.peak, 1)) ** 2
+        return Aims(np.asarray(error, np.float32), white.floor, enough, relative)
 
     def _pool(self, variances: Array, samples: Array, efficiency: float, which: int) -> None:
         counted = (samples * self.prepared.coded).astype(np.float32)

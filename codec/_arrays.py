@@ -69,9 +69,9 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
 
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache, so that no later call has to."""
-    time = np.arange(512)
-    tod = np.random.default_rng(0).normal(size=(20, len(time))) + 30 * np.sin(time / 9)
+    # A shared signal, a hole and a spike bring in the kernels that plain noise would not.
+    rng = np.random.default_rng(0)
+    tod = rng.normal(size=(20, 512)) + 30 * rng.normal(size=512)
     tod[0, 9], tod[1, 99] = np.nan, 1e6
-    for dtype in (np.float32, np.float64):
-        decompress(compress(tod.astype(dtype)))
-        decompress(compress(tod.astype(dtype), max_noise=0.01))
+    decompress(compress(tod.astype(np.float32)))
+    decompress(compress(tod, max_noise=0.01))

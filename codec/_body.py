@@ -11,6 +11,7 @@ from ._records import Bytes, damaged
 from ._repair import MAX_JUMP
 from ._samples import Array
 from ._schedule import MAX_CODE
+from ._settings import Method
 from ._shared import MAX_MODES, Modes
 from ._signal import Signal
 from ._tables import TableReader, TableWriter, within
@@ -44,7 +45,8 @@ class Body(NamedTuple):
             signal, units, receipts, modes, jumps = self.coded
             coded = signal.model.coded
             signal.write(tables, header.method.is_fixed_rate)
-            tables.table([*units, *(receipts - signal.model.sigma.codes[0])], 4 * coded)
+            tables.table(units, 2 * coded)
+            tables.table(receipts - signal.model.sigma.codes[0], _receipt_depths(header, signal))
             tables.number(len(modes.weights.counts) if modes else 0)
             if modes:
                 modes.write(tables, coded)
@@ -78,6 +80,13 @@ def seeds_of(header: FrameHeader) -> Array:
     return dither_seeds(header.first + rows, header.position + tracks.starts[pieces])
 
 
+def _receipt_depths(header: FrameHeader, signal: Signal) -> Array:
+    """A lossless track stores no receipt, and an exact one only its white level."""
+    if header.method.is_fixed_rate:
+        return 2 * signal.model.coded
+    return (header.method is Method.BUDGET) * signal.model.coded + signal.model.dithered
+
+
 def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> Coded:
     tracks = Tracks(header.count, header.samples)
     if tracks.length < SHORTEST_CODED_TRACK:
@@ -85,10 +94,12 @@ def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> Coded
     signal = Signal.read(
         tables, coded, tracks.length, seeds_of(header), header.method.is_fixed_rate
     )
-    lines = tables.table(4, 4 * coded)
-    exponents = within("unit", lines[0], -MAX_EXPONENT, MAX_EXPONENT)
-    units = Units(exponents, within("offset", lines[1], -MAX_OFFSET, MAX_OFFSET))
-    receipts = within("receipt", lines[2:] + signal.model.sigma.codes[0], 0, MAX_CODE)
+    units = Units(*tables.table(2, 2 * coded))
+    within("unit", units.exponents, -MAX_EXPONENT, MAX_EXPONENT)
+    within("offset", units.offsets, -MAX_OFFSET, MAX_OFFSET)
+    depths = _receipt_depths(header, signal)
+    receipts = (tables.table(2, depths) + signal.model.sigma.codes[0]) * (depths > [[0], [1]])
+    within("receipt", receipts, 0, MAX_CODE)
     count = tables.number("number of modes", MAX_MODES)
     modes = Modes.read(tables, count, coded, tracks.length) if count else None
     jumps = tables.events("jumps", 2, tracks.number * tracks.length)

@@ -27,7 +27,6 @@ from ._memory import get, put, transpose, workspace
 from ._model import (
     Filter,
     Model,
-    expected,
     mean_of,
     new_filter,
     next_dither,
@@ -58,9 +57,9 @@ def stored_levels(bits: int) -> Array:
 
 
 def encode_fixed_rate(
-    lanes: Array, shared: Array, bright: Array | None, model: Model, bits: int
-) -> tuple[bytes, Array, Array]:
-    """The levels and codes, the escapes, and each track's summed squared error.
+    lanes: Array, bright: Array | None, model: Model, bits: int
+) -> tuple[Bytes, Array, Array]:
+    """The levels and codes (in a workspace), the escapes, and each track's summed squared error.
 
     Without `bright`, nothing escapes.
     """
@@ -68,26 +67,36 @@ def encode_fixed_rate(
     outputs = levels * np.float32(quantiser.gamma)
     overload = np.inf if bright is None else max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5)
     coder = _Coder(
-        bits, np.float32(quantiser.thresholds), outputs, overload, max(0.3, 1.2 / 2**bits)
+        bits, quantiser.thresholds.astype(np.float32), outputs, overload, max(0.3, 1.2 / 2**bits)
     )
     words = _word_array(model, bits)
     found = workspace("escapes", (2, lanes.size), np.int32)
     errors = np.empty(len(model.coded), np.float32)
     marks = lanes[:0] if bright is None else bright
     count = _encode(
-        lanes, shared, marks, model, coder, new_filter(model.length), words, found, errors
+        lanes,
+        marks,
+        model,
+        coder,
+        new_filter(model.length),
+        words,
+        np.empty(LANES, np.int32),
+        found,
+        errors,
     )
     packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
     _swap_layout(words, packed, True)
     codes = packed.view(np.uint8)[:, : _track_bytes(model, bits)]
-    codes = codes if model.coded.all() else codes[model.coded > 0]
+    coded = np.count_nonzero(model.coded)
+    codes = codes[:coded] if model.coded[:coded].all() else codes[model.coded > 0]
+    data = workspace("codes", (levels.nbytes + codes.size,), np.uint8)
+    data[: levels.nbytes] = levels.view(np.uint8)
+    data[levels.nbytes :].reshape(codes.shape)[:] = codes
     escapes = found[:, :count].astype(np.int64)
-    return levels.tobytes() + codes.tobytes(), escapes[:, np.argsort(escapes[0])], errors
+    return data.data, escapes[:, escapes[0].argsort()], errors
 
 
-def decode_fixed_rate(
-    data: Bytes, escapes: Array, shared: Array, model: Model, bits: int, gamma: float
-) -> Array:
+def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamma: float) -> Array:
     level_bytes, track_bytes = 4 << (bits - 1), _track_bytes(model, bits)
     tracks = np.flatnonzero(model.coded)
     if len(data) != level_bytes + len(tracks) * track_bytes:
@@ -108,7 +117,7 @@ def decode_fixed_rate(
     listed = np.append([places[order], escapes[1, order]], [[lanes.size], [0]], axis=1)
     coder = _Coder(bits, levels.copy(), levels * np.float32(gamma), 0.0, 0.0)
     cells = workspace("cells", (2, LANES), np.int32)
-    _decode(words, listed, shared, model, coder, new_filter(model.length), cells, lanes)
+    _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
     return lanes
 
 
@@ -137,6 +146,14 @@ def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
 
 
 @inline
+def _add_dither(seed: Lanes, guess: Lanes, width: Lanes, dithered: Lanes) -> tuple[Lanes, Lanes]:
+    """Triangular: with one uniform draw, the thresholds would still sense the input's grid."""
+    seed, one = next_dither(seed)
+    seed, other = next_dither(seed)
+    return seed, where(dithered, guess + (one + other) * width, guess)
+
+
+@inline
 def _escaped(steps: Lanes, bits: int) -> Lanes:
     """The residual in σ, from cell × 2**bits + code."""
     return (floats(steps) + 0.5) * (2 / (1 << bits))
@@ -156,18 +173,17 @@ def _list_escapes(
 @kernel
 def _encode(
     lanes: Array,
-    shared: Array,
     bright: Array,
     model: Model,
     coder: _Coder,
     state: Filter,
     words: Array,
+    cells: Array,
     found: Array,
     errors: Array,
 ) -> int:
     bits, thresholds, outputs = coder.bits, coder.thresholds, coder.outputs
     predictor, length = model.predictor, model.length
-    cells = np.empty(LANES, np.int32)
     count = 0
     for group in range(len(lanes)):
         first = group * LANES
@@ -180,12 +196,11 @@ def _encode(
             if len(bright):
                 tolerance = where(get(bright, (group, block)) > 0, coder.tolerance, tolerance)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
-                sample, known = get(lanes, (group, t)), expected(shared, mean, group, t)
+                sample = get(lanes, (group, t)) - mean
                 guess = predict(state, predictor, first, order, t)
                 if any_of(dithered):
-                    seed, dither = next_dither(seed)
-                    guess = where(dithered, guess + dither * width, guess)
-                residual = (sample - known - guess) * inverse
+                    seed, guess = _add_dither(seed, guess, width, dithered)
+                residual = (sample - guess) * inverse
                 size, level, code = abs(residual), floats(outputs[0]), ints(0)
                 for index in range(1, len(outputs)):
                     above = size >= thresholds[index]
@@ -207,7 +222,7 @@ def _encode(
                 value = guess + level * sigma
                 if order:
                     remember(state, t, value)
-                error = value + known - sample
+                error = value - sample
                 squares = fused(error, error, squares)
 
                 word |= code << filled
@@ -225,7 +240,6 @@ def _encode(
 def _decode(
     words: Array,
     escapes: Array,
-    shared: Array,
     model: Model,
     coder: _Coder,
     state: Filter,
@@ -265,9 +279,8 @@ def _decode(
 
                 guess = predict(state, predictor, first, order, t)
                 if any_of(dithered):
-                    seed, dither = next_dither(seed)
-                    guess = where(dithered, guess + dither * width, guess)
+                    seed, guess = _add_dither(seed, guess, width, dithered)
                 value = guess + level * sigma
                 if order:
                     remember(state, t, value)
-                put(lanes, (group, t), value + expected(shared, mean, group, t))
+                put(lanes, (group, t), value + mean)

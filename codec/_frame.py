@@ -46,16 +46,6 @@ def encode_frame(
     return pack(Kind.FRAME, header.pack(), *parts)
 
 
-def blank_frame(header: FrameHeader) -> bytes:
-    """A frame that stands in for a lost one, all NaN. The header's `dtype` must be a float."""
-    tracks = Tracks(header.count, header.samples)
-    body = verbatim_body(np.zeros((tracks.number, tracks.length), header.source))._replace(
-        patches=np.array([[0], [tracks.number * tracks.length]]),
-        patch_values=encode_verbatim(np.full((1, 1), np.nan, header.dtype)),
-    )
-    return pack(Kind.FRAME, header.pack(), *body.parts(header))
-
-
 def decode_frame(record: Bytes, out: Array | None = None) -> Array:
     header, body = _read(record)
     out = np.empty((header.count, header.samples), header.dtype) if out is None else out

@@ -11,8 +11,8 @@ from ._samples import lossy_type
 from ._settings import MAX_BITS, Method
 from ._stream import MAX_DETECTORS
 
-MAX_ROWS = 256
-MAX_FRAME_SAMPLES = 1 << 21
+MAX_ROWS = 512
+MAX_FRAME_SAMPLES = 3 << 20
 MAX_POSITION = 1 << 62
 
 _FIELDS = struct.Struct(

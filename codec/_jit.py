@@ -17,7 +17,8 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: the decoder must round exactly as the encoder did, on any CPU.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# No runtime: kernels never allocate, and so need not count references inside their loops.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
@@ -35,9 +36,9 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile as part of the kernels that call it. It must not allocate."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
-    return cast(Function, numba.njit(function, **options))
+    """Compile as part of the kernels that call it."""
+    compiled = numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(Function, compiled)
 
 
 @cache

@@ -29,7 +29,6 @@ from ._memory import collect, count_of, deal, get, put, workspace
 from ._model import (
     Filter,
     Model,
-    expected,
     mean_of,
     new_filter,
     next_dither,
@@ -78,6 +77,12 @@ def decode_lattice(data: Bytes, escapes: Array, shared: Array, model: Model, pur
     if not _decode(words, listed, shared, model, new_filter(model.length), lanes):
         raise damaged("a frame's entropy code does not end as it must")
     return lanes
+
+
+@inline
+def _expected(shared: Array, mean: Lanes, group: int, t: int) -> Lanes:
+    """What a sample's own past does not have to explain. `shared` is empty without modes."""
+    return mean + get(shared, (group, t)) if len(shared) else mean
 
 
 @inline
@@ -130,7 +135,7 @@ def _find_slots(
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
                 seed, dither = next_dither(seed)
                 dither = where(trellis > 0, dither * DITHER_SPAN, 0)
-                point, known = get(symbols, (group, t)), expected(shared, mean, group, t)
+                point, known = get(symbols, (group, t)), _expected(shared, mean, group, t)
                 value = (floats(point) - dither) * scales.step
                 remember(state, t, value - known)
                 error = value - get(lanes, (group, t))
@@ -195,7 +200,7 @@ def _decode(
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
                 seed, dither = next_dither(seed)
                 dither = where(trellis > 0, dither * DITHER_SPAN, 0)
-                known = expected(shared, mean, group, t)
+                known = _expected(shared, mean, group, t)
                 guess = predict(history, predictor, first, order, t) + known
                 centre, base, bell = _forecast(guess, dither, path & trellis, recent, scales)
 

@@ -71,6 +71,19 @@ def get(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def repeat(_: Any, array: Any, index: Any) -> Any:
+    """One element in every lane. Unlike `array[index]`, it spends no time on negative indices."""
+    vector = Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, 1)
+        element = builder.load(builder.bitcast(address, vector.ir.element.as_pointer()))
+        return as_vector(context, builder, element, array.dtype, vector)
+
+    return vector(array, index), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Store a vector or a repeated scalar, converted to the array's type."""
 

@@ -69,12 +69,6 @@ def mean_of(predictor: Predictor, first: int) -> Lanes:
 
 
 @inline
-def expected(shared: Array, mean: Lanes, group: int, t: int) -> Lanes:
-    """What a sample's own past does not have to explain. `shared` is empty without modes."""
-    return mean + get(shared, (group, t)) if len(shared) else mean
-
-
-@inline
 def reflection(code: Lanes) -> Lanes:
     """A parabola, so that codes are dense near ±1, where a spectrum's peaks need precision."""
     fraction = code * (1 / MAX_REFLECTION)

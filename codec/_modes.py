@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._fit import BITS_PER_TAP, Feedback, fit
+from ._fit import BITS_PER_TAP, Aims, fit
+from ._jit import kernel
 from ._lanes import LANES
 from ._lattice import encode_lattice
-from ._memory import workspace
+from ._memory import get, put, workspace
 from ._model import Model
 from ._prediction import Prediction, fit_prediction, lattice_sigma
-from ._samples import Array
+from ._prepare import Prepared
+from ._samples import Array, power_of_two
 from ._schedule import BLOCK, Schedule
 from ._shared import (
     MAX_WEIGHT,
@@ -19,8 +21,8 @@ from ._shared import (
     NO_MODES,
     Modes,
     Weights,
+    add_modes,
     first_lanes,
-    shared_signal,
 )
 from ._sigma import measure_residual
 from ._signal import Signal
@@ -37,6 +39,12 @@ _WEIGHT_STEP = 0.06
 _TRIAL_COUNTS = (1, 2, 3, 4, 6, 9, 12)
 _TRIAL_SAMPLES = 2048
 _TEMPLATE_OVERHEAD_BITS = 100
+# A Gaussian block's mean log2 variance, as `Residual.cost` reads it, is low by this much.
+_COST_BIAS = 0.15
+
+_ZEROS = np.zeros(LANES, np.float32)
+_TEMPLATE_AIMS = Aims(_ZEROS + np.float32(1e-6), _ZEROS, _ZEROS, 0.0)
+_UNIT_STEP = Schedule.of(_ZEROS + 1)
 
 
 class Bargain(NamedTuple):
@@ -46,112 +54,127 @@ class Bargain(NamedTuple):
     """The cost of a bit of side information, in bits saved."""
     enough: Array
     """For each track, the residual's variance below which nothing more is gained."""
+    search_samples: int
+    """About how many of the frame's samples to search for patterns."""
 
 
-def choose_modes(
-    lanes: Array, live: Array, length: int, coded: Array, feedback: Feedback, bargain: Bargain
-) -> tuple[Modes | None, Array]:
-    """The modes, and their sum for each track."""
-    tracks = int(coded.sum())
+def choose_modes(prepared: Prepared, aims: Aims, bargain: Bargain) -> tuple[Modes, Array] | None:
+    """The modes and their decoded templates, as (time, 16)."""
+    length, coded = prepared.length, prepared.coded > 0
+    tracks = np.count_nonzero(coded)
     if tracks < _FEWEST_TRACKS or length < _FEWEST_SAMPLES:
-        return None, NO_MODES
-    noise = np.sqrt(feedback.guess + feedback.fixed)
-    inverse_noise = np.where(coded, 1 / noise, 0).astype(np.float32)
-    # A bridged hole lacks what the others share, and would put that lack into all of them.
-    exposure = live.sum(axis=1).ravel()
-    trusted = (coded > 0) & (exposure > 0.99 * np.median(exposure[coded > 0]))
-    patterns = _promising(find_patterns(lanes, length, inverse_noise, trusted), tracks, length)
-    if not len(patterns.variances):
-        return None, NO_MODES
+        return None
+    noise = np.sqrt(aims.floor + aims.error)
+    inverse_noise = np.where(coded, 1 / noise, np.float32(0))
+    thinning = max(1, tracks * length // bargain.search_samples)
+    patterns = find_patterns(prepared.lanes, length, inverse_noise, _trusted(prepared), thinning)
+    patterns = _promising(patterns, tracks, length // thinning)
+    if not (most := len(patterns.variances)):
+        return None
 
-    directions = np.zeros((len(coded), LANES))
-    directions[:, : len(patterns.variances)] = patterns.directions * inverse_noise[:, None]
-    templates = project(lanes, directions / _TEMPLATE_STEP)
+    directions = np.zeros((len(coded), LANES), np.float32)
+    directions[:, :most] = patterns.directions * (inverse_noise / _TEMPLATE_STEP)[:, None]
+    templates = project(prepared.lanes, directions)
     np.rint(templates, out=templates)
     weights = _round_weights(patterns, noise)
-    if not np.abs(templates).max() < MAX_POINT / 2 or np.abs(weights.counts).max() > MAX_WEIGHT:
-        return None, NO_MODES
-    whole = np.ones((1, *live.shape[1:]), np.float32)
-    no_feedback = Feedback(np.full(LANES, 1e-6, np.float32), 0.0, np.zeros(LANES, np.float32))
-    prediction = fit_prediction(templates[None], NO_MODES, whole, length, no_feedback)
+    peak = max(templates.max(), -templates.min())
+    if not peak < MAX_POINT / 2 or np.abs(weights.counts).max() > MAX_WEIGHT:
+        return None
+    whole = np.ones((1, *prepared.live.shape[1:]), np.float32)
+    prediction = fit_prediction(templates[None], whole, length, _TEMPLATE_AIMS)
 
-    counts = [0, *(n for n in _TRIAL_COUNTS if n < len(weights.counts)), len(weights.counts)]
-    side_bits = np.cumsum([0, *_mode_bits(prediction, weights, coded, length)])[counts]
-    bits = _trial_bits(lanes, live, length, coded, templates, weights, counts, feedback, bargain)
-    if not (count := counts[np.argmin(bits + bargain.price * side_bits / (tracks * length))]):
-        return None, NO_MODES
-    weights = Weights(
-        weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents
+    counts = [0, *(count for count in _TRIAL_COUNTS if count < most), most]
+    side_bits = np.append(0, _mode_bits(prediction, weights, coded, length)).cumsum()[counts]
+    bits = _trial_bits(prepared, templates, weights, counts, aims, bargain)
+    if not (count := counts[(bits + bargain.price * side_bits / (tracks * length)).argmin()]):
+        return None
+    unused, sigma = np.zeros(LANES, np.int32), lattice_sigma(prediction, 0.0, 1.0)
+    model = Model(
+        length, first_lanes(count), prediction.predictor, sigma, _UNIT_STEP, unused, unused
     )
-    unused, step = np.zeros(LANES, np.int32), Schedule.of(np.ones(LANES))
-    sigma = lattice_sigma(prediction, 0.0, 1.0)
-    model = Model(length, first_lanes(count), prediction.predictor, sigma, step, unused, unused)
     codes, escapes, _ = encode_lattice(templates[None], NO_MODES, model)
-    return Modes(Signal(model, escapes, codes), weights), shared_signal(templates, weights.values())
+    kept = Weights(weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents)
+    return Modes(Signal(model, escapes, codes), kept), templates
 
 
-def _promising(patterns: Patterns, tracks: int, length: int) -> Patterns:
+def _trusted(prepared: Prepared) -> Array:
+    """A bridged hole lacks what the others share, and would put that lack into all of them."""
+    trusted: Array = prepared.coded > 0
+    if len(prepared.holed):
+        exposure = prepared.live.sum(axis=1).ravel()
+        trusted &= exposure > 0.99 * np.median(exposure[trusted])
+    return trusted
+
+
+def _promising(patterns: Patterns, tracks: int, samples: int) -> Patterns:
     """Those that stand above the noise, and are not just one track's own trouble."""
-    noise_edge = (1 + math.sqrt(tracks / length)) ** 2
+    noise_edge = (1 + math.sqrt(tracks / samples)) ** 2
     spread = (patterns.directions**2).max(axis=0) < 0.7
     kept = np.flatnonzero((patterns.variances > _WORTH_TRYING * noise_edge) & spread)[: tracks - 1]
     return Patterns(*(array[..., kept] for array in patterns))
 
 
 def _round_weights(patterns: Patterns, noise: Array) -> Weights:
-    steps = (_WEIGHT_STEP * _TEMPLATE_STEP / np.sqrt(patterns.variances), noise)
-    limits = (-MAX_WEIGHT_EXPONENT, MAX_WEIGHT_EXPONENT)
-    by_mode, by_track = (np.clip(np.rint(np.log2(s)), *limits).astype(np.int32) for s in steps)
-    exact = patterns.loadings.T * noise * _TEMPLATE_STEP
-    counts = np.rint(np.ldexp(exact, -by_mode[:, None] - by_track)).astype(np.int64)
+    def nearest_exponent(steps: Array) -> Array:
+        exponents: Array = np.frexp(steps * math.sqrt(0.5))[1]
+        return np.minimum(np.maximum(exponents, -MAX_WEIGHT_EXPONENT), MAX_WEIGHT_EXPONENT)
+
+    by_mode = nearest_exponent(_WEIGHT_STEP * _TEMPLATE_STEP / np.sqrt(patterns.variances))
+    by_track = nearest_exponent(noise)
+    exact = patterns.loadings.T * (noise * _TEMPLATE_STEP / power_of_two(by_track))
+    counts = np.rint(exact / power_of_two(by_mode)[:, None]).astype(np.int64, order="C")
     return Weights(counts, by_mode, by_track)
 
 
 def _mode_bits(prediction: Prediction, weights: Weights, coded: Array, length: int) -> Array:
     """About what each mode would add to the frame."""
-    count = len(weights.counts)
-    # A Gaussian's entropy is ½ log2(2πe σ²); the cost is low by 0.15 on Gaussian noise.
-    template = length * np.maximum(prediction.residual.cost / 2 + 2.15, 0.3)
+    entropy = (prediction.residual.cost + _COST_BIAS + math.log2(2 * math.pi * math.e)) / 2
+    template = length * np.maximum(entropy, 0.3)
     template += BITS_PER_TAP * prediction.predictor.order + _TEMPLATE_OVERHEAD_BITS
-    spreads = weights.counts[:, coded > 0].std(axis=1)
-    result: Array = template[:count] + coded.sum() * np.log2(1 + 5 * spreads)
+    counts = weights.counts[:, coded]
+    result: Array = template[: len(counts)] + counts.shape[1] * np.log2(1 + 5 * counts.std(axis=1))
     return result
 
 
 def _trial_bits(
-    lanes: Array,
-    live: Array,
-    length: int,
-    coded: Array,
+    prepared: Prepared,
     templates: Array,
     weights: Weights,
     counts: list[int],
-    feedback: Feedback,
+    aims: Aims,
     bargain: Bargain,
 ) -> Array:
-    """The bits a sample, less a constant, that a few tracks need with each count of modes."""
-    candidates = np.flatnonzero(coded)
+    """The bits a sample, less a constant, that sixteen tracks need with each count of modes."""
+    candidates = np.flatnonzero(prepared.coded)
     probes = candidates[np.arange(LANES) * len(candidates) // LANES]
-    span = min(_TRIAL_SAMPLES, length // BLOCK * BLOCK)
-    first_block = (length - span) // (2 * BLOCK)
-    times = slice(first_block * BLOCK, first_block * BLOCK + span)
-    groups, places = np.divmod(probes, LANES)
-
+    span = min(_TRIAL_SAMPLES, prepared.length // BLOCK * BLOCK)
+    start = (prepared.length - span) // (2 * BLOCK) * BLOCK
     samples = workspace("trial samples", (len(counts), span, LANES))
-    samples[:] = lanes[groups, times, places].T
-    alive = np.empty((len(counts), span // BLOCK, LANES), np.float32)
-    alive[:] = live[groups, first_block : first_block + span // BLOCK, places].T
-    used = np.arange(counts[-1])[:, None] < np.repeat(counts, LANES)
-    every = np.tile(probes, len(counts))
-    shared = shared_signal(
-        templates[times], np.ascontiguousarray(weights.values()[:, every] * used)
-    )
-    own = Feedback(feedback.fixed[every], feedback.relative, feedback.guess[every])
-    predictor, noise_gain = fit(samples, shared, alive, span, own, predictive=True)
-    cost = measure_residual(samples, shared, alive, span, predictor, span).cost
+    live = np.empty((len(counts), span // BLOCK, LANES), np.float32)
+    _gather(prepared.lanes, probes, start, samples)
+    _gather(prepared.live, probes, start // BLOCK, live)
+    every = np.concatenate([probes] * len(counts))
+    used = np.arange(counts[-1])[:, None] < np.array(counts).repeat(LANES)
+    add_modes(samples, templates[start : start + span], -weights.values()[:, every] * used, samples)
 
-    variances = np.exp2(cost + 0.15) + own.fixed * (1 + noise_gain)
-    variances /= np.maximum(1 - feedback.relative * noise_gain, 0.1)
+    aims = aims.of(every)
+    predictor, noise_gain = fit(samples, live, span, aims)
+    cost = measure_residual(samples, live, span, predictor, span, "bright again").cost
+    variances = np.exp2(cost + _COST_BIAS) + aims.error * (1 + noise_gain)
+    variances /= np.maximum(1 - aims.relative_error * noise_gain, 0.1)
     bits = np.log2(np.maximum(variances, bargain.enough[every])) / 2
-    result: Array = (bits + BITS_PER_TAP * predictor.order / length).reshape(-1, LANES).mean(axis=1)
+    bits += BITS_PER_TAP * predictor.order / prepared.length
+    result: Array = bits.reshape(-1, LANES).sum(axis=1) / LANES
     return result
+
+
+@kernel
+def _gather(lanes: Array, tracks: Array, start: int, out: Array) -> None:
+    """Put the same sixteen tracks, from `start` on, in every group of `out`."""
+    for lane in range(LANES):
+        source = lanes[tracks[lane] // LANES, start:, tracks[lane] % LANES]
+        for t in range(out.shape[1]):
+            out[0, t, lane] = source[t]
+    for group in range(1, len(out)):
+        for t in range(out.shape[1]):
+            put(out, (group, t), get(out, (0, t)))

@@ -8,7 +8,7 @@ from ._header import FrameHeader
 from ._layout import SHORTEST_CODED_TRACK
 from ._prepare import Prepared, prepare
 from ._repair import Tolerance
-from ._samples import Array
+from ._samples import Array, power_of_two
 from ._schedule import BLOCK, to_code
 from ._settings import Method, Settings
 from ._steps import output_rounding
@@ -17,14 +17,6 @@ from ._verbatim import encode_verbatim
 
 NO_PATCHES = np.zeros((2, 0), np.int64)
 
-_TOLERANCES = {
-    # The paper's scheme clips, so only what no sky could have caused is taken out.
-    Method.PLAIN: Tolerance(jump=1000.0, repeats=0.5),
-    Method.DEFAULT: Tolerance(jump=8.0, repeats=0.5),
-    # A lattice can follow the data's own grid, however few counts of noise there are.
-    Method.BUDGET: Tolerance(jump=8.0, repeats=0.9),
-    Method.LOSSLESS: Tolerance(jump=8.0, repeats=0.9),
-}
 _LARGEST_EXACT_INTEGER = 2**52
 
 
@@ -35,7 +27,7 @@ def verbatim_body(tracks: Array) -> Body:
 def plan_body(tracks: Array, header: FrameHeader, settings: Settings, history: Array) -> Body:
     refused = _beyond_modelling(tracks, header)
     while not refused.all():
-        prepared = prepare(tracks, refused, _TOLERANCES[header.method])
+        prepared = prepare(tracks, refused, _tolerance(header))
         refused = prepared.coded[: len(tracks)] == 0
         if refused.all():
             break
@@ -49,6 +41,16 @@ def plan_body(tracks: Array, header: FrameHeader, settings: Settings, history: A
             return body
         refused |= failed[: len(tracks)]
     return verbatim_body(tracks)
+
+
+def _tolerance(header: FrameHeader) -> Tolerance:
+    if not header.method.is_fixed_rate:
+        # A lattice can follow the data's own grid, however few counts of noise there are.
+        return Tolerance(jump=8.0, repeats=0.9)
+    # Integers that repeat this often take no more bits verbatim than quantised.
+    repeats = min(max(2.0 ** (1 - header.bits), 0.125), 0.5) if header.source.kind in "iu" else 0.5
+    # The paper's scheme clips, so it takes out only what no sky could have caused.
+    return Tolerance(jump=1000.0 if header.method is Method.PLAIN else 8.0, repeats=repeats)
 
 
 def _beyond_modelling(tracks: Array, header: FrameHeader) -> Array:
@@ -81,14 +83,18 @@ def _correct_receipts(
     """Decode the frame where the kernels cannot know the error: at holes, and from rounding."""
     if header.method is Method.LOSSLESS:
         return
-    rounded = to_code(16 * output_rounding(prepared, header)) > coded.receipts[1]
+    track, heights = prepared.jumps[0] // prepared.length, np.abs(prepared.jumps[1])
+    reach = prepared.peak + np.bincount(track, heights, len(prepared.peak))
+    rounded = (
+        to_code(16 * output_rounding(prepared.units.offsets, reach, header)) > coded.receipts[1]
+    )
     rounded[prepared.holed] = True
     unsure = np.flatnonzero(rounded & (prepared.coded > 0) & (coded.receipts[1] > 0))
     if not len(unsure):
         return
     decoded = np.empty(tracks.shape, header.dtype)
     decode_tracks(header, body, decoded)
-    exponents = prepared.units.exponents[unsure, None].astype(np.int32)
-    errors = np.ldexp(decoded[unsure].astype(float) - tracks[unsure], -exponents)
+    errors = decoded[unsure].astype(float) - tracks[unsure]
+    errors /= power_of_two(prepared.units.exponents[unsure, None])
     real = prepared.live.sum(axis=1).ravel()[unsure] * BLOCK
     coded.receipts[1, unsure] = to_code(np.sqrt(np.nansum(errors**2, axis=1) / real))

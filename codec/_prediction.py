@@ -1,18 +1,20 @@
-"""A predictor and σ for each track, fitted again where a glitch or a source misled the first fit."""
+"""A predictor and σ for each track, fitted again where something loud misled the first fit."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ._fit import Feedback, fit
+from ._fit import Aims, fit
 from ._lanes import LANES
 from ._model import Predictor
 from ._samples import Array
 from ._schedule import NEVER, Schedule
 from ._sigma import Residual, measure_residual
 
-# Bright blocks with less energy than this share of the rest do not disturb a fit.
+# A fit is not disturbed by bright blocks with less than this share of the others' energy,
 _HARMLESS_EXCESS = 0.03
+# nor by pieces whose variances differ by less than this factor.
+_HARMLESS_CONTRAST = 8
 
 
 class Prediction(NamedTuple):
@@ -23,32 +25,43 @@ class Prediction(NamedTuple):
 
 
 def fit_prediction(
-    lanes: Array,
-    shared: Array,
-    live: Array,
-    length: int,
-    feedback: Feedback,
-    window: int = NEVER,
-    predictive: bool = True,
+    lanes: Array, live: Array, length: int, aims: Aims | None, window: int = NEVER
 ) -> Prediction:
-    first = fit(lanes, shared, live, length, feedback, predictive)
-    residual = measure_residual(lanes, shared, live, length, first.predictor, window)
+    """Without `aims`, the prediction is the mean alone."""
+    first = fit(lanes, live, length, aims)
+    residual = measure_residual(lanes, live, length, first.predictor, window, "bright")
     result = Prediction(*first, residual)
     disturbed = residual.excess > _HARMLESS_EXCESS
+    if (residual.starts[1:2] < NEVER).any():
+        variances = np.where(residual.starts < NEVER, residual.variances, residual.variances[0])
+        disturbed |= variances.max(axis=0) > _HARMLESS_CONTRAST * variances.min(axis=0)
     for group in np.flatnonzero(disturbed.reshape(-1, LANES).any(axis=1)):
-        one, tracks = slice(group, group + 1), slice(group * LANES, (group + 1) * LANES)
-        quiet = live[one] * (1 - residual.bright[one])
-        own = Feedback(feedback.fixed[tracks], feedback.relative, feedback.guess[tracks])
-        second = fit(lanes[one], shared[one], quiet, length, own, predictive)
-        again = measure_residual(
-            lanes[one], shared[one], live[one], length, second.predictor, window
-        )
-        better = np.flatnonzero(again.cost < residual.cost[tracks])
-        kept = (*first.predictor, first.noise_gain, *residual[:-1])
-        for old, new in zip(kept, (*second.predictor, second.noise_gain, *again[:-1]), strict=True):
-            old[..., group * LANES + better] = new[..., better]
-        residual.bright[group][:, better] = again.bright[0][:, better]
+        _refit(result, group, lanes[group, None], live[group, None], length, aims, window)
     return result
+
+
+def _refit(
+    result: Prediction,
+    group: int,
+    lanes: Array,
+    live: Array,
+    length: int,
+    aims: Aims | None,
+    window: int,
+) -> None:
+    """Fit one group without its bright blocks, and keep the better fit of each track."""
+    old, tracks = result.residual, slice(group * LANES, (group + 1) * LANES)
+    quiet = live * (1 - old.bright[group])
+    # A loud piece knows the mean less well than a quiet piece needs it.
+    pieces = Schedule.of(old.variances[:, tracks], old.starts[:, tracks])
+    weights = quiet / pieces.at(np.arange(live.shape[1])[:, None])
+    predictor, noise_gain = fit(lanes, quiet, length, aims.of(tracks) if aims else None, weights)
+    new = measure_residual(lanes, live, length, predictor, window, "bright again")
+    better = new.cost < old.cost[tracks]
+    kept = (*result.predictor, result.noise_gain, *old[:-1])
+    for into, source in zip(kept, (*predictor, noise_gain, *new[:-1]), strict=True):
+        np.copyto(into[..., tracks], source, where=better)
+    np.copyto(old.bright[group], new.bright[0], where=better)
 
 
 def lattice_sigma(prediction: Prediction, error: Array | float, spacing: Array | float) -> Schedule:

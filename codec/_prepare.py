@@ -31,15 +31,16 @@ class Prepared(NamedTuple):
     """A mask for each of those."""
     jumps: Array
 
-    def bridge_around(self, shared: Array) -> None:
-        """Let the stand-ins for holes follow the shared modes, as the real samples would."""
-        if len(self.holed) and len(shared):
-            index = by_track(self.holed)
-            own = (self.lanes[index] - shared[index])[:, : self.length].copy()
-            bridge_holes(own, self.holes)
-            samples, common = self.lanes[index], shared[index][:, : self.length]
-            np.copyto(samples[:, : self.length], own + common, where=self.holes)
-            self.lanes[index] = samples
+    def bridge_again(self, own: Array, shared: Array | None = None) -> None:
+        """Bridge the holes in `own`, which is `lanes` less the `shared` modes. Update `lanes` too."""
+        if len(self.holed):
+            groups, places = np.divmod(self.holed, LANES)
+            index = (groups, slice(self.length), places)
+            bridged = np.ascontiguousarray(own[index])
+            bridge_holes(bridged, self.holes)
+            own[index] = bridged
+            if shared is not None:
+                self.lanes[index] = np.where(self.holes, bridged + shared[index], self.lanes[index])
 
 
 def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
@@ -69,6 +70,6 @@ def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
         holed, holes = broken[with_holes], mended.holes[with_holes]
         missing = np.add.reduceat(holes, np.arange(0, length, BLOCK), axis=1, dtype=np.float32)
         live[by_track(holed)] -= missing / BLOCK
-    idle = np.flatnonzero(coded[:count] == 0)
-    lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
+    if len(idle := np.flatnonzero(coded[:count] == 0)):
+        lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
     return Prepared(lanes, length, coded, units, peak, grid, live, holed, holes, jumps)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._body import Coded
 from ._layout import Tracks
-from ._samples import Array
+from ._samples import Array, power_of_two
 from ._schedule import from_code
 
 
@@ -33,7 +33,7 @@ class Receipt:
             return cls(*np.zeros((3, tracks.rows)))
         model = coded.signal.model
         sizes = np.array([model.sigma.rms(model.length), *from_code(coded.receipts)]) * model.coded
-        sizes = np.ldexp(sizes, coded.units.exponents.astype(np.int32))[:, : tracks.number]
+        sizes = (sizes * power_of_two(coded.units.exponents))[:, : tracks.number]
         counts = model.coded[: tracks.number].reshape(tracks.rows, -1).sum(axis=1)
         # hypot, because the square of 1e-200 is no float.
         totals = np.hypot.reduce(sizes.reshape(3, tracks.rows, -1), axis=2)

@@ -15,7 +15,7 @@ from ._transfer import MAX_EXPONENT, MAX_OFFSET, RMS_OVER_TYPICAL, Scan
 
 STUCK_SAMPLES = 64
 MAX_JUMP = 1 << 47
-_LONGEST_SPIKE = 64
+_LONGEST_SPIKE, _LONGEST_RISE = 64, 3
 _NEIGHBOURS = 23
 _FEWEST_CHANGES = 8
 _MEDIAN_OVER_RMS = 0.6745
@@ -25,7 +25,7 @@ class Tolerance(NamedTuple):
     jump: float
     """A change of more than this many times the rms change is taken out."""
     repeats: float
-    """A track in which a larger share of the samples repeat their neighbour has no noise to model."""
+    """If a larger share of the samples repeat their neighbour, there is no noise to model."""
 
 
 class Repair(NamedTuple):
@@ -98,7 +98,7 @@ def _changes(x: Array, holes: Array, most_repeats: float) -> tuple[float, float]
             change = abs(x[t] - x[t - 1])
             pairs += 1
             changes += change > 0
-            logs += np.float64(change).view(np.int64) >> 42
+            logs += int(np.float64(change).view(np.int64)) >> 42
             smallest = min(smallest, change if change > 0 else np.inf)
     if changes < max(_FEWEST_CHANGES, (1 - most_repeats) * pairs):
         return np.nan, 0.0
@@ -129,36 +129,51 @@ def _rms_change(x: Array, start: int, stop: int, scratch: Array) -> float:
 
 
 @inline
+def _local_level(x: Array, start: int, stop: int, scratch: Array) -> float:
+    start, stop = max(start, 0), min(stop, len(x))
+    for t in range(start, stop):
+        scratch[t - start] = x[t]
+    return _median(scratch, stop - start)
+
+
+@inline
 def _find_jumps(x: Array, jumps: Array, rms: float, threshold: float, scratch: Array) -> None:
     t = 1
     while t < len(x):
-        change = x[t] - x[t - 1]
-        if abs(change) > threshold * rms:
+        change = abs(x[t] - x[t - 1])
+        if change > threshold * rms:
             before = _rms_change(x, t - _NEIGHBOURS, t, scratch)
             local = max(rms, before, _rms_change(x, t + 1, t + 1 + _NEIGHBOURS, scratch))
-            if abs(change) > threshold * local:
-                t = _take_out(x, jumps, t, 3 * local)
+            if change > threshold * local:
+                t = _take_out(x, jumps, t, 3 * local, scratch)
         t += 1
 
 
 @inline
-def _take_out(x: Array, jumps: Array, start: int, noise: float) -> int:
-    """Record the jump at `start`, or the whole spike if the track comes back. Returns its end."""
+def _take_out(x: Array, jumps: Array, noticed: int, noise: float, scratch: Array) -> int:
+    """Move a jump into `jumps`, or the whole spike if the track comes back. Returns its end."""
+    # The first samples of a spike may have risen too gently to be noticed.
+    start, calm = noticed, _local_level(x, noticed - 2 * _LONGEST_RISE - 1, noticed, scratch)
+    while start > max(noticed - _LONGEST_RISE, 1) and abs(x[start - 1] - calm) > noise:
+        start -= 1
     level = x[start - 1]
-    sign = math.copysign(1.0, x[start] - level)
-    for stop in range(start + 1, min(start + _LONGEST_SPIKE, len(x))):
-        if abs(x[stop] - level) < noise or sign * (x[stop] - level) < 0:
-            slope = min(max(x[stop] - level, -noise), noise) / (stop - start + 1)
+    for stop in range(max(start + 1, noticed), min(start + _LONGEST_SPIKE, len(x))):
+        left = x[stop] - level
+        if abs(left) < noise:
             for t in range(start, stop):
-                height = round(x[t] - level - slope * (t - start + 1))
+                height = round(x[t] - level - left * (t - start + 1) / (stop - start + 1))
+                x[t] -= height
                 jumps[t] += height
                 jumps[t + 1] -= height
-            if abs(x[stop] - level) < 3 * noise:
-                return stop
-            jumps[stop] += round(x[stop] - level)
             return stop
-    jumps[start] += round(x[start] - level)
-    return start
+    change, after = x[noticed] - level, _local_level(x, noticed, noticed + _NEIGHBOURS, scratch)
+    lasting = after - _local_level(x, start - _NEIGHBOURS, start, scratch)
+    # On white noise the medians tell the height better; on a drift they do not.
+    height = round(lasting if abs(lasting - change) < noise else change)
+    jumps[noticed] += height
+    for t in range(noticed, len(x)):
+        x[t] -= height
+    return noticed
 
 
 @inline
@@ -200,10 +215,6 @@ def _repair(tracks: Repair, tolerance: Tolerance, scratch: Array) -> None:
         # Leading holes are NaN here, which is never a jump.
         rms = RMS_OVER_TYPICAL * 2 ** (typical - exponent)
         _find_jumps(x, jumps, rms, tolerance.jump, scratch)
-        baseline = 0
-        for t in range(len(x)):
-            baseline += jumps[t]
-            x[t] -= baseline
         centre = np.rint(_level(x, holes, scratch))
         for t in range(len(x)):
             x[t] -= centre

@@ -13,6 +13,12 @@ def rough_log2(value: Lanes) -> Lanes:
 
 
 @inline
+def rough_exp2(value: Lanes) -> Lanes:
+    """The inverse of `rough_log2`."""
+    return bits_float(ints((value + 127) * 2.0**23))
+
+
+@inline
 def quantile(
     values: Array, weights: Array, start: int, stop: int, share: float, digits: int
 ) -> Lanes:

@@ -56,3 +56,9 @@ def as_samples(tod: ArrayLike) -> Array:
             "reshape them, as with tod.reshape(-1, tod.shape[-1])"
         )
     return array
+
+
+def power_of_two(exponents: ArrayLike) -> Array:
+    """Exact on every platform, which `2.0 ** exponents` need not be."""
+    powers: Array = np.ldexp(1.0, np.asarray(exponents, np.int32))
+    return powers

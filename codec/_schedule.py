@@ -24,7 +24,8 @@ SCALE_CODES = (UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
 
 def to_code(magnitudes: ArrayLike) -> Array:
     bits = np.asarray(magnitudes, np.float32).view(np.uint32)
-    return np.minimum((bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS, MAX_CODE).astype(np.int32)
+    rounded: Array = (bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+    return np.minimum(rounded, MAX_CODE, out=rounded).view(np.int32)
 
 
 def from_code(codes: Array) -> Array:
@@ -46,11 +47,14 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, magnitudes: Array, starts: Array | None = None) -> Self:
-        codes = np.clip(to_code(np.atleast_2d(magnitudes)), *SCALE_CODES)
-        starts = np.broadcast_to(0 if starts is None else starts, codes.shape).astype(np.int32)
+        codes = to_code(magnitudes).reshape(-1, magnitudes.shape[-1])
+        codes = np.minimum(np.maximum(codes, SCALE_CODES[0]), SCALE_CODES[1])
+        if starts is None or len(codes) == 1:
+            return cls(np.zeros(codes.shape, np.int32), codes)
+        starts = (starts + 0 * codes).astype(np.int32)
         starts[1:][codes[1:] == codes[:-1]] = NEVER
         pieces = (starts < NEVER).sum(axis=0).max()
-        kept = np.argsort(starts, axis=0)[:pieces] if pieces > 1 else np.zeros_like(starts[:1])
+        kept = starts.argsort(axis=0)[:pieces] if pieces > 1 else np.zeros_like(starts[:1])
         columns = np.arange(codes.shape[1])
         return cls(*(np.ascontiguousarray(array[kept, columns]) for array in (starts, codes)))
 
@@ -69,8 +73,8 @@ class Schedule(NamedTuple):
         changes = (self.starts[1:] < NEVER).sum(axis=0) * coded
         tables.table(self.codes[0], coded)
         tables.table(changes, coded)
-        tables.table(np.diff(self.starts, axis=0), changes)
-        tables.table(np.diff(self.codes, axis=0), changes)
+        tables.table(self.starts[1:] - self.starts[:-1], changes)
+        tables.table(self.codes[1:] - self.codes[:-1], changes)
 
     @classmethod
     def read(cls, tables: TableReader, coded: Array, length: int) -> Self:

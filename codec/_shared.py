@@ -6,8 +6,8 @@ import numpy as np
 
 from ._jit import kernel
 from ._lanes import LANES, floats
-from ._memory import get, put
-from ._samples import Array
+from ._memory import get, put, repeat
+from ._samples import Array, power_of_two
 from ._signal import Signal
 from ._tables import TableReader, TableWriter, within
 from ._transfer import lane_array
@@ -26,9 +26,8 @@ class Weights(NamedTuple):
     track_exponents: Array
 
     def values(self) -> Array:
-        exponents = (self.mode_exponents[:, None] + self.track_exponents).astype(np.int32)
-        result: Array = np.ldexp(self.counts.astype(np.float32), exponents, order="C")
-        return result
+        steps = power_of_two(self.mode_exponents)[:, None] * power_of_two(self.track_exponents)
+        return np.ascontiguousarray(self.counts * steps, np.float32)
 
 
 class Modes(NamedTuple):
@@ -57,23 +56,28 @@ def first_lanes(count: int) -> Array:
     return (np.arange(LANES) < count).astype(np.int32)
 
 
-def shared_signal(templates: Array, weights: Array, purpose: str = "shared") -> Array:
-    """Σ weight × template for every track, from (time, 16) templates and (modes, tracks) weights."""
-    shared = lane_array(purpose, weights.shape[1], len(templates))
-    _expand(templates, weights, shared)
+def shared_signal(templates: Array, weights: Array) -> Array:
+    """Each track's Σ weight × template, from (time, 16) templates and (modes, tracks) weights."""
+    shared = lane_array("shared", weights.shape[1], len(templates))
+    add_modes(NO_MODES, templates, weights, shared)
     return shared
 
 
+def add_modes(lanes: Array, templates: Array, weights: Array, out: Array) -> None:
+    """`out` = `lanes` + Σ weight × template. `out` may be `lanes`, which may be NO_MODES."""
+    _add_modes(lanes, templates, np.ascontiguousarray(weights), out)
+
+
 @kernel
-def _expand(templates: Array, weights: Array, shared: Array) -> None:
-    for group in range(len(shared)):
-        for t in range(0, len(templates), 4):
-            a = b = c = d = floats(0)
+def _add_modes(lanes: Array, templates: Array, weights: Array, out: Array) -> None:
+    for group in range(len(out)):
+        for t in range(0, len(templates), 2):
+            even = odd = floats(0)
             for mode in range(len(weights)):
                 weight = get(weights, (mode, group * LANES))
-                a, b = a + weight * templates[t, mode], b + weight * templates[t + 1, mode]
-                c, d = c + weight * templates[t + 2, mode], d + weight * templates[t + 3, mode]
-            put(shared, (group, t), a)
-            put(shared, (group, t + 1), b)
-            put(shared, (group, t + 2), c)
-            put(shared, (group, t + 3), d)
+                even += weight * repeat(templates, (t, mode))
+                odd += weight * repeat(templates, (t + 1, mode))
+            if len(lanes):
+                even, odd = get(lanes, (group, t)) + even, get(lanes, (group, t + 1)) + odd
+            put(out, (group, t), even)
+            put(out, (group, t + 1), odd)

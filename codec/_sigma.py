@@ -10,7 +10,6 @@ from ._memory import get, put, workspace
 from ._model import (
     Filter,
     Predictor,
-    expected,
     mean_of,
     new_filter,
     predict,
@@ -44,6 +43,13 @@ class Residual(NamedTuple):
     bright: Array
     """(groups, blocks, 16): 1 in and beside blocks that are too loud to be noise."""
 
+    def in_use(self) -> "Residual":
+        """Without the lines for pieces that no track has."""
+        pieces = np.count_nonzero(self.starts.min(axis=1) < NEVER)
+        return Residual(
+            self.starts[:pieces], self.variances[:pieces], self.samples[:pieces], *self[3:]
+        )
+
 
 class _Scratch(NamedTuple):
     variances: Array
@@ -55,27 +61,26 @@ class _Scratch(NamedTuple):
 
 
 def measure_residual(
-    lanes: Array, shared: Array, live: Array, length: int, predictor: Predictor, window: int
+    lanes: Array, live: Array, length: int, predictor: Predictor, window: int, purpose: str
 ) -> Residual:
-    """No piece is longer than `window` samples."""
+    """No piece is longer than `window` samples. `bright` lives in the workspace `purpose`."""
     groups, blocks, _ = live.shape
     longest = window // BLOCK
     pieces = blocks // min(_SHORTEST_PIECE, longest) + 1
     starts = np.full((pieces, groups * LANES), NEVER, np.int32)
     numbers = np.zeros((2 * pieces + 2, groups * LANES), np.float32)
-    bright = np.empty(live.shape, np.float32)
+    bright = workspace(purpose, live.shape)
     result = Residual(
         starts, numbers[:pieces], numbers[pieces:-2], numbers[-2], numbers[-1], bright
     )
     scratch = _Scratch(*workspace("blocks", (len(_Scratch._fields), blocks + 1, LANES)))
-    _measure(lanes, shared, live, length, predictor, longest, new_filter(length), scratch, result)
+    _measure(lanes, live, length, predictor, longest, new_filter(length), scratch, result)
     return result
 
 
 @inline
 def _block_energies(
     lanes: Array,
-    shared: Array,
     live: Array,
     length: int,
     predictor: Predictor,
@@ -90,7 +95,7 @@ def _block_energies(
     for block in range(len(live)):
         energy = roughness = floats(_TINY)
         for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
-            residual = get(lanes, (group, t)) - expected(shared, mean, group, t)
+            residual = get(lanes, (group, t)) - mean
             if order:
                 remember(state, t, residual)
                 residual -= predict(state, predictor, first, order, t)
@@ -165,7 +170,6 @@ def _trimmed(work: _Scratch, start: int, stop: int) -> tuple[Lanes, Lanes, Lanes
 @kernel
 def _measure(
     lanes: Array,
-    shared: Array,
     live: Array,
     length: int,
     predictor: Predictor,
@@ -177,7 +181,7 @@ def _measure(
     blocks = live.shape[1]
     for group in range(len(lanes)):
         first, alive = group * LANES, live[group]
-        _block_energies(lanes, shared, alive, length, predictor, group, state, work)
+        _block_energies(lanes, alive, length, predictor, group, state, work)
         logs, weight = floats(0), floats(_TINY)
         for block in range(blocks):
             put(work.outliers, block, 0)

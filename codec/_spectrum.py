@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ._jit import inline
-from ._lanes import Lanes, fused
-from ._memory import get, put
+from ._lanes import Lanes, floats, fused
+from ._memory import get, put, repeat
 from ._samples import Array
 
 SEGMENT = 256
@@ -27,24 +27,27 @@ def transform_of(size: int) -> Transform:
     window /= 2 * np.linalg.norm(window)
     digits = size.bit_length() - 1
     places = np.array([int(f"{index:0{digits}b}"[::-1], 2) for index in range(size)])
-    tables = (np.float32(table) for table in (window, np.cos(angles), -np.sin(angles)))
-    return Transform(*tables, places)
+    window, cosines, sines = np.array([window, np.cos(angles), -np.sin(angles)], np.float32)
+    return Transform(window, cosines, sines, places)
 
 
 @inline
 def _load_segment(x: Array, start: int, window: Array, z: Array, part: int) -> None:
     """Without the chord from its first sample to its last, so that drift does not leak."""
     size = len(window)
-    line = get(x, start)
+    line, steps = get(x, start), floats(0)
     slope = (get(x, start + size - 1) - line) * (1 / (size - 1))
     for t in range(size):
-        put(z, (t, part), (get(x, start + t) - fused(slope, t, line)) * window[t])
+        put(z, (t, part), (get(x, start + t) - fused(slope, steps, line)) * repeat(window, t))
+        steps += 1
 
 
 @inline
 def _put_turned(z: Array, row: int, real: Lanes, imaginary: Lanes, cos: float, sin: float) -> None:
-    put(z, (row, 0), fused(real, cos, imaginary * -sin))
-    put(z, (row, 1), fused(real, sin, imaginary * cos))
+    if sin:
+        real, imaginary = fused(real, cos, imaginary * -sin), fused(real, sin, imaginary * cos)
+    put(z, (row, 0), real)
+    put(z, (row, 1), imaginary)
 
 
 @inline

@@ -9,8 +9,8 @@ from ._lattice import decode_lattice
 from ._layout import Tracks
 from ._memory import workspace
 from ._records import damaged
-from ._samples import Array
-from ._shared import NO_MODES, shared_signal
+from ._samples import Array, power_of_two
+from ._shared import NO_MODES, add_modes, shared_signal
 from ._transfer import by_track, from_lanes
 from ._verbatim import decode_verbatim
 
@@ -49,15 +49,18 @@ def decode_rows(header: FrameHeader, body: Body, out: Array) -> None:
 
 
 def _decode_coded(header: FrameHeader, coded: Coded, out: Array) -> None:
-    shared = NO_MODES
+    templates, weights = NO_MODES, NO_MODES
     if coded.modes:
         model, escapes, codes = coded.modes.templates
-        templates = decode_lattice(codes, escapes, NO_MODES, model, "templates")
-        shared = shared_signal(templates[0], coded.modes.weights.values())
+        templates = decode_lattice(codes, escapes, NO_MODES, model, "templates")[0]
+        weights = coded.modes.weights.values()
     model, escapes, codes = coded.signal
     if header.method.is_fixed_rate:
-        lanes = decode_fixed_rate(codes, escapes, shared, model, header.bits, header.gamma)
+        lanes = decode_fixed_rate(codes, escapes, model, header.bits, header.gamma)
+        if coded.modes:
+            add_modes(lanes, templates, weights, lanes)
     else:
+        shared = shared_signal(templates, weights) if coded.modes else NO_MODES
         lanes = decode_lattice(codes, escapes, shared, model, "decoded")
     if not coded.jumps.size:
         from_lanes(lanes, coded.units, out)
@@ -70,4 +73,4 @@ def _decode_coded(header: FrameHeader, coded: Coded, out: Array) -> None:
     baseline[index, t] += coded.jumps[1]
     samples = np.cumsum(baseline, axis=1).astype(float) + lanes[by_track(jumpy)][:, : model.length]
     from_lanes(lanes, coded.units, out)
-    out[jumpy] = samples * np.ldexp(1.0, coded.units.exponents[jumpy, None].astype(np.int32))
+    out[jumpy] = samples * power_of_two(coded.units.exponents[jumpy, None])

@@ -45,9 +45,9 @@ class TableWriter:
     def parts(self) -> list[Bytes]:
         codes = sum(values.size + 2 * len(values) for values, _ in self._tables)
         data = workspace("tables", (codes * _MAX_CODE_BYTES + 1,), np.uint8)
-        position = 0
+        position, lengths = 0, np.empty(_MAX_DIGITS, np.int64)
         for values, depths in self._tables:
-            position = _write_table(data, position, values, depths)
+            position = _write_table(data, position, values, depths, lengths)
         return [data[: -(-position // 8)].tobytes(), *self._sections]
 
 
@@ -185,26 +185,26 @@ def _best_order(lengths: Array) -> int:
 
 
 @kernel
-def _write_table(data: Array, position: int, values: Array, depths: Array) -> int:
-    present = np.empty(len(depths), np.int64)
-    lengths = np.empty(_MAX_DIGITS, np.int64)
+def _write_table(data: Array, position: int, values: Array, depths: Array, lengths: Array) -> int:
+    """`values` is used up."""
     for line in range(len(values)):
-        count = 0
+        present, count = values[line], 0
         for column in range(len(depths)):
-            present[count] = values[line, column]
+            present[count] = present[column]
             count += depths[column] > line
         if not count:
             break
         centre = _centre(present, count)
-        position = _write_code(data, position, _zigzag(centre), np.int64(0))
+        position = _write_code(data, position, _zigzag(centre), 0)
         if count == 1:
             continue
-        lengths[:] = 0
+        for digits in range(len(lengths)):
+            lengths[digits] = 0
         for index in range(count):
             present[index] = _zigzag(present[index] - centre)
             lengths[_digits(present[index])] += 1
         order = -1 if lengths[0] == count else _best_order(lengths)
-        position = _write_code(data, position, order + 1, np.int64(0))
+        position = _write_code(data, position, order + 1, 0)
         for index in range(count if order >= 0 else 0):
             position = _write_code(data, position, present[index], order)
     return position
@@ -218,10 +218,10 @@ def _read_table(data: Array, position: int, values: Array, depths: Array) -> int
             count += depth > line
         if not count:
             break
-        centre, position = _read_code(data, position, np.int64(0))
+        centre, position = _read_code(data, position, 0)
         spread = 0
         if count > 1:
-            spread, position = _read_code(data, position, np.int64(0))
+            spread, position = _read_code(data, position, 0)
         for column in range(len(depths)):
             if depths[column] > line:
                 code = 0

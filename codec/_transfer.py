@@ -61,7 +61,7 @@ def to_lanes(tracks: Array) -> tuple[Array, Units, Scan]:
     units = Units(*np.zeros((2, padded(count)), np.int64))
     lanes = lane_array("samples", count, length)
     scan = np.empty((len(Scan._fields), padded(count)), np.float32)
-    _load(flat, stride, count, length, units, lanes, scan)
+    _load(flat, stride, count, length, units, np.empty(LANES), lanes, scan)
     return lanes, units, Scan(*scan)
 
 
@@ -135,10 +135,16 @@ def _scan(lanes: Array, group: int, length: int, scan: Array) -> None:
 
 @kernel
 def _load(
-    flat: Array, stride: int, count: int, length: int, units: Units, lanes: Array, scan: Array
+    flat: Array,
+    stride: int,
+    count: int,
+    length: int,
+    units: Units,
+    factors: Array,
+    lanes: Array,
+    scan: Array,
 ) -> None:
     whole = length - length % BLOCK
-    factors = np.empty(LANES)
     for group in range(len(lanes)):
         first = group * LANES
         present = min(LANES, count - first)

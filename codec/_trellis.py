@@ -29,7 +29,7 @@ from ._transfer import lane_array
 _STATES, _ODD_FEEDBACK, _UPPER_FEEDBACK = 32, 0o45 >> 1, 0o10 >> 1
 # The code repeats every four points, so dither over that span frees the error from the signal.
 DITHER_SPAN = 4
-DISTORTION = 0.2515
+DISTORTION = 0.2522
 """The mean squared error in steps, as measured on uniform input."""
 MAX_POINT = 1 << 24
 

@@ -8,7 +8,8 @@ import numpy as np
 from ._jit import inline, kernel
 from ._lanes import LANES, Lanes, bits_float, floats, floor, ints, maximum, minimum, where
 from ._memory import get, put, workspace
-from ._robust import quantile, rough_log2
+from ._prepare import Prepared
+from ._robust import quantile, rough_exp2, rough_log2
 from ._samples import Array
 from ._schedule import BLOCK
 from ._spectrum import SEGMENT, Transform, pair_power, transform_of
@@ -26,11 +27,24 @@ class White(NamedTuple):
     """The level over most of the track. Bursts are left out, so they do not raise the error."""
     samples: Array
     """How many samples `level` rests on."""
+    efficiency: float
+    """Each is worth this share of a sample in a plain estimate of variance."""
     shape: Array
     """The local level over `level`, from each block in `starts` on. Never above the truth."""
     starts: Array
+    mean_shape: Array
+    unpredictable: Array
+    """The geometric mean of the whole spectrum: what the best predictor would leave."""
     floor: Array
-    """The harmonic mean of the whole spectrum: what is left when all else is explained."""
+    """Its harmonic mean: what even the samples on both sides would leave."""
+
+
+class _Plan(NamedTuple):
+    length: int
+    hop: int
+    low: int
+    high: int
+    transform: Transform
 
 
 class _Scratch(NamedTuple):
@@ -42,13 +56,16 @@ class _Scratch(NamedTuple):
     exposures: Array
 
 
-def measure_white(lanes: Array, live: Array, length: int, band: tuple[float, float]) -> White:
+def measure_white(prepared: Prepared, band: tuple[float, float], overlap: bool) -> White:
+    """Without `overlap` it takes half the time, and scatters by 4% in place of 3%."""
+    length, tracks = prepared.length, len(prepared.coded)
     size = min(SEGMENT, 1 << length.bit_length() - 1)
-    pairs = (length + size // 2) // size
+    hop = size // 2 if overlap or length < 8 * size else size
+    pairs = (length - size) // (2 * hop) + 1
     # In the lowest two bins, the chord that each segment loses adds power of its own.
     low = min(max(math.ceil(band[0] * size), 2), size // 2)
     high = max(math.floor(band[1] * size), low) + 1
-    bins, tracks = size // 2 + 1, len(lanes) * LANES
+    bins = size // 2 + 1
     scratch = _Scratch(
         workspace("transform", (size, 2, LANES)),
         workspace("powers", (pairs, bins, LANES)),
@@ -56,10 +73,13 @@ def measure_white(lanes: Array, live: Array, length: int, band: tuple[float, flo
         np.ones((bins, LANES), np.float32),
         *np.empty((2, pairs, LANES), np.float32),
     )
-    level, samples, floor = np.empty((3, tracks), np.float32)
-    starts = np.arange(pairs)[:, None] * (size // BLOCK)
-    white = White(level, samples, np.empty((pairs, tracks), np.float32), starts, floor)
-    _measure(lanes, live, length, low, high, transform_of(size), scratch, white)
+    # A median is 2/π as efficient as a mean, and Hann ties neighbouring bins in twos.
+    efficiency = 2 / math.pi * (high - low) / hop
+    level, samples, *rest = np.empty((5, tracks), np.float32)
+    starts = np.arange(pairs)[:, None] * (2 * hop // BLOCK)
+    white = White(level, samples, efficiency, np.empty((pairs, tracks), np.float32), starts, *rest)
+    plan = _Plan(length, hop, low, high, transform_of(size))
+    _measure(prepared.lanes, prepared.live, plan, scratch, white)
     return white
 
 
@@ -74,20 +94,19 @@ def _exposure(live: Array, start: int, stop: int, length: int) -> Lanes:
 
 
 @inline
-def _measure_pairs(
-    x: Array, live: Array, length: int, low: int, high: int, transform: Transform, work: _Scratch
-) -> None:
+def _measure_pairs(x: Array, live: Array, plan: _Plan, work: _Scratch) -> None:
+    length, hop, low, high, transform = plan
     size = len(transform.window)
     fullest = floats(0)
     for pair in range(len(work.powers)):
-        start, other = min(pair * size, length - size), min(pair * size + size // 2, length - size)
+        start, other = 2 * pair * hop, min((2 * pair + 1) * hop, length - size)
         pair_power(x, start, other, transform, work.z, work.powers[pair])
         exposure = _exposure(live, start, other + size, length)
         # The geometric mean, since a line in the band must not hide a change of the noise.
         logs = floats(0)
         for frequency in range(low, high):
             logs += rough_log2(get(work.powers, (pair, frequency)) + _TINY)
-        level = bits_float(ints((logs * (1 / (high - low)) + 127) * 2.0**23))
+        level = rough_exp2(logs / (high - low))
         put(work.levels, pair, level / maximum(exposure, 1 / SEGMENT))
         put(work.exposures, pair, exposure)
         fullest = maximum(exposure, fullest)
@@ -97,8 +116,8 @@ def _measure_pairs(
 
 
 @inline
-def _find_shape(work: _Scratch, bins: int, shape: Array, first: int) -> None:
-    """Fill `shape`, and take away the exposure of the pairs that are not at the usual level."""
+def _find_shape(work: _Scratch, bins: int, white: White, first: int) -> None:
+    """Fill in the shape, and take away the exposure of the pairs that are not at the usual level."""
     pairs = len(work.powers)
     usual = quantile(work.levels, work.exposures, 0, pairs, 0.499, 5)
     tolerance = _UNUSUAL_SIGMAS * _BIN_SCATTER / math.sqrt(bins)
@@ -108,36 +127,33 @@ def _find_shape(work: _Scratch, bins: int, shape: Array, first: int) -> None:
         unusual = (abs(octaves) > tolerance) & (exposure > 0)
         put(work.levels, pair, where(unusual, minimum(maximum(floor(octaves + 0.3), -60), 60), 0))
         put(work.exposures, pair, where(unusual, 0, exposure))
+    total = floats(0)
     for pair in range(pairs):
-        # The least of three neighbours: a rise counts only if it lasts, and a fall at once.
-        before, after = (
-            get(work.levels, max(pair - 1, 0)),
-            get(work.levels, min(pair + 1, pairs - 1)),
-        )
-        octaves = minimum(minimum(before, after), get(work.levels, pair))
-        put(shape, (pair, first), bits_float((ints(octaves) + 127) << 23))
+        # The least of all pairs near it: a rise counts only once it lasts, and a fall at once.
+        octaves = floats(np.inf)
+        for near in range(max(pair - 2, 0), min(pair + 2, pairs)):
+            octaves = minimum(get(work.levels, near), octaves)
+        shape = bits_float((ints(octaves) + 127) << 23)
+        put(white.shape, (pair, first), shape)
+        total += shape
+    put(white.mean_shape, first, total / pairs)
 
 
 @kernel
-def _measure(
-    lanes: Array,
-    live: Array,
-    length: int,
-    low: int,
-    high: int,
-    transform: Transform,
-    work: _Scratch,
-    white: White,
-) -> None:
-    size, pairs = len(transform.window), len(work.powers)
+def _measure(lanes: Array, live: Array, plan: _Plan, work: _Scratch, white: White) -> None:
+    size, pairs = len(plan.transform.window), len(work.powers)
+    # Overlapping Hann segments are 95% independent.
+    freedom_per_pair = (
+        ((plan.length - size) / plan.hop + 1) * (1.9 if plan.hop < size else 2) / pairs
+    )
     for group in range(len(lanes)):
         first = group * LANES
-        _measure_pairs(lanes[group], live[group], length, low, high, transform, work)
-        _find_shape(work, high - low, white.shape, first)
+        _measure_pairs(lanes[group], live[group], plan, work)
+        _find_shape(work, plan.high - plan.low, white, first)
         exposure = floats(_TINY)
         for pair in range(pairs):
             exposure += get(work.exposures, pair)
-        inverses = floats(0)
+        inverses = logs = floats(0)
         for frequency in range(1, size // 2 + 1):
             power = floats(0)
             for pair in range(pairs):
@@ -145,11 +161,12 @@ def _measure(
                 power = where(used, power + get(work.powers, (pair, frequency)), power)
             power = maximum(power / exposure, _TINY)
             put(work.spectrum, frequency, power)
-            inverses += 1 / power
+            inverses, logs = inverses + 1 / power, logs + rough_log2(power)
         # The median of χ² with ν degrees of freedom is (1 - 2/(9ν))³ of its mean.
-        freedom = maximum(exposure * (3.8 * (length - size / 2) / (size * pairs)), 2)
+        freedom = maximum(exposure * min(freedom_per_pair, 4), 2)
         bias = 1 - (2 / 9) / freedom
-        median = quantile(work.spectrum, work.ones, low, high, 0.499, 12)
+        median = quantile(work.spectrum, work.ones, plan.low, plan.high, 0.499, 12)
         put(white.level, first, median / (bias * bias * bias))
-        put(white.samples, first, exposure * (length / pairs))
+        put(white.samples, first, exposure * (plan.length / pairs))
+        put(white.unpredictable, first, rough_exp2(logs / (size // 2)) * (1 + 1 / freedom))
         put(white.floor, first, (size // 2) / inverses)

@@ -1,0 +1,126 @@
+"""The format: its page, its frozen files, and what damage does to it."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support import reference
+from support.codec import ALL, everything, frames, noise, receipts
+from support.frozen_codec import CASES
+from support.mutation import check_survives, mutate
+from todpack import codec
+from todpack.codec import _records
+from todpack.codec._frame import _read, decode_frame, read_header
+
+FROZEN = Path(__file__).parent / "frozen" / "1"
+
+
+def assert_same(decoded, expected):
+    assert (decoded.dtype, decoded.shape) == (expected.dtype, expected.shape)
+    assert decoded.tobytes() == expected.tobytes()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_frozen_files_decode_as_they_always_did(name):
+    blob, expected = (FROZEN / f"{name}.tpk").read_bytes(), np.load(FROZEN / "expected.npz")[name]
+    assert_same(codec.decompress(blob), expected)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_decoder_written_from_the_page_agrees(name):
+    tod, options = CASES[name]
+    blob = codec.compress(tod, **options)
+    decoded, stated = reference.decode(blob)
+    assert_same(decoded, codec.decompress(blob))
+    for by_track, receipt in zip(stated, receipts(blob), strict=True):
+        for track, sizes in by_track.items() if tod.shape[-1] < 4096 else ():
+            assert sizes == pytest.approx([receipt.white[track], receipt.error[track]])
+
+
+@pytest.mark.parametrize("name", ["default-3", "budget-1"])
+def test_the_frozen_files_use_every_part_of_the_format(name):
+    _, body = _read(frames((FROZEN / f"{name}.tpk").read_bytes())[0])
+    model = body.coded.signal.model
+    assert body.coded.modes
+    assert body.verbatim
+    assert all(part.size for part in (body.patches, body.coded.jumps, body.coded.signal.escapes))
+    assert len(model.sigma.starts) > 1
+    assert set(model.dithered[model.coded > 0]) == {0, 1}
+
+
+def test_decoding_is_the_same_on_a_cpu_without_vector_extensions():
+    script = f"""
+import numpy as np, pathlib
+from todpack import codec
+folder = pathlib.Path({str(FROZEN)!r})
+for name, expected in np.load(folder / "expected.npz").items():
+    assert codec.decompress((folder / f"{{name}}.tpk").read_bytes()).tobytes() == expected.tobytes()
+    print(name)
+"""
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert output.split() == list(CASES)
+
+
+@pytest.mark.parametrize("options", ALL.values(), ids=ALL)
+def test_every_truncation_and_every_flipped_bit_is_an_error(options):
+    blob = codec.compress(np.rint(9 * noise(2, 70)).astype(np.int16), **options)
+    for size in range(len(blob)):
+        with pytest.raises(codec.FormatError):
+            codec.decompress(blob[:size])
+    for bit in range(8 * len(blob)):
+        damaged = bytearray(blob)
+        damaged[bit // 8] ^= 1 << bit % 8
+        with pytest.raises(codec.FormatError):
+            codec.decompress(damaged)
+
+
+def test_a_lost_repeated_or_misplaced_record_is_an_error():
+    records = list(map(bytes, _records.split(codec.compress(noise(600, 96), frame_samples=32))))
+    assert len(records) == 8
+    for index in range(len(records)):
+        before, (one, *after) = records[:index], records[index:]
+        swapped = [*before, *after[:1], one, *after[1:]] if after else [one, *before]
+        for wrong in ([*before, *after], [*before, one, one, *after], swapped):
+            with pytest.raises(codec.FormatError):
+                codec.decompress(b"".join(wrong))
+
+
+def test_a_newer_version_asks_for_an_upgrade(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_records, "VERSION", _records.VERSION + 1)
+        blob = codec.compress(noise(5))
+    with pytest.raises(codec.FormatError, match="upgrade todpack"):
+        codec.decompress(blob)
+
+
+def test_a_header_cannot_ask_for_more_than_the_limits():
+    [frame] = frames(codec.compress(noise(2, 70)))
+    body = bytearray(_records.unpack(frame)[1])
+    body[16:20] = (2**31).to_bytes(4, "little")
+    with pytest.raises(codec.FormatError, match="claims 2 rows of 2147483648"):
+        decode_frame(_records.pack(_records.Kind.FRAME, body))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_mutations_behind_valid_checksums_do_no_harm(name):
+    rng, blob = np.random.default_rng(0), (FROZEN / f"{name}.tpk").read_bytes()
+    outcomes = [check_survives(mutate(blob, rng)) for _ in range(150)]
+    assert "refused" in outcomes
+
+
+def test_each_frame_decodes_alone_and_says_where_it_belongs():
+    tod = np.tile(everything(), (30, 1))
+    blob = codec.compress(tod, frame_samples=256)
+    whole, covered = codec.decompress(blob), 0
+    for frame in reversed(frames(blob)):
+        header = read_header(frame)
+        part = whole[header.first :, header.position :][: header.count, : header.samples]
+        np.testing.assert_array_equal(decode_frame(frame), part)
+        assert header.gamma == pytest.approx(1.035784)
+        covered += part.size
+    assert covered == tod.size

@@ -1,0 +1,290 @@
+"""A slow decoder that follows docs/format.md and shares no code with todpack."""
+
+import bisect
+import hashlib
+import itertools
+import json
+import math
+import struct
+import zlib
+from types import SimpleNamespace
+
+import numpy as np
+import zstandard
+
+F = np.float32
+
+
+def decode(blob):
+    """The detectors of a file of one part without gaps, and each frame's receipts."""
+    receipts, spans = [], {}
+    while blob:
+        magic, version, kind, size, check = struct.unpack_from("<4sBBII", blob)
+        body = blob[14 : 14 + size]
+        assert (magic, version, check) == (b"\x89TPK", 1, zlib.crc32(blob[:10]))
+        assert blob[14 + size : 18 + size] == struct.pack("<I", zlib.crc32(blob[:10] + body))
+        blob = blob[18 + size :]
+        if kind == 1:
+            text = zstandard.decompress(body)
+        elif kind == 2:
+            assert body[:8] == hashlib.sha256(text).digest()[:8]
+            frame = Frame(body)
+            if not frame.is_channel:
+                spans.setdefault(frame.position, []).append(frame.rows())
+                receipts.append(frame.receipts)
+    data = np.hstack([np.vstack(frames) for frames in spans.values()])
+    return data[0] if json.loads(text).get("flat") else data, receipts
+
+
+def magnitude(value):
+    return np.uint32(value << 15).view(F)
+
+
+def signed(value):
+    return -(value + 1) // 2 if value & 1 else value // 2
+
+
+class Tables:
+    def __init__(self, data):
+        self.data = data
+        self.bits = (byte >> shift & 1 for byte in data for shift in range(7, -1, -1))
+
+    def code(self, order):
+        zeros = 0
+        while not next(self.bits):
+            zeros += 1
+        value = 1
+        for _ in range(zeros + order):
+            value = 2 * value + next(self.bits)
+        return value - 2**order
+
+    def line(self, count):
+        if not count:
+            return []
+        centre = signed(self.code(0))
+        spread = self.code(0) if count > 1 else 0
+        return [centre + (signed(self.code(spread - 1)) if spread else 0) for _ in range(count)]
+
+    def table(self, depths):
+        columns = [[] for _ in depths]
+        for line in range(max(depths, default=0)):
+            deep = [column for column, depth in zip(columns, depths, strict=True) if depth > line]
+            for column, value in zip(deep, self.line(len(deep)), strict=True):
+                column.append(value)
+        return columns
+
+    def number(self):
+        return self.line(1)[0]
+
+    def section(self):
+        start = len(self.data) - self.number()
+        self.data, section = self.data[:start], self.data[start:]
+        return section
+
+    def events(self):
+        place, events = -1, {}
+        for gap, value in self.table([2] * self.number()):
+            place += gap + 1
+            events[place] = value
+        return events
+
+    def schedule(self, count, length):
+        """For each track, a value for each block."""
+        firsts, changes = self.line(count), self.line(count)
+        values = np.outer(firsts, np.ones(math.ceil(length / 16), int)).astype(int)
+        for row, gaps, steps in zip(values, self.table(changes), self.table(changes), strict=True):
+            for block, step in zip(itertools.accumulate(gaps), steps, strict=True):
+                row[block:] += step
+        return list(values)
+
+
+def verbatim(data, rows, dtype):
+    size = min(dtype.itemsize, 8)
+    planes = np.frombuffer(zstandard.decompress(data[1:]), np.uint8).reshape(size, -1)
+    words = [int.from_bytes(bytes(word), "little") for word in planes.T]
+    words = np.array([signed(word) if data[0] else word for word in words], object).reshape(
+        rows, -1
+    )
+    for _ in range(data[0]):
+        words = np.cumsum(words, axis=1)
+    return (words % 256**size).astype(f"<u{size}").view(dtype)
+
+
+class Track:
+    def __init__(self, number, seed):
+        self.number, self.seed = number, seed
+        self.taps, self.history, self.values, self.shared = [F(0)] * 33, [], [], None
+
+    def draw(self):
+        self.seed = (self.seed * 1664525 + 1013904223) % 2**32
+        return F(self.seed >> 16) * F(2**-16) - F(0.5)
+
+    def predict(self, t):
+        if 1 <= t <= len(self.reflections):
+            q = F(self.reflections[t - 1]) / F(128)
+            k, a = q * (F(2) - abs(q)), self.taps
+            self.taps = [F(0), *(a[j] - k * a[t - j] for j in range(1, t)), k, *a[t + 1 :]]
+        sums = [F(0)] * 4
+        for j in range(min(t, len(self.reflections)), 0, -1):
+            sums[(j - 1) % 4] += self.taps[j] * self.history[t - j]
+        return sums[3] + sums[2] + sums[1] + sums[0]
+
+
+class Signal:
+    def __init__(self, tables, tracks, length, fixed_rate):
+        self.tracks, self.length, count = tracks, length, len(tracks)
+        sigmas, flags = tables.schedule(count, length), tables.line(count)
+        steps = iter(tables.schedule(sum(flags) if fixed_rate else count, length))
+        means, orders = zip(*tables.table([2] * count), strict=True)
+        columns = zip(tracks, sigmas, flags, means, tables.table(orders), strict=True)
+        for track, sigma, flag, mean, reflections in columns:
+            track.sigma, track.dithered, track.reflections = sigma, flag, reflections
+            track.step = next(steps) if flag or not fixed_rate else None
+            track.mean = F(mean) / F(64)
+        self.escapes = tables.events() if fixed_rate else tables.line(tables.number())
+        self.codes = tables.section()
+
+    def decode_fixed_rate(self, n, gamma):
+        levels = np.frombuffer(self.codes, "<f4", 2 ** (n - 1))
+        size = math.ceil(self.length * n / 8)
+        for index, track in enumerate(self.tracks):
+            codes = int.from_bytes(self.codes[levels.nbytes + index * size :][:size], "little")
+            for t in range(self.length):
+                codes, code = divmod(codes, 2**n)
+                escape = self.escapes.get(track.number * self.length + t)
+                if escape is None:
+                    r = levels[code >> 1] * F(gamma) * F(-1 if code & 1 else 1)
+                else:
+                    r = (F(escape * 2**n + code) + F(0.5)) * F(2 ** (1 - n))
+                p = track.predict(t)
+                if track.dithered:
+                    p += (track.draw() + track.draw()) * magnitude(track.step[t // 16])
+                track.history.append(p + r * magnitude(track.sigma[t // 16]))
+                value = track.history[t] + track.mean
+                track.values.append(value if track.shared is None else value + track.shared[t])
+
+    def decode_lattice(self):
+        words, escapes = iter(np.frombuffer(self.codes, "<u2").tolist()), iter(self.escapes)
+
+        def pop(track, start, width):
+            track.x = width * (track.x >> 15) + track.x % 2**15 - start
+            if track.x < 2**16:
+                track.x = track.x * 2**16 + next(words)
+
+        for _, members in itertools.groupby(self.tracks, lambda track: track.number // 16):
+            group = list(members)
+            for track in group:
+                track.x, track.u, track.m = next(words), 0, F(0)
+            for track in group:
+                track.x = track.x * 2**16 + next(words)
+            for t in range(self.length):
+                forecasts = [(track, forecast(track, t)) for track in group]
+                for track, f in forecasts:
+                    slot, symbols = track.x % 2**15, range(-300, 300)
+                    f.escaped = slot >= 32766
+                    f.j = symbols[bisect.bisect_right(symbols, slot, key=f.start) - 1]
+                    width = 2 if f.escaped else f.start(f.j + 1) - f.start(f.j)
+                    pop(track, 32766 if f.escaped else f.start(f.j), width)
+                for track, f in forecasts:
+                    if not f.escaped:
+                        width = 2 ** (15 - f.low)
+                        f.i = track.x % 2**15 // width
+                        pop(track, f.i * width, width)
+                for track, f in forecasts:
+                    index = f.base + (next(escapes) if f.escaped else f.j * 2**f.low + f.i)
+                    point = 2 * index + f.parity if track.dithered else index
+                    track.u = (track.u >> 1) ^ (18 if point & 1 else 0) ^ (4 if point & 2 else 0)
+                    size = max(abs(F(index) - f.centre), F(1 / 64))
+                    track.m = track.m * F(0.875) + size * F(0.125)
+                    track.values.append((F(point) - f.d) * f.step)
+                    track.history.append(track.values[t] - f.known)
+            assert all(track.x == 2**16 for track in group)
+        assert (next(words, None), next(escapes, None)) == (None, None)
+
+
+def forecast(track, t):
+    f = SimpleNamespace(step=magnitude(track.step[t // 16]), parity=track.u & track.dithered)
+    c, f.d = (F(0.5), F(4) * track.draw()) if track.dithered else (F(1), F(0))
+    f.known = track.mean if track.shared is None else track.mean + track.shared[t]
+    centre = ((track.predict(t) + f.known) * (F(1) / f.step) + f.d - F(f.parity)) * c
+    f.centre = min(max(centre, F(-(2**24))), F(2**24))
+    f.base = int(np.rint(f.centre))
+    s = magnitude(track.sigma[t // 16]) * (F(1) / f.step) * c
+    s = max(track.m * F(1.25) - s * F(0.375), s, F(1 / 64))
+    f.low = min(max(math.floor(math.log2(s)) - 3, 0), 15)
+    spacing, origin = F(2**f.low) * (F(1) / s), (f.centre - F(f.base) + F(0.5)) * (F(1) / s)
+
+    def start(j):
+        z = F(j) * spacing - origin
+        y = min(abs(z), F(16))
+        w = (((y * F(0.019527) + F(0.000344)) * y + F(0.115194)) * y + F(0.196854)) * y + F(1)
+        tail = math.floor(F(16383) / ((w * w) * (w * w)) + F(0.5))
+        return tail if z < 0 else 32766 - tail
+
+    f.start = start
+    return f
+
+
+class Frame:
+    def __init__(self, body):
+        fields = struct.unpack_from("<QQIIHBcBBBff", body)
+        _, self.position, self.samples, self.first, self.count, self.is_channel = fields[:6]
+        kind, size, self.method, self.bits, self.gamma, _ = fields[6:]
+        self.source = np.dtype(f"{kind.decode()}{size}")
+        self.output = self.source if not self.method or self.source == F else np.dtype(float)
+        self.pieces = max(1, (self.samples + 2048) // 4096)
+        self.length = math.ceil(self.samples / self.pieces)
+        self.starts = [min(k * self.length, self.samples - self.length) for k in range(self.pieces)]
+        self.tables, self.receipts = Tables(body[39:]), {}
+
+    def rows(self):
+        tables = self.tables
+        coded = np.array(tables.line(self.count * self.pieces), bool)
+        tracks = np.zeros((len(coded), self.length), self.output)
+        if coded.any():
+            tracks[coded] = self.coded_tracks(np.flatnonzero(coded).tolist())
+        if section := tables.section():
+            tracks[~coded] = verbatim(section, (~coded).sum(), self.source)
+        patches, section = tables.events(), tables.section()
+        values = verbatim(section, 1, self.output)[0] if patches else []
+        for (place, run), value in zip(patches.items(), values, strict=True):
+            tracks.reshape(-1)[place : place + run] = value
+        rows = np.zeros((self.count, self.samples), self.output)
+        for number, track in enumerate(tracks):
+            row, piece = divmod(number, self.pieces)
+            rows[row, self.starts[piece] :][: self.length] = track
+        return rows
+
+    def seed(self, number):
+        row, piece = divmod(number, self.pieces)
+        return (self.first + row) * 0x9E3779B1 + (self.position + self.starts[piece]) * 0x85EBCA6B
+
+    def coded_tracks(self, numbers):
+        tables, fixed_rate, count = self.tables, self.method in (1, 2), len(numbers)
+        tracks = [Track(number, self.seed(number)) for number in numbers]
+        signal = Signal(tables, tracks, self.length, fixed_rate)
+        units = tables.table([2] * count)
+        depths = [2 if fixed_rate else track.dithered + (self.method == 3) for track in tracks]
+        for track, (e, _), values in zip(tracks, units, tables.table(depths), strict=True):
+            sizes = [float(magnitude(value + track.sigma[0])) * 2.0**e for value in values]
+            self.receipts[track.number] = [*sizes, 0, 0][:2]
+        if modes := tables.number():
+            by_mode, by_track = tables.line(modes), tables.line(count)
+            counts = tables.table([modes] * count)
+            templates = [Track(mode, 0) for mode in range(modes)]
+            Signal(tables, templates, self.length, fixed_rate=False).decode_lattice()
+            for track, g, weights in zip(tracks, by_track, counts, strict=True):
+                track.shared = np.zeros(self.length, F)
+                for template, f, weight in zip(templates, by_mode, weights, strict=True):
+                    track.shared += F(weight * 2.0 ** (f + g)) * np.array(template.values)
+        jumps = tables.events()
+        if fixed_rate:
+            signal.decode_fixed_rate(self.bits, self.gamma)
+        else:
+            signal.decode_lattice()
+        samples = []
+        for track, (e, offset) in zip(tracks, units, strict=True):
+            places = range(track.number * self.length, (track.number + 1) * self.length)
+            baseline = offset + np.cumsum([jumps.get(place, 0) for place in places])
+            samples.append((np.array(track.values, float) + baseline) * 2.0**e)
+        return samples
