@@ -23,9 +23,9 @@ _MOST_HITS = 102_400
 _FEWEST_HITS = 80
 
 # Peak memory as measured, rounded up: the libraries and the fixed-size studies, then what grows.
-_BYTES_FIXED = 1.2e9
+_BYTES_FIXED = 0.9e9
 _BYTES_PER_THREAD = 1e8
-_BYTES_PER_PIXEL = 1300
+_BYTES_PER_PIXEL = 600
 
 
 @dataclass(frozen=True)

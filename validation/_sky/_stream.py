@@ -1,7 +1,8 @@
 """One detector scans the sky, and every sample goes through the codecs and into maps."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Self
@@ -9,6 +10,8 @@ from typing import Self
 import numpy as np
 
 from ...codec import Settings
+from ...codec._layout import TRACK_SAMPLES
+from .._simulate import Tod
 from ._codecs import round_trips
 from ._noise import Noise
 from ._patch import Map, Patch
@@ -52,22 +55,35 @@ def observe(
     """Scan I, or I, Q and U, in the whole number of passes that comes nearest to `hits`."""
     per_pixel = patch.column_step / noise.step
     sweeps = survey(patch, max(1, round(hits / per_pixel)), per_pixel, rng)
-    scanned = unrolled(sky)
+    scanned, samples = unrolled(sky), sweeps[0].samples
 
-    def work(job: tuple[int, Sweep, slice], rng: np.random.Generator) -> dict[str, Map]:
-        stokes, sweep, rings = job
+    def work(job: tuple[int, list[Sweep], slice], rng: np.random.Generator) -> dict[str, Map]:
+        stokes, batch, rings = job
         strip = scanned[stokes, rings]
-        tod = noise.draw(rng, len(strip) // 2 * sweep.samples, stokes)
-        sweep.add_sky(tod.reshape(-1, sweep.samples), strip)
-        parts = {_CONTROL: np.zeros_like(strip)}
-        sweep.bin(tod.reshape(-1, sweep.samples), parts[_CONTROL])
-        for label, decoded in round_trips(tod, codecs, without_gamma):
-            parts[label] = -parts[_CONTROL]
-            sweep.bin(decoded.reshape(-1, sweep.samples), parts[label])
-        return parts
+        shape = (len(batch), len(strip) // 2, samples)
+        size = math.prod(shape)
+        # The codecs are fastest on many rows, so the timestream is folded, and filled with noise.
+        rows = -(-size // TRACK_SAMPLES)
+        tod = noise.draw(rng, rows * TRACK_SAMPLES, stokes).reshape(rows, -1)
+
+        def scans_of(folded: Tod) -> Iterator[tuple[Sweep, Tod]]:
+            return zip(batch, folded.ravel()[:size].reshape(shape), strict=True)
+
+        def binned(folded: Tod) -> Map:
+            sums = np.zeros_like(strip)
+            for sweep, scans in scans_of(folded):
+                sweep.bin(scans, sums)
+            return sums
+
+        for sweep, scans in scans_of(tod):
+            sweep.add_sky(scans, strip)
+        control, trips = binned(tod), round_trips(tod, codecs, without_gamma)
+        return {_CONTROL: control} | {label: binned(back) - control for label, back in trips}
 
     sums: dict[str, Map] = defaultdict(lambda: np.zeros_like(scanned))
-    jobs = list(product(range(len(sky)), sweeps, _strips(patch, sweeps[0].samples)))
+    together = max(1, _SAMPLES_PER_JOB // (samples * patch.rings // 2))
+    batches = [sweeps[first : first + together] for first in range(0, len(sweeps), together)]
+    jobs = list(product(range(len(sky)), batches, _strips(patch, samples)))
     for (stokes, _, rings), parts in workers.map(work, jobs, rng):
         for label, part in parts.items():
             sums[label][stokes, rings] += part

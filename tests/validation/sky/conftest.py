@@ -5,16 +5,9 @@ from todpack.validation._sky._plan import Plan
 from todpack.validation._sky._workers import Workers
 
 
-@pytest.fixture(scope="package", autouse=True)
-def _own_cache(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
-
-
 @pytest.fixture(scope="package")
 def _shared_lab():
-    return Lab(Plan(nside=1024, area=100, hits=320), Workers(1))
+    return Lab(Plan("paper", nside=1024, area=60, hits=320), Workers(1))
 
 
 @pytest.fixture
