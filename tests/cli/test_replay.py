@@ -1,6 +1,5 @@
 import base64
 import os
-import re
 import subprocess
 from html.parser import HTMLParser
 
@@ -126,7 +125,7 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
     assert set(names) <= set(page.text)
     assert str(tmp_path / "gone.npz") in page.text
     assert all(link.startswith("data:") for link in page.links)
-    images = [re.sub(r".*,", "", link) for link in page.links if "image/png" in link]
+    images = [link.partition(",")[2] for link in page.links if "image/png" in link]
     assert len(images) == 3
     assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
 
