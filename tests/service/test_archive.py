@@ -72,14 +72,14 @@ def test_a_flipped_bit_anywhere_costs_one_span_at_most_and_is_set_aside(tmp_path
 
 
 def test_the_frames_around_a_damaged_one_arrive_and_a_sound_copy_heals(tmp_path):
-    data, archive = counts(600, 48), tmp_path / "archive"
+    data, archive = counts(1100, 48), tmp_path / "archive"
     content = outbox(tmp_path, data)
     for _ in range(2):
         store_all(archive, unpack_all(with_damaged_frame(content, 4)))
     first, middle, last = archived(archive, finished=True)
     rows = [int(name) for name in middle.names]
-    assert (rows[0], rows[-1]) == (0, 599)
-    assert 600 - 256 <= len(rows) < 600
+    assert (rows[0], rows[-1]) == (0, 1099)
+    assert 1100 - 512 <= len(rows) < 1100
     np.testing.assert_array_equal(middle.data, data[rows, 16:32])
     np.testing.assert_array_equal([first.data, last.data], [data[:, :16], data[:, 32:]])
     assert {note["kind"] for note in notes(archive)} == {"damaged"}
@@ -88,7 +88,7 @@ def test_the_frames_around_a_damaged_one_arrive_and_a_sound_copy_heals(tmp_path)
 
 
 def test_a_file_torn_anywhere_is_ended_at_its_last_whole_span(tmp_path):
-    data = counts(300, 48)
+    data = counts(600, 48)
     parcels, archive = unpack_all(outbox(tmp_path, data)), Archive(tmp_path / "archive")
     for parcel in parcels:
         archive.store(parcel)
@@ -156,7 +156,7 @@ def test_a_stream_that_no_uplink_named_is_set_aside(tmp_path, fields):
 
 
 def test_a_damaged_description_costs_no_samples_if_the_run_goes_on(tmp_path):
-    data = counts(300, 32)
+    data = counts(600, 32)
     content = bytearray(outbox(tmp_path, data))
     content[30] ^= 1
     archive = store_all(tmp_path / "archive", unpack_all(bytes(content)))

@@ -224,7 +224,7 @@ def test_damage_in_the_spool_is_reported_at_both_ends_and_the_rest_arrives(site)
     result = todpack("decompress", site.archive, site.folder / "out.npz")
     assert not result.returncode, result.stderr
     decoded = np.load(site.folder / "out.npz")["data"]
-    assert 0 < np.isnan(decoded).sum() <= 256 * 1000
+    assert 0 < np.isnan(decoded).sum() <= 512 * 1000
     np.testing.assert_array_equal(decoded[~np.isnan(decoded)], data[~np.isnan(decoded)])
 
 

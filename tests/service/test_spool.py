@@ -33,7 +33,7 @@ def frames(content):
 @pytest.mark.parametrize("choice", [{}, {"lossless": True}, {"max_noise": 0.01}])
 @pytest.mark.parametrize("step", [37, 5000])
 def test_frames_are_those_of_the_codec_however_the_blocks_were_cut(tmp_path, choice, step):
-    data = np.random.default_rng(0).standard_normal((270, 1700)).astype("f4")
+    data = np.random.default_rng(0).standard_normal((530, 900)).astype("f4")
     pole = Pole(tmp_path, codec.Settings(frame_samples=256, **choice), 1 << 20)
     content = pole.drain(feed_of(data, step)).pack().content()
     encoder = codec.Encoder(unpack_all(content)[0].stream, frame_samples=256, **choice)
