@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._bargain import Bargain, FixedRateBargain
 from ._body import Coded, seeds_of
 from ._fit import Aims
 from ._fixed_rate import encode_fixed_rate
-from ._header import MAX_FRAME_SAMPLES, FrameHeader
+from ._header import FrameHeader
 from ._lattice import encode_lattice
 from ._layout import tracks_per_row
 from ._memory import workspace
 from ._model import Model
-from ._modes import Bargain, choose_modes
+from ._modes import choose_modes
 from ._prediction import Prediction, fit_prediction, lattice_sigma
 from ._prepare import Prepared
 from ._samples import Array
@@ -22,13 +23,9 @@ from ._settings import Method, Settings
 from ._shared import NO_MODES, Modes, add_modes, shared_signal
 from ._signal import Signal
 from ._steps import choose_lattice
-from ._white import White, measure_white
+from ._white import White, measure_white, median_over_mean
 from ._window import SIGMA, WHITE, pool
 
-# A fixed rate is chosen to be known in advance, so side information must more than pay.
-_FIXED_RATE_PRICE = 1.3
-# At a fixed rate only strong modes pay, and this many samples are enough to find those.
-_FIXED_RATE_SEARCH = 1 << 18
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
 # short predictor will do, if it comes this close to the limit that the spectrum sets.
 _LARGE_FRAME, _CLOSE_ENOUGH = 256, 1.2
@@ -80,9 +77,7 @@ class Analysis:
         if header.method is Method.DEFAULT:
             close_enough = _CLOSE_ENOUGH if len(prepared.coded) > _LARGE_FRAME else 0.0
             aims = self._aims(0.0, relative_error, white, close_enough * white.unpredictable)
-            # Once the residual is down to the white level, the loss is the one that was asked for.
-            bargain = Bargain(_FIXED_RATE_PRICE, 0.9 * white.level, _FIXED_RATE_SEARCH)
-            if chosen := choose_modes(prepared, aims, bargain):
+            if chosen := choose_modes(prepared, aims, FixedRateBargain(white.level)):
                 modes, templates = chosen
                 add_modes(lanes, templates, -modes.weights.values(), lanes)
                 prepared.bridge_again(lanes)
@@ -103,13 +98,15 @@ class Analysis:
 
     def _on_lattice(self, white: White) -> _Result:
         prepared = self.prepared
+        # A level that rests on few samples is uncertain, so the budget backs off.
+        samples = np.resize(self.history[:, WHITE, 1].repeat(self._per_row), len(white.level))
+        cautious = white._replace(level=white.level * median_over_mean(samples))
         step, on_trellis, error, too_fine = choose_lattice(
-            self.tracks, prepared, white, self.header
+            self.tracks, prepared, cautious, self.header
         )
-        never = np.zeros_like(white.level)
-        aims = self._aims(error, 0.0, white, never)
+        aims = self._aims(error, 0.0, white, np.zeros_like(white.level))
         modes, shared, own = None, NO_MODES, prepared.lanes
-        if chosen := choose_modes(prepared, aims, Bargain(1.0, never, MAX_FRAME_SAMPLES)):
+        if chosen := choose_modes(prepared, aims, Bargain()):
             modes, templates = chosen
             weights, own = modes.weights.values(), workspace("filtered", prepared.lanes.shape)
             add_modes(prepared.lanes, templates, -weights, own)
@@ -125,6 +122,10 @@ class Analysis:
         codes, escapes, squares = encode_lattice(prepared.lanes, shared, model)
         return _Result(Signal(model, escapes, codes), modes, squares * on_trellis, too_fine)
 
+    @property
+    def _per_row(self) -> int:
+        return tracks_per_row(self.header.samples)
+
     def _aims(self, error: Array | float, relative: float, white: White, enough: Array) -> Aims:
         # Counting rounding as noise keeps the taps small enough for float32.
         error = error + (_PRECISION * np.maximum(self.prepared.peak, 1)) ** 2
@@ -132,9 +133,8 @@ class Analysis:
 
     def _pool(self, variances: Array, samples: Array, efficiency: float, which: int) -> None:
         counted = (samples * self.prepared.coded).astype(np.float32)
-        exponents, per_row = self.prepared.units.exponents, tracks_per_row(self.header.samples)
-        window = int(self.settings.window)
-        pool(variances, counted, exponents, per_row, efficiency, window, self.history, which)
+        exponents, window = self.prepared.units.exponents, int(self.settings.window)
+        pool(variances, counted, exponents, self._per_row, efficiency, window, self.history, which)
 
     def _model(
         self, prediction: Prediction, sigma: Schedule, step: Schedule, dithered: Array

@@ -82,9 +82,10 @@ def seeds_of(header: FrameHeader) -> Array:
 
 def _receipt_depths(header: FrameHeader, signal: Signal) -> Array:
     """A lossless track stores no receipt, and an exact one only its white level."""
-    if header.method.is_fixed_rate:
-        return 2 * signal.model.coded
-    return (header.method is Method.BUDGET) * signal.model.coded + signal.model.dithered
+    coded = signal.model.coded
+    errors = coded if header.method.is_fixed_rate else signal.model.dithered
+    depths: Array = errors + coded * (header.method is not Method.LOSSLESS)
+    return depths
 
 
 def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> Coded:

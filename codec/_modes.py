@@ -1,10 +1,10 @@
 """Chooses the shared modes of a frame, and keeps only those that save more than they cost."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from ._bargain import Bargain
 from ._fit import BITS_PER_TAP, Aims, fit
 from ._jit import kernel
 from ._lanes import LANES
@@ -47,24 +47,13 @@ _TEMPLATE_AIMS = Aims(_ZEROS + np.float32(1e-6), _ZEROS, _ZEROS, 0.0)
 _UNIT_STEP = Schedule.of(_ZEROS + 1)
 
 
-class Bargain(NamedTuple):
-    """What the codec is willing to pay for a smaller residual."""
-
-    price: float
-    """The cost of a bit of side information, in bits saved."""
-    enough: Array
-    """For each track, the residual's variance below which nothing more is gained."""
-    search_samples: int
-    """About how many of the frame's samples to search for patterns."""
-
-
 def choose_modes(prepared: Prepared, aims: Aims, bargain: Bargain) -> tuple[Modes, Array] | None:
     """The modes and their decoded templates, as (time, 16)."""
     length, coded = prepared.length, prepared.coded > 0
-    tracks = np.count_nonzero(coded)
+    tracks = int(coded.sum())
     if tracks < _FEWEST_TRACKS or length < _FEWEST_SAMPLES:
         return None
-    noise = np.sqrt(aims.floor + aims.error)
+    noise = np.sqrt(bargain.noise(aims.floor + aims.error))
     inverse_noise = np.where(coded, 1 / noise, np.float32(0))
     thinning = max(1, tracks * length // bargain.search_samples)
     patterns = find_patterns(prepared.lanes, length, inverse_noise, _trusted(prepared), thinning)
@@ -86,7 +75,7 @@ def choose_modes(prepared: Prepared, aims: Aims, bargain: Bargain) -> tuple[Mode
     counts = [0, *(count for count in _TRIAL_COUNTS if count < most), most]
     side_bits = np.append(0, _mode_bits(prediction, weights, coded, length)).cumsum()[counts]
     bits = _trial_bits(prepared, templates, weights, counts, aims, bargain)
-    if not (count := counts[(bits + bargain.price * side_bits / (tracks * length)).argmin()]):
+    if not (count := counts[(bits + bargain.price(side_bits / (tracks * length))).argmin()]):
         return None
     unused, sigma = np.zeros(LANES, np.int32), lattice_sigma(prediction, 0.0, 1.0)
     model = Model(
@@ -162,7 +151,7 @@ def _trial_bits(
     cost = measure_residual(samples, live, span, predictor, span, "bright again").cost
     variances = np.exp2(cost + _COST_BIAS) + aims.error * (1 + noise_gain)
     variances /= np.maximum(1 - aims.relative_error * noise_gain, 0.1)
-    bits = np.log2(np.maximum(variances, bargain.enough[every])) / 2
+    bits = bargain.loss(variances, every)
     bits += BITS_PER_TAP * predictor.order / prepared.length
     result: Array = bits.reshape(-1, LANES).sum(axis=1) / LANES
     return result

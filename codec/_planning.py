@@ -3,21 +3,18 @@
 import numpy as np
 
 from ._analysis import Analysis
-from ._body import Body, Coded
+from ._audit import audit
+from ._body import Body
 from ._header import FrameHeader
 from ._layout import SHORTEST_CODED_TRACK
 from ._prepare import Prepared, prepare
 from ._repair import Tolerance
-from ._samples import Array, power_of_two
-from ._schedule import BLOCK, to_code
+from ._samples import Array
 from ._settings import Method, Settings
-from ._steps import output_rounding
-from ._synthesis import decode_tracks
+from ._steps import fits_exactly
 from ._verbatim import encode_verbatim
 
 NO_PATCHES = np.zeros((2, 0), np.int64)
-
-_LARGEST_EXACT_INTEGER = 2**52
 
 
 def verbatim_body(tracks: Array) -> Body:
@@ -34,11 +31,12 @@ def plan_body(tracks: Array, header: FrameHeader, settings: Settings, history: A
         updated = history.copy()
         coded, failed = Analysis(tracks, prepared, header, settings, updated).run()
         if not failed.any():
-            history[:] = updated
             verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
             body = Body(coded, verbatim, *_patches(tracks, prepared, header))
-            _correct_receipts(tracks, prepared, header, body, coded)
-            return body
+            failed = audit(tracks, prepared, header, body, coded)
+            if not failed.any():
+                history[:] = updated
+                return body
         refused |= failed[: len(tracks)]
     return verbatim_body(tracks)
 
@@ -54,13 +52,11 @@ def _tolerance(header: FrameHeader) -> Tolerance:
 
 
 def _beyond_modelling(tracks: Array, header: FrameHeader) -> Array:
-    lossless = header.method is Method.LOSSLESS
-    unsuited = header.is_channel or (lossless and tracks.dtype.kind not in "iu")
-    refused = np.full(len(tracks), unsuited or tracks.shape[1] < SHORTEST_CODED_TRACK)
-    if lossless and not unsuited and tracks.itemsize == 8:
-        refused |= tracks.max(axis=1) > _LARGEST_EXACT_INTEGER
-        refused |= tracks.min(axis=1) < -_LARGEST_EXACT_INTEGER
-    return refused
+    if header.is_channel or tracks.shape[1] < SHORTEST_CODED_TRACK:
+        return np.ones(len(tracks), bool)
+    return (
+        ~fits_exactly(tracks) if header.method is Method.LOSSLESS else np.zeros(len(tracks), bool)
+    )
 
 
 def _patches(tracks: Array, prepared: Prepared, header: FrameHeader) -> tuple[Array, bytes]:
@@ -75,26 +71,3 @@ def _patches(tracks: Array, prepared: Prepared, header: FrameHeader) -> tuple[Ar
     firsts = np.flatnonzero(np.append(True, breaks))
     runs = np.array([places[firsts], np.diff(firsts, append=len(places))])
     return runs, encode_verbatim(values[None, firsts])
-
-
-def _correct_receipts(
-    tracks: Array, prepared: Prepared, header: FrameHeader, body: Body, coded: Coded
-) -> None:
-    """Decode the frame where the kernels cannot know the error: at holes, and from rounding."""
-    if header.method is Method.LOSSLESS:
-        return
-    track, heights = prepared.jumps[0] // prepared.length, np.abs(prepared.jumps[1])
-    reach = prepared.peak + np.bincount(track, heights, len(prepared.peak))
-    rounded = (
-        to_code(16 * output_rounding(prepared.units.offsets, reach, header)) > coded.receipts[1]
-    )
-    rounded[prepared.holed] = True
-    unsure = np.flatnonzero(rounded & (prepared.coded > 0) & (coded.receipts[1] > 0))
-    if not len(unsure):
-        return
-    decoded = np.empty(tracks.shape, header.dtype)
-    decode_tracks(header, body, decoded)
-    errors = decoded[unsure].astype(float) - tracks[unsure]
-    errors /= power_of_two(prepared.units.exponents[unsure, None])
-    real = prepared.live.sum(axis=1).ravel()[unsure] * BLOCK
-    coded.receipts[1, unsure] = to_code(np.sqrt(np.nansum(errors**2, axis=1) / real))

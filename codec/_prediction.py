@@ -35,7 +35,7 @@ def fit_prediction(
     if (residual.starts[1:2] < NEVER).any():
         variances = np.where(residual.starts < NEVER, residual.variances, residual.variances[0])
         disturbed |= variances.max(axis=0) > _HARMLESS_CONTRAST * variances.min(axis=0)
-    for group in np.flatnonzero(disturbed.reshape(-1, LANES).any(axis=1)):
+    for group in np.flatnonzero(disturbed.reshape(-1, LANES).any(axis=1)).tolist():
         _refit(result, group, lanes[group, None], live[group, None], length, aims, window)
     return result
 

@@ -32,7 +32,7 @@ class Prepared(NamedTuple):
     jumps: Array
 
     def bridge_again(self, own: Array, shared: Array | None = None) -> None:
-        """Bridge the holes in `own`, which is `lanes` less the `shared` modes. Update `lanes` too."""
+        """Bridge the holes in `own`, the lanes less their `shared` modes, and so in `lanes`."""
         if len(self.holed):
             groups, places = np.divmod(self.holed, LANES)
             index = (groups, slice(self.length), places)

@@ -14,6 +14,8 @@ from ._white import White
 
 # With more steps than this, float32 rounding would use up a noticeable part of the budget.
 _MAX_TRELLIS_POINT = 1 << 19
+_EXACT_INTEGERS = 1 << 52
+_HEAD_SAMPLES = 64
 
 
 class Lattice(NamedTuple):
@@ -26,19 +28,24 @@ class Lattice(NamedTuple):
 
 def choose_lattice(tracks: Array, prepared: Prepared, white: White, header: FrameHeader) -> Lattice:
     if header.method is Method.LOSSLESS:
-        grid = _integer_grid(tracks, prepared)
+        grid = _own_grid(tracks, prepared, prepared.coded > 0)
         none = np.zeros_like(prepared.coded)
-        return Lattice(Schedule.of(grid), none, 0 * grid, ~(prepared.peak < grid * MAX_POINT / 2))
+        return Lattice(
+            Schedule.of(grid),
+            none,
+            0 * grid,
+            ~(np.maximum(prepared.peak, 1) < grid * MAX_POINT / 2),
+        )
     allowed = ((1 + header.max_noise) ** 2 - 1) * white.level
     rounding = output_rounding(prepared.units.offsets, prepared.peak, header)
     error = np.maximum(allowed - rounding**2 / 12, allowed / 4)
     step = np.sqrt(error / DISTORTION)
     # The trellis spends as many bits as plain rounding to nearly twice its step would.
-    grid = _coarse_grid(tracks, prepared, 1.95 * step)
-    exact = grid > 0
+    grid = _own_grid(tracks, prepared, prepared.grid >= 1.95 * step)
+    exact = grid >= 1.95 * step
     steps = np.where(exact, grid, step * np.sqrt(white.shape))
     most = np.where(exact, MAX_POINT / 2, _MAX_TRELLIS_POINT)
-    too_fine = ~(prepared.peak < most * steps.min(axis=0))
+    too_fine = ~(np.maximum(prepared.peak, 1) < most * steps.min(axis=0))
     on_trellis = (prepared.coded * ~exact).astype(np.int32)
     return Lattice(Schedule.of(steps, white.starts), on_trellis, error * ~exact, too_fine)
 
@@ -49,23 +56,37 @@ def output_rounding(offsets: Array, reach: Array, header: FrameHeader) -> Array:
     return power_of_two(exponents - 1 - np.finfo(header.dtype).nmant)
 
 
-def _integer_grid(tracks: Array, prepared: Prepared) -> Array:
-    """The largest power of two that divides all of a track's integers."""
-    ones = np.ones(len(prepared.coded), np.int64)
-    ones[: len(tracks)] = np.bitwise_or.reduce(tracks, axis=1)
-    grid: Array = (ones & -ones) * power_of_two(-prepared.units.exponents)
-    return grid
+def common_grid(tracks: Array) -> Array:
+    """The largest power of two that divides all of each track's finite samples."""
+    if tracks.dtype.kind in "iu":
+        ones = np.bitwise_or.reduce(tracks, axis=1).astype(np.int64)
+        grids: Array = np.abs((ones & -ones).astype(float))
+    else:
+        fractions, exponents = np.frexp(tracks.astype(float))
+        digits = np.ldexp(fractions, 53).astype(np.int64)
+        lowest = np.ldexp((digits & -digits).astype(float), exponents - 53)
+        grids = lowest.min(axis=1, where=np.isfinite(tracks) & (tracks != 0), initial=np.inf)
+    return grids
 
 
-def _coarse_grid(tracks: Array, prepared: Prepared, least: Array) -> Array:
-    """A power of two, from `least` up to the unit, that divides all of a track. Otherwise 0."""
-    fraction, exponents = np.frexp(prepared.grid.astype(float))
-    digits = np.ldexp(fraction, 53).astype(np.int64)
-    grid: Array = np.minimum((digits & -digits) * power_of_two(exponents - 53), 1)
-    grid[~(grid >= least)] = 0
-    for track in np.flatnonzero(grid):
-        spacing = grid[track] * power_of_two(prepared.units.exponents[track])
-        if tracks.dtype.kind == "f" or spacing > 1:
-            counts = tracks[track] / spacing
-            grid[track] *= not (np.abs(counts - np.rint(counts)) > 0).any()
-    return grid
+def fits_exactly(tracks: Array) -> Array:
+    """Whether float32 lanes, and a float64 offset, can hold each track to the last bit."""
+    if tracks.dtype.kind == "b" or tracks.itemsize > 8:
+        return np.zeros(len(tracks), bool)
+    if tracks.dtype.kind in "iu":
+        fits: Array = (tracks.max(axis=1) < _EXACT_INTEGERS) & (
+            tracks.min(axis=1) > -_EXACT_INTEGERS
+        )
+        return fits
+    # Most floats are on no such grid, and their first few samples show it.
+    head = tracks[:, :_HEAD_SAMPLES]
+    fits = ~(np.ptp(head.astype(float), axis=1) >= MAX_POINT / 2 * common_grid(head))
+    fits[fits] = ~(np.signbit(tracks[fits]) & (tracks[fits] == 0)).any(axis=1)
+    return fits
+
+
+def _own_grid(tracks: Array, prepared: Prepared, wanted: Array) -> Array:
+    """`common_grid` of the `wanted` tracks, in their units, and no coarser than those. Else 0."""
+    grids, chosen = np.zeros(len(wanted)), np.flatnonzero(wanted & (prepared.coded > 0))
+    grids[chosen] = common_grid(tracks[chosen]) / power_of_two(prepared.units.exponents[chosen])
+    return np.minimum(grids, 1, out=grids)

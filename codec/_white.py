@@ -83,6 +83,13 @@ def measure_white(prepared: Prepared, band: tuple[float, float], overlap: bool) 
     return white
 
 
+def median_over_mean(samples: Array) -> Array:
+    """How far below the truth the median of a Welch spectrum of so many samples lies."""
+    segments = np.maximum(samples // (SEGMENT // 2) - 1, 1)
+    ratio: Array = (1 - 1 / (9 * segments)) ** 3
+    return ratio
+
+
 @inline
 def _exposure(live: Array, start: int, stop: int, length: int) -> Lanes:
     """The share of real samples in a stretch."""
@@ -117,7 +124,7 @@ def _measure_pairs(x: Array, live: Array, plan: _Plan, work: _Scratch) -> None:
 
 @inline
 def _find_shape(work: _Scratch, bins: int, white: White, first: int) -> None:
-    """Fill in the shape, and take away the exposure of the pairs that are not at the usual level."""
+    """Fill in the shape, and take away the exposure of pairs that are off the usual level."""
     pairs = len(work.powers)
     usual = quantile(work.levels, work.exposures, 0, pairs, 0.499, 5)
     tolerance = _UNUSUAL_SIGMAS * _BIN_SCATTER / math.sqrt(bins)

@@ -188,7 +188,18 @@ def test_lossless_keeps_every_bit(tod):
     )
 
 
-@settings(max_examples=150)
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "longdouble"])
+@pytest.mark.parametrize("odd", [-0.0, 0.0, np.nan, -np.nan, np.inf, 1e-7, 1 / 3, 6e4])
+@pytest.mark.parametrize("step", [1, 2**-6])
+def test_lossless_floats_on_a_grid_keep_every_bit(dtype, odd, step):
+    tod = ((np.rint(9 * noise(16, 2000)) + 0.0) * step).astype(dtype)
+    tod[3, 1500] = tod[4, 0] = odd
+    decoded, size = round_trip(tod, lossless=True)
+    assert decoded.tobytes() == tod.tobytes()
+    assert size < 7 or dtype == "longdouble"
+
+
+@settings(max_examples=300)
 @given(st.integers(0, 2**32), NUMERIC, st.sampled_from(list(ALL)))
 def test_any_mixture_of_troubles_has_an_honest_receipt(seed, dtype, name):
     rng = np.random.default_rng(seed)

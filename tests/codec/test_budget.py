@@ -19,6 +19,12 @@ def test_every_detector_keeps_its_budget(budget):
     assert increases.max() < 1.2
 
 
+@pytest.mark.parametrize("samples", [300, 1000])
+def test_a_short_recording_keeps_its_budget_too(samples):
+    tod = noise(200, samples)
+    assert 0.008 < np.median(noise_increase(tod, round_trip(tod, max_noise=0.01)[0])) < 0.0105
+
+
 def test_white_noise_needs_fewer_bits_than_any_scalar_quantiser():
     tod = noise(64, 8192)
     decoded, size = round_trip(tod, max_noise=0.01)

@@ -71,7 +71,7 @@ def test_real_recordings(name, most_noise, most_bits):
     assert size / np.isfinite(increases).mean() <= most_bits
 
 
-@pytest.mark.parametrize("detectors", [64, 200])
+@pytest.mark.parametrize("detectors", [32, 64, 400])
 def test_half_wave_plate(detectors):
     tod = simulate(detectors, 8192, rate=200, hwp=True, anti_alias=True)
     decoded, size = round_trip(tod)

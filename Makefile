@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PACKAGES := cli codec formats service validation
+
+.PHONY: demo test lint
+
+demo: .venv/base
+	$(BIN)/todpack demo
+
+# The kernels are compiled first, so that the tests' many processes all find them cached.
+test: .venv/all
+	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# The packages are top-level folders, so mypy is shown them through a link named todpack.
+lint: .venv/all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/types && ln -sfn ../.. build/types/todpack
+	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml $(PACKAGES:%=-p todpack.%)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"todpack needs Python 3.11 or later: name one, as in make demo PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/all: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --editable ".[all]" --group dev
+	touch $@ .venv/base
