@@ -1,0 +1,128 @@
+"""Validation is worth something only if a faulty codec fails it."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from todpack import codec
+from todpack.cli._app import app
+from todpack.validation._sky import _run, as_json, as_page
+from todpack.validation._sky._checks import Case, Estimate
+from todpack.validation._sky._codecs import with_gamma
+from todpack.validation._sky._noise import WHITE
+from todpack.validation._sky._paper import go_deeper, stream
+from todpack.validation._sky._raw import check_raw
+from todpack.validation._sky._sources import check_sources
+from todpack.validation._sky._theory import GAMMA
+
+compress, decompress = codec.compress, codec.decompress
+
+
+def failed(lab):
+    return {(check.test, check.codec) for check in lab.findings.checks if check.passed is False}
+
+
+def scale_gamma(monkeypatch, factor):
+    def faulty(tod, bits, **options):
+        blob = compress(tod, bits, **options)
+        return with_gamma(blob, max(1, GAMMA[bits] * factor)) if options["plain"] else blob
+
+    monkeypatch.setattr(codec, "compress", faulty)
+
+
+def alter_decoded(monkeypatch, fault):
+    """Give back fault(original, decoded) in place of what the codec decodes."""
+    originals = []
+
+    def remember(tod, *choice, **options):
+        originals[:] = [tod]
+        return compress(tod, *choice, **options)
+
+    monkeypatch.setattr(codec, "compress", remember)
+    monkeypatch.setattr(codec, "decompress", lambda blob: fault(originals[0], decompress(blob)))
+
+
+def test_the_same_small_run_passes_without_a_fault(lab):
+    stream(lab, WHITE)
+    assert lab.findings.checks
+    assert not failed(lab)
+
+
+def test_a_gamma_that_is_two_percent_high_fails(lab, monkeypatch):
+    scale_gamma(monkeypatch, 1.02)
+    stream(lab, WHITE)
+    assert failed(lab) >= {("gain", "plain-2"), ("gain", "plain-3")}
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+def test_a_sigma_that_is_ten_percent_off_fails(lab, monkeypatch, factor):
+    def misled(tod, *choice, **options):
+        """Decoys between the samples lead the real codec to the wrong σ."""
+        decoys = np.float32(2 * factor - 1) * np.roll(tod, 1, axis=0)
+        return compress(
+            np.stack([tod, decoys], -1).reshape(*tod.shape[:-1], -1), *choice, **options
+        )
+
+    monkeypatch.setattr(codec, "compress", misled)
+    monkeypatch.setattr(codec, "decompress", lambda blob: decompress(blob)[..., ::2].copy())
+    stream(lab, WHITE)
+    assert failed(lab) >= {("increase", "plain-1"), *(("gain", f"plain-{n}") for n in GAMMA)}
+
+
+def test_added_noise_that_is_not_flat_fails(lab, monkeypatch):
+    def echo(tod, decoded):
+        error = decoded - tod
+        return tod + (error + np.roll(error, 32)) * np.float32(0.5**0.5)
+
+    alter_decoded(monkeypatch, echo)
+    stream(lab, WHITE)
+    assert failed(lab) >= {("tilt", "plain-3"), ("flat", "plain-3")}
+
+
+def test_drawing_that_disagrees_with_streaming_fails(lab, monkeypatch):
+    with monkeypatch.context() as patch:
+        alter_decoded(patch, lambda tod, decoded: tod + (decoded - tod) * np.float32(0.8))
+        stream(lab, WHITE)
+    go_deeper(lab, WHITE)
+    assert failed(lab) >= {("increase", "plain-3"), ("drawing", "plain-3")}
+
+
+def test_unequal_gains_within_pairs_fail_as_leakage(lab, monkeypatch):
+    def unequal(tod, decoded):
+        decoded[::2] *= np.float32(1.005)
+        return decoded
+
+    alter_decoded(monkeypatch, unequal)
+    check_raw(lab)
+    assert ("leakage", "default-3") in failed(lab)
+
+
+def test_a_default_codec_that_is_only_the_quantiser_fails(lab, monkeypatch):
+    monkeypatch.setattr(codec, "compress", lambda tod, bits, **_: compress(tod, 3, plain=True))
+    check_raw(lab)
+    check_sources(lab)
+    assert failed(lab) >= {("increase", "default-3"), ("flux", "default-3"), ("flux", "budget-1%")}
+
+
+def test_the_command_says_what_failed_and_exits_with_one(monkeypatch, tmp_path):
+    scale_gamma(monkeypatch, 0.5)
+    monkeypatch.setattr(_run, "_STEPS", _run._STEPS[:3])
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    small = ["--preset", "paper", "--nside", "1024", "--area", "40", "--hits", "320"]
+    result = CliRunner().invoke(app, ["validate", *small, "--report", str(tmp_path / "sky.html")])
+    assert result.exit_code == 1
+    for text in (result.stdout, (tmp_path / "sky.html").read_text(encoding="utf-8")):
+        assert "Gain of the maps: plain-3" in text
+        assert "checks are outside their tolerances" in text
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_a_value_that_is_no_number_fails_and_can_be_written(lab, value):
+    check = Case("white", "plain-3", 800).check("increase", "TT", Estimate(value, value), 0.02)
+    lab.record(check, replace(check, at_most=True))
+    assert [check.passed for check in lab.findings.checks] == [False, False]
+    assert json.loads(as_json(lab.plan, lab.findings))["rows"][0]["increase"] is None
+    assert "FAIL: 2 of 2" in as_page(lab.plan, lab.findings)
