@@ -89,4 +89,4 @@ def _own_grid(tracks: Array, prepared: Prepared, wanted: Array) -> Array:
     """`common_grid` of the `wanted` tracks, in their units, and no coarser than those. Else 0."""
     grids, chosen = np.zeros(len(wanted)), np.flatnonzero(wanted & (prepared.coded > 0))
     grids[chosen] = common_grid(tracks[chosen]) / power_of_two(prepared.units.exponents[chosen])
-    return np.minimum(grids, 1, out=grids)
+    return grids.clip(max=1)
