@@ -61,7 +61,8 @@ class Analysis:
     def run(self) -> Attempt:
         prepared, fixed_rate = self.prepared, self.header.method.is_fixed_rate
         # Only a budget's step hangs on the white level, and so needs all the precision there is.
-        white = measure_white(prepared, self.settings.band, overlap=not fixed_rate)
+        spacing = 2 if fixed_rate and self._is_large else 0.5
+        white = measure_white(prepared, self.settings.band, spacing)
         self._pool(white.level[None], white.samples[None], white.efficiency, WHITE)
         result = self._at_fixed_rate(white) if fixed_rate else self._on_lattice(white)
         variances = [white.level * white.mean_shape, result.squared_errors / prepared.length]
@@ -75,14 +76,14 @@ class Analysis:
         lanes, length, relative_error = prepared.lanes, prepared.length, header.gamma - 1
         aims, modes = None, None
         if header.method is Method.DEFAULT:
-            close_enough = _CLOSE_ENOUGH if len(prepared.coded) > _LARGE_FRAME else 0.0
+            close_enough = _CLOSE_ENOUGH if self._is_large else 0.0
             aims = self._aims(0.0, relative_error, white, close_enough * white.unpredictable)
             if chosen := choose_modes(prepared, aims, FixedRateBargain(white.level)):
                 modes, templates = chosen
                 add_modes(lanes, templates, -modes.weights.values(), lanes)
                 prepared.bridge_again(lanes)
         prediction = fit_prediction(lanes, prepared.live, length, aims, self.settings.window)
-        residual = prediction.residual.in_use()
+        residual = prediction.residual
         self._pool(residual.variances, residual.samples, 1.0, SIGMA)
 
         dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
@@ -113,7 +114,6 @@ class Analysis:
             shared = shared_signal(templates, weights)
             prepared.bridge_again(own, shared)
         prediction = fit_prediction(own, prepared.live, prepared.length, aims, self.settings.window)
-        prediction = prediction._replace(residual=prediction.residual.in_use())
 
         steps = step.at(prediction.residual.starts + 1)
         local_error = error * (steps / step.rms(prepared.length)) ** 2
@@ -121,6 +121,10 @@ class Analysis:
         model = self._model(prediction, sigma, step, on_trellis)
         codes, escapes, squares = encode_lattice(prepared.lanes, shared, model)
         return _Result(Signal(model, escapes, codes), modes, squares * on_trellis, too_fine)
+
+    @property
+    def _is_large(self) -> bool:
+        return len(self.prepared.coded) > _LARGE_FRAME
 
     @property
     def _per_row(self) -> int:

@@ -31,7 +31,7 @@ def audit(
         unsure[prepared.holed] = True
         unsure = np.where(exact, np.abs(offsets) + reach > _SAFE_REACH, unsure)
     failed = np.zeros(len(offsets), bool)
-    if not len(chosen := np.flatnonzero(unsure & (model.coded > 0))):
+    if not len(chosen := (unsure & (model.coded > 0)).nonzero()[0]):
         return failed
 
     decoded = np.empty(tracks.shape, header.dtype)

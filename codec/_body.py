@@ -10,11 +10,11 @@ from ._model import dither_seeds
 from ._records import Bytes, damaged
 from ._repair import MAX_JUMP
 from ._samples import Array
-from ._schedule import MAX_CODE
+from ._schedule import CODE_DIFFERENCES, MAX_CODE
 from ._settings import Method
 from ._shared import MAX_MODES, Modes
 from ._signal import Signal
-from ._tables import TableReader, TableWriter, within
+from ._tables import Limits, TableReader, TableWriter
 from ._transfer import MAX_EXPONENT, MAX_OFFSET, Units, padded
 
 
@@ -40,12 +40,13 @@ class Body(NamedTuple):
     def parts(self, header: FrameHeader) -> list[Bytes]:
         tables = TableWriter()
         count = Tracks(header.count, header.samples).number
-        tables.table(self.coded.signal.model.coded[:count] if self.coded else np.zeros(count))
+        tables.table(self.coded.signal.model.coded[:count] if self.coded else np.zeros(count, int))
         if self.coded:
             signal, units, receipts, modes, jumps = self.coded
             coded = signal.model.coded
             signal.write(tables, header.method.is_fixed_rate)
-            tables.table(units, 2 * coded)
+            tables.table(units.exponents, coded)
+            tables.table(units.offsets, coded)
             tables.table(receipts - signal.model.sigma.codes[0], _receipt_depths(header, signal))
             tables.number(len(modes.weights.counts) if modes else 0)
             if modes:
@@ -61,14 +62,14 @@ class Body(NamedTuple):
         """Parse and check everything but the sections' contents."""
         tables = TableReader(data)
         tracks = Tracks(header.count, header.samples)
-        flags = tables.line(np.arange(padded(tracks.number)) < tracks.number)
-        flags = within("kind of track", flags, 0, 1).astype(np.int32)
+        present = np.arange(padded(tracks.number)) < tracks.number
+        flags = tables.line(present, Limits("kind of track", 0, 1)).astype(np.int32)
         coded = _read_coded(tables, header, flags) if flags.any() else None
         verbatim = tables.section()
         places = tracks.number * tracks.length
-        starts, lengths = patches = tables.events("patches", 2, places)
-        within("patch", lengths, 1, places)
-        within("patch", np.diff(starts, append=places) - lengths, 0, places)
+        starts, lengths = patches = tables.events(places, Limits("patch", 1, places))
+        if patches.size and (lengths > np.diff(starts, append=places)).any():
+            raise damaged("a frame's patches overlap")
         body = cls(coded, verbatim, patches, tables.section())
         tables.finish()
         return body
@@ -95,14 +96,12 @@ def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> Coded
     signal = Signal.read(
         tables, coded, tracks.length, seeds_of(header), header.method.is_fixed_rate
     )
-    units = Units(*tables.table(2, 2 * coded))
-    within("unit", units.exponents, -MAX_EXPONENT, MAX_EXPONENT)
-    within("offset", units.offsets, -MAX_OFFSET, MAX_OFFSET)
+    exponents = tables.line(coded, Limits.around_zero("unit", MAX_EXPONENT))
+    units = Units(exponents, tables.line(coded, Limits.around_zero("offset", MAX_OFFSET)))
     depths = _receipt_depths(header, signal)
-    receipts = (tables.table(2, depths) + signal.model.sigma.codes[0]) * (depths > [[0], [1]])
-    within("receipt", receipts, 0, MAX_CODE)
+    receipts = tables.table(2, depths, CODE_DIFFERENCES) + signal.model.sigma.codes[0]
+    receipts = Limits("receipt", 0, MAX_CODE).check(receipts * (depths > np.arange(2)[:, None]))
     count = tables.number("number of modes", MAX_MODES)
     modes = Modes.read(tables, count, coded, tracks.length) if count else None
-    jumps = tables.events("jumps", 2, tracks.number * tracks.length)
-    within("jump", jumps[1], -MAX_JUMP, MAX_JUMP)
+    jumps = tables.events(tracks.number * tracks.length, Limits.around_zero("jump", MAX_JUMP))
     return Coded(signal, units, receipts, modes, jumps)

@@ -27,6 +27,8 @@ class Covariance(NamedTuple):
     """matrix[i, j] = Σ weight(t) x[t - i] x[t - j]."""
     weights: Array
     chunk: Array
+    filters: Array
+    """Room for the taps, and the forward and backward filters, that are fitted to it."""
 
 
 def new_covariance(length: int) -> Covariance:
@@ -34,6 +36,7 @@ def new_covariance(length: int) -> Covariance:
         workspace("covariance", (LAGS + 3, LAGS, LANES), np.float64),
         workspace("weights", (length // BLOCK + 1, LANES), np.float64),
         workspace("chunk", (_LEAD + _CHUNK_BLOCKS * BLOCK, LANES), np.float64),
+        workspace("filters", (3, LAGS, LANES), np.float64),
     )
 
 
@@ -56,7 +59,7 @@ def weigh(covariance: Covariance, live: Array) -> Lanes:
 @inline
 def _add_products(covariance: Covariance, first_block: int, blocks: int, lags: int) -> None:
     """Add a chunk's weighted x[t] x[t - lag] to the first column, four lags at a time."""
-    matrix, weights, x = covariance
+    matrix, weights, x, _ = covariance
     for lag in range(0, lags, 4):
         one, two = get(matrix, (lag, 0)), get(matrix, (lag + 1, 0))
         three, four = get(matrix, (lag + 2, 0)), get(matrix, (lag + 3, 0))
@@ -79,7 +82,7 @@ def _add_products(covariance: Covariance, first_block: int, blocks: int, lags: i
 
 @inline
 def measure_covariance(covariance: Covariance, samples: Array, mean: Lanes, lags: int) -> None:
-    matrix, weights, x = covariance
+    matrix, weights, x, _ = covariance
     blocks = len(weights) - 1
     for i in range(lags + 3):
         for j in range(lags):

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._covariance import LAGS, Covariance, measure_covariance, new_covariance, weigh
-from ._jit import inline, kernel
+from ._covariance import Covariance, measure_covariance, weigh
+from ._jit import inline
 from ._lanes import (
-    LANES,
     Lanes,
     any_of,
     doubles,
@@ -23,8 +22,17 @@ from ._lanes import (
     sqrt,
     where,
 )
-from ._memory import get, put, workspace
-from ._model import MAX_ORDER, MAX_REFLECTION, MEAN_STEP, Predictor, raise_order, reflection
+from ._memory import get, put
+from ._model import (
+    MAX_MEAN,
+    MAX_ORDER,
+    MAX_REFLECTION,
+    MEAN_STEP,
+    Predictor,
+    mean_of,
+    raise_order,
+    reflection,
+)
 from ._samples import Array
 from ._schedule import BLOCK
 
@@ -56,34 +64,19 @@ class Fit(NamedTuple):
     """The sum of the squared taps."""
 
 
-def fit(
-    lanes: Array, live: Array, length: int, aims: Aims | None, mean_weights: Array | None = None
-) -> Fit:
-    """`live` weighs each block, from 0 to 1. Without `aims`, only the means are fitted."""
-    tracks = len(lanes) * LANES
-    integers = np.zeros((MAX_ORDER + 2, tracks), np.int32)
-    result = Fit(Predictor(integers[0], integers[1], integers[2:]), np.zeros(tracks, np.float32))
-    _fit_means(lanes, live if mean_weights is None else mean_weights, length, integers[0])
-    if aims is not None and length >= 2 * MAX_ORDER:
-        taps = workspace("fitted taps", (3, LAGS, LANES), np.float64)
-        _fit_predictors(lanes, live, aims, new_covariance(length), taps, result)
-    return result
-
-
-@kernel
-def _fit_means(lanes: Array, live: Array, length: int, means: Array) -> None:
-    for group in range(len(lanes)):
-        total, count = doubles(0), doubles(1e-100)
-        for block in range(live.shape[1]):
-            partial = floats(0)
-            for step in range(BLOCK):
-                t = block * BLOCK + step
-                partial += get(lanes, (group, t)) if t < length else floats(0)
-            weight = doubles(get(live, (group, block)))
-            total += doubles(partial) * weight * (1 / min(BLOCK, length - block * BLOCK))
-            count += weight
-        mean = rint(total / count * (1 / MEAN_STEP))
-        put(means, group * LANES, ints(minimum(maximum(mean, -(2**30)), 2**30)))
+@inline
+def fit_mean(x: Array, weights: Array, length: int) -> Lanes:
+    """In units of MEAN_STEP, with a weight for each block."""
+    total, count = doubles(0), doubles(1e-100)
+    for block in range(len(weights)):
+        partial = floats(0)
+        for step in range(BLOCK):
+            t = block * BLOCK + step
+            partial += get(x, t) if t < length else floats(0)
+        weight = doubles(get(weights, block))
+        total += doubles(partial) * weight * (1 / min(BLOCK, length - block * BLOCK))
+        count += weight
+    return ints(minimum(maximum(rint(total / count * (1 / MEAN_STEP)), -MAX_MEAN), MAX_MEAN))
 
 
 @inline
@@ -111,9 +104,10 @@ def _stage_sums(matrix: Array, work: Array, order: int, noise: Lanes) -> tuple[L
 
 @inline
 def _solve(
-    matrix: Array, work: Array, most: int, count: Lanes, noise: Lanes, result: Fit, first: int
+    covariance: Covariance, most: int, count: Lanes, noise: Lanes, result: Fit, first: int
 ) -> Lanes:
     """Fit, with `noise` added at lag 0, and choose the order. Returns the residual's variance."""
+    matrix, work = covariance.matrix, covariance.filters
     taps, codes = work[0], result.predictor.reflections
     # A tap must save its own bits: count/2 × log2 of the fall in variance.
     price = 1 + (2 * np.log(2) * BITS_PER_TAP) / maximum(count, 1)
@@ -142,27 +136,25 @@ def _solve(
     return maximum(energy / maximum(count, 1) - noise, 0)
 
 
-@kernel
-def _fit_predictors(
-    lanes: Array, live: Array, aims: Aims, covariance: Covariance, work: Array, result: Fit
+@inline
+def fit_predictor(
+    x: Array, live: Array, aims: Aims, covariance: Covariance, result: Fit, first: int
 ) -> None:
-    for group in range(len(lanes)):
-        first = group * LANES
-        count = weigh(covariance, live[group])
-        mean = floats(get(result.predictor.mean, first)) * MEAN_STEP
-        error, good_enough = doubles(get(aims.error, first)), doubles(get(aims.good_enough, first))
-        noise = error + doubles(get(aims.floor, first)) * aims.relative_error
-        most = _SHORT_ORDER if any_of(good_enough > 0) else MAX_ORDER
-        while True:
-            measure_covariance(covariance, lanes[group], mean, most + 1)
-            # The error follows the residual, which follows the taps, which follow the error.
-            for _ in range(_MAX_ROUNDS):
-                variance = _solve(covariance.matrix, work, most, count, noise, result, first)
-                implied = error + variance * aims.relative_error
-                loop_gain = doubles(get(result.noise_gain, first)) * aims.relative_error
-                if not any_of(abs(implied - noise) * loop_gain > 0.03 * noise):
-                    break
-                noise = implied
-            if most == MAX_ORDER or not any_of(variance > good_enough):
+    """For the sixteen tracks from `first` on, whose means are already in `result`."""
+    count, mean = weigh(covariance, live), mean_of(result.predictor, first)
+    error, good_enough = doubles(get(aims.error, first)), doubles(get(aims.good_enough, first))
+    noise = error + doubles(get(aims.floor, first)) * aims.relative_error
+    most = _SHORT_ORDER if any_of(good_enough > 0) else MAX_ORDER
+    while True:
+        measure_covariance(covariance, x, mean, most + 1)
+        # The error follows the residual, which follows the taps, which follow the error.
+        for _ in range(_MAX_ROUNDS):
+            variance = _solve(covariance, most, count, noise, result, first)
+            implied = error + variance * aims.relative_error
+            loop_gain = doubles(get(result.noise_gain, first)) * aims.relative_error
+            if not any_of(abs(implied - noise) * loop_gain > 0.03 * noise):
                 break
-            most = MAX_ORDER
+            noise = implied
+        if most == MAX_ORDER or not any_of(variance > good_enough):
+            return
+        most = MAX_ORDER

@@ -13,6 +13,8 @@ from ._lanes import (
     LANES,
     Lanes,
     any_of,
+    bits_float,
+    float_bits,
     floats,
     floor,
     fused,
@@ -23,7 +25,7 @@ from ._lanes import (
     where,
 )
 from ._lloyd_max import lloyd_max
-from ._memory import get, put, transpose, workspace
+from ._memory import get, put, repeat, transpose, workspace
 from ._model import (
     Filter,
     Model,
@@ -42,18 +44,24 @@ from ._transfer import lane_array
 MAX_CELL = 1 << 22
 _ESCAPE_SIGMAS = 4.0
 _WORD = 32
+_FEWEST_LEVELS = 4
 
 
 class _Coder(NamedTuple):
     bits: int
     thresholds: Array
     outputs: Array  # γ × the levels
+    codes: Array
     overload: float  # a residual beyond this escapes
     tolerance: float  # in a bright block, so does one whose error is beyond this
 
 
-def stored_levels(bits: int) -> Array:
-    return lloyd_max(bits).levels.astype("<f4")
+def _coder(bits: int, outputs: Array, escapes: bool) -> _Coder:
+    tables = np.full((3, max(len(outputs), _FEWEST_LEVELS)), np.inf, np.float32)
+    tables[:, : len(outputs)] = lloyd_max(bits).thresholds, outputs, range(0, 1 << bits, 2)
+    overload = max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5) if escapes else np.inf
+    # An escape is exact to half a step, so a smaller error is not worth one.
+    return _Coder(bits, tables[0], tables[1], tables[2], overload, max(0.3, 1.2 / 2**bits))
 
 
 def encode_fixed_rate(
@@ -63,12 +71,9 @@ def encode_fixed_rate(
 
     Without `bright`, nothing escapes.
     """
-    quantiser, levels = lloyd_max(bits), stored_levels(bits)
-    outputs = levels * np.float32(quantiser.gamma)
-    overload = np.inf if bright is None else max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5)
-    coder = _Coder(
-        bits, quantiser.thresholds.astype(np.float32), outputs, overload, max(0.3, 1.2 / 2**bits)
-    )
+    quantiser = lloyd_max(bits)
+    levels = quantiser.levels.astype("<f4")
+    coder = _coder(bits, levels * np.float32(quantiser.gamma), escapes=bright is not None)
     words = _word_array(model, bits)
     found = workspace("escapes", (2, lanes.size), np.int32)
     errors = np.empty(len(model.coded), np.float32)
@@ -115,7 +120,7 @@ def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamm
     places = (track // LANES * model.length + t) * LANES + track % LANES
     order = np.argsort(places)
     listed = np.append([places[order], escapes[1, order]], [[lanes.size], [0]], axis=1)
-    coder = _Coder(bits, levels.copy(), levels * np.float32(gamma), 0.0, 0.0)
+    coder = _coder(bits, levels * np.float32(gamma), escapes=True)
     cells = workspace("cells", (2, LANES), np.int32)
     _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
     return lanes
@@ -143,6 +148,24 @@ def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
                     put(words, (group, start + lane), get(packed, (group * LANES + lane, start)))
             if not to_packed:
                 transpose(words, (group, start))
+
+
+@inline
+def _look_up(key: Lanes, edges: Array, values: Array) -> Lanes:
+    """The value at the last edge that `key` reaches."""
+    value = repeat(values, 0)
+    # A loop of known length is unrolled, and serves up to three bits.
+    for index in range(1, _FEWEST_LEVELS):
+        value = where(key >= repeat(edges, index), repeat(values, index), value)
+    for index in range(_FEWEST_LEVELS, len(values)):
+        value = where(key >= repeat(edges, index), repeat(values, index), value)
+    return value
+
+
+@inline
+def _signed(size: Lanes, sign: Lanes) -> Lanes:
+    """Negative where the highest bit of `sign` is set."""
+    return bits_float(float_bits(size) | (sign & -(1 << 31)))
 
 
 @inline
@@ -190,6 +213,7 @@ def _encode(
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
         coded, dithered = get(model.coded, first) > 0, get(model.dithered, first) > 0
         seed, word, filled, written, squares = get(model.seeds, first), ints(0), 0, 0, floats(0)
+        value = floats(0)
         for block in range(lanes.shape[1] // BLOCK):
             sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
             inverse, tolerance = 1 / sigma, floats(np.inf)
@@ -197,19 +221,16 @@ def _encode(
                 tolerance = where(get(bright, (group, block)) > 0, coder.tolerance, tolerance)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
                 sample = get(lanes, (group, t)) - mean
-                guess = predict(state, predictor, first, order, t)
+                guess = predict(state, predictor, first, order, t, value)
                 if any_of(dithered):
                     seed, guess = _add_dither(seed, guess, width, dithered)
                 residual = (sample - guess) * inverse
-                size, level, code = abs(residual), floats(outputs[0]), ints(0)
-                for index in range(1, len(outputs)):
-                    above = size >= thresholds[index]
-                    level, code = where(above, outputs[index], level), where(above, code + 2, code)
+                size = abs(residual)
+                level = _look_up(size, thresholds, outputs)
+                code = ints(_look_up(size, thresholds, coder.codes))
                 escapes = ((size > coder.overload) | (abs(size - level) > tolerance)) & coded
-                level, code = (
-                    where(residual < 0, -level, level),
-                    where(residual < 0, code + 1, code),
-                )
+                code |= shift_unsigned(float_bits(residual), 31)
+                level = _signed(level, float_bits(residual))
                 if any_of(escapes):
                     clamped = minimum(maximum(residual, -MAX_CELL), MAX_CELL)
                     steps = ints(floor(clamped * (1 << (bits - 1))))
@@ -253,6 +274,7 @@ def _decode(
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
         dithered, seed, position = get(model.dithered, first) > 0, get(model.seeds, first), 0
+        value = floats(0)
         for block in range(lanes.shape[1] // BLOCK):
             sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
@@ -263,10 +285,7 @@ def _decode(
                 code &= (1 << bits) - 1
                 position += bits
 
-                level = floats(outputs[0])
-                for index in range(1, len(outputs)):
-                    level = where(code >= 2 * index, outputs[index], level)
-                level = where((code & 1) > 0, -level, level)
+                level = _signed(_look_up(floats(code), coder.codes, outputs), code << 31)
                 end = (group * length + t + 1) * LANES
                 if escapes[0, upcoming] < end:
                     put(cells, 0, 0)
@@ -277,7 +296,7 @@ def _decode(
                     steps = (get(cells, 1) << bits) | code
                     level = where(get(cells, 0) > 0, _escaped(steps, bits), level)
 
-                guess = predict(state, predictor, first, order, t)
+                guess = predict(state, predictor, first, order, t, value)
                 if any_of(dithered):
                     seed, guess = _add_dither(seed, guess, width, dithered)
                 value = guess + level * sigma

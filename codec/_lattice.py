@@ -130,6 +130,7 @@ def _find_slots(
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
         coded, trellis = get(model.coded, first) > 0, get(model.dithered, first)
         seed, recent, squares = get(model.seeds, first), floats(0), floats(0)
+        newest = floats(0)
         for block in range(lanes.shape[1] // BLOCK):
             scales = _scales(model, first, block)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
@@ -137,11 +138,12 @@ def _find_slots(
                 dither = where(trellis > 0, dither * DITHER_SPAN, 0)
                 point, known = get(symbols, (group, t)), _expected(shared, mean, group, t)
                 value = (floats(point) - dither) * scales.step
-                remember(state, t, value - known)
                 error = value - get(lanes, (group, t))
                 squares = fused(error, error, squares)
 
-                guess = predict(state, predictor, first, order, t) + known
+                guess = predict(state, predictor, first, order, t, newest) + known
+                newest = value - known
+                remember(state, t, newest)
                 centre, base, bell = _forecast(guess, dither, point & trellis, recent, scales)
                 index = point >> trellis
                 recent = _follow(recent, index, centre)
@@ -195,13 +197,14 @@ def _decode(
         seed, recent, path, state = get(model.seeds, first), floats(0), ints(0), ints(0)
         for _ in range(2):
             state, position = refill(state, coded, words, position, end)
+        newest = floats(0)
         for block in range(lanes.shape[1] // BLOCK):
             scales = _scales(model, first, block)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
                 seed, dither = next_dither(seed)
                 dither = where(trellis > 0, dither * DITHER_SPAN, 0)
                 known = _expected(shared, mean, group, t)
-                guess = predict(history, predictor, first, order, t) + known
+                guess = predict(history, predictor, first, order, t, newest) + known
                 centre, base, bell = _forecast(guess, dither, path & trellis, recent, scales)
 
                 slot = state & (SLOTS - 1)
@@ -229,7 +232,8 @@ def _decode(
                 point = index << trellis | path & trellis
                 path, recent = next_state(path, point), _follow(recent, index, centre)
                 value = (floats(point) - dither) * scales.step
-                remember(history, t, value - known)
+                newest = value - known
+                remember(history, t, newest)
                 put(lanes, (group, t), value)
         if any_of(~(state == FIRST_STATE) & coded) or position > end:
             return False

@@ -13,6 +13,7 @@ from ._schedule import BLOCK, Schedule, blocks_in
 MAX_ORDER = 32
 MAX_REFLECTION = 128
 MEAN_STEP = 1 / 64
+MAX_MEAN = 1 << 30
 
 
 class Predictor(NamedTuple):
@@ -98,22 +99,36 @@ def raise_order(taps: Array, order: int, coefficient: Lanes) -> None:
 
 
 @inline
-def predict(state: Filter, predictor: Predictor, first: int, order: int, t: int) -> Lanes:
-    """The prediction of sample t. Call it for each t in turn: the order grows with the history."""
-    taps, history = state
+def predict(
+    state: Filter, predictor: Predictor, first: int, order: int, t: int, newest: Lanes
+) -> Lanes:
+    """The prediction of sample t. Call it for each t in turn: the order grows with the history.
+
+    `newest` is the last of that history, which would take a while to come back from memory.
+    """
+    if not order:
+        return floats(0)
+    taps = state.taps
     if 0 < t <= order:
         raise_order(taps, t - 1, reflection(floats(get(predictor.reflections, (t - 1, first)))))
     # Four sums, oldest samples first, so that little waits for the newest sample.
     one = two = three = four = floats(0)
-    newest = t + MAX_ORDER - 1
-    for lag in range((order - 1) & ~3, -1, -4):
-        four += get(taps, lag + 3) * get(history, newest - lag - 3)
-        three += get(taps, lag + 2) * get(history, newest - lag - 2)
-        two += get(taps, lag + 1) * get(history, newest - lag - 1)
-        one += get(taps, lag) * get(history, newest - lag)
-    return four + three + two + one
+    lag = (order - 1) & ~3
+    while True:
+        four += get(taps, lag + 3) * recall(state, t - lag - 4)
+        three += get(taps, lag + 2) * recall(state, t - lag - 3)
+        two += get(taps, lag + 1) * recall(state, t - lag - 2)
+        if not lag:
+            return four + three + two + (one + get(taps, 0) * newest)
+        one += get(taps, lag) * recall(state, t - lag - 1)
+        lag -= 4
 
 
 @inline
 def remember(state: Filter, t: int, value: Lanes) -> None:
     put(state.history, t + MAX_ORDER, value)
+
+
+@inline
+def recall(state: Filter, t: int) -> Lanes:
+    return get(state.history, t + MAX_ORDER)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from ._bargain import Bargain
-from ._fit import BITS_PER_TAP, Aims, fit
+from ._fit import BITS_PER_TAP, Aims
 from ._jit import kernel
 from ._lanes import LANES
 from ._lattice import encode_lattice
 from ._memory import get, put, workspace
 from ._model import Model
-from ._prediction import Prediction, fit_prediction, lattice_sigma
+from ._prediction import Prediction, Weighting, fit_once, fit_prediction, lattice_sigma
 from ._prepare import Prepared
 from ._samples import Array, power_of_two
 from ._schedule import BLOCK, Schedule
@@ -24,7 +24,6 @@ from ._shared import (
     add_modes,
     first_lanes,
 )
-from ._sigma import measure_residual
 from ._signal import Signal
 from ._subspace import Patterns, find_patterns, project
 from ._trellis import MAX_POINT
@@ -147,9 +146,9 @@ def _trial_bits(
     add_modes(samples, templates[start : start + span], -weights.values()[:, every] * used, samples)
 
     aims = aims.of(every)
-    predictor, noise_gain = fit(samples, live, span, aims)
-    cost = measure_residual(samples, live, span, predictor, span, "bright again").cost
-    variances = np.exp2(cost + _COST_BIAS) + aims.error * (1 + noise_gain)
+    weighting = Weighting(live, live, live)
+    (predictor, noise_gain, residual), _ = fit_once(samples, weighting, span, aims, span, "again")
+    variances = np.exp2(residual.cost + _COST_BIAS) + aims.error * (1 + noise_gain)
     variances /= np.maximum(1 - aims.relative_error * noise_gain, 0.1)
     bits = bargain.loss(variances, every)
     bits += BITS_PER_TAP * predictor.order / prepared.length

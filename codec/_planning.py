@@ -12,13 +12,12 @@ from ._repair import Tolerance
 from ._samples import Array
 from ._settings import Method, Settings
 from ._steps import fits_exactly
+from ._tables import NO_EVENTS
 from ._verbatim import encode_verbatim
-
-NO_PATCHES = np.zeros((2, 0), np.int64)
 
 
 def verbatim_body(tracks: Array) -> Body:
-    return Body(None, encode_verbatim(tracks), NO_PATCHES, b"")
+    return Body(None, encode_verbatim(tracks), NO_EVENTS, b"")
 
 
 def plan_body(tracks: Array, header: FrameHeader, settings: Settings, history: Array) -> Body:
@@ -62,7 +61,7 @@ def _beyond_modelling(tracks: Array, header: FrameHeader) -> Array:
 def _patches(tracks: Array, prepared: Prepared, header: FrameHeader) -> tuple[Array, bytes]:
     """The holes, as runs of one bit pattern."""
     if not len(prepared.holed):
-        return NO_PATCHES, b""
+        return NO_EVENTS, b""
     track, t = np.nonzero(prepared.holes)
     track = prepared.holed[track]
     places, values = track * prepared.length + t, tracks[track, t].astype(header.dtype)

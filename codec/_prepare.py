@@ -9,6 +9,7 @@ from ._memory import workspace
 from ._repair import Tolerance, bridge_holes, needs_repair, repair
 from ._samples import Array
 from ._schedule import BLOCK, blocks_in
+from ._tables import NO_EVENTS
 from ._transfer import Units, by_track, to_lanes
 
 # Beyond this, float32 lanes could not hold every whole unit.
@@ -56,8 +57,8 @@ def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
     live[:] = 1
     live[:, -1] = (length - 1) % BLOCK / BLOCK + 1 / BLOCK
 
-    broken = np.flatnonzero(needs_repair(scan, length, tolerance) & (coded > 0))
-    holed, holes, jumps = broken, np.zeros((0, length), bool), np.zeros((2, 0), np.int64)
+    broken = (needs_repair(scan, length, tolerance) & (coded > 0)).nonzero()[0]
+    holed, holes, jumps = broken, np.zeros((0, length), bool), NO_EVENTS
     if len(broken):
         mended = repair(tracks[broken], tolerance)
         peak[broken], grid[broken] = np.abs(mended.samples).max(axis=1), mended.smallest_change
@@ -70,6 +71,6 @@ def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
         holed, holes = broken[with_holes], mended.holes[with_holes]
         missing = np.add.reduceat(holes, np.arange(0, length, BLOCK), axis=1, dtype=np.float32)
         live[by_track(holed)] -= missing / BLOCK
-    if len(idle := np.flatnonzero(coded[:count] == 0)):
+    if len(idle := (coded[:count] == 0).nonzero()[0]):
         lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
     return Prepared(lanes, length, coded, units, peak, grid, live, holed, holes, jumps)

@@ -75,7 +75,11 @@ def peek(head: Bytes) -> tuple[Kind, int]:
             f"the data has format version {version}, and this todpack reads up to {VERSION}: "
             "upgrade todpack"
         )
-    if version == 0 or not min(Kind) <= kind <= max(Kind) or size + OVERHEAD > MAX_RECORD_SIZE:
+    if (
+        version == 0
+        or not Kind.DESCRIPTION <= kind <= Kind.END
+        or size + OVERHEAD > MAX_RECORD_SIZE
+    ):
         raise damaged("a record has an impossible version, kind or length")
     return Kind(kind), size + OVERHEAD
 

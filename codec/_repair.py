@@ -13,7 +13,7 @@ from ._jit import inline, kernel
 from ._samples import Array
 from ._transfer import MAX_EXPONENT, MAX_OFFSET, RMS_OVER_TYPICAL, Scan
 
-STUCK_SAMPLES = 64
+_STUCK_SAMPLES = 64
 MAX_JUMP = 1 << 47
 _LONGEST_SPIKE, _LONGEST_RISE = 64, 3
 _NEIGHBOURS = 23
@@ -45,7 +45,7 @@ def needs_repair(scan: Scan, length: int, tolerance: Tolerance) -> Array:
     sound = (
         (scan.peak < 2.0**24)
         & (scan.largest_change < typical * (RMS_OVER_TYPICAL * tolerance.jump))
-        & (scan.longest_repeat < STUCK_SAMPLES - 1)
+        & (scan.calmest_block > 0)
         & (scan.repeats < min(tolerance.repeats * length, length - _FEWEST_CHANGES))
         # Otherwise the few samples that chose the unit were not like the others.
         & (typical > 1 / 16)
@@ -82,7 +82,7 @@ def _mark_holes(x: Array, holes: Array) -> None:
     start = 0
     for t in range(1, len(x) + 1):
         if t == len(x) or x[t] != x[start]:
-            if t - start >= STUCK_SAMPLES or not abs(x[start]) < np.inf:
+            if t - start >= _STUCK_SAMPLES or not abs(x[start]) < np.inf:
                 for hole in range(start, t):
                     holes[hole] = True
             start = t

@@ -9,7 +9,7 @@ from ._jit import inline
 from ._lanes import Lanes, bits_float, where
 from ._memory import get
 from ._samples import Array
-from ._tables import TableReader, TableWriter, within
+from ._tables import Limits, TableReader, TableWriter
 
 BLOCK = 16
 NEVER = 1 << 20
@@ -19,7 +19,8 @@ _DROPPED_BITS = 15
 MAX_CODE = (255 << 8) - 1
 UNIT_CODE = 127 << 8
 # σ and steps stay within 2**±40 of a track's unit, so their products are ordinary float32s.
-SCALE_CODES = (UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
+_SCALES = Limits("σ or step", UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
+CODE_DIFFERENCES = Limits.around_zero("magnitude", MAX_CODE)
 
 
 def to_code(magnitudes: ArrayLike) -> Array:
@@ -48,7 +49,7 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, magnitudes: Array, starts: Array | None = None) -> Self:
         codes = to_code(magnitudes).reshape(-1, magnitudes.shape[-1])
-        codes = np.minimum(np.maximum(codes, SCALE_CODES[0]), SCALE_CODES[1])
+        codes = np.minimum(np.maximum(codes, _SCALES.low), _SCALES.high)
         if starts is None or len(codes) == 1:
             return cls(np.zeros(codes.shape, np.int32), codes)
         starts = (starts + 0 * codes).astype(np.int32)
@@ -70,27 +71,28 @@ class Schedule(NamedTuple):
         return result
 
     def write(self, tables: TableWriter, coded: Array) -> None:
-        changes = (self.starts[1:] < NEVER).sum(axis=0) * coded
         tables.table(self.codes[0], coded)
+        if len(self.starts) == 1:
+            tables.table(self.starts, coded)  # No changes: all zeros.
+            return
+        changes = (self.starts[1:] < NEVER).sum(axis=0) * coded
         tables.table(changes, coded)
         tables.table(self.starts[1:] - self.starts[:-1], changes)
         tables.table(self.codes[1:] - self.codes[:-1], changes)
 
     @classmethod
     def read(cls, tables: TableReader, coded: Array, length: int) -> Self:
-        first = np.where(coded, tables.line(coded), UNIT_CODE)
-        last_block = blocks_in(length) - 1
-        changes = within("number of pieces", tables.line(coded), 0, last_block)
+        first = np.where(coded, tables.line(coded, _SCALES), UNIT_CODE)
+        blocks = Limits("change of σ or step", 0, blocks_in(length) - 1)
+        changes = tables.line(coded, blocks)
         if not (lines := int(changes.max())):
-            codes = within("magnitude", first[None], *SCALE_CODES)
-            return cls(np.zeros(codes.shape, np.int32), codes.astype(np.int32))
-        unused = np.arange(lines + 1)[:, None] > changes
-        gaps = tables.table(lines, changes)
-        within("piece", gaps[~unused[1:]], 1, last_block)
-        starts = within("piece", np.cumsum(np.vstack([0 * first, gaps]), axis=0), 0, last_block)
-        codes = np.cumsum(np.vstack([first, tables.table(lines, changes)]), axis=0)
-        within("magnitude", codes, *SCALE_CODES)
-        return cls(np.where(unused, NEVER, starts).astype(np.int32), codes.astype(np.int32))
+            return cls(np.zeros((1, len(first)), np.int32), first[None].astype(np.int32))
+        gaps = tables.table(lines, changes, blocks._replace(low=1))
+        starts = blocks.check(np.cumsum(np.vstack([0 * first, gaps]), axis=0))
+        starts[np.arange(lines + 1)[:, None] > changes] = NEVER
+        differences = tables.table(lines, changes, CODE_DIFFERENCES)
+        codes = _SCALES.check(np.cumsum(np.vstack([first, differences]), axis=0))
+        return cls(starts.astype(np.int32), codes.astype(np.int32))
 
 
 @inline

@@ -9,7 +9,7 @@ from ._lanes import LANES, floats
 from ._memory import get, put, repeat
 from ._samples import Array, power_of_two
 from ._signal import Signal
-from ._tables import TableReader, TableWriter, within
+from ._tables import Limits, TableReader, TableWriter
 from ._transfer import lane_array
 
 MAX_MODES = LANES
@@ -43,10 +43,10 @@ class Modes(NamedTuple):
 
     @classmethod
     def read(cls, tables: TableReader, count: int, coded: Array, length: int) -> Self:
-        limits = (-MAX_WEIGHT_EXPONENT, MAX_WEIGHT_EXPONENT)
-        mode_exponents = within("weight", tables.line(np.ones(count)), *limits)
-        track_exponents = within("weight", tables.line(coded), *limits)
-        counts = within("weight", tables.table(count, count * coded), -MAX_WEIGHT, MAX_WEIGHT)
+        exponents = Limits.around_zero("weight", MAX_WEIGHT_EXPONENT)
+        mode_exponents = tables.line(np.ones(count), exponents)
+        track_exponents = tables.line(coded, exponents)
+        counts = tables.table(count, count * coded, Limits.around_zero("weight", MAX_WEIGHT))
         used, seeds = first_lanes(count), np.zeros(LANES, np.int32)
         templates = Signal.read(tables, used, length, seeds, fixed_rate=False)
         return cls(templates, Weights(counts, mode_exponents, track_exponents))

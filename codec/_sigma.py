@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._jit import inline, kernel
+from ._jit import inline
 from ._lanes import LANES, Lanes, any_of, floats, fused, maximum, minimum, sqrt, where
 from ._memory import get, put, workspace
 from ._model import (
+    MAX_ORDER,
     Filter,
     Predictor,
     mean_of,
-    new_filter,
     predict,
+    recall,
     remember,
     start_filter,
 )
@@ -43,15 +44,10 @@ class Residual(NamedTuple):
     bright: Array
     """(groups, blocks, 16): 1 in and beside blocks that are too loud to be noise."""
 
-    def in_use(self) -> "Residual":
-        """Without the lines for pieces that no track has."""
-        pieces = np.count_nonzero(self.starts.min(axis=1) < NEVER)
-        return Residual(
-            self.starts[:pieces], self.variances[:pieces], self.samples[:pieces], *self[3:]
-        )
 
+class Blocks(NamedTuple):
+    """Working memory with a line for each block of one group."""
 
-class _Scratch(NamedTuple):
     variances: Array
     roughness: Array
     weights: Array
@@ -60,45 +56,67 @@ class _Scratch(NamedTuple):
     sums: Array
 
 
-def measure_residual(
-    lanes: Array, live: Array, length: int, predictor: Predictor, window: int, purpose: str
-) -> Residual:
-    """No piece is longer than `window` samples. `bright` lives in the workspace `purpose`."""
-    groups, blocks, _ = live.shape
-    longest = window // BLOCK
-    pieces = blocks // min(_SHORTEST_PIECE, longest) + 1
+def new_blocks(blocks: int) -> Blocks:
+    memory = workspace("blocks", (len(Blocks._fields), blocks + 1, LANES))
+    return Blocks(*(memory[index] for index in range(len(memory))))
+
+
+def new_residual(groups: int, blocks: int, window: int, purpose: str) -> Residual:
+    """`bright` lives in the workspace `purpose`."""
+    pieces = blocks // min(_SHORTEST_PIECE, window // BLOCK) + 1
     starts = np.full((pieces, groups * LANES), NEVER, np.int32)
     numbers = np.zeros((2 * pieces + 2, groups * LANES), np.float32)
-    bright = workspace(purpose, live.shape)
-    result = Residual(
-        starts, numbers[:pieces], numbers[pieces:-2], numbers[-2], numbers[-1], bright
-    )
-    scratch = _Scratch(*workspace("blocks", (len(_Scratch._fields), blocks + 1, LANES)))
-    _measure(lanes, live, length, predictor, longest, new_filter(length), scratch, result)
-    return result
+    bright = workspace(purpose, (groups, blocks, LANES))
+    return Residual(starts, numbers[:pieces], numbers[pieces:-2], numbers[-2], numbers[-1], bright)
 
 
 @inline
-def _block_energies(
-    lanes: Array,
+def _four_residuals(x: Array, taps: Array, order: int, t: int, out: Array) -> None:
+    """With no feedback to wait for, each tap and each sample is loaded once for four."""
+    a, b, c, d = get(x, t), get(x, t + 1), get(x, t + 2), get(x, t + 3)
+    for_b, for_c, for_d = a, b, c
+    for lag in range(order):
+        tap, for_a = -get(taps, lag), get(x, t - lag - 1)
+        a, b = fused(tap, for_a, a), fused(tap, for_b, b)
+        c, d = fused(tap, for_c, c), fused(tap, for_d, d)
+        for_b, for_c, for_d = for_a, for_b, for_c
+    put(out, t % BLOCK, a)
+    put(out, t % BLOCK + 1, b)
+    put(out, t % BLOCK + 2, c)
+    put(out, t % BLOCK + 3, d)
+
+
+@inline
+def measure_blocks(
+    x: Array,
     live: Array,
     length: int,
     predictor: Predictor,
-    group: int,
+    first: int,
     state: Filter,
-    work: _Scratch,
+    work: Blocks,
 ) -> None:
     """Roughness is the variance of the residual's differences, which drift does not raise."""
-    first = group * LANES
     order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
-    previous = floats(0)
+    previous = unexplained_mean = floats(0)
     for block in range(len(live)):
+        start, count = block * BLOCK, min(BLOCK, length - block * BLOCK)
+        residuals, offset = x[start:], mean
+        if order and start <= MAX_ORDER:
+            residuals, offset, unexplained_mean = state.history[-BLOCK:], floats(0), mean
+            for t in range(start, start + count):
+                remember(state, t, get(x, t) - mean)
+                guess = predict(state, predictor, first, order, t, recall(state, t - 1))
+                put(residuals, t - start, recall(state, t) - guess)
+            for lag in range(order):
+                unexplained_mean -= get(state.taps, lag) * mean
+        elif order:
+            residuals, offset = state.history[-BLOCK:], unexplained_mean
+            for t in range(start, start + BLOCK, 4):
+                _four_residuals(x, state.taps, order, t, residuals)
         energy = roughness = floats(_TINY)
-        for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
-            residual = get(lanes, (group, t)) - mean
-            if order:
-                remember(state, t, residual)
-                residual -= predict(state, predictor, first, order, t)
+        for step in range(count):
+            residual = get(residuals, step) - offset
             change, previous = residual - previous, residual
             energy, roughness = fused(residual, residual, energy), fused(change, change, roughness)
         share = 1 / maximum(get(live, block) * BLOCK, 1)
@@ -120,7 +138,7 @@ def _select(live: Array, low: Lanes, high: Lanes, weights: Array) -> tuple[int, 
 
 
 @inline
-def _find_step(work: _Scratch, start: int, stop: int, low: Lanes, high: Lanes) -> Lanes:
+def _find_step(work: Blocks, start: int, stop: int, low: Lanes, high: Lanes) -> Lanes:
     """The block at which the noise most clearly steps, or `high`."""
     usual = 1 / quantile(work.roughness, work.weights, start, stop, 0.5, 2)
     count = total = floats(0)
@@ -150,7 +168,7 @@ def _find_step(work: _Scratch, start: int, stop: int, low: Lanes, high: Lanes) -
 
 
 @inline
-def _trimmed(work: _Scratch, start: int, stop: int) -> tuple[Lanes, Lanes, Lanes]:
+def _trimmed(work: Blocks, start: int, stop: int) -> tuple[Lanes, Lanes, Lanes]:
     """The weight and energy of a piece without its outliers, which are marked, and their energy."""
     median = quantile(work.variances, work.weights, start, stop, 0.5, 4)
     # Where drift makes the blocks scatter more than white noise does, so may the outliers.
@@ -167,52 +185,39 @@ def _trimmed(work: _Scratch, start: int, stop: int) -> tuple[Lanes, Lanes, Lanes
     return count, energy, excess
 
 
-@kernel
-def _measure(
-    lanes: Array,
-    live: Array,
-    length: int,
-    predictor: Predictor,
-    longest: int,
-    state: Filter,
-    work: _Scratch,
-    result: Residual,
-) -> None:
-    blocks = live.shape[1]
-    for group in range(len(lanes)):
-        first, alive = group * LANES, live[group]
-        _block_energies(lanes, alive, length, predictor, group, state, work)
-        logs, weight = floats(0), floats(_TINY)
-        for block in range(blocks):
-            put(work.outliers, block, 0)
-            logs += get(alive, block) * rough_log2(get(work.variances, block))
-            weight += get(alive, block)
-        put(result.cost, first, logs / weight)
+@inline
+def measure_pieces(live: Array, window: int, work: Blocks, result: Residual, group: int) -> int:
+    """From the measured blocks, in pieces of at most `window` samples. Returns their number."""
+    blocks, first = len(live), group * LANES
+    logs, weight = floats(0), floats(_TINY)
+    for block in range(blocks):
+        put(work.outliers, block, 0)
+        logs += get(live, block) * rough_log2(get(work.variances, block))
+        weight += get(live, block)
+    put(result.cost, first, logs / weight)
 
-        low, piece = floats(0), 0
-        usual_energy, bright_energy = floats(_TINY), floats(0)
-        while any_of(low < blocks):
-            high = step = minimum(low + longest, blocks)
-            while True:
-                start, stop = _select(alive, low, high, work.weights)
-                step = _find_step(work, start, stop, low, high)
-                if not any_of(step < high):
-                    break
-                high = step
-            count, energy, excess = _trimmed(work, start, stop)
-            put(result.starts, (piece, first), where(low < blocks, low, NEVER))
-            # A piece that is all holes gets the track's unit.
-            put(result.variances, (piece, first), where(count > 0, energy / count, 1))
-            put(result.samples, (piece, first), count * BLOCK)
-            usual_energy, bright_energy = usual_energy + energy, bright_energy + excess
-            low, piece = high, piece + 1
+    low, piece = floats(0), 0
+    usual_energy, bright_energy = floats(_TINY), floats(0)
+    while any_of(low < blocks):
+        high = minimum(low + window // BLOCK, blocks)
+        while True:
+            start, stop = _select(live, low, high, work.weights)
+            step = _find_step(work, start, stop, low, high)
+            if not any_of(step < high):
+                break
+            high = step
+        count, energy, excess = _trimmed(work, start, stop)
+        put(result.starts, (piece, first), where(low < blocks, low, NEVER))
+        # A piece that is all holes gets the track's unit.
+        put(result.variances, (piece, first), where(count > 0, energy / count, 1))
+        put(result.samples, (piece, first), count * BLOCK)
+        usual_energy, bright_energy = usual_energy + energy, bright_energy + excess
+        low, piece = high, piece + 1
 
-        put(result.excess, first, bright_energy / usual_energy)
-        for block in range(blocks):
-            before = get(work.outliers, max(block - 1, 0))
-            after = get(work.outliers, min(block + 1, blocks - 1))
-            put(
-                result.bright,
-                (group, block),
-                maximum(maximum(before, after), get(work.outliers, block)),
-            )
+    put(result.excess, first, bright_energy / usual_energy)
+    for block in range(blocks):
+        before = get(work.outliers, max(block - 1, 0))
+        after = get(work.outliers, min(block + 1, blocks - 1))
+        nearby = maximum(maximum(before, after), get(work.outliers, block))
+        put(result.bright, (group, block), nearby)
+    return piece

@@ -6,11 +6,11 @@ import numpy as np
 
 from ._fixed_rate import MAX_CELL
 from ._lattice import MAX_ESCAPE
-from ._model import MAX_ORDER, MAX_REFLECTION, Model, Predictor
+from ._model import MAX_MEAN, MAX_ORDER, MAX_REFLECTION, Model, Predictor
 from ._records import Bytes
 from ._samples import Array
 from ._schedule import Schedule
-from ._tables import TableReader, TableWriter, within
+from ._tables import Limits, TableReader, TableWriter
 
 
 class Signal(NamedTuple):
@@ -25,7 +25,8 @@ class Signal(NamedTuple):
         model.sigma.write(tables, coded)
         tables.table(model.dithered, coded)
         model.step.write(tables, model.dithered if fixed_rate else coded)
-        tables.table([predictor.mean, predictor.order], 2 * coded)
+        tables.table(predictor.mean, coded)
+        tables.table(predictor.order, coded)
         tables.table(predictor.reflections, predictor.order * coded)
         if fixed_rate:
             tables.events(self.escapes)
@@ -39,19 +40,19 @@ class Signal(NamedTuple):
         cls, tables: TableReader, coded: Array, length: int, seeds: Array, fixed_rate: bool
     ) -> Self:
         sigma = Schedule.read(tables, coded, length)
-        dithered = within("dither flag", tables.line(coded), 0, 1).astype(np.int32)
+        dithered = tables.line(coded, Limits("dither flag", 0, 1)).astype(np.int32)
         step = Schedule.read(tables, dithered if fixed_rate else coded, length)
-        mean, order = tables.table(2, 2 * coded)
-        within("mean", mean, -(2**30), 2**30)
-        reflections = tables.table(MAX_ORDER, within("predictor order", order, 0, MAX_ORDER))
-        within("predictor", reflections, -MAX_REFLECTION, MAX_REFLECTION)
+        mean = tables.line(coded, Limits.around_zero("mean", MAX_MEAN))
+        order = tables.line(coded, Limits("predictor order", 0, MAX_ORDER))
+        reflections = tables.table(
+            MAX_ORDER, order, Limits.around_zero("predictor", MAX_REFLECTION)
+        )
         predictor = Predictor(*(array.astype(np.int32) for array in (mean, order, reflections)))
         places = len(coded) * length
         if fixed_rate:
-            escapes = tables.events("escapes", 2, places)
-            within("escape", escapes[1], -MAX_CELL, MAX_CELL)
+            escapes = tables.events(places, Limits.around_zero("escape", MAX_CELL))
         else:
-            escapes = tables.table(1, np.ones(tables.number("number of escapes", places)))
-            within("escape", escapes, -MAX_ESCAPE, MAX_ESCAPE)
+            each = np.ones(tables.number("escape", places), np.int32)
+            escapes = tables.table(1, each, Limits.around_zero("escape", MAX_ESCAPE))
         model = Model(length, coded, predictor, sigma, step, dithered, seeds)
         return cls(model, escapes, tables.section())

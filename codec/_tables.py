@@ -4,9 +4,11 @@ A table has a column for each track or event, and `depths` says how many lines e
 Each line is coded as differences from a centre, with a parameter that suits its spread.
 """
 
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import NamedTuple
 
+import numpy as np
+
+from ._errors import FormatError
 from ._jit import inline, kernel
 from ._memory import workspace
 from ._records import Bytes, damaged
@@ -16,26 +18,52 @@ from ._samples import Array
 _MAX_DIGITS = 58
 _MAX_CODE_BYTES = 2 * _MAX_DIGITS // 8 + 1
 _CENTRE_SAMPLES = 15
+_ONE_COLUMN = np.ones(1, np.int32)
+NO_EVENTS = np.zeros((2, 0), np.int64)
+
+
+class Limits(NamedTuple):
+    """The values that a reader accepts, and what to call one that it does not."""
+
+    what: str
+    low: int
+    high: int
+
+    @classmethod
+    def around_zero(cls, what: str, size: int) -> "Limits":
+        return cls(what, -size, size)
+
+    def check(self, values: Array) -> Array:
+        if values.size and not self.low <= values.min() <= values.max() <= self.high:
+            raise self.broken()
+        return values
+
+    def broken(self) -> FormatError:
+        return damaged(f"a frame has an impossible {self.what}")
 
 
 class TableWriter:
     def __init__(self) -> None:
-        self._tables: list[tuple[Array, Array]] = []
+        self._numbers: list[Array] = []
         self._sections: list[Bytes] = []
 
-    def table(self, lines: ArrayLike, depths: ArrayLike | None = None) -> None:
-        values = np.array(lines, np.int64, ndmin=2, order="C")
-        depths = np.full(values.shape[1], len(values)) if depths is None else depths
-        self._tables.append((values, np.array(depths, np.int64)))
+    def table(self, lines: Array, depths: Array | None = None) -> None:
+        """`lines` is (lines, columns), or one line. Without `depths`, all of it is written."""
+        if lines.size:
+            columns = lines.shape[-1]
+            shape = np.array((lines.size // columns, columns))
+            self._numbers += (shape, shape[:1].repeat(columns) if depths is None else depths, lines)
 
     def number(self, value: int) -> None:
-        self.table([value])
+        self._numbers.append(np.array((1, 1, 1, value)))
 
     def events(self, events: Array) -> None:
         """Write columns whose first line is a rising place."""
         self.number(events.shape[1])
         if events.size:
-            self.table([np.diff(events[0], prepend=-1) - 1, *events[1:]])
+            gaps = events.copy()
+            gaps[0, 1:] -= events[0, :-1] + 1
+            self.table(gaps)
 
     def section(self, data: Bytes) -> None:
         """Bytes that follow the tables, the last section first. Only their number goes here."""
@@ -43,12 +71,10 @@ class TableWriter:
         self._sections.insert(0, data)
 
     def parts(self) -> list[Bytes]:
-        codes = sum(values.size + 2 * len(values) for values, _ in self._tables)
-        data = workspace("tables", (codes * _MAX_CODE_BYTES + 1,), np.uint8)
-        position, lengths = 0, np.empty(_MAX_DIGITS, np.int64)
-        for values, depths in self._tables:
-            position = _write_table(data, position, values, depths, lengths)
-        return [data[: -(-position // 8)].tobytes(), *self._sections]
+        numbers = np.concatenate(self._numbers, axis=None, dtype=np.int64)
+        data = workspace("tables", (3 * len(numbers) * _MAX_CODE_BYTES,), np.uint8)
+        bits = _write_tables(numbers, np.empty(_MAX_DIGITS, np.int64), data)
+        return [data[: -(-bits // 8)].tobytes(), *self._sections]
 
 
 class TableReader:
@@ -58,30 +84,29 @@ class TableReader:
         self._position = 0
         self._end = len(self._data)
 
-    def table(self, lines: int, depths: Array) -> Array:
+    def table(self, lines: int, depths: Array, limits: Limits) -> Array:
         """The next table. Places below a column's depth are 0."""
         values = np.zeros((lines, len(depths)), np.int64)
-        self._position = _read_table(self._data, self._position, values, depths.astype(np.int64))
+        depths = depths.astype(np.int32, copy=False)
+        self._position = _read_table(self._data, self._position, values, depths, *limits[1:])
         if self._position > 8 * len(self._data):
-            raise damaged("a frame's tables are malformed")
+            raise limits.broken()
         return values
 
-    def line(self, present: Array) -> Array:
+    def line(self, present: Array, limits: Limits) -> Array:
         """A table of one line, with a value wherever `present` is true."""
-        return self.table(1, present).ravel()
+        return self.table(1, present, limits).ravel()
 
     def number(self, what: str, most: int) -> int:
-        value = int(self.line(np.ones(1))[0])
-        if not 0 <= value <= most:
-            raise damaged(f"a frame has an impossible {what}")
-        return value
+        return int(self.table(1, _ONE_COLUMN, Limits(what, 0, most))[0, 0])
 
-    def events(self, what: str, lines: int, places: int) -> Array:
-        """A count, then a column for each event: its place, and `lines - 1` values."""
-        events = self.table(lines, np.full(self.number(f"number of {what}", places), lines))
-        events[0] = np.cumsum(within(f"gap between {what}", events[0], 0, places) + 1) - 1
-        within(f"place for {what}", events[0], 0, places - 1)
-        return events
+    def events(self, places: int, values: Limits) -> Array:
+        """A count, then a column for each event: its place and its value."""
+        if not (count := self.number(values.what, places)):
+            return NO_EVENTS
+        each, where = np.ones(count, np.int32), Limits(values.what, 0, places - 1)
+        found = where.check(np.cumsum(self.line(each, where) + 1) - 1)
+        return np.array([found, self.line(each, values)])
 
     def section(self) -> memoryview:
         size = self.number("length", self._end)
@@ -91,12 +116,6 @@ class TableReader:
     def finish(self) -> None:
         if -(-self._position // 8) != self._end:
             raise damaged("a frame's tables and sections do not add up to its length")
-
-
-def within(what: str, values: Array, low: int, high: int) -> Array:
-    if values.size and not low <= values.min() <= values.max() <= high:
-        raise damaged(f"a frame has an impossible {what}")
-    return values
 
 
 @inline
@@ -112,6 +131,11 @@ def _digits(value: int) -> int:
 @inline
 def _zigzag(value: int) -> int:
     return (value << 1) ^ (value >> 63)
+
+
+@inline
+def _unzigzag(code: int) -> int:
+    return (code >> 1) ^ -(code & 1)
 
 
 @inline
@@ -184,34 +208,47 @@ def _best_order(lengths: Array) -> int:
     return best
 
 
-@kernel
-def _write_table(data: Array, position: int, values: Array, depths: Array, lengths: Array) -> int:
-    """`values` is used up."""
-    for line in range(len(values)):
-        present, count = values[line], 0
-        for column in range(len(depths)):
-            present[count] = present[column]
-            count += depths[column] > line
-        if not count:
-            break
-        centre = _centre(present, count)
-        position = _write_code(data, position, _zigzag(centre), 0)
-        if count == 1:
-            continue
-        for digits in range(len(lengths)):
-            lengths[digits] = 0
-        for index in range(count):
-            present[index] = _zigzag(present[index] - centre)
-            lengths[_digits(present[index])] += 1
-        order = -1 if lengths[0] == count else _best_order(lengths)
-        position = _write_code(data, position, order + 1, 0)
-        for index in range(count if order >= 0 else 0):
-            position = _write_code(data, position, present[index], order)
+@inline
+def _write_line(data: Array, position: int, values: Array, count: int, lengths: Array) -> int:
+    centre = _centre(values, count)
+    position = _write_code(data, position, _zigzag(centre), 0)
+    if count == 1:
+        return position
+    for digits in range(len(lengths)):
+        lengths[digits] = 0
+    for index in range(count):
+        values[index] = _zigzag(values[index] - centre)
+        lengths[_digits(values[index])] += 1
+    order = -1 if lengths[0] == count else _best_order(lengths)
+    position = _write_code(data, position, order + 1, 0)
+    for index in range(count if order >= 0 else 0):
+        position = _write_code(data, position, values[index], order)
     return position
 
 
 @kernel
-def _read_table(data: Array, position: int, values: Array, depths: Array) -> int:
+def _write_tables(numbers: Array, lengths: Array, data: Array) -> int:
+    """`numbers` holds each table's shape, depths and lines, and is used up. Counts the bits."""
+    position = start = 0
+    while start < len(numbers):
+        lines, columns, depths = numbers[start], numbers[start + 1], numbers[start + 2 :]
+        for line in range(lines):
+            values, count = depths[(line + 1) * columns :], 0
+            for column in range(columns):
+                values[count] = values[column]
+                count += depths[column] > line
+            if not count:
+                break
+            position = _write_line(data, position, values, count, lengths)
+        start += 2 + (lines + 1) * columns
+    return position
+
+
+@kernel
+def _read_table(
+    data: Array, position: int, values: Array, depths: Array, low: int, high: int
+) -> int:
+    """Returns the position after the table, or one beyond the data if anything is wrong."""
     for line in range(len(values)):
         count = 0
         for depth in depths:
@@ -227,5 +264,7 @@ def _read_table(data: Array, position: int, values: Array, depths: Array) -> int
                 code = 0
                 if spread:
                     code, position = _read_code(data, position, spread - 1)
-                values[line, column] = ((centre >> 1) ^ -(centre & 1)) + ((code >> 1) ^ -(code & 1))
+                values[line, column] = value = _unzigzag(centre) + _unzigzag(code)
+                if not low <= value <= high:
+                    return 8 * len(data) + 1
     return position

@@ -11,7 +11,17 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ._jit import inline, kernel
-from ._lanes import LANES, bits_float, doubles, float_bits, floats, ints, maximum, minimum, where
+from ._lanes import (
+    LANES,
+    bits_float,
+    doubles,
+    float_bits,
+    floats,
+    fused,
+    ints,
+    maximum,
+    minimum,
+)
 from ._memory import get, put, transpose, workspace
 from ._samples import Array
 from ._schedule import BLOCK, blocks_in
@@ -21,6 +31,7 @@ MAX_OFFSET = 1 << 54
 # The rms of Gaussian noise over the geometric mean of its size, as float bits estimate that.
 RMS_OVER_TYPICAL = 1.96
 _SURVEY_PLACES, _SURVEY_RUN = 8, 4
+_MAGNITUDE = 0x7FFFFFFF
 
 
 class Units(NamedTuple):
@@ -31,12 +42,12 @@ class Units(NamedTuple):
 class Scan(NamedTuple):
     """For each track, in its unit. A change is the size of the difference of two neighbours."""
 
-    peak: Array  # inf if a sample is not finite
+    peak: Array  # not finite if any sample is not
     largest_change: Array
     smallest_change: Array  # of those that are not 0
     typical_change: Array  # their geometric mean
     repeats: Array  # how many changes are 0
-    longest_repeat: Array
+    calmest_block: Array  # the least, over blocks, of their largest change
 
 
 def padded(tracks: int) -> int:
@@ -61,7 +72,7 @@ def to_lanes(tracks: Array) -> tuple[Array, Units, Scan]:
     units = Units(*np.zeros((2, padded(count)), np.int64))
     lanes = lane_array("samples", count, length)
     scan = np.empty((len(Scan._fields), padded(count)), np.float32)
-    _load(flat, stride, count, length, units, np.empty(LANES), lanes, scan)
+    _load(flat, stride, count, length, units, lanes, scan)
     return lanes, units, Scan(*scan)
 
 
@@ -103,72 +114,53 @@ def _survey(flat: Array, start: int, length: int) -> tuple[int, int]:
 
 
 @inline
-def _scan(lanes: Array, group: int, length: int, scan: Array) -> None:
-    previous = get(lanes, (group, 0))
-    peak, largest, smallest = abs(previous), floats(0), floats(np.inf)
-    logs = repeats = run = longest = ints(0)
-    finite = peak < np.inf
-    for t in range(1, length):
-        sample = get(lanes, (group, t))
-        change = abs(sample - previous)
-        previous = sample
-        finite &= change < np.inf
-        same = change == 0
-        peak, largest = maximum(abs(sample), peak), maximum(change, largest)
-        smallest = where(same, smallest, minimum(change, smallest))
-        logs += float_bits(change) >> 16
-        repeats = where(same, repeats + 1, repeats)
-        run = where(same, run + 1, 0)
-        longest = maximum(run, longest)
-    first = group * LANES
-    put(scan, (0, first), where(finite, peak, np.inf))
-    put(scan, (1, first), largest)
-    put(scan, (2, first), smallest)
-    put(
-        scan,
-        (3, first),
-        bits_float(ints(floats(logs) / maximum(floats(length - 1 - repeats), 1)) << 16),
-    )
-    put(scan, (4, first), repeats)
-    put(scan, (5, first), longest)
+def _scan(x: Array, length: int, scan: Array, first: int) -> None:
+    """Sizes are compared by their bits, which keeps their order and puts NaN above infinity."""
+    previous = get(x, 0)
+    peak, largest, smallest = float_bits(abs(previous)), ints(0), ints(_MAGNITUDE)
+    logs = changes = ints(0)
+    calmest = smallest
+    for start in range(0, length, BLOCK):
+        nearby = ints(0)
+        for t in range(start, min(start + BLOCK, length)):
+            sample = get(x, t)
+            change, previous = float_bits(abs(sample - previous)), sample
+            peak, nearby = maximum(float_bits(abs(sample)), peak), maximum(change, nearby)
+            # Less one, 0 becomes the largest size.
+            smallest = minimum((change - 1) & _MAGNITUDE, smallest)
+            logs, changes = logs + (change >> 16), changes + minimum(change, 1)
+        largest = maximum(nearby, largest)
+        calmest = minimum(nearby, calmest) if start + BLOCK <= length else calmest
+    put(scan, (0, first), bits_float(peak))
+    put(scan, (1, first), bits_float(largest))
+    put(scan, (2, first), bits_float(smallest + 1))
+    put(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
+    put(scan, (4, first), length - 1 - changes)
+    put(scan, (5, first), bits_float(calmest))
 
 
 @kernel
 def _load(
-    flat: Array,
-    stride: int,
-    count: int,
-    length: int,
-    units: Units,
-    factors: Array,
-    lanes: Array,
-    scan: Array,
+    flat: Array, stride: int, count: int, length: int, units: Units, lanes: Array, scan: Array
 ) -> None:
     whole = length - length % BLOCK
     for group in range(len(lanes)):
-        first = group * LANES
-        present = min(LANES, count - first)
-        for lane in range(present):
-            exponent, offset = _survey(flat, (first + lane) * stride, length)
-            units.exponents[first + lane], units.offsets[first + lane] = exponent, offset
-            factors[lane] = math.ldexp(1.0, -exponent)
+        x = lanes[group]
+        for t in range(whole if (group + 1) * LANES <= count else 0, len(x)):
+            put(x, t, 0)
+        for lane in range(min(LANES, count - group * LANES)):
+            track = group * LANES + lane
+            exponent, offset = _survey(flat, track * stride, length)
+            units.exponents[track], units.offsets[track] = exponent, offset
+            factor = math.ldexp(1.0, -exponent)
+            for start in range(0, whole, BLOCK):
+                samples = doubles(get(flat, track * stride + start))
+                put(x, start + lane, fused(samples, factor, -offset))
+            for t in range(whole, length):
+                x[t, lane] = flat[track * stride + t] * factor - offset
         for start in range(0, whole, BLOCK):
-            for lane in range(present):
-                samples = doubles(get(flat, (first + lane) * stride + start))
-                put(
-                    lanes,
-                    (group, start + lane),
-                    samples * factors[lane] - units.offsets[first + lane],
-                )
-            for lane in range(present, LANES):
-                put(lanes, (group, start + lane), 0)
-            transpose(lanes, (group, start))
-        for t in range(whole, lanes.shape[1]):
-            put(lanes, (group, t), 0)
-            for lane in range(present if t < length else 0):
-                sample = flat[(first + lane) * stride + t]
-                lanes[group, t, lane] = sample * factors[lane] - units.offsets[first + lane]
-        _scan(lanes, group, length, scan)
+            transpose(x, start)
+        _scan(x, length, scan, group * LANES)
 
 
 @kernel

@@ -56,11 +56,11 @@ class _Scratch(NamedTuple):
     exposures: Array
 
 
-def measure_white(prepared: Prepared, band: tuple[float, float], overlap: bool) -> White:
-    """Without `overlap` it takes half the time, and scatters by 4% in place of 3%."""
+def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float) -> White:
+    """Segments start `spacing` of their length apart, if the track is long enough."""
     length, tracks = prepared.length, len(prepared.coded)
     size = min(SEGMENT, 1 << length.bit_length() - 1)
-    hop = size // 2 if overlap or length < 8 * size else size
+    hop = size // 2 if length < 8 * size else int(size * spacing)
     pairs = (length - size) // (2 * hop) + 1
     # In the lowest two bins, the chord that each segment loses adds power of its own.
     low = min(max(math.ceil(band[0] * size), 2), size // 2)
