@@ -27,8 +27,9 @@ from ._white import White, measure_white, median_over_mean
 from ._window import SIGMA, WHITE, pool
 
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
-# short predictor will do, if it comes this close to the limit that the spectrum sets.
-_LARGE_FRAME, _CLOSE_ENOUGH = 256, 1.2
+# short predictor will do, if it comes close to the limit that each track's spectrum sets, and
+# leaves most tracks near their white level.
+_LARGE_FRAME, _CLOSE_ENOUGH, _NEAR_WHITE = 256, 1.2, 1.1
 # On a grid finer than this share of σ, the thresholds cannot tell that there is one.
 _FINEST_GRID = 1 / 16
 # The precision of float32, relative to a track's peak, after a predictor's sums.
@@ -83,6 +84,9 @@ class Analysis:
                 add_modes(lanes, templates, -modes.weights.values(), lanes)
                 prepared.bridge_again(lanes)
         prediction = fit_prediction(lanes, prepared.live, length, aims, self.settings.window)
+        if aims and self._is_large and self._leaves_too_much(prediction, white):
+            aims = aims._replace(good_enough=0 * aims.good_enough)
+            prediction = fit_prediction(lanes, prepared.live, length, aims, self.settings.window)
         residual = prediction.residual
         self._pool(residual.variances, residual.samples, 1.0, SIGMA)
 
@@ -121,6 +125,10 @@ class Analysis:
         model = self._model(prediction, sigma, step, on_trellis)
         codes, escapes, squares = encode_lattice(prepared.lanes, shared, model)
         return _Result(Signal(model, escapes, codes), modes, squares * on_trellis, too_fine)
+
+    def _leaves_too_much(self, prediction: Prediction, white: White) -> bool:
+        above = prediction.residual.variances[0] > _NEAR_WHITE * white.level
+        return bool(2 * (above * self.prepared.coded).sum() > self.prepared.coded.sum())
 
     @property
     def _is_large(self) -> bool:

@@ -19,6 +19,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath: the decoder must round exactly as the encoder did, on any CPU.
 # No runtime: kernels never allocate, and so need not count references inside their loops.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+# Windows has no user ids, and reports 0 for every file.
+_USER = os.getuid() if hasattr(os, "getuid") else 0
 
 
 def kernel(function: Function) -> Function:
@@ -59,7 +61,7 @@ def _cache_candidates() -> Iterator[Path]:
     with suppress(RuntimeError):
         yield Path.home() / ".cache" / "todpack"
     with suppress(OSError):
-        yield Path(tempfile.gettempdir(), f"todpack-{os.getuid()}")
+        yield Path(tempfile.gettempdir(), f"todpack-{_USER}")
 
 
 @cache
@@ -68,7 +70,7 @@ def _cache_root() -> Path | None:
         with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The cache holds code that will be run, so it must be the user's own.
-            if folder.lstat().st_uid == os.getuid() and os.access(folder, os.W_OK):
+            if folder.lstat().st_uid == _USER and os.access(folder, os.W_OK):
                 return folder
     return None
 

@@ -15,7 +15,9 @@ SHORTEST_CODED_TRACK = 16
 
 def default_span(detectors: int) -> int:
     """Small arrays get longer spans, whose pieces fill the vector lanes in place of detectors."""
-    return TRACK_SAMPLES * max(1, 2 * LANES // detectors)
+    # From about eight detectors on, shared modes can pay, and each piece would need its own.
+    tracks = 4 * LANES if detectors < 8 else 2 * LANES
+    return TRACK_SAMPLES * max(1, tracks // detectors)
 
 
 def tracks_per_row(samples: int) -> int:

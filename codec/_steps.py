@@ -88,5 +88,6 @@ def fits_exactly(tracks: Array) -> Array:
 def _own_grid(tracks: Array, prepared: Prepared, wanted: Array) -> Array:
     """`common_grid` of the `wanted` tracks, in their units, and no coarser than those. Else 0."""
     grids, chosen = np.zeros(len(wanted)), np.flatnonzero(wanted & (prepared.coded > 0))
-    grids[chosen] = common_grid(tracks[chosen]) / power_of_two(prepared.units.exponents[chosen])
-    return grids.clip(max=1)
+    units = power_of_two(prepared.units.exponents[chosen])
+    grids[chosen] = np.minimum(common_grid(tracks[chosen]) / units, 1)
+    return grids

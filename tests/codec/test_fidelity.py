@@ -71,6 +71,12 @@ def test_real_recordings(name, most_noise, most_bits):
     assert size / np.isfinite(increases).mean() <= most_bits
 
 
+def test_a_large_array_gets_long_predictors_when_it_needs_them():
+    tod = noise(320, 4096) + 0.12 * red_noise(320, 4096)
+    large, small = (noise_increase(part, round_trip(part)[0]) for part in (tod, tod[:128]))
+    assert np.median(large) < 1.01 * np.median(small)
+
+
 @pytest.mark.parametrize("detectors", [32, 64, 400])
 def test_half_wave_plate(detectors):
     tod = simulate(detectors, 8192, rate=200, hwp=True, anti_alias=True)
