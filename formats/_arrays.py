@@ -14,7 +14,7 @@ from . import _clock
 from ._group import Array, Group, fact, number, stated_rate, stated_units, text
 from ._recording import Recording
 from ._request import Request, menu, some
-from ._roles import WIDEST_SIDE_ARRAY, is_never_quantised, is_time
+from ._roles import WIDEST_SIDE_ARRAY, housekeeping_rows, is_never_quantised, is_time
 from ._signals import choose, plausible
 from ._timeline import SAME_RATE
 
@@ -52,6 +52,7 @@ class ArrayRecording(Recording):
         self._channel_units: dict[str, str] = {}
         rate, start = self._find_times(request)
         names = signal.members if len(signal.members) > 1 else self._find_names(detectors)
+        self.housekeeping = self.housekeeping or housekeeping_rows(names or ())
         rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
         for rival in rivals:
             if rival.group is signal.group:
@@ -132,6 +133,8 @@ class ArrayRecording(Recording):
                     f"the file states {stated:.6g} Hz, but its times say {measured:.6g} Hz"
                 )
             stated = stated or measured
+            if "gps" in name.lower():
+                self._notice(f"{name!r} is read as Unix time: GPS seconds would be ten years early")
             if len(named) > 1:
                 self._notice(f"times are from {name!r}, of {some(named)}: --time picks another")
             break

@@ -66,10 +66,9 @@ def _catalogue(path: Path) -> dict[str, list[Member]]:
         stream = next(filter(None, firsts), None)
         for file, first in zip(files, firsts, strict=True):
             stream = first or stream
-            growing = (
-                file == files[-1] and folder != path if marked is None else file.name in marked
-            )
-            member = Member(file, stream, growing)
+            # Only the ground's files grow, and they all belong to a run.
+            latest = file == files[-1] and folder != path and (stream is None or bool(stream.run))
+            member = Member(file, stream, latest if marked is None else file.name in marked)
             if stream or list(entries_of([member])):
                 streams[stream.name if stream else folder.name].append(member)
     if not streams:

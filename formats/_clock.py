@@ -65,6 +65,10 @@ def converter(
             return _linear(_UNIX_MJD, 1 / _DAY, 0.0)
         if "jd" in (unit, name.lower()):
             return _linear(_UNIX_JD, 1 / _DAY, 0.0)
+    if _PER_SECOND.get(unit) == 1 / _DAY and not epoch and not _fits_epoch(facts):
+        for zero in (_UNIX_MJD, _UNIX_JD):
+            if _UNIX_RANGE[0] < (first - zero) * _DAY < _UNIX_RANGE[1]:
+                return _linear(zero, 1 / _DAY, 0.0)
     if unit in _PER_SECOND:
         try:
             offset = parse_iso(epoch) if epoch else _fits_epoch(facts)

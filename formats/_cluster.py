@@ -75,7 +75,7 @@ _CRASHED = Failure("every worker that took it died: it crashes a reader or needs
 
 
 def _distributed() -> Any:
-    with needs_extra("cluster", "Running on several workers"):
+    with needs_extra("cluster", "running on several workers"):
         import distributed
 
     return distributed

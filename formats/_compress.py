@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..codec import Encoder, InputError, Settings, Stream
+from ._archive import Archive
 from ._atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
 from ._cluster import Failure, run_each
 from ._detect import SUFFIXES, detect, find_recordings
@@ -46,7 +47,7 @@ def compress_file(
         if recording.housekeeping and not job.settings.lossless:
             raise InputError(
                 f"{some(list(recording.housekeeping))} looks like times, pointing or flags, which "
-                "are never quantised: leave it out of --signal, or use --lossless"
+                "are never quantised: keep it out of the signal, or use --lossless"
             )
         with atomic_output(output, force) as temporary:
             with temporary.open("wb") as file:
@@ -56,6 +57,8 @@ def compress_file(
             if summary.damage:
                 raise OSError(f"{output} did not read back as it was written: check the disk")
     notices = recording.notices + summary.timeline.notices()
+    if isinstance(recording, Archive):
+        notices.append("its receipts are not carried over: noise added before is not counted")
     if recording.stream.rate is None:
         notices.append("the file states no rate, so none is recorded: --rate gives one")
     return Outcome(summary, notices)

@@ -15,6 +15,7 @@ from ..codec import FormatError
 from . import _clock
 from ._extras import needs_extra
 from ._group import Array, Group, text
+from ._request import some
 from ._roles import is_time
 
 # Fields are opened as they are read, and an array has more of them than a process may hold open.
@@ -40,7 +41,9 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
     for field in dirfile.vector_list():
         if text(field) != "INDEX":
             by_speed[dirfile.spf(field)].append(field)
-    groups = {spf: _group(dirfile, fields, spf, facts) for spf, fields in by_speed.items()}
+    # Before a field's beginning, GetData makes up zeros or NaN.
+    first = min((dirfile.bof(f) // spf for spf in by_speed for f in by_speed[spf]), default=0)
+    groups = {spf: _group(dirfile, by_speed[spf], spf, first * spf, facts) for spf in by_speed}
     return [_with_slower_clock(spf, groups) for spf in groups]
 
 
@@ -56,8 +59,10 @@ def _check_plain_text(path: Path) -> None:
         raise FormatError(f"{path} ends its lines with CR alone: save it with Unix line ends")
 
 
-def _group(dirfile: Any, fields: list[bytes], spf: int, facts: dict[str, Any]) -> Group:
-    ends = {field: dirfile.eof(field) for field in fields}
+def _group(
+    dirfile: Any, fields: list[bytes], spf: int, origin: int, facts: dict[str, Any]
+) -> Group:
+    ends = {field: max(dirfile.eof(field) - origin, 0) for field in fields}
     length, longest = min(ends.values()), max(ends.values())
     notices: tuple[str, ...] = ()
     if longest > length:
@@ -67,20 +72,25 @@ def _group(dirfile: Any, fields: list[bytes], spf: int, facts: dict[str, Any]) -
         if longest > length + spf:
             raise EOFError(uneven)
         notices = (f"{uneven}, so all are read to {length}",)
+    if late := [text(field) for field in fields if dirfile.bof(field) > origin]:
+        notices += (f"{some(late)} begins late, and is zero or NaN until then",)
     arrays = {}
     for field in fields:
         about = {text(name): value for name, value in dirfile.mstrings(field)}
         dtype = np.dtype(dirfile.native_type_name(field).lower())
-        arrays[text(field)] = Array((length,), dtype, partial(_read, dirfile, field, dtype), about)
+        read = partial(_read, dirfile, field, dtype, origin)
+        arrays[text(field)] = Array((length,), dtype, read, about)
     return Group("", arrays, facts, notices=notices)
 
 
 def _read(
-    dirfile: Any, field: bytes, dtype: np.dtype[Any], axis: int, start: int, stop: int
+    dirfile: Any, field: bytes, dtype: np.dtype[Any], origin: int, axis: int, start: int, stop: int
 ) -> NDArray[Any]:
     if start == stop:  # To GetData, zero samples means all of them.
         return np.empty(0, dtype)
-    values = np.asarray(dirfile.getdata(field, first_sample=start, num_samples=stop - start))
+    values = np.asarray(
+        dirfile.getdata(field, first_sample=origin + start, num_samples=stop - start)
+    )
     if len(values) != stop - start:
         raise EOFError(f"field {text(field)!r} ends early")
     return values

@@ -1,5 +1,7 @@
 """Optional dependencies, and the message that a user gets when one is missing."""
 
+import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,6 +18,8 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
+        # This Python's pip finds todpack installed. Another would look for the name in an index.
+        command = shlex.join([sys.executable, "-m", "pip", "install", f"todpack[{extra}]"])
         raise MissingExtraError(
-            f"{purpose} needs {error.name}, which is not installed: pip install 'todpack[{extra}]'"
+            f"{purpose} needs {error.name}, which is not installed: {command}"
         ) from error

@@ -15,9 +15,19 @@ from ._clock import rate_of
 from ._group import in_memory
 from ._recording import Recording
 from ._request import Request, menu, some
-from ._roles import is_housekeeping
+from ._roles import housekeeping_rows, is_housekeeping
 from ._signals import PLAUSIBLE_SHARE
-from ._spt3g import SCAN, TICKS, is_aligned, quiet, read_frames, to_seconds, units_of, unpack_map
+from ._spt3g import (
+    SCAN,
+    TICKS,
+    check_aligned,
+    is_aligned,
+    quiet,
+    read_frames,
+    to_seconds,
+    units_of,
+    unpack_map,
+)
 from ._timeline import SAME_RATE
 
 _MAPS = ("G3TimestreamMap", "G3SuperTimestream")
@@ -41,6 +51,7 @@ class G3Recording(Recording):
         if first is None:
             raise InputError(f"{path} has no samples under {self.signal!r}: choose another file")
         self.stream = first.stream
+        self.housekeeping = self.housekeeping or housekeeping_rows(self.stream.labels)
 
     def _choose(self, wanted: str | None) -> None:
         widths: dict[str, int] = {}
@@ -110,11 +121,7 @@ class G3Recording(Recording):
             signal = frame[self.signal]
             if not len(signal.names):
                 return False
-            if not is_aligned(signal):
-                raise InputError(
-                    f"the timestreams of {self.signal!r} in {self.path} differ in length or "
-                    "times within a frame: store each set under a key of its own"
-                )
+            check_aligned(signal, f"{self.signal!r} in {self.path}")
             return bool(signal.n_samples if hasattr(signal, "n_samples") else len(signal.times))
 
     def _block(self, frame: Any, index: int) -> Block:

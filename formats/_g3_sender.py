@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._spt3g import to_seconds, unpack_map
+from ._spt3g import check_aligned, to_seconds, unpack_map
 
 
 def g3_sender(producer: Any, key: str) -> Callable[[Any], None]:
@@ -22,6 +22,7 @@ def g3_sender(producer: Any, key: str) -> Callable[[Any], None]:
         nonlocal latest, period
         if key not in frame or not len(frame[key].names):
             return
+        check_aligned(frame[key], repr(key))
         names, data, ticks = unpack_map(frame[key])
         if not len(ticks):
             return

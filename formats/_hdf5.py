@@ -1,6 +1,7 @@
 """Reading HDF5: plain datasets, tables, flacarray groups and TOAST 3 observations."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -15,7 +16,8 @@ from ..codec import InputError
 from ._disk import DiskArray, scratch_file
 from ._extras import needs_extra
 from ._flacarray import flac_array
-from ._group import Array, Group, along, record_columns, text
+from ._group import Array, Group, along, number, record_columns, text
+from ._request import some
 from ._roles import is_time
 
 
@@ -99,14 +101,50 @@ def _array(member: Any, resources: ExitStack) -> Array:
     if not hasattr(member, "shape"):
         return flac_array(member, _facts(member))
     restaged = cache(lambda: _restage(member, resources))
+    absent = _absent_sources(member)
 
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
+        if absent:
+            raise InputError(
+                f"{member.name} of {member.file.filename} is made of other files, and "
+                f"{some(absent)} cannot be found: put every part beside it"
+            )
         # A compressed chunk is unpacked whole, however little of it is wanted.
         if member.ndim == 2 and member.compression and member.chunks[axis] > 4 * (stop - start) > 0:
             return restaged().read(axis, start, stop)
         return np.asarray(member[along(axis, start, stop)])
 
-    return Array(member.shape, member.dtype, read, _facts(member))
+    return _unpacked(Array(member.shape, member.dtype, read, _facts(member)))
+
+
+def _absent_sources(dataset: Any) -> list[str]:
+    """HDF5 reads the fill value in place of a virtual dataset's missing files."""
+    if not dataset.is_virtual or os.environ.get("HDF5_VDS_PREFIX"):
+        return []
+    folder = Path(dataset.file.filename).parent
+    # A name with % is a pattern, and the dataset ends with the last file that matches it.
+    names = {source.file_name for source in dataset.virtual_sources()}
+    return sorted(
+        name
+        for name in names
+        if "%" not in name
+        and not any(map(Path.exists, (folder / name, Path(name), folder / Path(name).name)))
+    )
+
+
+def _unpacked(stored: Array) -> Array:
+    """netCDF's convention: the units are those of the values after scaling."""
+    scale, offset, fill = (
+        number(stored.facts, k) for k in ("scalefactor", "addoffset", "fillvalue")
+    )
+    if not stored.numeric or (scale in (None, 1) and not offset):
+        return stored
+
+    def read(axis: int, start: int, stop: int) -> NDArray[Any]:
+        values = stored.read(axis, start, stop).astype(np.float64)
+        return np.where(values == fill, np.nan, values * (scale or 1) + (offset or 0))
+
+    return replace(stored, dtype=np.dtype(np.float64), read=read)
 
 
 def _restage(dataset: Any, resources: ExitStack) -> DiskArray:

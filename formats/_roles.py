@@ -1,6 +1,7 @@
 """Telling times, pointing and flags from detectors, by their names, units and types."""
 
 import re
+from collections.abc import Iterable
 
 from ._group import Array, stated_units
 
@@ -42,6 +43,12 @@ def is_housekeeping(name: str, array: Array) -> bool:
     if len(array.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(array.facts).lower()):
         return True
     return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
+
+
+def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:
+    """Only a whole name counts here: a detector may well be called "el_01"."""
+    patterns = (_TIME, _FLAG, _POINTING)
+    return tuple(name for name in names if any(p.fullmatch(name.lower()) for p in patterns))
 
 
 def is_never_quantised(name: str, array: Array) -> bool:

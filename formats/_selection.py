@@ -70,9 +70,8 @@ def parse_range(text: str) -> slice:
 def time_window(start: Moment | None, stop: Moment | None) -> tuple[float, float] | None:
     if start is None and stop is None:
         return None
-    return -math.inf if start is None else _seconds(start), math.inf if stop is None else _seconds(
-        stop
-    )
+    first = -math.inf if start is None else _seconds(start)
+    return first, math.inf if stop is None else _seconds(stop)
 
 
 def _seconds(moment: Moment) -> float:

@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..codec import InputError
 from ._detect import G3_SIGNATURE, is_gzip
 from ._extras import needs_extra
 
@@ -93,6 +94,14 @@ def frame_bytes(frame: Any) -> bytes:
 
 def is_aligned(timestreams: Any) -> bool:
     return not hasattr(timestreams, "CheckAlignment") or bool(timestreams.CheckAlignment())
+
+
+def check_aligned(timestreams: Any, name: str) -> None:
+    if not is_aligned(timestreams):
+        raise InputError(
+            f"the timestreams of {name} differ in length or times within a frame: "
+            "store each set under a key of its own"
+        )
 
 
 def unpack_map(timestreams: Any) -> tuple[tuple[str, ...], NDArray[Any], Ticks]:

@@ -1,9 +1,11 @@
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support.daemons import endpoint
+from support import todpack
+from support.daemons import endpoint, until
 
 
 @pytest.fixture
@@ -28,3 +30,23 @@ def cluster(tmp_path_factory):
         for process in (scheduler, *workers.values()):
             process.kill()
             process.wait()
+
+
+@pytest.fixture
+def run_losing_a_worker(cluster):
+    """Runs a command on the cluster, and kills a worker that is busy with it."""
+    address, client, workers = cluster
+    names = {at: about["name"] for at, about in client.scheduler_info()["workers"].items()}
+
+    def run(*arguments):
+        with ThreadPoolExecutor() as pool:
+            running = pool.submit(todpack, *arguments, "--scheduler", address)
+            # A worker's first file keeps it busy for seconds, while it loads the kernels.
+            busy = until(lambda: [at for at, tasks in client.processing().items() if tasks])
+            workers[names[busy[0]]].kill()
+            assert not running.done()
+            result = running.result()
+        assert len(client.nthreads()) == 1
+        return result
+
+    return run

@@ -1,9 +1,7 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 
 from support import todpack
-from support.daemons import endpoint, until
+from support.daemons import endpoint
 from support.replay import replay_json, run, save, strict_json, without_speeds
 from todpack.formats import _cluster
 
@@ -21,18 +19,9 @@ def files(tmp_path, monkeypatch):
     return "season"
 
 
-def test_a_worker_killed_mid_run_changes_no_result(files, cluster):
-    address, client, workers = cluster
-    names = {at: about["name"] for at, about in client.scheduler_info()["workers"].items()}
-    with ThreadPoolExecutor() as pool:
-        running = pool.submit(todpack, "replay", files, *SETTINGS, "--json", "--scheduler", address)
-        # A worker's first file keeps it busy for seconds, while it loads the kernels.
-        busy = until(lambda: [at for at, tasks in client.processing().items() if tasks])
-        workers[names[busy[0]]].kill()
-        assert not running.done()
-        result = running.result()
+def test_a_worker_killed_mid_run_changes_no_result(files, run_losing_a_worker):
+    result = run_losing_a_worker("replay", files, *SETTINGS, "--json")
     assert result.returncode == 0, result.stderr
-    assert len(client.nthreads()) == 1
     assert without_speeds(strict_json(result.stdout)) == without_speeds(
         replay_json(files, *SETTINGS)
     )

@@ -12,7 +12,7 @@ from support.files import START, encoded, flipped, noise, ok, refused, store, st
 from todpack import codec, formats
 from todpack.codec._records import pack_note
 
-DATA = noise(300, 1000, "int16")
+DATA = noise(600, 1000, "int16")
 STREAM = stream_of(DATA)
 
 
@@ -40,11 +40,11 @@ def sliceable(tmp_path_factory):
 
 
 ends = st.none() | st.integers(-1100, 1100)
-rows = st.integers(-300, 299)
+rows = st.integers(-600, 599)
 
 
 @given(
-    rows | st.lists(rows, min_size=1, max_size=5) | st.just(slice(140, 170, 3)),
+    rows | st.lists(rows, min_size=1, max_size=5) | st.just(slice(290, 320, 3)),
     st.builds(slice, ends, ends, st.sampled_from([None, 3, -2])) | st.integers(-1000, 999),
 )
 def test_slices_are_numpy_s(sliceable, detectors, samples):
@@ -55,7 +55,7 @@ def test_detectors_by_name(sliceable):
     assert sliceable.shape == DATA.shape
     assert_array_equal(sliceable["d7"], DATA[7])
     assert_array_equal(sliceable[["d299", "d1?"], :5], DATA[[299, *range(10, 20)], :5])
-    assert_array_equal(sliceable[np.arange(300) % 100 == 0], DATA[::100])
+    assert_array_equal(sliceable[np.arange(600) % 100 == 0], DATA[::100])
     with pytest.raises(codec.InputError, match="no detector matches 'x'"):
         sliceable["x"]
 
@@ -64,10 +64,10 @@ def test_only_the_frames_that_are_needed_are_decoded(tmp_path):
     records = segment(0, 1000)
     spoiled = [r if n in (0, 8, 21) else flipped(r, -9) for n, r in enumerate(records)]
     path = store(tmp_path / "a.tpk", spoiled)
-    assert_array_equal(formats.Archive(path)[290:, 310:390], DATA[290:, 310:390])
-    selection = ["--detectors", "d29?", "--start", START + 3, "--stop", START + 4]
+    assert_array_equal(formats.Archive(path)[590:, 310:390], DATA[590:, 310:390])
+    selection = ["--detectors", "d59?", "--start", START + 3, "--stop", START + 4]
     ok("decompress", path, tmp_path / "a.npz", *selection)
-    assert_array_equal(np.load(tmp_path / "a.npz")["data"], DATA[290:, 300:400])
+    assert_array_equal(np.load(tmp_path / "a.npz")["data"], DATA[590:, 300:400])
     with pytest.raises(codec.FormatError, match=r"a\.tpk is damaged at byte"):
         formats.Archive(path)[290:, 310:401]
 

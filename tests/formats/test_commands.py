@@ -2,18 +2,14 @@ import gzip
 import json
 import os
 import resource
-import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 from support import todpack
-from support.daemons import until
 from support.files import SAMPLES, load, noise, ok, refused
 
 
@@ -121,46 +117,7 @@ def test_info_knows_the_noise_that_was_added_without_the_originals(tmp_path):
     assert "worst detectors [b]11" in ok("info", tmp_path / "a.tpk").out
 
 
-def compress_while_a_worker_is_killed(*arguments, cwd):
-    loopback = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs=loopback,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-        ThreadPoolExecutor() as pool,
-    ):
-        pids = client.run(os.getpid)
-        flags = ("--scheduler", cluster.scheduler_address)
-        running = pool.submit(todpack, "compress", *arguments, *flags, cwd=cwd)
-        # A worker's first file keeps it busy for seconds, while it loads the kernels.
-        busy = until(lambda: [at for at, tasks in client.processing().items() if tasks])
-        os.kill(pids[busy[0]], signal.SIGKILL)
-        return running.result()
-
-
-def test_many_files_give_the_same_bytes_here_and_on_a_cluster(tmp_path):
-    season = tmp_path / "season"
-    (season / "june").mkdir(parents=True)
-    np.save(season / "a.npy", noise(3, 500))
-    np.savez(season / "a.npz", data=noise(3, 500, seed=1), rate=5)
-    np.save(season / "june/b.npy", noise(3, 500, seed=2))
-    (season / "broken.h5").write_bytes(b"")
-    (season / "README").write_text("not a recording")
-    message = refused("compress", season, tmp_path / "serial")
-    assert "broken.h5 is empty" in message
-    assert "1 of 4" in message
-    result = compress_while_a_worker_is_killed("season", "parallel", cwd=tmp_path)
-    assert result.returncode == 1
-    written = [
-        {str(p.relative_to(folder)): p.is_file() and p.read_bytes() for p in folder.rglob("*")}
-        for folder in (tmp_path / "serial", tmp_path / "parallel")
-    ]
-    assert written[0] == written[1]
-    assert set(written[0]) == {"a.npy.tpk", "a.npz.tpk", "june", "june/b.tpk"}
-    assert np.std(load(tmp_path / "serial/june/b.tpk").data - noise(3, 500, seed=2)) < 5
-    assert "already exists" in refused("compress", season / "*.np?", tmp_path / "serial")
+def test_compressing_again_says_that_the_earlier_noise_is_not_counted(tmp_path):
+    np.save(tmp_path / "a.npy", noise(3, 500))
+    assert "receipts" not in ok("compress", tmp_path / "a.npy", tmp_path / "a.tpk").err
+    assert "receipts" in ok("compress", tmp_path / "a.tpk", tmp_path / "b.tpk", "--lossless").err

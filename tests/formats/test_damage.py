@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from support.files import START, encoded, flipped, noise, ok, refused, run, store, stream_of
 from todpack import codec, formats
 
-DATA = noise(300, 400, "int16")
+DATA = noise(600, 400, "int16")
 STREAM = stream_of(DATA)
 RECORDS = encoded(STREAM, (0, DATA))  # The description, four spans of two frames, and the end.
 
@@ -88,3 +88,9 @@ def test_a_neighbour_s_description_stands_in_for_a_damaged_one(tmp_path):
     store(tmp_path / "g/s/1.tpk", encoded(STREAM, (200, DATA[:, 200:])))
     assert "0.tpk is damaged" in refused("decompress", tmp_path / "g", tmp_path / "a.npz")
     assert positions(formats.Archive(tmp_path / "g", salvage=True)) == list(range(400))
+
+
+def test_a_truncated_file_in_a_folder_is_not_taken_for_one_that_is_being_written(tmp_path):
+    data = noise(2, 300)
+    store(tmp_path / "packed/june/a.tpk", encoded(stream_of(data, run=""), (0, data))[:-2])
+    assert "a.tpk is truncated" in refused("decompress", tmp_path / "packed", tmp_path / "a.npz")

@@ -54,3 +54,13 @@ def test_a_short_field_is_named(dirfile):
     assert "'bolo7' has 797 samples" in load(dirfile).notices
     (dirfile / "bolo7").write_bytes(DATA[7, :100].tobytes())
     assert "truncated (field 'bolo7' has 100 samples" in refused("info", dirfile)
+
+
+def test_no_samples_are_invented_before_the_first_frame(dirfile):
+    (dirfile / "format").write_text("/FRAMEOFFSET 50\n" + (dirfile / "format").read_text())
+    found = load(dirfile, 333)
+    assert_array_equal(found.data, DATA)
+    assert found.stream.start == START
+    with (dirfile / "format").open("a") as file:
+        file.write("late PHASE az -3\n")
+    assert "'late' begins late" in load(dirfile).notices

@@ -96,3 +96,10 @@ def test_qubic_s_single_row():
     assert found.stream.names == tuple(f"pixel{n}" for n in range(1, 129))
     assert_array_equal(found.data, [table[name] for name in found.stream.names])
     assert (found.stream.rate, found.stream.start) == (None, 1649174044.841)
+
+
+@pytest.mark.parametrize("zero", [40587, 2440587.5])
+def test_days_without_an_epoch_are_julian_dates(tmp_path, zero):
+    days = zero + (START + np.arange(100)) / 86400
+    Table({"TIME": days, "ch": noise(1, 100)[0]}, units={"TIME": "d"}).write(tmp_path / "a.fits")
+    assert load(tmp_path / "a.fits").stream.start == pytest.approx(START, abs=1e-3)

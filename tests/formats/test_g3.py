@@ -1,13 +1,14 @@
 """These tests pass with spt3g, and with the copy of it in so3g."""
 
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from support.files import SAMPLES, START, encoded, load, noise, ok, refused, store, stream_of
-from todpack import formats
+from todpack import codec, formats
 from todpack.formats._spt3g import g3_core
 
 core = g3_core()
@@ -147,3 +148,13 @@ def test_uneven_times_are_kept_beside_the_map(tmp_path):
     ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk")
     ok("decompress", tmp_path / "a.tpk", tmp_path / "a.g3")
     assert_array_equal(load(tmp_path / "a.g3").channels["time"], times)
+
+
+def test_timestreams_with_times_of_their_own_are_not_sent_as_one():
+    frame = core.G3Frame(core.G3FrameType.Scan)
+    timestreams = core.G3TimestreamMap()
+    for name, first in (("a", 0), ("b", 50)):
+        timestreams[name] = scan([name], first, 100)["RawTimestreams_I"][name]
+    frame["tod"] = timestreams
+    with pytest.raises(codec.InputError, match="differ in length or times"):
+        formats.g3_sender(Mock(position=0), "tod")(frame)

@@ -76,3 +76,26 @@ def test_output_opens_in_h5py_and_in_todpack(tmp_path):
     again, original = load(tmp_path / "a.h5").stream, load(SAMPLES / "toast.h5").stream
     for field in ("names", "rate", "start", "units", "channels"):
         assert getattr(again, field) == getattr(original, field)
+
+
+def test_a_virtual_dataset_needs_all_of_its_sources(tmp_path):
+    data, layout = noise(4, 200), h5py.VirtualLayout((4, 200), "f4")
+    for start in (0, 100):
+        with h5py.File(tmp_path / f"{start}.h5", "w") as file:
+            file["part"] = data[:, start : start + 100]
+        layout[:, start : start + 100] = h5py.VirtualSource(f"{start}.h5", "part", (4, 100))
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    assert_array_equal(load(tmp_path / "all.h5").data, data)
+    (tmp_path / "100.h5").unlink()
+    assert "100.h5" in refused("compress", tmp_path / "all.h5", tmp_path / "a.tpk")
+
+
+def test_packed_integers_are_read_in_their_stated_units(tmp_path):
+    counts = noise(4, 200, "i2")
+    counts[1, 7] = -999
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["data"] = counts
+        file["data"].attrs.update(scale_factor=[0.5], add_offset=[3], _FillValue=[-999], units="K")
+    expected = np.where(counts == -999, np.nan, counts * 0.5 + 3)
+    assert_array_equal(load(tmp_path / "a.nc").data, expected)

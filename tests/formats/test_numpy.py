@@ -96,3 +96,14 @@ def test_what_cannot_be_detector_data_is_refused(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(codec.InputError, match="nothing like detector data"):
         formats.open(tmp_path / "a.npy")
+
+
+def test_a_row_that_is_named_as_pointing_is_not_quantised(tmp_path):
+    np.savez(tmp_path / "a.npz", data=noise(3, 100), names=["el_01", "Az", "b"], rate=10)
+    assert refused("compress", tmp_path / "a.npz", tmp_path / "a.tpk").count("'Az' looks like") == 1
+    ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk", "--lossless")
+
+
+def test_gps_seconds_do_not_pass_for_unix_seconds_unremarked(tmp_path):
+    np.savez(tmp_path / "a.npz", data=noise(3, 100), gps_time=1.4e9 + np.arange(100))
+    assert "GPS" in load(tmp_path / "a.npz").notices
