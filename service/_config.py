@@ -102,8 +102,10 @@ class DaemonConfig(BaseSettings):
             if name.startswith(prefix) and name[len(prefix) :].lower() not in cls.model_fields:
                 raise InputError(f"{name} is not a setting: check its spelling")
         try:
-            from_file = tomllib.loads(file.read_text("utf-8")) if file else {}
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            from_file = tomllib.loads(file.read_text("utf-8-sig")) if file else {}
+        except UnicodeDecodeError:
+            raise InputError(f"{file} is in another encoding: save it as UTF-8") from None
+        except tomllib.TOMLDecodeError as error:
             raise InputError(f"{file} is not valid TOML: {error}") from None
         given = {name: value for name, value in flags.items() if value is not None}
         try:

@@ -95,6 +95,12 @@ class Inbox:
             elif stat.st_size < size:
                 if age > _GROWTH_SECONDS:
                     self.trouble = f"{path.name!r} is shorter than its marker says: fetch it again"
+            elif not size and not _has_end(path):
+                if age > _GROWTH_SECONDS:
+                    self.trouble = (
+                        f"{path.name!r} lacks its end: fetch it again, or write its size into "
+                        "its marker to take what is there"
+                    )
             elif time.monotonic() >= self._rest_until.get(path, 0):
                 ready.append(path)
         for path, error in self._errors.items():
@@ -133,6 +139,18 @@ class Inbox:
         except OSError:
             return None
         return int(text) if text.isdigit() else 0
+
+
+def _has_end(path: Path) -> bool:
+    """A file that is taken while it still arrives loses the rest, and there is no other copy."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(0, path.stat().st_size - _END_SIZE))
+            return read_end(file.read())[1]
+    except (OSError, TooNewError):
+        return True  # Taking it reports these.
+    except FormatError:
+        return False
 
 
 def _check_origin(head: bytes) -> None:

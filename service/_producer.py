@@ -102,10 +102,13 @@ class Producer:
         sides = {name: as_samples(values) for name, values in (channels or {}).items()}
         stream = self._describe(arrays[0], sides, detectors)
         arrays += [sides[name][None] for name in stream.channels]
+        # Even a block without samples may say where the next goes, and whose it is.
+        matters = arrays[0].size or any(given is not None for given in (position, start, detectors))
         stream, position = self._place(stream, position, start)
         self._wait_for_room(arrays[0].shape[1] * sample_size(stream), position)
-        if arrays[0].shape[1]:
+        if matters:
             self._queue(self._feed_for(stream), arrays, position)
+            self._position = position + arrays[0].shape[1]
         if detectors is not None:
             self._count = stream.detectors
 

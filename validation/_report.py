@@ -35,7 +35,7 @@ _STYLE: dict[Any, Any] = {
 
 def require_report_extra() -> None:
     """Call before long work, so that a missing library is not found only at its end."""
-    with needs_extra("validation", "Writing a report"):
+    with needs_extra("validation", "writing a report"):
         import jinja2  # noqa: F401
         import matplotlib  # noqa: F401
 

@@ -10,6 +10,7 @@ from support.pipeline import Pole, feed_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
 from todpack.codec._records import Kind, peek, split
 from todpack.service._archive import Archive
+from todpack.service._drop import Inbox, Pickup
 from todpack.service._link import Chunk
 from todpack.service._receiver import Receiver
 from todpack.service._sender import Sender
@@ -172,3 +173,14 @@ def test_damage_at_the_very_end_of_the_outbox_does_not_hold_up_its_span(tmp_path
     parcel, debris = receiver.receive(probe, b"")
     receiver.settle()
     assert (parcel.stop, len(debris.data), receiver.ack().stored) == (16, 27, len(content))
+
+
+def test_an_empty_marker_does_not_vouch_for_a_file_that_is_still_arriving(tmp_path):
+    pole = Pole(tmp_path / "spool", segment_size=1 << 20).drain(feed_of(counts(3, 64), 16)).pack()
+    Pickup(pole.spool, tmp_path / "drop", ".sem", 0).export(flush=True)
+    [path] = (tmp_path / "drop").glob("*.tpk")
+    content, inbox = path.read_bytes(), Inbox(path.parent, ".sem")
+    path.with_suffix(".sem").write_bytes(b"")
+    for size in np.cumsum([0, *map(len, split(content))]):
+        path.write_bytes(content[:size])
+        assert inbox.ready() == [path] * int(size == len(content))

@@ -77,3 +77,13 @@ def test_the_manual_has_every_setting_and_alarm():
     names = [*UplinkConfig.model_fields, *GroundConfig.model_fields]
     names += [*ALARMS["uplink"], *ALARMS["ground"]]
     assert [name for name in names if f"`{name}`" not in manual] == []
+
+
+def test_a_file_saved_on_windows(tmp_path):
+    file = tmp_path / "uplink.toml"
+    file.write_text('name = "pôle"\nbits = 4\n', "utf-8-sig", newline="\r\n")
+    assert UplinkConfig.load(file, LEAST).name == "pôle"
+    for encoding in ("utf-16", "cp1252"):
+        file.write_text('name = "pôle"', encoding)
+        with pytest.raises(InputError, match="save it as UTF-8"):
+            UplinkConfig.load(file, LEAST)

@@ -129,6 +129,17 @@ def test_times_gaps_channels_and_changed_detectors(running):
     assert running.pole.status.streams["timeline"].gaps == 1
 
 
+def test_an_empty_block_s_detectors_and_time_hold_for_the_next(running):
+    data = counts(2, 10)
+    with Producer(running.ingest, "empty", 10, detectors=["a", "b"], start=1000.0) as producer:
+        producer.send(data)
+        producer.send(data[:, :0], detectors=["c", "d"], start=1005.0)
+        producer.send(data)
+    running.pole.drained()
+    found = [(block.names, block.times[0]) for block in archived(running.archive, "empty")]
+    assert found == [(("a", "b"), 1000), (("c", "d"), 1005)]
+
+
 @pytest.mark.parametrize("ending", ["p.flush(); os._exit(0)", "pass"])
 def test_samples_of_a_producer_that_never_closes_get_home(running, ending):
     script = (
