@@ -74,13 +74,13 @@ def fits_exactly(tracks: Array) -> Array:
     if tracks.dtype.kind == "b" or tracks.itemsize > 8:
         return np.zeros(len(tracks), bool)
     if tracks.dtype.kind in "iu":
-        fits: Array = (tracks.max(axis=1) < _EXACT_INTEGERS) & (
-            tracks.min(axis=1) > -_EXACT_INTEGERS
-        )
-        return fits
+        small: Array = tracks.max(axis=1) < _EXACT_INTEGERS
+        small &= tracks.min(axis=1) > -_EXACT_INTEGERS
+        return small
     # Most floats are on no such grid, and their first few samples show it.
     head = tracks[:, :_HEAD_SAMPLES]
-    fits = ~(np.ptp(head.astype(float), axis=1) >= MAX_POINT / 2 * common_grid(head))
+    fits: Array = ~(np.ptp(head.astype(float), axis=1) >= MAX_POINT / 2 * common_grid(head))
+    # A lattice has no negative zero.
     fits[fits] = ~(np.signbit(tracks[fits]) & (tracks[fits] == 0)).any(axis=1)
     return fits
 
