@@ -31,8 +31,8 @@ def test_streams_reach_archive_subscriber_status_and_metrics(site):
     port, odd = free_port(), 'odd "name" [/bold] \\'
     ground = site.ground("--publish", site.publish, "--metrics", port)
     uplink = site.uplink("--stream", "hk*=lossless", "--stream", "thin=budget-1%")
-    data = np.random.default_rng(0).standard_normal((300, 9000)).astype("f4")
-    names = [f"det{row}" for row in range(300)]
+    data = np.random.default_rng(0).standard_normal((600, 9000)).astype("f4")
+    names = [f"det{row}" for row in range(600)]
     ground.ready()
     with Subscriber(site.publish, odd) as subscriber:
         send(site.ingest, data, odd, detectors=names, start=1e9)
@@ -56,7 +56,7 @@ def test_streams_reach_archive_subscriber_status_and_metrics(site):
     worst = status["streams"][odd]["worst"][0]
     assert 0.0177 < worst["noise_increase"] < 0.025
     shown = todpack("status").stdout
-    assert f"stream {odd}: 300 detectors, default-3" in shown
+    assert f"stream {odd}: 600 detectors, default-3" in shown
     assert f"uplink in {uplink.folder}: running" in shown
     page = build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics").read().decode()
     families = text_string_to_metric_families(page)
