@@ -150,7 +150,7 @@ class Packer:
         groups = frame_rows(stream.detectors, self._span(run), np.dtype(stream.dtype).itemsize)
         jobs = deque((1 + index, slice(0, 1)) for index in range(len(stream.channels)))
         jobs += ((0, rows) for rows in groups)
-        futures: deque[Future[bytes]] = deque()
+        futures: deque[Future[bytes | None]] = deque([self._pool.submit(span.verify)])
         try:
             while jobs or futures:
                 while jobs and len(futures) < self._ahead:

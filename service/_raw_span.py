@@ -9,9 +9,12 @@ from typing import IO
 
 import numpy as np
 
+from ..codec import FormatError
+from ..codec._records import HEAD_SIZE, peek, unpack
 from ..codec._samples import Array
 from ._errors import ServiceError
 from ._ingest import array_layout
+from ._journal import PIECE_HEAD
 from ._runs import Run
 
 
@@ -22,6 +25,15 @@ class RawSpan:
         self.position, self.stop = run.position, run.position + samples
         self._layout = array_layout(run.stream)
         self._pieces = list(takewhile(lambda piece: piece.position < self.stop, run.pieces))
+
+    def verify(self) -> None:
+        """Check each record when it is first used, or its damage would get a fresh checksum."""
+        for piece in self._pieces:
+            if piece.position >= self.position:
+                with _opened(piece.path) as file:
+                    start = piece.offset - PIECE_HEAD.size - HEAD_SIZE
+                    _, size = peek(os.pread(file.fileno(), HEAD_SIZE, start))
+                    unpack(os.pread(file.fileno(), size, start))
 
     def read(self, array: int, rows: slice) -> Array:
         """Array 0 is the detectors, 1 the first side channel."""
@@ -53,7 +65,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
     try:
         with path.open("rb", buffering=0) as file:
             yield file
-    except OSError as error:
+    except (OSError, FormatError) as error:
         raise ServiceError(
             f"cannot read {path} ({error}): start the uplink again, and it sets the damage aside"
         ) from None

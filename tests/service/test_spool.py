@@ -76,6 +76,16 @@ def test_damage_in_the_journal_costs_only_its_own_block(tmp_path, record):
     assert len(list((tmp_path / "damaged").iterdir())) == 1
 
 
+def test_a_journal_that_rots_under_a_running_uplink_is_never_packed(tmp_path):
+    data = counts(2, 12)
+    pole = Pole(tmp_path, segment_size=1 << 20).drain(feed_of(data, 4))
+    [file] = (tmp_path / "journal").iterdir()
+    flip(file, -6)
+    with pytest.raises(ServiceError, match=r"checksum.*start the uplink again"):
+        pole.pack()
+    np.testing.assert_array_equal(joined(delivered(Pole(tmp_path), tmp_path)), data[:, :8])
+
+
 def test_a_torn_outbox_is_cut_back(tmp_path):
     data = counts(2, 40)
     Pole(tmp_path, segment_size=1 << 20).drain(feed_of(data, 8)).pack(flush=False)
