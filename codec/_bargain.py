@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ._header import MAX_FRAME_SAMPLES
 from ._samples import Array
 
 
 class Bargain:
     """At a variable rate a bit is a bit, wherever it is spent or saved."""
 
-    search_samples = MAX_FRAME_SAMPLES
+    search_samples = 1 << 19
     """About how many of a frame's samples to search for patterns."""
 
     def noise(self, floor: Array) -> Array:

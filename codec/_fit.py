@@ -22,7 +22,7 @@ from ._lanes import (
     sqrt,
     where,
 )
-from ._memory import get, put
+from ._memory import AHEAD, foresee, get, put
 from ._model import (
     MAX_MEAN,
     MAX_ORDER,
@@ -72,6 +72,7 @@ def fit_mean(x: Array, weights: Array, length: int) -> Lanes:
         partial = floats(0)
         for step in range(BLOCK):
             t = block * BLOCK + step
+            foresee(x, t, AHEAD)
             partial += get(x, t) if t < length else floats(0)
         weight = doubles(get(weights, block))
         total += doubles(partial) * weight * (1 / min(BLOCK, length - block * BLOCK))

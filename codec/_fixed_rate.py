@@ -25,7 +25,7 @@ from ._lanes import (
     where,
 )
 from ._lloyd_max import lloyd_max
-from ._memory import get, put, repeat, transpose, workspace
+from ._memory import AHEAD, foresee, get, put, repeat, transpose, workspace
 from ._model import (
     Filter,
     Model,
@@ -220,6 +220,7 @@ def _encode(
             if len(bright):
                 tolerance = where(get(bright, (group, block)) > 0, coder.tolerance, tolerance)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+                foresee(lanes, (group, t), AHEAD)
                 sample = get(lanes, (group, t)) - mean
                 guess = predict(state, predictor, first, order, t, value)
                 if any_of(dithered):
@@ -302,4 +303,5 @@ def _decode(
                 value = guess + level * sigma
                 if order:
                     remember(state, t, value)
+                foresee(lanes, (group, t), AHEAD)
                 put(lanes, (group, t), value + mean)

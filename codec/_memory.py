@@ -18,6 +18,8 @@ from numpy.typing import DTypeLike
 from ._lanes import INTS, LANES, MASK, Vector, as_vector, call_llvm, shuffle
 from ._samples import Array
 
+AHEAD = 128 * LANES
+"""How far to `foresee` in a stream of vectors."""
 _CACHE_LINE = 64
 _INDEX = ir.IntType(64)
 _kept = threading.local()
@@ -92,6 +94,24 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(vector, _address(context, builder, signature, values), align=4)
 
     return types.none(array, index, value), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def foresee(_: Any, array: Any, index: Any, distance: Any) -> Any:
+    """Start to fetch what lies `distance` elements past `index`. That may be outside the array.
+
+    The CPU's own prefetching stops at each page, and leaves a stream waiting for main memory.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, 1)
+        element = builder.bitcast(address, Vector(array.dtype).ir.element.as_pointer())
+        ahead = builder.gep(element, [context.cast(builder, values[2], distance, types.intp)])
+        read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+        pointer = builder.bitcast(ahead, cgutils.voidptr_t)
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, second_level, data)
+
+    return types.none(array, index, distance), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ._jit import kernel
 from ._lanes import LANES, floats
-from ._memory import get, put, repeat
+from ._memory import AHEAD, foresee, get, put, repeat
 from ._samples import Array, power_of_two
 from ._signal import Signal
 from ._tables import Limits, TableReader, TableWriter
@@ -78,6 +78,8 @@ def _add_modes(lanes: Array, templates: Array, weights: Array, out: Array) -> No
                 even += weight * repeat(templates, (t, mode))
                 odd += weight * repeat(templates, (t + 1, mode))
             if len(lanes):
+                foresee(lanes, (group, t), AHEAD)
+                foresee(lanes, (group, t + 1), AHEAD)
                 even, odd = get(lanes, (group, t)) + even, get(lanes, (group, t + 1)) + odd
             put(out, (group, t), even)
             put(out, (group, t + 1), odd)

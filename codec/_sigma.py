@@ -28,6 +28,8 @@ _OUTLIER_RATIO = 3.2
 # The log2 of a block's roughness has a variance of 0.42. A step must stand out by 5.7σ.
 _STEP_SCORE = 0.42 * 5.7**2
 _INFLUENCE = 1.6
+# With this many times more variance than roughness, a residual is drift and not noise.
+_DRIFT_RATIO = 3
 _TINY = 2.0**-80
 
 
@@ -40,7 +42,7 @@ class Residual(NamedTuple):
     cost: Array
     """The mean log2 of the blocks' variances: twice the bits a sample, less a constant."""
     excess: Array
-    """The energy of the bright blocks over that of the others."""
+    """The energy of the bright blocks over that of the others, unless it is all drift."""
     bright: Array
     """(groups, blocks, 16): 1 in and beside blocks that are too loud to be noise."""
 
@@ -189,10 +191,11 @@ def _trimmed(work: Blocks, start: int, stop: int) -> tuple[Lanes, Lanes, Lanes]:
 def measure_pieces(live: Array, window: int, work: Blocks, result: Residual, group: int) -> int:
     """From the measured blocks, in pieces of at most `window` samples. Returns their number."""
     blocks, first = len(live), group * LANES
-    logs, weight = floats(0), floats(_TINY)
+    logs, roughness, weight = floats(0), floats(0), floats(_TINY)
     for block in range(blocks):
         put(work.outliers, block, 0)
         logs += get(live, block) * rough_log2(get(work.variances, block))
+        roughness += get(work.roughness, block)
         weight += get(live, block)
     put(result.cost, first, logs / weight)
 
@@ -214,7 +217,8 @@ def measure_pieces(live: Array, window: int, work: Blocks, result: Residual, gro
         usual_energy, bright_energy = usual_energy + energy, bright_energy + excess
         low, piece = high, piece + 1
 
-    put(result.excess, first, bright_energy / usual_energy)
+    drifting = usual_energy > _DRIFT_RATIO * roughness
+    put(result.excess, first, where(drifting, 0, bright_energy / usual_energy))
     for block in range(blocks):
         before = get(work.outliers, max(block - 1, 0))
         after = get(work.outliers, min(block + 1, blocks - 1))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ._jit import inline
-from ._lanes import Lanes, floats, fused
-from ._memory import get, put, repeat
+from ._lanes import LANES, Lanes, floats, fused
+from ._memory import foresee, get, put, repeat
 from ._samples import Array
 
 SEGMENT = 256
@@ -32,13 +32,14 @@ def transform_of(size: int) -> Transform:
 
 
 @inline
-def _load_segment(x: Array, start: int, window: Array, z: Array, part: int) -> None:
+def _load_segment(x: Array, start: int, reach: int, window: Array, z: Array, part: int) -> None:
     """Without the chord from its first sample to its last, so that drift does not leak."""
     size = len(window)
     line, steps = get(x, start), floats(0)
     slope = (get(x, start + size - 1) - line) * (1 / (size - 1))
     for t in range(size):
         put(z, (t, part), (get(x, start + t) - fused(slope, steps, line)) * repeat(window, t))
+        foresee(x, start + t, reach * LANES)
         steps += 1
 
 
@@ -86,8 +87,9 @@ def pair_power(
 ) -> None:
     """The mean power of two segments of `x`, at each frequency above 0."""
     size = len(transform.window)
-    _load_segment(x, start, transform.window, z, 0)
-    _load_segment(x, other_start, transform.window, z, 1)
+    reach = 2 * (other_start - start)  # To the next pair.
+    _load_segment(x, start, reach, transform.window, z, 0)
+    _load_segment(x, other_start, reach, transform.window, z, 1)
     _fourier(z, transform)
     for frequency in range(1, size // 2 + 1):
         up, down = transform.places[frequency], transform.places[size - frequency]

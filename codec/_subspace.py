@@ -11,7 +11,7 @@ import numpy as np
 
 from ._jit import inline, kernel
 from ._lanes import LANES, floats, fused
-from ._memory import get, put, repeat, workspace
+from ._memory import AHEAD, foresee, get, put, repeat, workspace
 from ._samples import Array
 from ._schedule import BLOCK
 
@@ -111,6 +111,8 @@ def _project(lanes: Array, directions: Array, skip: int, templates: Array) -> No
         x = lanes[group]
         for start in range(0, len(templates), BLOCK * skip):
             for t in range(start, start + BLOCK, 4):
+                for row in range(4):
+                    foresee(x, t + row, AHEAD)
                 a = b = c = d = floats(0)
                 for lane in range(LANES):
                     direction = get(directions, group * LANES + lane)

@@ -1,7 +1,9 @@
 """Frames on several threads. The kernels release the GIL."""
 
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import lru_cache
 from typing import TypeVar
 
 from ._settings import whole_number
@@ -27,7 +29,18 @@ def run_all(
             futures[index - period].result()
         return jobs[index]()
 
-    with ThreadPoolExecutor(threads) as pool:
-        for index in range(len(jobs)):
-            futures.append(pool.submit(run, index))
-    return [future.result() for future in futures]
+    pool = _pool(threads, os.getpid())
+    for index in range(len(jobs)):
+        futures.append(pool.submit(run, index))
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+        wait(futures)
+
+
+@lru_cache(maxsize=2)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept between calls, and with it each thread's workspace. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, "todpack")

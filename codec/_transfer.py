@@ -22,7 +22,7 @@ from ._lanes import (
     maximum,
     minimum,
 )
-from ._memory import get, put, transpose, workspace
+from ._memory import AHEAD, foresee, get, put, transpose, workspace
 from ._samples import Array
 from ._schedule import BLOCK, blocks_in
 
@@ -72,14 +72,15 @@ def to_lanes(tracks: Array) -> tuple[Array, Units, Scan]:
     units = Units(*np.zeros((2, padded(count)), np.int64))
     lanes = lane_array("samples", count, length)
     scan = np.empty((len(Scan._fields), padded(count)), np.float32)
-    _load(flat, stride, count, length, units, lanes, scan)
+    _load(flat, stride, count, length, units, workspace("stage", lanes.shape[1:]), lanes, scan)
     return lanes, units, Scan(*scan)
 
 
 def from_lanes(lanes: Array, units: Units, out: Array) -> None:
-    """Into native float32 or float64 tracks. `lanes` is used up."""
+    """Into native float32 or float64 tracks."""
     target = out if _is_direct(out) else np.empty(out.shape, out.dtype)
-    _store(lanes, units, *_flatten(target, writeable=True), *out.shape)
+    stage = workspace("stage", lanes.shape[1:])
+    _store(lanes, units, stage, *_flatten(target, writeable=True), *out.shape)
     if target is not out:
         out[:] = target
 
@@ -139,41 +140,62 @@ def _scan(x: Array, length: int, scan: Array, first: int) -> None:
     put(scan, (5, first), bits_float(calmest))
 
 
+@inline
+def _copy_tile(source: Array, target: Array, start: int) -> None:
+    for row in range(LANES):
+        foresee(source, start + row, AHEAD)
+        foresee(target, start + row, AHEAD)
+        put(target, start + row, get(source, start + row))
+
+
 @kernel
 def _load(
-    flat: Array, stride: int, count: int, length: int, units: Units, lanes: Array, scan: Array
+    flat: Array,
+    stride: int,
+    count: int,
+    length: int,
+    units: Units,
+    stage: Array,
+    lanes: Array,
+    scan: Array,
 ) -> None:
+    """`stage` holds one group and stays in the cache, so main memory is only ever streamed."""
     whole = length - length % BLOCK
     for group in range(len(lanes)):
-        x = lanes[group]
-        for t in range(whole if (group + 1) * LANES <= count else 0, len(x)):
-            put(x, t, 0)
+        for t in range(whole if (group + 1) * LANES <= count else 0, len(stage)):
+            put(stage, t, 0)
         for lane in range(min(LANES, count - group * LANES)):
             track = group * LANES + lane
             exponent, offset = _survey(flat, track * stride, length)
             units.exponents[track], units.offsets[track] = exponent, offset
             factor = math.ldexp(1.0, -exponent)
             for start in range(0, whole, BLOCK):
+                foresee(flat, track * stride + start, stride)
                 samples = doubles(get(flat, track * stride + start))
-                put(x, start + lane, fused(samples, factor, -offset))
+                put(stage, start + lane, fused(samples, factor, -offset))
             for t in range(whole, length):
-                x[t, lane] = flat[track * stride + t] * factor - offset
-        for start in range(0, whole, BLOCK):
-            transpose(x, start)
-        _scan(x, length, scan, group * LANES)
+                stage[t, lane] = flat[track * stride + t] * factor - offset
+        for start in range(0, len(stage), BLOCK):
+            if start < whole:
+                transpose(stage, start)
+            _copy_tile(stage, lanes[group], start)
+        _scan(stage, length, scan, group * LANES)
 
 
 @kernel
-def _store(lanes: Array, units: Units, flat: Array, stride: int, count: int, length: int) -> None:
+def _store(
+    lanes: Array, units: Units, stage: Array, flat: Array, stride: int, count: int, length: int
+) -> None:
     whole = length - length % BLOCK
     for group in range(len(lanes)):
         for start in range(0, whole, BLOCK):
-            transpose(lanes, (group, start))
+            _copy_tile(lanes[group], stage, start)
+            transpose(stage, start)
         for lane in range(min(LANES, count - group * LANES)):
             track = group * LANES + lane
             unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])
             for start in range(0, whole, BLOCK):
-                samples = doubles(get(lanes, (group, start + lane)))
+                samples = doubles(get(stage, start + lane))
                 put(flat, track * stride + start, (samples + offset) * unit)
             for t in range(whole, length):
                 flat[track * stride + t] = (lanes[group, t, lane] + offset) * unit

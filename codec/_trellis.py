@@ -56,6 +56,12 @@ def _nearest(target: Lanes, subset: Lanes) -> Lanes:
 
 
 @inline
+def _keep_better(by_lower: Lanes, by_upper: Lanes, state: int, new: Array, chosen: Lanes) -> Lanes:
+    put(new, state, minimum(by_upper, by_lower))
+    return where(by_upper < by_lower, chosen | (1 << state), chosen)
+
+
+@inline
 def _forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lanes:
     """Fill `choices`, whose bit s is set if state s is best reached by an upper point (2 or 3).
 
@@ -69,12 +75,14 @@ def _forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lan
             lower = _nearest(target, floats(parity)) - target
             upper = 2 - abs(lower)
             lower, upper = lower * lower, upper * upper
-            for half in range(_STATES // 2):
-                by_lower = get(old, 2 * half + parity) + lower
-                by_upper = get(old, 2 * (half ^ _UPPER_FEEDBACK) + parity) + upper
-                state = half ^ (parity * _ODD_FEEDBACK)
-                put(new, state, minimum(by_upper, by_lower))
-                chosen = where(by_upper < by_lower, chosen | (1 << state), chosen)
+            for butterfly in range(_STATES // 4):
+                # Two states lead to the same two, one by the lower point and one by the upper.
+                half = butterfly + (butterfly & _UPPER_FEEDBACK)
+                other = half ^ _UPPER_FEEDBACK
+                a, b = get(old, 2 * half + parity), get(old, 2 * other + parity)
+                feedback = parity * _ODD_FEEDBACK
+                chosen = _keep_better(a + lower, b + upper, half ^ feedback, new, chosen)
+                chosen = _keep_better(b + lower, a + upper, other ^ feedback, new, chosen)
         put(choices, t, chosen)
     best, least = ints(0), floats(np.inf)
     for state in range(_STATES):
