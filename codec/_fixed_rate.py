@@ -92,8 +92,7 @@ def encode_fixed_rate(
     packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
     _swap_layout(words, packed, True)
     codes = packed.view(np.uint8)[:, : _track_bytes(model, bits)]
-    coded = np.count_nonzero(model.coded)
-    codes = codes[:coded] if model.coded[:coded].all() else codes[model.coded > 0]
+    codes = codes[_coded_tracks(model)]
     data = workspace("codes", (levels.nbytes + codes.size,), np.uint8)
     data[: levels.nbytes] = levels.view(np.uint8)
     data[levels.nbytes :].reshape(codes.shape)[:] = codes
@@ -103,8 +102,7 @@ def encode_fixed_rate(
 
 def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamma: float) -> Array:
     level_bytes, track_bytes = 4 << (bits - 1), _track_bytes(model, bits)
-    tracks = np.flatnonzero(model.coded)
-    if len(data) != level_bytes + len(tracks) * track_bytes:
+    if len(data) != level_bytes + np.count_nonzero(model.coded) * track_bytes:
         raise damaged("a frame has the wrong number of codes")
     levels = np.frombuffer(data[:level_bytes], "<f4")
     if not ((levels > 0) & (levels < 8)).all():
@@ -112,7 +110,7 @@ def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamm
     words = _word_array(model, bits)
     packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
     codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
-    packed.view(np.uint8)[tracks, :track_bytes] = codes
+    packed.view(np.uint8)[_coded_tracks(model), :track_bytes] = codes
     _swap_layout(words, packed, False)
 
     lanes = lane_array("decoded", len(model.coded), model.length)
@@ -124,6 +122,12 @@ def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamm
     cells = workspace("cells", (2, LANES), np.int32)
     _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
     return lanes
+
+
+def _coded_tracks(model: Model) -> Array | slice:
+    """A slice where that will do, since it copies faster."""
+    tracks = model.coded.nonzero()[0]
+    return slice(len(tracks)) if tracks[-1] < len(tracks) else tracks
 
 
 def _track_bytes(model: Model, bits: int) -> int:

@@ -25,7 +25,7 @@ from ._entropy import (
 )
 from ._jit import inline, kernel
 from ._lanes import LANES, Lanes, any_of, floats, fused, ints, maximum, minimum, rint, where
-from ._memory import collect, count_of, deal, get, put, workspace
+from ._memory import AHEAD, collect, count_of, deal, foresee, get, put, workspace
 from ._model import (
     Filter,
     Model,
@@ -82,7 +82,10 @@ def decode_lattice(data: Bytes, escapes: Array, shared: Array, model: Model, pur
 @inline
 def _expected(shared: Array, mean: Lanes, group: int, t: int) -> Lanes:
     """What a sample's own past does not have to explain. `shared` is empty without modes."""
-    return mean + get(shared, (group, t)) if len(shared) else mean
+    if not len(shared):
+        return mean
+    foresee(shared, (group, t), AHEAD)
+    return mean + get(shared, (group, t))
 
 
 @inline
@@ -136,6 +139,9 @@ def _find_slots(
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
                 seed, dither = next_dither(seed)
                 dither = where(trellis > 0, dither * DITHER_SPAN, 0)
+                foresee(symbols, (group, t), AHEAD)
+                foresee(low_bits, (group, t), AHEAD)
+                foresee(lanes, (group, t), AHEAD)
                 point, known = get(symbols, (group, t)), _expected(shared, mean, group, t)
                 value = (floats(point) - dither) * scales.step
                 error = value - get(lanes, (group, t))
@@ -172,6 +178,8 @@ def _write_words(symbols: Array, low_bits: Array, model: Model, words: Array) ->
     for group in range(len(symbols) - 1, -1, -1):
         state = ints(FIRST_STATE)
         for t in range(model.length - 1, -1, -1):
+            foresee(low_bits, (group, t), -AHEAD)
+            foresee(symbols, (group, t), -AHEAD)
             slots = get(low_bits, (group, t))
             if any_of(~(slots == SLOTS)):
                 state, position = push(state, slots >> 16, slots & 0xFFFF, words, position)
@@ -234,6 +242,7 @@ def _decode(
                 value = (floats(point) - dither) * scales.step
                 newest = value - known
                 remember(history, t, newest)
+                foresee(lanes, (group, t), AHEAD)
                 put(lanes, (group, t), value)
         if any_of(~(state == FIRST_STATE) & coded) or position > end:
             return False

@@ -81,5 +81,7 @@ def _add_modes(lanes: Array, templates: Array, weights: Array, out: Array) -> No
                 foresee(lanes, (group, t), AHEAD)
                 foresee(lanes, (group, t + 1), AHEAD)
                 even, odd = get(lanes, (group, t)) + even, get(lanes, (group, t + 1)) + odd
+            foresee(out, (group, t), AHEAD)
+            foresee(out, (group, t + 1), AHEAD)
             put(out, (group, t), even)
             put(out, (group, t + 1), odd)

@@ -100,6 +100,7 @@ def _high_pass(lanes: Array, thinning: int, factors: Array, filtered: Array) -> 
             for t in range(block * thinning * BLOCK + 2, start, 4):
                 level = fused(level, _LEAK**4, get(lanes, (group, t)) * (1 - _LEAK**4))
             for step in range(BLOCK):
+                foresee(lanes, (group, start + step), AHEAD)
                 sample = get(lanes, (group, start + step))
                 put(filtered, (group, block * BLOCK + step), (sample - level) * factor)
                 level = fused(level, _LEAK, sample * (1 - _LEAK))

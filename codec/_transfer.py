@@ -195,6 +195,7 @@ def _store(
             track = group * LANES + lane
             unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])
             for start in range(0, whole, BLOCK):
+                foresee(flat, track * stride + start, stride)
                 samples = doubles(get(stage, start + lane))
                 put(flat, track * stride + start, (samples + offset) * unit)
             for t in range(whole, length):

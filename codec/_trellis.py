@@ -19,7 +19,7 @@ from ._lanes import (
     shift_unsigned,
     where,
 )
-from ._memory import get, put, workspace
+from ._memory import AHEAD, foresee, get, put, workspace
 from ._model import Model, next_dither
 from ._samples import Array
 from ._schedule import BLOCK, scheduled
@@ -83,6 +83,7 @@ def _forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lan
                 feedback = parity * _ODD_FEEDBACK
                 chosen = _keep_better(a + lower, b + upper, half ^ feedback, new, chosen)
                 chosen = _keep_better(b + lower, a + upper, other ^ feedback, new, chosen)
+        foresee(choices, t, AHEAD)
         put(choices, t, chosen)
     best, least = ints(0), floats(np.inf)
     for state in range(_STATES):
@@ -101,6 +102,7 @@ def _search(lanes: Array, model: Model, metrics: Array, targets: Array, points: 
             step = scheduled(model.step, first, block)
             for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
                 seed, dither = next_dither(seed)
+                foresee(lanes, (group, t), AHEAD)
                 target = get(lanes, (group, t)) / step + where(dithered, dither * DITHER_SPAN, 0)
                 put(targets, t, minimum(maximum(target, -MAX_POINT), MAX_POINT))
         state = _forward(targets, length, metrics, path) if any_of(dithered) else ints(0)
