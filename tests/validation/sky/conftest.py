@@ -7,7 +7,10 @@ from todpack.validation._sky._workers import Workers
 
 @pytest.fixture(scope="package")
 def _shared_lab():
-    return Lab(Plan("paper", nside=1024, area=60, hits=320), Workers(1))
+    lab = Lab(Plan("paper", nside=1024, area=60, hits=320), Workers(1))
+    # The lab keeps these, so they must be measured before any test breaks the codec.
+    assert lab.levels
+    return lab
 
 
 @pytest.fixture
