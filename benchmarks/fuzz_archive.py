@@ -35,9 +35,8 @@ import numpy as np
 from todpack import codec, formats
 from todpack.cli.decompress import decompress
 from todpack.cli.info import info
-from todpack.codec._header import HEADER_SIZE
-from todpack.codec._records import Kind, pack, pack_note, split, unpack
-from todpack.codec._zstd import deflate, inflate
+from todpack.codec._container.header import HEADER_SIZE
+from todpack.codec._container.records import Kind, deflate, inflate, pack, pack_note, split, unpack
 
 START = 1.78e9
 MOST_SECONDS, MOST_BYTES = 10, 256 << 20

@@ -32,17 +32,16 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.daemons import counts
 from support.pipeline import Pole, stream_of, unpack_all
 from todpack.codec import Settings, TodpackError, warm_up
-from todpack.codec._records import HEAD_SIZE, Kind, pack, peek, split
-from todpack.codec._zstd import deflate, inflate
-from todpack.service._archive import Archive
-from todpack.service._feed import Feed
-from todpack.service._ingest import Reply, checksum, to_json
-from todpack.service._link import Chunk, pack_message, read_message
-from todpack.service._publisher import Publisher
-from todpack.service._sender import Sender
-from todpack.service._station import Station
-from todpack.service._subscriber import Subscriber
-from todpack.service._tally import SpanSummary, Tally
+from todpack.codec._container.records import HEAD_SIZE, Kind, deflate, inflate, pack, peek, split
+from todpack.service._clients.subscriber import Subscriber
+from todpack.service._daemon.counters import SpanSummary, Tally
+from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.link_socket import Station
+from todpack.service._ground.publisher import Publisher
+from todpack.service._protocol.ingest_client import Feed
+from todpack.service._protocol.ingest_messages import Reply, checksum, to_json
+from todpack.service._protocol.link_messages import Chunk, pack_message, read_message
+from todpack.service._protocol.link_sender import Sender
 
 VALUES = [
     *(
@@ -239,7 +238,7 @@ class Targets:
         wire = Wire(mutate_list(self.published, chance, mutate_parts))
         connection = mock.Mock(socket=wire)
         wire.poll, connection.events = lambda *_: len(wire.unread), lambda: (False, None)
-        with mock.patch("todpack.service._subscriber.Connection", return_value=connection):
+        with mock.patch("todpack.service._clients.subscriber.Connection", return_value=connection):
             subscriber = Subscriber("ipc://none") if wire.unread else None
         while wire.unread:
             with suppress(TodpackError):

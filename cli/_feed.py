@@ -10,8 +10,7 @@ from typing import Any
 
 from .. import formats
 from ..codec import Block, InputError, Stream, TodpackError
-from ..formats._recording import cut
-from ..formats._request import some
+from ..formats.internal import cut, some
 from ..service import Producer, ServiceError
 from ._progress import Advance, progress, report_failure
 from ._telling import note, one_line, shape

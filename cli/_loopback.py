@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..service import ServiceError
-from ..service._status import read_status
+from ..service.internal import read_status
 
 _ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _SLOW_START_SECONDS, _START_SECONDS, _STOP_SECONDS = 6, 900, 30

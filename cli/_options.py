@@ -41,7 +41,7 @@ def codec_settings(
     window: int | None = None,
     band: tuple[float, float] | None = None,
 ) -> "Settings":
-    from ..codec._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings, parse_noise
+    from ..codec.internal import DEFAULT_BAND, DEFAULT_WINDOW, Settings, parse_noise
 
     return Settings(
         bits=bits,

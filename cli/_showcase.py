@@ -7,10 +7,10 @@ import numpy as np
 from rich.filesize import decimal
 
 from ..codec import Settings
-from ..codec._samples import Array
+from ..codec.internal import Array
 from ..service import Producer, ServiceError, Subscriber
 from ..validation import gain, noise_increase, simulate
-from ..validation._measures import median_and_p95
+from ..validation.internal import median_and_p95
 from ._loopback import Loopback, loopback
 from ._telling import shape
 

@@ -8,9 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from ..codec import Settings
-from ..formats._atomic import atomic_output, check_distinct, check_output
-from ..formats._cluster import Failure, run_each
-from ..validation._replay import (
+from ..formats.internal import Failure, atomic_output, check_distinct, check_output, run_each
+from ..validation.internal import (
     COLUMNS,
     FileOutcome,
     Outcome,
@@ -19,8 +18,8 @@ from ..validation._replay import (
     cells,
     replay_file,
     replay_page,
+    require_report_extra,
 )
-from ..validation._report import require_report_extra
 from ._options import codec_settings
 from ._progress import printable, progress, report_failure
 

@@ -11,7 +11,7 @@ from ._progress import progress, report_failure
 from ._telling import cost, note, one_line, shape
 
 if TYPE_CHECKING:
-    from ..formats._compress import Outcome
+    from ..formats.internal import Outcome
 
 
 def compress(

@@ -35,8 +35,7 @@ def decompress(
 ) -> None:
     """Decode a .tpk file or the ground's archive, or a part of one."""
     from ..formats import Archive
-    from ..formats._export import export, output_format
-    from ..formats._selection import parse_range
+    from ..formats.internal import export, output_format, parse_range
 
     output_format(output, force)
     archive = Archive(

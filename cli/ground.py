@@ -36,8 +36,7 @@ def ground(
 
     Each option is also a key of the --config file, and a variable such as TODPACK_GROUND_ARCHIVE.
     """
-    from ..service._config import GroundConfig
-    from ..service._ground import Ground
+    from ..service.internal import Ground, GroundConfig
 
     flags = {
         "listen": listen,

@@ -11,7 +11,7 @@ from . import _options, _source
 from ._telling import cost, counted, one_line, shape
 
 if TYPE_CHECKING:
-    from ..formats._summary import Summary
+    from ..formats.internal import Summary
 
 _LISTED = 20
 
@@ -32,9 +32,7 @@ def info(
     """Show what a file or archive holds, the noise that was added, and any gaps or damage."""
     from .. import formats
     from ..codec import FormatError, InputError
-    from ..formats._detect import detect
-    from ..formats._selection import time_window
-    from ..formats._summary import summarise, summarise_recording
+    from ..formats.internal import detect, summarise, summarise_recording, time_window
 
     if detect(path) in ("tpk", "archive"):
         if any(option is not None for option in (signal, rate, time_axis, time)):
@@ -71,7 +69,7 @@ def _shortened(values: list[str]) -> list[str]:
 
 
 def _rows(summary: "Summary", facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    from ..formats._clock import format_time
+    from ..formats.internal import format_time
 
     units = f" {facts['units']}" if facts["units"] else ""
     counts = [f"{facts[key]} {key}" for key in ("files", "runs") if facts[key] > 1]

@@ -13,7 +13,7 @@ def keygen(
 ) -> None:
     """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep."""
     from ..codec import InputError
-    from ..service._keys import generate
+    from ..service.internal import generate
 
     if name.is_dir():
         raise InputError(f"{name} is a folder: name the key too, as in {name / 'pole'}")

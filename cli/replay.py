@@ -79,8 +79,7 @@ def replay(
 
     With no --bits, --max-noise or --lossless, a range of settings is tried.
     """
-    from ..formats._detect import find_recordings
-    from ..formats._request import Request
+    from ..formats.internal import Request, find_recordings
 
     _refuse_idle_options(context)
     paths = find_recordings(files)
@@ -92,7 +91,7 @@ def replay(
         destination = Destination(to, stream, timeout, key, uplink_key)
         raise typer.Exit(0 if feed(paths, source, destination, parse_speed(speed)) else 1)
 
-    from ..validation._replay import Plan, parse_quota
+    from ..validation.internal import Plan, parse_quota
     from ._survey import Output, settings_to_try, survey
 
     allowance = None if quota is None else parse_quota(quota)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from ..service._status import Status
+    from ..service.internal import Status
 
 
 def status(
@@ -25,7 +25,7 @@ def status(
     Exits with 0 if all is well, 1 if the daemon is not running, and 3 if it has an alarm.
     """
     from ..service import ServiceError
-    from ..service._status import read_status, running_folders
+    from ..service.internal import read_status, running_folders
 
     statuses = [read_status(path) for path in ([folder] if folder else running_folders())]
     if not statuses:

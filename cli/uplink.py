@@ -68,8 +68,7 @@ def uplink(
     Each option is also a key of the --config file, and a variable such as TODPACK_UPLINK_SPOOL.
     """
     from ..codec import InputError
-    from ..service._config import UplinkConfig
-    from ..service._uplink import Uplink
+    from ..service.internal import Uplink, UplinkConfig
 
     pairs = [text.rpartition("=") for text in stream or []]
     if not all(name for name, _, _ in pairs):

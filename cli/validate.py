@@ -41,10 +41,10 @@ def validate(
     """
     # The work is already spread over the cores, where idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from ..codec._settings import parse_noise
-    from ..formats._atomic import atomic_output
+    from ..codec.internal import parse_noise
+    from ..formats.internal import atomic_output
     from ..validation import _sky as sky
-    from ..validation._report import require_report_extra
+    from ..validation.internal import require_report_extra
 
     budget = parse_noise(max_noise)
     plan = sky.make_plan(preset, nside=nside, area=area, hits=hits, max_noise=budget, seed=seed)

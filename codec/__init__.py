@@ -1,11 +1,11 @@
 """Arrays to frames and back. No files, sockets or clocks."""
 
-from ._arrays import compress, decompress, warm_up
+from ._compress import compress, decompress, warm_up
+from ._container.description import Stream
 from ._decoder import Block, Decoder
 from ._encoder import Encoder
 from ._errors import FormatError, InputError, TodpackError
 from ._settings import Settings
-from ._stream import Stream
 
 __all__ = [
     "Block",

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ._container.description import Stream
+from ._container.records import Bytes, TruncatedError, split, truncated
+from ._container.sequence import Grammar, Span
+from ._dtypes import Array
 from ._errors import InputError
-from ._frame import decode_frame
-from ._grammar import Grammar, Span
-from ._records import Bytes, TruncatedError, split, truncated
-from ._samples import Array
-from ._stream import Stream
+from ._frames import decode_frame
 from ._threads import run_all, thread_count
 
 

@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._analysis.noise.running_window import new_history
+from ._container.description import Stream
+from ._container.header import MAX_POSITION
+from ._container.partition import default_span, frame_rows
+from ._container.records import pack_end
+from ._dtypes import Array, as_samples, native
 from ._errors import InputError
-from ._frame import encode_frame
-from ._header import MAX_POSITION
-from ._layout import default_span, frame_rows
-from ._records import pack_end
-from ._samples import Array, as_samples, native
+from ._frames import encode_frame
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings, whole_number
 from ._spans import SpanCutter
-from ._stream import Stream
 from ._threads import run_all, thread_count
-from ._window import new_history
 
 _EXACT = Settings(lossless=True)
 

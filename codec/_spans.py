@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._samples import Array, native
+from ._dtypes import Array, native
 
 
 class SpanCutter:

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..codec import Encoder, InputError, Settings, Stream
-from ._archive import Archive
-from ._atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
-from ._cluster import Failure, run_each
-from ._detect import SUFFIXES, detect, find_recordings
+from ._archive.reader import Archive
+from ._archive.summary import Summary, summarise
+from ._common.atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
+from ._common.detect import SUFFIXES, detect, find_recordings
+from ._common.g3_library import SCAN, TICKS
+from ._common.read_options import some
+from ._common.recording import Progress, Recording
 from ._open import open as open_recording
-from ._recording import Progress, Recording
-from ._request import some
-from ._spt3g import SCAN, TICKS
-from ._summary import Summary, summarise
+from ._parallel import Failure, run_each
 
 
 @dataclass(frozen=True)

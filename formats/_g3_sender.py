@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._spt3g import check_aligned, to_seconds, unpack_map
+from ._common.g3_library import check_aligned, to_seconds, unpack_map
 
 
 def g3_sender(producer: Any, key: str) -> Callable[[Any], None]:

@@ -4,16 +4,16 @@ import os
 from pathlib import Path
 
 from ..codec import InputError
-from ._archive import Archive
-from ._arrays import ArrayRecording, Lister
-from ._detect import detect, find_recordings
-from ._dirfile import list_dirfile
-from ._fits import list_fits
-from ._g3 import G3Recording
-from ._hdf5 import list_hdf5
-from ._numpy import list_npy, list_npz
-from ._recording import Recording, reading
-from ._request import Request
+from ._archive.reader import Archive
+from ._common.detect import detect, find_recordings
+from ._common.read_options import Request
+from ._common.recording import Recording, reading
+from ._readers.array_recording import ArrayRecording, Lister
+from ._readers.dirfile import list_dirfile
+from ._readers.fits import list_fits
+from ._readers.g3 import G3Recording
+from ._readers.hdf5 import list_hdf5
+from ._readers.npy import list_npy, list_npz
 
 _LISTERS: dict[str, Lister] = {
     "npy": list_npy,

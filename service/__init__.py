@@ -1,7 +1,7 @@
 """From the telescope to the archive: producer, uplink, spool, link, ground and subscriber."""
 
-from ._errors import ServiceError
-from ._producer import Producer
-from ._subscriber import Missed, Subscriber
+from ._clients.producer import Producer
+from ._clients.subscriber import Missed, Subscriber
+from ._common.errors import ServiceError
 
 __all__ = ["Missed", "Producer", "ServiceError", "Subscriber"]

@@ -13,7 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..formats._extras import needs_extra
+from ..formats.internal import needs_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,7 +3,7 @@ import pytest
 from support import todpack
 from support.daemons import endpoint
 from support.replay import replay_json, run, save, strict_json, without_speeds
-from todpack.formats import _cluster
+from todpack.formats import _parallel
 
 pytest.importorskip("distributed")
 
@@ -37,7 +37,7 @@ def test_local_jobs_give_the_serial_results_and_report_a_bad_file(files, tmp_pat
 
 @pytest.mark.parametrize("address", [endpoint, lambda: "http://127.0.0.1", lambda: "127.0.0.1:x"])
 def test_a_scheduler_that_is_not_there(files, monkeypatch, address):
-    monkeypatch.setattr(_cluster, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(_parallel, "_CONNECT_SECONDS", 0.3)
     result = run("replay", files, "--scheduler", address())
     assert result.code == 1
     assert "no Dask scheduler answers" in result.err

@@ -13,8 +13,8 @@ from support.codec import ALL, everything, frames, noise, receipts
 from support.frozen_codec import CASES
 from support.mutation import check_survives, mutate
 from todpack import codec
-from todpack.codec import _records
-from todpack.codec._frame import _read, decode_frame, read_header
+from todpack.codec._container import records as _records
+from todpack.codec._frames import _read, decode_frame, read_header
 
 FROZEN = Path(__file__).parent / "frozen" / "1"
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from todpack.codec._lloyd_max import lloyd_max
+from todpack.codec._coders.lloyd_max import lloyd_max
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from support.codec import ALL, everything, frames, noise
 from todpack import codec
-from todpack.codec._records import MAX_RECORD_SIZE
+from todpack.codec._container.records import MAX_RECORD_SIZE
 from todpack.codec._settings import parse_noise
 
 cuts = st.lists(st.integers(0, 600), max_size=8).map(sorted)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from support.files import START, encoded, flipped, noise, ok, refused, store, stream_of
 from todpack import codec, formats
-from todpack.codec._records import pack_note
+from todpack.codec._container.records import pack_note
 
 DATA = noise(600, 1000, "int16")
 STREAM = stream_of(DATA)

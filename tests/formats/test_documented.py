@@ -12,7 +12,7 @@ from support import ROOT
 from support.daemons import Site
 from support.files import START, load, noise, ok
 from todpack import formats
-from todpack.formats._spt3g import g3_core
+from todpack.formats._common.g3_library import g3_core
 from todpack.service import Producer
 
 PAGE = (ROOT / "docs" / "files.md").read_text()

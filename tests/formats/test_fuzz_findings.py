@@ -9,7 +9,7 @@ import numpy as np
 
 from support.files import encoded, noise, ok, refused, store, stream_of
 from todpack import codec, formats
-from todpack.codec._records import pack_end, pack_note
+from todpack.codec._container.records import pack_end, pack_note
 
 DATA = noise(2, 50)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from support.files import SAMPLES, START, encoded, load, noise, ok, refused, store, stream_of
 from todpack import codec, formats
-from todpack.formats._spt3g import g3_core
+from todpack.formats._common.g3_library import g3_core
 
 core = g3_core()
 TICK0, STEP = 178_000_000_012_345_678, 655_308

@@ -8,14 +8,14 @@ import pytest
 from support.daemons import archive_files, archived, counts, joined, notes
 from support.pipeline import Pole, feed_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
-from todpack.codec._records import Kind, peek, split
-from todpack.service._archive import Archive
-from todpack.service._drop import Inbox, Pickup
-from todpack.service._link import Chunk
-from todpack.service._receiver import Receiver
-from todpack.service._sender import Sender
-from todpack.service._shelf import folder_name
-from todpack.service._unpacker import Unpacker
+from todpack.codec._container.records import Kind, peek, split
+from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.run_folder import folder_name
+from todpack.service._protocol.link_messages import Chunk
+from todpack.service._protocol.link_receiver import Receiver
+from todpack.service._protocol.link_sender import Sender
+from todpack.service._protocol.span_parser import Unpacker
+from todpack.service._uplink.pickup import Inbox, Pickup
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 

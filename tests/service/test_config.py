@@ -2,8 +2,8 @@ import pytest
 
 from support import ROOT
 from todpack.codec import InputError
-from todpack.service._config import GroundConfig, UplinkConfig
-from todpack.service._metrics import ALARMS
+from todpack.service._daemon.config import GroundConfig, UplinkConfig
+from todpack.service._daemon.metrics import ALARMS
 
 LEAST = {"spool": "spool", "ground": "tcp://127.0.0.1:5556"}
 

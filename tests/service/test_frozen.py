@@ -11,8 +11,8 @@ from support.daemons import joined, notes
 from support.frozen_service import CODECS, SPAN, resume, summary
 from support.pipeline import Pole, store_all, unpack_all
 from todpack import formats
-from todpack.service._link import read_message
-from todpack.service._receiver import Receiver
+from todpack.service._protocol.link_messages import read_message
+from todpack.service._protocol.link_receiver import Receiver
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 from support.daemons import archived, counts, joined
 from support.pipeline import Disk, Pole, PowerCut, feed_of, stream_of
-from todpack.service._archive import Archive
-from todpack.service._disk import make_folder
-from todpack.service._link import Ack, Chunk, pack_message, read_message
-from todpack.service._receiver import Receiver
-from todpack.service._sender import Sender
+from todpack.formats.internal import make_folder
+from todpack.service._ground.archive_writer import Archive
+from todpack.service._protocol.link_messages import Ack, Chunk, pack_message, read_message
+from todpack.service._protocol.link_receiver import Receiver
+from todpack.service._protocol.link_sender import Sender
 
 WIRES = ("ingest", "replies", "link", "acks")
 

@@ -10,8 +10,9 @@ import zmq
 from support import TODPACK, todpack
 from support.daemons import Daemon, archived, counts, endpoint, joined, spooled, until
 from todpack.codec import InputError
-from todpack.service import Producer, ServiceError, Subscriber, _sockets
-from todpack.service._keys import AllowList, generate, read_pair, read_public
+from todpack.service import Producer, ServiceError, Subscriber
+from todpack.service._common import sockets
+from todpack.service._common.keys import AllowList, generate, read_pair, read_public
 
 
 @pytest.fixture
@@ -51,10 +52,10 @@ def test_unusable_keys_are_named(keys, tmp_path):
 @pytest.mark.parametrize("host", ["0.0.0.0", "*", "[::]", "eth0", "192.0.2.1", "localhost.example"])
 def test_no_socket_is_made_beyond_loopback_without_keys(host):
     with (
-        mock.patch.object(_sockets, "_new_socket") as made,
+        mock.patch.object(sockets, "_new_socket") as made,
         pytest.raises(InputError, match="--insecure"),
     ):
-        _sockets.Listener(zmq.ROUTER, f"tcp://{host}:5555", None, None, insecure=False)
+        sockets.Listener(zmq.ROUTER, f"tcp://{host}:5555", None, None, insecure=False)
     made.assert_not_called()
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import signal
 
 from todpack import codec
-from todpack.codec._frame import read_receipt
-from todpack.codec._records import Kind, peek, split
+from todpack.codec._container.records import Kind, peek, split
+from todpack.codec._frames import read_receipt
 
 LOSSY = {
     "plain": {"bits": 3, "plain": True},

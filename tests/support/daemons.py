@@ -12,9 +12,9 @@ import numpy as np
 
 from support import TODPACK
 from todpack import codec
-from todpack.codec._records import Kind, peek, read_note, split
+from todpack.codec._container.records import Kind, peek, read_note, split
 from todpack.service import ServiceError
-from todpack.service._status import read_status
+from todpack.service._daemon.status import read_status
 
 
 def free_port():

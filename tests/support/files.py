@@ -11,7 +11,7 @@ import numpy as np
 from support import ROOT
 from todpack import codec, formats
 from todpack.cli import main
-from todpack.codec._records import split
+from todpack.codec._container.records import split
 
 SAMPLES = ROOT / "tests" / "formats" / "samples"
 START = 1_780_000_000.0

@@ -15,13 +15,13 @@ import numpy as np
 from support.daemons import archived
 from support.pipeline import Pole, store_all, stream_of, unpack_all
 from todpack.codec import Settings
-from todpack.service._archive import Archive
-from todpack.service._feed import Feed
-from todpack.service._ingest import Reply
-from todpack.service._link import Chunk, pack_message
-from todpack.service._packer import Packer
-from todpack.service._sender import Sender
-from todpack.service._tally import Tally
+from todpack.service._daemon.counters import Tally
+from todpack.service._ground.archive_writer import Archive
+from todpack.service._protocol.ingest_client import Feed
+from todpack.service._protocol.ingest_messages import Reply
+from todpack.service._protocol.link_messages import Chunk, pack_message
+from todpack.service._protocol.link_sender import Sender
+from todpack.service._uplink.compressor import Packer
 
 CODECS = {"default": {}, "budget": {"max_noise": 0.01}, "exact": {"lossless": True}}
 SPAN, STEP, BLOCKS = 256, 100, 9

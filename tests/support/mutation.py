@@ -1,9 +1,9 @@
 """Damage that passes the checksums, and so reaches the parsers and kernels."""
 
 from todpack import codec
-from todpack.codec._frame import decode_frame, read_receipt
-from todpack.codec._header import HEADER_SIZE
-from todpack.codec._records import Kind, pack, peek, split, unpack
+from todpack.codec._container.header import HEADER_SIZE
+from todpack.codec._container.records import Kind, pack, peek, split, unpack
+from todpack.codec._frames import decode_frame, read_receipt
 
 
 def mutate(blob, rng):

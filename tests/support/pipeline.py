@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from todpack.codec import Settings, Stream
-from todpack.service._archive import Archive
-from todpack.service._feed import Feed
-from todpack.service._intake import Intake
-from todpack.service._packer import Packer
-from todpack.service._spool import Spool
-from todpack.service._tally import Tally
-from todpack.service._unpacker import Unpacker
+from todpack.service._daemon.counters import Tally
+from todpack.service._ground.archive_writer import Archive
+from todpack.service._protocol.ingest_client import Feed
+from todpack.service._protocol.ingest_server import Intake
+from todpack.service._protocol.span_parser import Unpacker
+from todpack.service._uplink.compressor import Packer
+from todpack.service._uplink.spool import Spool
 
 EXACT = Settings(lossless=True, frame_samples=16)
 

@@ -9,15 +9,15 @@ from support import recording
 from support.replay import RATE, replay_json, rows, run, save
 from todpack import codec
 from todpack.validation import noise_increase, simulate
-from todpack.validation._replay import _pieces, _trials
-from todpack.validation._replay._gain import Probe
+from todpack.validation._replay import contenders, round_trip
+from todpack.validation._replay.gain import Probe
 
 SETTINGS = ("--bits", 2, "--bits", 3, "--max-noise", "1%", "--lossless", "--no-peers")
 
 
 @pytest.mark.parametrize("piece_values", [1, 1 << 22])
 def test_figures_are_those_of_compress_and_decompress(tmp_path, monkeypatch, piece_values):
-    monkeypatch.setattr(_pieces, "PIECE_VALUES", piece_values)
+    monkeypatch.setattr(round_trip, "PIECE_VALUES", piece_values)
     tod = simulate(40, 13_000, glitches=True)
     tod[3], tod[4], tod[5, 700:720] = 1, np.nan, np.nan
     path = save(tmp_path / "a.npz", tod, time=1.7e9 + np.arange(13_000) / RATE)
@@ -108,7 +108,7 @@ def test_a_peer_that_fails_is_left_out_with_a_notice(tmp_path, monkeypatch):
     def panic(*_):
         raise Panic("index out of range")
 
-    monkeypatch.setattr(_trials.ExactPeerTrial, "run", panic)
+    monkeypatch.setattr(contenders.ExactPeerTrial, "run", panic)
     [file] = replay_json(save(tmp_path / "a.npz"), "--lossless")["files"]
     assert list(rows(file)) == ["lossless"]
     assert "zstandard is left out: index out of range" in file["notices"]

@@ -1,10 +1,10 @@
 """Replay: what each codec setting would save on a recording, and what it would cost."""
 
-from ._measure import Plan, replay_file
-from ._outcome import FileOutcome, Outcome
-from ._page import replay_page
-from ._quota import parse_quota
-from ._summary import COLUMNS, Summary, cells
+from .quota import parse_quota
+from .report import replay_page
+from .results import FileOutcome, Outcome
+from .run import Plan, replay_file
+from .summary import COLUMNS, Summary, cells
 
 __all__ = [
     "COLUMNS",

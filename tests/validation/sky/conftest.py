@@ -1,8 +1,8 @@
 import pytest
 
-from todpack.validation._sky._lab import Findings, Lab
-from todpack.validation._sky._plan import Plan
-from todpack.validation._sky._workers import Workers
+from todpack.validation._sky.config import Plan
+from todpack.validation._sky.context import Findings, Lab
+from todpack.validation._sky.workers import Workers
 
 
 @pytest.fixture(scope="package")

@@ -10,7 +10,7 @@ import pytest
 from support import todpack
 from todpack.codec import InputError
 from todpack.validation._sky import make_plan
-from todpack.validation._sky._tests import TESTS
+from todpack.validation._sky.titles import TESTS
 
 SMALL = ("--nside", 2048, "--area", 8, "--hits", 160)
 

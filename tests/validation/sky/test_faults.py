@@ -9,14 +9,14 @@ from typer.testing import CliRunner
 
 from todpack import codec
 from todpack.cli._app import app
-from todpack.validation._sky import _run, as_json, as_page
-from todpack.validation._sky._checks import Case, Estimate
-from todpack.validation._sky._codecs import with_gamma
-from todpack.validation._sky._noise import WHITE
-from todpack.validation._sky._paper import go_deeper, stream
-from todpack.validation._sky._raw import check_raw
-from todpack.validation._sky._sources import check_sources
-from todpack.validation._sky._theory import GAMMA
+from todpack.validation._sky import as_json, as_page, run
+from todpack.validation._sky.check import Case, Estimate
+from todpack.validation._sky.checks.noise_increase import go_deeper, stream
+from todpack.validation._sky.checks.raw_array import check_raw
+from todpack.validation._sky.checks.sources import check_sources
+from todpack.validation._sky.estimators.theory import GAMMA
+from todpack.validation._sky.simulation.noise import WHITE
+from todpack.validation._sky.simulation.round_trip import with_gamma
 
 compress, decompress = codec.compress, codec.decompress
 
@@ -109,7 +109,7 @@ def test_a_default_codec_that_is_only_the_quantiser_fails(lab, monkeypatch):
 
 def test_the_command_says_what_failed_and_exits_with_one(monkeypatch, tmp_path):
     scale_gamma(monkeypatch, 0.5)
-    monkeypatch.setattr(_run, "_STEPS", _run._STEPS[:3])
+    monkeypatch.setattr(run, "_STEPS", run._STEPS[:3])
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     small = ["--preset", "paper", "--nside", "1024", "--area", "40", "--hits", "320"]
     result = CliRunner().invoke(app, ["validate", *small, "--report", str(tmp_path / "sky.html")])

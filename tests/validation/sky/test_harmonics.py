@@ -3,13 +3,13 @@ import pytest
 from ducc0 import sht
 from ducc0.healpix import Healpix_Base
 
-from todpack.validation._sky._cmb import realise
-from todpack.validation._sky._coupling import Coupling
-from todpack.validation._sky._estimates import noise_increase
-from todpack.validation._sky._harmonics import Analyser, synthesise
-from todpack.validation._sky._patch import Patch
-from todpack.validation._sky._shape import fit_flat
-from todpack.validation._sky._workers import Workers
+from todpack.validation._sky.checks.whiteness import fit_flat
+from todpack.validation._sky.estimators.estimates import noise_increase
+from todpack.validation._sky.simulation.cmb import realise
+from todpack.validation._sky.sphere.master import Coupling
+from todpack.validation._sky.sphere.patch import Patch
+from todpack.validation._sky.sphere.sht import Analyser, synthesise
+from todpack.validation._sky.workers import Workers
 
 NSIDE, LMAX = 256, 600
 PATCH = Patch.square(NSIDE, 600)

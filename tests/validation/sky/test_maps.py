@@ -2,17 +2,18 @@ import numpy as np
 import pytest
 from ducc0.healpix import Healpix_Base
 
-from todpack.validation._sky import _stream, _theory
-from todpack.validation._sky._array import build_array
-from todpack.validation._sky._codecs import PLAIN, Levels
-from todpack.validation._sky._draw import draw
-from todpack.validation._sky._harmonics import Analyser
-from todpack.validation._sky._matched import STRIP, MatchedFilter
-from todpack.validation._sky._noise import REAL, SIGMAS, WHITE
-from todpack.validation._sky._patch import Patch
-from todpack.validation._sky._scan import Sweep
-from todpack.validation._sky._stream import observe
-from todpack.validation._sky._workers import Workers
+from todpack.validation._sky.estimators import theory
+from todpack.validation._sky.estimators.matched_filter import STRIP, MatchedFilter
+from todpack.validation._sky.simulation import observe as _stream
+from todpack.validation._sky.simulation.deep_maps import draw
+from todpack.validation._sky.simulation.focal_plane import build_array
+from todpack.validation._sky.simulation.noise import REAL, SIGMAS, WHITE
+from todpack.validation._sky.simulation.observe import observe
+from todpack.validation._sky.simulation.round_trip import PLAIN, Levels
+from todpack.validation._sky.simulation.scan import Sweep
+from todpack.validation._sky.sphere.patch import Patch
+from todpack.validation._sky.sphere.sht import Analyser
+from todpack.validation._sky.workers import Workers
 
 PATCH = Patch.square(4096, 4)
 
@@ -59,7 +60,7 @@ def test_low_frequency_noise_in_a_map_is_as_predicted():
     spectra = analyser.spectra(analyser.alm(seen.noise), lowest_m=band[0])
     found = analyser.bin(spectra, np.array(band), band[0])
     white = SIGMAS[0] ** 2 * patch.pixel_area * np.mean(1 / seen.hits)
-    expected = white * _theory.map_power(patch, REAL, 0, band, band[0])
+    expected = white * theory.map_power(patch, REAL, 0, band, band[0])
     assert expected - white > 20 * found.error.item()
     assert found.power.item() == pytest.approx(expected, abs=4 * found.error.item())
 

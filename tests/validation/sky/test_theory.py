@@ -2,11 +2,19 @@ import numpy as np
 import pytest
 from scipy import integrate, signal, stats
 
-from todpack.validation._sky import _cmb, _theory
-from todpack.validation._sky._codecs import PLAIN, Levels
-from todpack.validation._sky._noise import DENSE, RATE, REAL, SIGMAS, WHITE, complex_normal
-from todpack.validation._sky._published import PUBLISHED
-from todpack.validation._sky._recovery import check_sky
+from todpack.validation._sky.checks.power_spectra import check_sky
+from todpack.validation._sky.estimators import theory
+from todpack.validation._sky.paper_tables import PUBLISHED
+from todpack.validation._sky.simulation import cmb
+from todpack.validation._sky.simulation.noise import (
+    DENSE,
+    RATE,
+    REAL,
+    SIGMAS,
+    WHITE,
+    complex_normal,
+)
+from todpack.validation._sky.simulation.round_trip import PLAIN, Levels
 
 
 @pytest.mark.parametrize(
@@ -14,7 +22,7 @@ from todpack.validation._sky._recovery import check_sky
     [(WHITE, (25.33, 6.448, 1.774)), (DENSE, (23.6, 5.96, 1.64)), (REAL, (27.2, 6.97, 1.92))],
 )
 def test_predicted_increases(noise, percents):
-    found = [100 * _theory.scan_increase(settings, noise, (6000, 10000)) for settings in PLAIN]
+    found = [100 * theory.scan_increase(settings, noise, (6000, 10000)) for settings in PLAIN]
     assert found == pytest.approx(percents, rel=0.005)
 
 
@@ -52,7 +60,7 @@ def test_response_is_the_mean_over_the_noise(peak):
 
     expected, _ = integrate.quad(decoded, -20, 20, points=(-4, 0, 4))
     levels = Levels(np.array([0.0]), np.array([-1.2, 1.2]))
-    assert _theory.response(levels, np.array(peak), escape=4) == pytest.approx(expected, abs=1e-7)
+    assert theory.response(levels, np.array(peak), escape=4) == pytest.approx(expected, abs=1e-7)
 
 
 def test_the_sky_has_plancks_first_peak(lab):
@@ -69,14 +77,14 @@ def test_the_realisation_has_cambs_power(lab):
 
 def test_spectra_are_cached_and_survive_a_bad_cache(monkeypatch, tmp_path):
     runs = []
-    monkeypatch.setattr(_cmb, "_run_camb", lambda lmax: runs.append(lmax) or np.ones((4, lmax + 1)))
+    monkeypatch.setattr(cmb, "_run_camb", lambda lmax: runs.append(lmax) or np.ones((4, lmax + 1)))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert (_cmb.cmb_spectra(9) == _cmb.cmb_spectra(9)).all()
+    assert (cmb.cmb_spectra(9) == cmb.cmb_spectra(9)).all()
     assert len(runs) == 1
 
     [cached] = (tmp_path / "todpack").iterdir()
     cached.write_bytes(cached.read_bytes().replace(np.float64(1).tobytes(), bytes(8), 1))
-    assert (_cmb.cmb_spectra(9) == 1).all()
+    assert (cmb.cmb_spectra(9) == 1).all()
     monkeypatch.setenv("XDG_CACHE_HOME", str(cached))
-    assert (_cmb.cmb_spectra(9) == 1).all()
+    assert (cmb.cmb_spectra(9) == 1).all()
     assert len(runs) == 3

@@ -1,0 +1,1 @@
+"""How much noise each track has, which decides how much may be added."""

@@ -1,0 +1,179 @@
+"""The white level of each track: the median of its Welch spectrum in a band."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._dtypes import Array
+from ..._model.piecewise import BLOCK
+from ..._simd.approx import quantile, rough_exp2, rough_log2
+from ..._simd.jit import inline, kernel
+from ..._simd.load_store import get, put, workspace
+from ..._simd.vector import LANES, Lanes, bits_float, floats, floor, ints, maximum, minimum, where
+from ..prepare import Prepared
+from .welch import SEGMENT, Transform, pair_power, transform_of
+
+_TINY = 2.0**-80
+# One bin of a pair of segments scatters by 1.16 in log2, and Hann ties neighbours in twos.
+_BIN_SCATTER = 1.16 * math.sqrt(2)
+_UNUSUAL_SIGMAS = 4.5
+
+
+class White(NamedTuple):
+    """Variances with a column for each track."""
+
+    level: Array
+    """The level over most of the track. Bursts are left out, so they do not raise the error."""
+    samples: Array
+    """How many samples `level` rests on."""
+    efficiency: float
+    """Each is worth this share of a sample in a plain estimate of variance."""
+    shape: Array
+    """The local level over `level`, from each block in `starts` on. Never above the truth."""
+    starts: Array
+    mean_shape: Array
+    unpredictable: Array
+    """The geometric mean of the whole spectrum: what the best predictor would leave."""
+    floor: Array
+    """Its harmonic mean: what even the samples on both sides would leave."""
+
+
+class _Plan(NamedTuple):
+    length: int
+    hop: int
+    low: int
+    high: int
+    transform: Transform
+
+
+class _Scratch(NamedTuple):
+    z: Array
+    powers: Array
+    spectrum: Array
+    ones: Array
+    levels: Array
+    exposures: Array
+
+
+def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float) -> White:
+    """Segments start `spacing` of their length apart, if the track is long enough."""
+    length, tracks = prepared.length, len(prepared.coded)
+    size = min(SEGMENT, 1 << length.bit_length() - 1)
+    hop = size // 2 if length < 8 * size else int(size * spacing)
+    pairs = (length - size) // (2 * hop) + 1
+    # In the lowest two bins, the chord that each segment loses adds power of its own.
+    low = min(max(math.ceil(band[0] * size), 2), size // 2)
+    high = max(math.floor(band[1] * size), low) + 1
+    bins = size // 2 + 1
+    scratch = _Scratch(
+        workspace("transform", (size, 2, LANES)),
+        workspace("powers", (pairs, bins, LANES)),
+        workspace("spectrum", (bins, LANES)),
+        np.ones((bins, LANES), np.float32),
+        *np.empty((2, pairs, LANES), np.float32),
+    )
+    # A median is 2/π as efficient as a mean, and Hann ties neighbouring bins in twos.
+    efficiency = 2 / math.pi * (high - low) / hop
+    level, samples, *rest = np.empty((5, tracks), np.float32)
+    starts = np.arange(pairs)[:, None] * (2 * hop // BLOCK)
+    white = White(level, samples, efficiency, np.empty((pairs, tracks), np.float32), starts, *rest)
+    plan = _Plan(length, hop, low, high, transform_of(size))
+    _measure(prepared.lanes, prepared.live, plan, scratch, white)
+    return white
+
+
+def median_over_mean(samples: Array) -> Array:
+    """How far below the truth the median of a Welch spectrum of so many samples lies."""
+    segments = np.maximum(samples // (SEGMENT // 2) - 1, 1)
+    ratio: Array = (1 - 1 / (9 * segments)) ** 3
+    return ratio
+
+
+@inline
+def _exposure(live: Array, start: int, stop: int, length: int) -> Lanes:
+    """The share of real samples in a stretch."""
+    first, last = start // BLOCK, (stop - 1) // BLOCK
+    total = floats(0)
+    for block in range(first, last + 1):
+        total += get(live, block)
+    return total * (BLOCK / (min(length, (last + 1) * BLOCK) - first * BLOCK))
+
+
+@inline
+def _measure_pairs(x: Array, live: Array, plan: _Plan, work: _Scratch) -> None:
+    length, hop, low, high, transform = plan
+    size = len(transform.window)
+    fullest = floats(0)
+    for pair in range(len(work.powers)):
+        start, other = 2 * pair * hop, min((2 * pair + 1) * hop, length - size)
+        pair_power(x, start, other, transform, work.z, work.powers[pair])
+        exposure = _exposure(live, start, other + size, length)
+        # The geometric mean, since a line in the band must not hide a change of the noise.
+        logs = floats(0)
+        for frequency in range(low, high):
+            logs += rough_log2(get(work.powers, (pair, frequency)) + _TINY)
+        level = rough_exp2(logs / (high - low))
+        put(work.levels, pair, level / maximum(exposure, 1 / SEGMENT))
+        put(work.exposures, pair, exposure)
+        fullest = maximum(exposure, fullest)
+    for pair in range(len(work.powers)):
+        exposure = get(work.exposures, pair)
+        put(work.exposures, pair, where(exposure >= 0.7 * fullest, exposure, 0))
+
+
+@inline
+def _find_shape(work: _Scratch, bins: int, white: White, first: int) -> None:
+    """Fill in the shape, and take away the exposure of pairs that are off the usual level."""
+    pairs = len(work.powers)
+    usual = quantile(work.levels, work.exposures, 0, pairs, 0.499, 5)
+    tolerance = _UNUSUAL_SIGMAS * _BIN_SCATTER / math.sqrt(bins)
+    for pair in range(pairs):
+        octaves = rough_log2(get(work.levels, pair) / usual)
+        exposure = get(work.exposures, pair)
+        unusual = (abs(octaves) > tolerance) & (exposure > 0)
+        put(work.levels, pair, where(unusual, minimum(maximum(floor(octaves + 0.3), -60), 60), 0))
+        put(work.exposures, pair, where(unusual, 0, exposure))
+    total = floats(0)
+    for pair in range(pairs):
+        # The least of all pairs near it: a rise counts only once it lasts, and a fall at once.
+        octaves = floats(np.inf)
+        for near in range(max(pair - 2, 0), min(pair + 2, pairs)):
+            octaves = minimum(get(work.levels, near), octaves)
+        shape = bits_float((ints(octaves) + 127) << 23)
+        put(white.shape, (pair, first), shape)
+        total += shape
+    put(white.mean_shape, first, total / pairs)
+
+
+@kernel
+def _measure(lanes: Array, live: Array, plan: _Plan, work: _Scratch, white: White) -> None:
+    size, pairs = len(plan.transform.window), len(work.powers)
+    # Overlapping Hann segments are 95% independent.
+    freedom_per_pair = (
+        ((plan.length - size) / plan.hop + 1) * (1.9 if plan.hop < size else 2) / pairs
+    )
+    for group in range(len(lanes)):
+        first = group * LANES
+        _measure_pairs(lanes[group], live[group], plan, work)
+        _find_shape(work, plan.high - plan.low, white, first)
+        exposure = floats(_TINY)
+        for pair in range(pairs):
+            exposure += get(work.exposures, pair)
+        inverses = logs = floats(0)
+        for frequency in range(1, size // 2 + 1):
+            power = floats(0)
+            for pair in range(pairs):
+                used = get(work.exposures, pair) > 0
+                power = where(used, power + get(work.powers, (pair, frequency)), power)
+            power = maximum(power / exposure, _TINY)
+            put(work.spectrum, frequency, power)
+            inverses, logs = inverses + 1 / power, logs + rough_log2(power)
+        # The median of χ² with ν degrees of freedom is (1 - 2/(9ν))³ of its mean.
+        freedom = maximum(exposure * min(freedom_per_pair, 4), 2)
+        bias = 1 - (2 / 9) / freedom
+        median = quantile(work.spectrum, work.ones, plan.low, plan.high, 0.499, 12)
+        put(white.level, first, median / (bias * bias * bias))
+        put(white.samples, first, exposure * (plan.length / pairs))
+        put(white.unpredictable, first, rough_exp2(logs / (size // 2)) * (1 + 1 / freedom))
+        put(white.floor, first, (size // 2) / inverses)

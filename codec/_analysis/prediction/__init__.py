@@ -1,0 +1,1 @@
+"""Each track's linear predictor (LPC), and the σ of its residual."""

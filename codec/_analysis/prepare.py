@@ -1,0 +1,76 @@
+"""A frame's tracks, made ready for modelling: in lanes, in their units, without holes or jumps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._dtypes import Array
+from .._model.golomb import NO_EVENTS
+from .._model.interleave import Units, by_track, to_lanes
+from .._model.piecewise import BLOCK, blocks_in
+from .._simd.load_store import workspace
+from .._simd.vector import LANES
+from .deglitch import Tolerance, bridge_holes, needs_repair, repair
+
+# Beyond this, float32 lanes could not hold every whole unit.
+_MAX_PEAK = 2.0**24
+
+
+class Prepared(NamedTuple):
+    lanes: Array
+    length: int
+    coded: Array
+    units: Units
+    peak: Array
+    grid: Array
+    """The smallest change of a track that has repeats, and so may lie on a grid. Otherwise 0."""
+    live: Array
+    """(groups, blocks, 16): the share of each block that is real samples."""
+    holed: Array
+    """The tracks that have holes."""
+    holes: Array
+    """A mask for each of those."""
+    jumps: Array
+
+    def bridge_again(self, own: Array, shared: Array | None = None) -> None:
+        """Bridge the holes in `own`, the lanes less their `shared` modes, and so in `lanes`."""
+        if len(self.holed):
+            groups, places = np.divmod(self.holed, LANES)
+            index = (groups, slice(self.length), places)
+            bridged = np.ascontiguousarray(own[index])
+            bridge_holes(bridged, self.holes)
+            own[index] = bridged
+            if shared is not None:
+                self.lanes[index] = np.where(self.holes, bridged + shared[index], self.lanes[index])
+
+
+def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
+    """Tracks that are `refused`, or that have no noise to model, come out as not coded."""
+    count, length = tracks.shape
+    if tracks.dtype not in (np.float32, np.float64):
+        tracks = tracks.astype(np.float32 if tracks.itemsize <= 2 else np.float64)
+    lanes, units, scan = to_lanes(tracks)
+    coded = np.zeros(len(scan.peak), np.int32)
+    coded[:count] = ~refused
+    peak, grid = scan.peak, np.where(scan.repeats > 0, scan.smallest_change, 0)
+    live = workspace("live", (len(lanes), blocks_in(length), LANES))
+    live[:] = 1
+    live[:, -1] = (length - 1) % BLOCK / BLOCK + 1 / BLOCK
+
+    broken = (needs_repair(scan, length, tolerance) & (coded > 0)).nonzero()[0]
+    holed, holes, jumps = broken, np.zeros((0, length), bool), NO_EVENTS
+    if len(broken):
+        mended = repair(tracks[broken], tolerance)
+        peak[broken], grid[broken] = np.abs(mended.samples).max(axis=1), mended.smallest_change
+        coded[broken] = usable = mended.usable & (peak[broken] < _MAX_PEAK)
+        units.exponents[broken], units.offsets[broken] = mended.exponents, mended.offsets
+        lanes[broken // LANES, :length, broken % LANES] = mended.samples
+        track, t = np.nonzero((mended.jumps != 0) & usable[:, None])
+        jumps = np.array([broken[track] * length + t, mended.jumps[track, t]])
+        with_holes = usable & mended.holes.any(axis=1)
+        holed, holes = broken[with_holes], mended.holes[with_holes]
+        missing = np.add.reduceat(holes, np.arange(0, length, BLOCK), axis=1, dtype=np.float32)
+        live[by_track(holed)] -= missing / BLOCK
+    if len(idle := (coded[:count] == 0).nonzero()[0]):
+        lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
+    return Prepared(lanes, length, coded, units, peak, grid, live, holed, holes, jumps)

@@ -1,0 +1,212 @@
+"""Chooses the shared modes of a frame, and keeps only those that save more than they cost."""
+
+import math
+
+import numpy as np
+
+from .._coders.ectcq import encode_lattice
+from .._coders.tcq import MAX_POINT
+from .._dtypes import Array, power_of_two
+from .._model.lpc import Model
+from .._model.piecewise import BLOCK, Schedule
+from .._payload.common_modes import (
+    MAX_WEIGHT,
+    MAX_WEIGHT_EXPONENT,
+    NO_MODES,
+    Modes,
+    Weights,
+    add_modes,
+    first_lanes,
+)
+from .._payload.signal import Signal
+from .._simd.jit import kernel
+from .._simd.load_store import get, put, workspace
+from .._simd.vector import LANES
+from .pca import Patterns, find_patterns, project
+from .prediction.burg import BITS_PER_TAP, Aims
+from .prediction.fit_lpc import Prediction, Weighting, fit_once, fit_prediction, lattice_sigma
+from .prepare import Prepared
+
+_FEWEST_TRACKS, _FEWEST_SAMPLES = 3, 128
+# Below this multiple of the strongest pattern in pure noise, a pattern cannot pay for itself.
+_WORTH_TRYING = 1.5
+# In units of the noise. Its rounding error then about replaces the noise that a template takes out.
+_TEMPLATE_STEP = 2.9
+# A weight's step, in units of the track's noise over the template's rms.
+_WEIGHT_STEP = 0.06
+_TRIAL_COUNTS = (1, 2, 3, 4, 6, 9, 12)
+_TRIAL_SAMPLES = 2048
+_TEMPLATE_OVERHEAD_BITS = 100
+# A Gaussian block's mean log2 variance, as `Residual.cost` reads it, is low by this much.
+_COST_BIAS = 0.15
+
+_ZEROS = np.zeros(LANES, np.float32)
+_TEMPLATE_AIMS = Aims(_ZEROS + np.float32(1e-6), _ZEROS, _ZEROS, 0.0)
+_UNIT_STEP = Schedule.of(_ZEROS + 1)
+
+
+class Bargain:
+    """At a variable rate a bit is a bit, wherever it is spent or saved."""
+
+    search_samples = 1 << 19
+    """About how many of a frame's samples to search for patterns."""
+
+    def noise(self, floor: Array) -> Array:
+        """The variance, in each track, below which templates need not resolve anything."""
+        return floor
+
+    def loss(self, variances: Array, tracks: Array) -> Array:
+        """In bits a sample, less a constant, for these residual variances of `tracks`."""
+        bits: Array = np.log2(variances) / 2
+        return bits
+
+    def price(self, side_bits: Array) -> Array:
+        """The loss that so many bits a sample of side information are worth."""
+        return side_bits
+
+
+class FixedRateBargain(Bargain):
+    """A fixed rate is chosen for its known size and its known loss: stay near both."""
+
+    # Only strong modes pay here, and few samples are enough to find those.
+    search_samples = 1 << 18
+
+    def __init__(self, white_levels: Array) -> None:
+        self._white_levels = white_levels
+
+    def noise(self, floor: Array) -> Array:
+        noise: Array = np.maximum(floor, self._white_levels)
+        return noise
+
+    def loss(self, variances: Array, tracks: Array) -> Array:
+        # The nominal loss is that of a residual at the white level. Doing much better than that
+        # earns nothing, and doing clearly worse counts double.
+        excess = variances / self._white_levels[tracks]
+        bits: Array = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)) / 2
+        return bits
+
+    def price(self, side_bits: Array) -> Array:
+        price: Array = 1.3 * side_bits + 5 * np.maximum(side_bits - 0.21, 0)
+        return price
+
+
+def choose_modes(prepared: Prepared, aims: Aims, bargain: Bargain) -> tuple[Modes, Array] | None:
+    """The modes and their decoded templates, as (time, 16)."""
+    length, coded = prepared.length, prepared.coded > 0
+    tracks = int(coded.sum())
+    if tracks < _FEWEST_TRACKS or length < _FEWEST_SAMPLES:
+        return None
+    noise = np.sqrt(bargain.noise(aims.floor + aims.error))
+    inverse_noise = np.where(coded, 1 / noise, np.float32(0))
+    thinning = max(1, tracks * length // bargain.search_samples)
+    patterns = find_patterns(prepared.lanes, length, inverse_noise, _trusted(prepared), thinning)
+    patterns = _promising(patterns, tracks, length // thinning)
+    if not (most := len(patterns.variances)):
+        return None
+
+    directions = np.zeros((len(coded), LANES), np.float32)
+    directions[:, :most] = patterns.directions * (inverse_noise / _TEMPLATE_STEP)[:, None]
+    templates = project(prepared.lanes, directions)
+    np.rint(templates, out=templates)
+    weights = _round_weights(patterns, noise)
+    peak = max(templates.max(), -templates.min())
+    if not peak < MAX_POINT / 2 or np.abs(weights.counts).max() > MAX_WEIGHT:
+        return None
+    whole = np.ones((1, *prepared.live.shape[1:]), np.float32)
+    prediction = fit_prediction(templates[None], whole, length, _TEMPLATE_AIMS)
+
+    counts = [0, *(count for count in _TRIAL_COUNTS if count < most), most]
+    side_bits = np.append(0, _mode_bits(prediction, weights, coded, length)).cumsum()[counts]
+    bits = _trial_bits(prepared, templates, weights, counts, aims, bargain)
+    if not (count := counts[(bits + bargain.price(side_bits / (tracks * length))).argmin()]):
+        return None
+    unused, sigma = np.zeros(LANES, np.int32), lattice_sigma(prediction, 0.0, 1.0)
+    model = Model(
+        length, first_lanes(count), prediction.predictor, sigma, _UNIT_STEP, unused, unused
+    )
+    codes, escapes, _ = encode_lattice(templates[None], NO_MODES, model)
+    kept = Weights(weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents)
+    return Modes(Signal(model, escapes, codes), kept), templates
+
+
+def _trusted(prepared: Prepared) -> Array:
+    """A bridged hole lacks what the others share, and would put that lack into all of them."""
+    trusted: Array = prepared.coded > 0
+    if len(prepared.holed):
+        exposure = prepared.live.sum(axis=1).ravel()
+        trusted &= exposure > 0.99 * np.median(exposure[trusted])
+    return trusted
+
+
+def _promising(patterns: Patterns, tracks: int, samples: int) -> Patterns:
+    """Those that stand above the noise, and are not just one track's own trouble."""
+    noise_edge = (1 + math.sqrt(tracks / samples)) ** 2
+    spread = (patterns.directions**2).max(axis=0) < 0.7
+    kept = np.flatnonzero((patterns.variances > _WORTH_TRYING * noise_edge) & spread)[: tracks - 1]
+    return Patterns(*(array[..., kept] for array in patterns))
+
+
+def _round_weights(patterns: Patterns, noise: Array) -> Weights:
+    def nearest_exponent(steps: Array) -> Array:
+        exponents: Array = np.frexp(steps * math.sqrt(0.5))[1]
+        return np.minimum(np.maximum(exponents, -MAX_WEIGHT_EXPONENT), MAX_WEIGHT_EXPONENT)
+
+    by_mode = nearest_exponent(_WEIGHT_STEP * _TEMPLATE_STEP / np.sqrt(patterns.variances))
+    by_track = nearest_exponent(noise)
+    exact = patterns.loadings.T * (noise * _TEMPLATE_STEP / power_of_two(by_track))
+    counts = np.rint(exact / power_of_two(by_mode)[:, None]).astype(np.int64, order="C")
+    return Weights(counts, by_mode, by_track)
+
+
+def _mode_bits(prediction: Prediction, weights: Weights, coded: Array, length: int) -> Array:
+    """About what each mode would add to the frame."""
+    entropy = (prediction.residual.cost + _COST_BIAS + math.log2(2 * math.pi * math.e)) / 2
+    template = length * np.maximum(entropy, 0.3)
+    template += BITS_PER_TAP * prediction.predictor.order + _TEMPLATE_OVERHEAD_BITS
+    counts = weights.counts[:, coded]
+    result: Array = template[: len(counts)] + counts.shape[1] * np.log2(1 + 5 * counts.std(axis=1))
+    return result
+
+
+def _trial_bits(
+    prepared: Prepared,
+    templates: Array,
+    weights: Weights,
+    counts: list[int],
+    aims: Aims,
+    bargain: Bargain,
+) -> Array:
+    """The bits a sample, less a constant, that sixteen tracks need with each count of modes."""
+    candidates = np.flatnonzero(prepared.coded)
+    probes = candidates[np.arange(LANES) * len(candidates) // LANES]
+    span = min(_TRIAL_SAMPLES, prepared.length // BLOCK * BLOCK)
+    start = (prepared.length - span) // (2 * BLOCK) * BLOCK
+    samples = workspace("trial samples", (len(counts), span, LANES))
+    live = np.empty((len(counts), span // BLOCK, LANES), np.float32)
+    _gather(prepared.lanes, probes, start, samples)
+    _gather(prepared.live, probes, start // BLOCK, live)
+    every = np.concatenate([probes] * len(counts))
+    used = np.arange(counts[-1])[:, None] < np.array(counts).repeat(LANES)
+    add_modes(samples, templates[start : start + span], -weights.values()[:, every] * used, samples)
+
+    aims = aims.of(every)
+    weighting = Weighting(live, live, live)
+    (predictor, noise_gain, residual), _ = fit_once(samples, weighting, span, aims, span, "again")
+    variances = np.exp2(residual.cost + _COST_BIAS) + aims.error * (1 + noise_gain)
+    variances /= np.maximum(1 - aims.relative_error * noise_gain, 0.1)
+    bits = bargain.loss(variances, every)
+    bits += BITS_PER_TAP * predictor.order / prepared.length
+    result: Array = bits.reshape(-1, LANES).sum(axis=1) / LANES
+    return result
+
+
+@kernel
+def _gather(lanes: Array, tracks: Array, start: int, out: Array) -> None:
+    """Put the same sixteen tracks, from `start` on, in every group of `out`."""
+    for lane in range(LANES):
+        source = lanes[tracks[lane] // LANES, start:, tracks[lane] % LANES]
+        for t in range(out.shape[1]):
+            out[0, t, lane] = source[t]
+    for group in range(1, len(out)):
+        for t in range(out.shape[1]):
+            put(out, (group, t), get(out, (0, t)))

@@ -1,0 +1,93 @@
+"""The lattice for each track: as coarse as the noise budget allows, or the data's own grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._coders.tcq import DISTORTION, MAX_POINT
+from .._container.header import FrameHeader
+from .._dtypes import Array, power_of_two
+from .._model.piecewise import Schedule
+from .._settings import Method
+from .noise.white_level import White
+from .prepare import Prepared
+
+# With more steps than this, float32 rounding would use up a noticeable part of the budget.
+_MAX_TRELLIS_POINT = 1 << 19
+_EXACT_INTEGERS = 1 << 52
+_HEAD_SAMPLES = 64
+
+
+class Lattice(NamedTuple):
+    step: Schedule
+    on_trellis: Array
+    error: Array
+    """The variance of the error over most of the track."""
+    too_fine: Array
+
+
+def choose_lattice(tracks: Array, prepared: Prepared, white: White, header: FrameHeader) -> Lattice:
+    if header.method is Method.LOSSLESS:
+        grid = _own_grid(tracks, prepared, prepared.coded > 0)
+        none = np.zeros_like(prepared.coded)
+        return Lattice(
+            Schedule.of(grid),
+            none,
+            0 * grid,
+            ~(np.maximum(prepared.peak, 1) < grid * MAX_POINT / 2),
+        )
+    allowed = ((1 + header.max_noise) ** 2 - 1) * white.level
+    rounding = output_rounding(prepared.units.offsets, prepared.peak, header)
+    error = np.maximum(allowed - rounding**2 / 12, allowed / 4)
+    step = np.sqrt(error / DISTORTION)
+    # The trellis spends as many bits as plain rounding to nearly twice its step would.
+    grid = _own_grid(tracks, prepared, prepared.grid >= 1.95 * step)
+    exact = grid >= 1.95 * step
+    steps = np.where(exact, grid, step * np.sqrt(white.shape))
+    most = np.where(exact, MAX_POINT / 2, _MAX_TRELLIS_POINT)
+    too_fine = ~(np.maximum(prepared.peak, 1) < most * steps.min(axis=0))
+    on_trellis = (prepared.coded * ~exact).astype(np.int32)
+    return Lattice(Schedule.of(steps, white.starts), on_trellis, error * ~exact, too_fine)
+
+
+def output_rounding(offsets: Array, reach: Array, header: FrameHeader) -> Array:
+    """The spacing of the decoded type at each track's largest value, in its unit."""
+    exponents = np.frexp(np.abs(offsets) + reach)[1]
+    return power_of_two(exponents - 1 - np.finfo(header.dtype).nmant)
+
+
+def common_grid(tracks: Array) -> Array:
+    """The largest power of two that divides all of each track's finite samples."""
+    if tracks.dtype.kind in "iu":
+        ones = np.bitwise_or.reduce(tracks, axis=1).astype(np.int64)
+        grids: Array = np.abs((ones & -ones).astype(float))
+    else:
+        fractions, exponents = np.frexp(tracks.astype(float))
+        digits = np.ldexp(fractions, 53).astype(np.int64)
+        lowest = np.ldexp((digits & -digits).astype(float), exponents - 53)
+        grids = lowest.min(axis=1, where=np.isfinite(tracks) & (tracks != 0), initial=np.inf)
+    return grids
+
+
+def fits_exactly(tracks: Array) -> Array:
+    """Whether float32 lanes, and a float64 offset, can hold each track to the last bit."""
+    if tracks.dtype.kind == "b" or tracks.itemsize > 8:
+        return np.zeros(len(tracks), bool)
+    if tracks.dtype.kind in "iu":
+        small: Array = tracks.max(axis=1) < _EXACT_INTEGERS
+        small &= tracks.min(axis=1) > -_EXACT_INTEGERS
+        return small
+    # Most floats are on no such grid, and their first few samples show it.
+    head = tracks[:, :_HEAD_SAMPLES]
+    fits: Array = ~(np.ptp(head.astype(float), axis=1) >= MAX_POINT / 2 * common_grid(head))
+    # A lattice has no negative zero.
+    fits[fits] = ~(np.signbit(tracks[fits]) & (tracks[fits] == 0)).any(axis=1)
+    return fits
+
+
+def _own_grid(tracks: Array, prepared: Prepared, wanted: Array) -> Array:
+    """`common_grid` of the `wanted` tracks, in their units, and no coarser than those. Else 0."""
+    grids, chosen = np.zeros(len(wanted)), np.flatnonzero(wanted & (prepared.coded > 0))
+    units = power_of_two(prepared.units.exponents[chosen])
+    grids[chosen] = np.minimum(common_grid(tracks[chosen]) / units, 1)
+    return grids

@@ -1,0 +1,1 @@
+"""Quantisers and entropy coders. Their decoders are part of the stored format."""

@@ -1,0 +1,311 @@
+"""Lloyd-Max codes at exactly n bits a sample, with the prediction inside the loop.
+
+A code is twice the level's index, plus 1 if it is negative. A residual that the levels cannot
+reach escapes: a list names its cell, 2σ wide, and the code says where in the cell it lies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._container.records import Bytes, damaged
+from .._dtypes import Array
+from .._model.interleave import lane_array
+from .._model.lpc import (
+    Filter,
+    Model,
+    mean_of,
+    new_filter,
+    next_dither,
+    predict,
+    remember,
+    start_filter,
+)
+from .._model.piecewise import BLOCK, scheduled
+from .._simd.jit import inline, kernel
+from .._simd.load_store import AHEAD, foresee, get, put, repeat, transpose, workspace
+from .._simd.vector import (
+    LANES,
+    Lanes,
+    any_of,
+    bits_float,
+    float_bits,
+    floats,
+    floor,
+    fused,
+    ints,
+    maximum,
+    minimum,
+    shift_unsigned,
+    where,
+)
+from .lloyd_max import lloyd_max
+
+MAX_CELL = 1 << 22
+_ESCAPE_SIGMAS = 4.0
+_WORD = 32
+_FEWEST_LEVELS = 4
+
+
+class _Coder(NamedTuple):
+    bits: int
+    thresholds: Array
+    outputs: Array  # γ × the levels
+    codes: Array
+    overload: float  # a residual beyond this escapes
+    tolerance: float  # in a bright block, so does one whose error is beyond this
+
+
+def _coder(bits: int, outputs: Array, escapes: bool) -> _Coder:
+    tables = np.full((3, max(len(outputs), _FEWEST_LEVELS)), np.inf, np.float32)
+    tables[:, : len(outputs)] = lloyd_max(bits).thresholds, outputs, range(0, 1 << bits, 2)
+    overload = max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5) if escapes else np.inf
+    # An escape is exact to half a step, so a smaller error is not worth one.
+    return _Coder(bits, tables[0], tables[1], tables[2], overload, max(0.3, 1.2 / 2**bits))
+
+
+def encode_fixed_rate(
+    lanes: Array, bright: Array | None, model: Model, bits: int
+) -> tuple[Bytes, Array, Array]:
+    """The levels and codes (in a workspace), the escapes, and each track's summed squared error.
+
+    Without `bright`, nothing escapes.
+    """
+    quantiser = lloyd_max(bits)
+    levels = quantiser.levels.astype("<f4")
+    coder = _coder(bits, levels * np.float32(quantiser.gamma), escapes=bright is not None)
+    words = _word_array(model, bits)
+    found = workspace("escapes", (2, lanes.size), np.int32)
+    errors = np.empty(len(model.coded), np.float32)
+    marks = lanes[:0] if bright is None else bright
+    count = _encode(
+        lanes,
+        marks,
+        model,
+        coder,
+        new_filter(model.length),
+        words,
+        np.empty(LANES, np.int32),
+        found,
+        errors,
+    )
+    packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
+    _swap_layout(words, packed, True)
+    codes = packed.view(np.uint8)[:, : _track_bytes(model, bits)]
+    codes = codes[_coded_tracks(model)]
+    data = workspace("codes", (levels.nbytes + codes.size,), np.uint8)
+    data[: levels.nbytes] = levels.view(np.uint8)
+    data[levels.nbytes :].reshape(codes.shape)[:] = codes
+    escapes = found[:, :count].astype(np.int64)
+    return data.data, escapes[:, escapes[0].argsort()], errors
+
+
+def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamma: float) -> Array:
+    level_bytes, track_bytes = 4 << (bits - 1), _track_bytes(model, bits)
+    if len(data) != level_bytes + np.count_nonzero(model.coded) * track_bytes:
+        raise damaged("a frame has the wrong number of codes")
+    levels = np.frombuffer(data[:level_bytes], "<f4")
+    if not ((levels > 0) & (levels < 8)).all():
+        raise damaged("a frame has an impossible quantiser")
+    words = _word_array(model, bits)
+    packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
+    codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
+    packed.view(np.uint8)[_coded_tracks(model), :track_bytes] = codes
+    _swap_layout(words, packed, False)
+
+    lanes = lane_array("decoded", len(model.coded), model.length)
+    track, t = np.divmod(escapes[0], model.length)
+    places = (track // LANES * model.length + t) * LANES + track % LANES
+    order = np.argsort(places)
+    listed = np.append([places[order], escapes[1, order]], [[lanes.size], [0]], axis=1)
+    coder = _coder(bits, levels * np.float32(gamma), escapes=True)
+    cells = workspace("cells", (2, LANES), np.int32)
+    _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
+    return lanes
+
+
+def _coded_tracks(model: Model) -> Array | slice:
+    """A slice where that will do, since it copies faster."""
+    tracks = model.coded.nonzero()[0]
+    return slice(len(tracks)) if tracks[-1] < len(tracks) else tracks
+
+
+def _track_bytes(model: Model, bits: int) -> int:
+    return -(-model.length * bits // 8)
+
+
+def _word_array(model: Model, bits: int) -> Array:
+    return lane_array("words", len(model.coded), model.length * bits // _WORD + 1, np.int32)
+
+
+@kernel
+def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
+    """Between (groups, words, 16) and (tracks, words)."""
+    for group in range(len(words)):
+        for start in range(0, words.shape[1], LANES):
+            if to_packed:
+                transpose(words, (group, start))
+            for lane in range(LANES):
+                if to_packed:
+                    put(packed, (group * LANES + lane, start), get(words, (group, start + lane)))
+                else:
+                    put(words, (group, start + lane), get(packed, (group * LANES + lane, start)))
+            if not to_packed:
+                transpose(words, (group, start))
+
+
+@inline
+def _look_up(key: Lanes, edges: Array, values: Array) -> Lanes:
+    """The value at the last edge that `key` reaches."""
+    value = repeat(values, 0)
+    # A loop of known length is unrolled, and serves up to three bits.
+    for index in range(1, _FEWEST_LEVELS):
+        value = where(key >= repeat(edges, index), repeat(values, index), value)
+    for index in range(_FEWEST_LEVELS, len(values)):
+        value = where(key >= repeat(edges, index), repeat(values, index), value)
+    return value
+
+
+@inline
+def _signed(size: Lanes, sign: Lanes) -> Lanes:
+    """Negative where the highest bit of `sign` is set."""
+    return bits_float(float_bits(size) | (sign & -(1 << 31)))
+
+
+@inline
+def _add_dither(seed: Lanes, guess: Lanes, width: Lanes, dithered: Lanes) -> tuple[Lanes, Lanes]:
+    """Triangular: with one uniform draw, the thresholds would still sense the input's grid."""
+    seed, one = next_dither(seed)
+    seed, other = next_dither(seed)
+    return seed, where(dithered, guess + (one + other) * width, guess)
+
+
+@inline
+def _escaped(steps: Lanes, bits: int) -> Lanes:
+    """The residual in σ, from cell × 2**bits + code."""
+    return (floats(steps) + 0.5) * (2 / (1 << bits))
+
+
+@inline
+def _list_escapes(
+    found: Array, count: int, lanes: int, cells: Array, place: int, length: int
+) -> int:
+    for lane in range(LANES):
+        if lanes >> lane & 1:
+            found[0, count], found[1, count] = place + lane * length, cells[lane]
+            count += 1
+    return count
+
+
+@kernel
+def _encode(
+    lanes: Array,
+    bright: Array,
+    model: Model,
+    coder: _Coder,
+    state: Filter,
+    words: Array,
+    cells: Array,
+    found: Array,
+    errors: Array,
+) -> int:
+    bits, thresholds, outputs = coder.bits, coder.thresholds, coder.outputs
+    predictor, length = model.predictor, model.length
+    count = 0
+    for group in range(len(lanes)):
+        first = group * LANES
+        order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
+        coded, dithered = get(model.coded, first) > 0, get(model.dithered, first) > 0
+        seed, word, filled, written, squares = get(model.seeds, first), ints(0), 0, 0, floats(0)
+        value = floats(0)
+        for block in range(lanes.shape[1] // BLOCK):
+            sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
+            inverse, tolerance = 1 / sigma, floats(np.inf)
+            if len(bright):
+                tolerance = where(get(bright, (group, block)) > 0, coder.tolerance, tolerance)
+            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+                foresee(lanes, (group, t), AHEAD)
+                sample = get(lanes, (group, t)) - mean
+                guess = predict(state, predictor, first, order, t, value)
+                if any_of(dithered):
+                    seed, guess = _add_dither(seed, guess, width, dithered)
+                residual = (sample - guess) * inverse
+                size = abs(residual)
+                level = _look_up(size, thresholds, outputs)
+                code = ints(_look_up(size, thresholds, coder.codes))
+                escapes = ((size > coder.overload) | (abs(size - level) > tolerance)) & coded
+                code |= shift_unsigned(float_bits(residual), 31)
+                level = _signed(level, float_bits(residual))
+                if any_of(escapes):
+                    clamped = minimum(maximum(residual, -MAX_CELL), MAX_CELL)
+                    steps = ints(floor(clamped * (1 << (bits - 1))))
+                    level = where(escapes, _escaped(steps, bits), level)
+                    code = where(escapes, steps & ((1 << bits) - 1), code)
+                    put(cells, 0, steps >> bits)
+                    count = _list_escapes(
+                        found, count, any_of(escapes), cells, first * length + t, length
+                    )
+                value = guess + level * sigma
+                if order:
+                    remember(state, t, value)
+                error = value - sample
+                squares = fused(error, error, squares)
+
+                word |= code << filled
+                filled += bits
+                if filled >= _WORD:
+                    put(words, (group, written), word)
+                    filled, written = filled - _WORD, written + 1
+                    word = code >> (bits - filled)
+        put(words, (group, written), word)
+        put(errors, first, squares)
+    return count
+
+
+@kernel
+def _decode(
+    words: Array,
+    escapes: Array,
+    model: Model,
+    coder: _Coder,
+    state: Filter,
+    cells: Array,
+    lanes: Array,
+) -> None:
+    """`escapes` is in the order of this loop, and ends with one that is never reached."""
+    bits, outputs, predictor, length = coder.bits, coder.outputs, model.predictor, model.length
+    upcoming = 0
+    for group in range(len(lanes)):
+        first = group * LANES
+        order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
+        dithered, seed, position = get(model.dithered, first) > 0, get(model.seeds, first), 0
+        value = floats(0)
+        for block in range(lanes.shape[1] // BLOCK):
+            sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
+            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+                index, used = position >> 5, position & (_WORD - 1)
+                code = shift_unsigned(get(words, (group, index)), used)
+                if used + bits > _WORD:
+                    code |= get(words, (group, index + 1)) << (_WORD - used)
+                code &= (1 << bits) - 1
+                position += bits
+
+                level = _signed(_look_up(floats(code), coder.codes, outputs), code << 31)
+                end = (group * length + t + 1) * LANES
+                if escapes[0, upcoming] < end:
+                    put(cells, 0, 0)
+                    while escapes[0, upcoming] < end:
+                        lane = escapes[0, upcoming] % LANES
+                        cells[0, lane], cells[1, lane] = 1, escapes[1, upcoming]
+                        upcoming += 1
+                    steps = (get(cells, 1) << bits) | code
+                    level = where(get(cells, 0) > 0, _escaped(steps, bits), level)
+
+                guess = predict(state, predictor, first, order, t, value)
+                if any_of(dithered):
+                    seed, guess = _add_dither(seed, guess, width, dithered)
+                value = guess + level * sigma
+                if order:
+                    remember(state, t, value)
+                foresee(lanes, (group, t), AHEAD)
+                put(lanes, (group, t), value + mean)

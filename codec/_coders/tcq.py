@@ -1,0 +1,114 @@
+"""Trellis-coded quantisation: the nearest sequence of lattice points that a code allows.
+
+A state allows only even or only odd points, so each costs one bit less, and Viterbi's search
+wins back all but a quarter of what the doubled spacing would add to the squared error.
+"""
+
+import numpy as np
+
+from .._dtypes import Array
+from .._model.interleave import lane_array
+from .._model.lpc import Model, next_dither
+from .._model.piecewise import BLOCK, scheduled
+from .._simd.jit import inline, kernel
+from .._simd.load_store import AHEAD, foresee, get, put, workspace
+from .._simd.vector import (
+    LANES,
+    Lanes,
+    any_of,
+    floats,
+    ints,
+    maximum,
+    minimum,
+    rint,
+    shift_unsigned,
+    where,
+)
+
+# Ungerboeck's 32-state code for one dimension has the parity checks 45 and 10, in octal.
+_STATES, _ODD_FEEDBACK, _UPPER_FEEDBACK = 32, 0o45 >> 1, 0o10 >> 1
+# The code repeats every four points, so dither over that span frees the error from the signal.
+DITHER_SPAN = 4
+DISTORTION = 0.2522
+"""The mean squared error in steps, as measured on uniform input."""
+MAX_POINT = 1 << 24
+
+
+def choose_points(lanes: Array, model: Model) -> Array:
+    """The lattice point for each sample. Tracks without dither are simply rounded."""
+    points = lane_array("points", len(model.coded), model.length, np.int32)
+    metrics = workspace("metrics", (2, _STATES + 4, LANES))
+    targets = workspace("targets", lanes.shape[1:])
+    _search(lanes, model, metrics, targets, points)
+    return points
+
+
+@inline
+def next_state(state: Lanes, point: Lanes) -> Lanes:
+    """A point's parity equals that of the state in which it is chosen."""
+    return (state >> 1) ^ ((point & 1) * _ODD_FEEDBACK) ^ ((point & 2) * (_UPPER_FEEDBACK // 2))
+
+
+@inline
+def _nearest(target: Lanes, subset: Lanes) -> Lanes:
+    """The nearest point that is `subset` modulo 4."""
+    return rint((target - subset) * 0.25) * 4 + subset
+
+
+@inline
+def _keep_better(by_lower: Lanes, by_upper: Lanes, state: int, new: Array, chosen: Lanes) -> Lanes:
+    put(new, state, minimum(by_upper, by_lower))
+    return where(by_upper < by_lower, chosen | (1 << state), chosen)
+
+
+@inline
+def _forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lanes:
+    """Fill `choices`, whose bit s is set if state s is best reached by an upper point (2 or 3).
+
+    Returns the best last state.
+    """
+    for state in range(_STATES):
+        put(metrics, (0, state), np.inf if state else 0)
+    for t in range(length):
+        old, new, target, chosen = metrics[t & 1], metrics[~t & 1], get(targets, t), ints(0)
+        for parity in range(2):
+            lower = _nearest(target, floats(parity)) - target
+            upper = 2 - abs(lower)
+            lower, upper = lower * lower, upper * upper
+            for butterfly in range(_STATES // 4):
+                # Two states lead to the same two, one by the lower point and one by the upper.
+                half = butterfly + (butterfly & _UPPER_FEEDBACK)
+                other = half ^ _UPPER_FEEDBACK
+                a, b = get(old, 2 * half + parity), get(old, 2 * other + parity)
+                feedback = parity * _ODD_FEEDBACK
+                chosen = _keep_better(a + lower, b + upper, half ^ feedback, new, chosen)
+                chosen = _keep_better(b + lower, a + upper, other ^ feedback, new, chosen)
+        foresee(choices, t, AHEAD)
+        put(choices, t, chosen)
+    best, least = ints(0), floats(np.inf)
+    for state in range(_STATES):
+        metric = get(metrics, (length & 1, state))
+        best, least = where(metric < least, state, best), minimum(metric, least)
+    return best
+
+
+@kernel
+def _search(lanes: Array, model: Model, metrics: Array, targets: Array, points: Array) -> None:
+    length = model.length
+    for group in range(len(lanes)):
+        first, path = group * LANES, points[group]
+        dithered, seed = get(model.dithered, first) > 0, get(model.seeds, first)
+        for block in range(lanes.shape[1] // BLOCK):
+            step = scheduled(model.step, first, block)
+            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+                seed, dither = next_dither(seed)
+                foresee(lanes, (group, t), AHEAD)
+                target = get(lanes, (group, t)) / step + where(dithered, dither * DITHER_SPAN, 0)
+                put(targets, t, minimum(maximum(target, -MAX_POINT), MAX_POINT))
+        state = _forward(targets, length, metrics, path) if any_of(dithered) else ints(0)
+        for t in range(length - 1, -1, -1):
+            target = get(targets, t)
+            parity, upper = state >> 4, shift_unsigned(get(path, t), state) & 1
+            point = _nearest(target, floats(2 * upper + parity))
+            put(path, t, ints(where(dithered, point, rint(target))))
+            state = (state ^ (parity * _ODD_FEEDBACK) ^ (upper * _UPPER_FEEDBACK)) << 1 | parity

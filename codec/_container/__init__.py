@@ -1,0 +1,1 @@
+"""Records, headers and their order: what a file is made of. Part of the stored format."""

@@ -1,0 +1,78 @@
+"""One frame: a header and the coded samples of a range of rows."""
+
+import numpy as np
+
+from ._analysis.encode_body import plan_body, verbatim_body
+from ._coders.lloyd_max import lloyd_max
+from ._coders.verbatim import encode_verbatim
+from ._container.header import HEADER_SIZE, HEADER_SPAN, FrameHeader, read_header
+from ._container.partition import Tracks
+from ._container.records import Bytes, Kind, body_of, pack
+from ._dtypes import Array, native
+from ._payload.body import Body
+from ._payload.decode import decode_rows
+from ._payload.receipt import Receipt
+from ._settings import Method, Settings, method_of
+
+__all__ = ["HEADER_SPAN", "FrameHeader", "Receipt", "read_header"]
+
+_TRIAL_TRACKS = 4
+
+
+def encode_frame(
+    rows: Array,
+    settings: Settings,
+    history: Array,
+    *,
+    stream_id: int,
+    position: int,
+    first: int,
+    is_channel: bool = False,
+) -> bytes:
+    """`history` is the running window of these rows, and is updated."""
+    count, samples = rows.shape
+    gamma = float(np.float32(lloyd_max(settings.bits).gamma)) if settings.bits else 1.0
+    header = FrameHeader(
+        *(stream_id, position, samples, first, count, is_channel, native(rows.dtype)),
+        *(method_of(settings), settings.bits or 0, gamma, settings.max_noise or 0.0),
+    )
+    tracks = Tracks(count, samples).cut(rows.astype(header.source, copy=False))
+    # Idle lanes and extreme values overflow harmlessly; what matters is checked explicitly.
+    with np.errstate(all="ignore"):
+        body = plan_body(tracks, header, settings, history)
+    parts = body.parts(header)
+    if body.coded and _verbatim_may_win(tracks, header, _size(parts)):
+        parts = min(verbatim_body(tracks).parts(header), parts, key=_size)
+    return pack(Kind.FRAME, header.pack(), *parts)
+
+
+def decode_frame(record: Bytes, out: Array | None = None) -> Array:
+    header, body = _read(record)
+    out = np.empty((header.count, header.samples), header.dtype) if out is None else out
+    with np.errstate(all="ignore"):
+        decode_rows(header, body, out)
+    return out
+
+
+def read_receipt(record: Bytes) -> Receipt:
+    header, body = _read(record)
+    with np.errstate(all="ignore"):
+        return Receipt.of(body.coded, Tracks(header.count, header.samples))
+
+
+def _read(record: Bytes) -> tuple[FrameHeader, Body]:
+    data = body_of(record, Kind.FRAME)
+    header = FrameHeader.unpack(data)
+    return header, Body.read(header, data[HEADER_SIZE:])
+
+
+def _size(parts: list[Bytes]) -> int:
+    return sum(map(len, parts))
+
+
+def _verbatim_may_win(tracks: Array, header: FrameHeader, size: int) -> bool:
+    if header.method is not Method.LOSSLESS:
+        return size > tracks.nbytes
+    # Integers that are not noise, such as flags and counters, suit zstandard better.
+    trial = tracks[:: -(-len(tracks) // _TRIAL_TRACKS)]
+    return len(encode_verbatim(trial)) / len(trial) < size / len(tracks)

@@ -1,0 +1,270 @@
+"""Side information: tables of integers in exponential-Golomb codes.
+
+A table has a column for each track or event, and `depths` says how many lines each column has.
+Each line is coded as differences from a centre, with a parameter that suits its spread.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._container.records import Bytes, damaged
+from .._dtypes import Array
+from .._errors import FormatError
+from .._simd.jit import inline, kernel
+from .._simd.load_store import workspace
+
+# Values lie within ±2**55, so no code has more than this many digits.
+_MAX_DIGITS = 58
+_MAX_CODE_BYTES = 2 * _MAX_DIGITS // 8 + 1
+_CENTRE_SAMPLES = 15
+_ONE_COLUMN = np.ones(1, np.int32)
+NO_EVENTS = np.zeros((2, 0), np.int64)
+
+
+class Limits(NamedTuple):
+    """The values that a reader accepts, and what to call one that it does not."""
+
+    what: str
+    low: int
+    high: int
+
+    @classmethod
+    def around_zero(cls, what: str, size: int) -> "Limits":
+        return cls(what, -size, size)
+
+    def check(self, values: Array) -> Array:
+        if values.size and not self.low <= values.min() <= values.max() <= self.high:
+            raise self.broken()
+        return values
+
+    def broken(self) -> FormatError:
+        return damaged(f"a frame has an impossible {self.what}")
+
+
+class TableWriter:
+    def __init__(self) -> None:
+        self._numbers: list[Array] = []
+        self._sections: list[Bytes] = []
+
+    def table(self, lines: Array, depths: Array | None = None) -> None:
+        """`lines` is (lines, columns), or one line. Without `depths`, all of it is written."""
+        if lines.size:
+            columns = lines.shape[-1]
+            shape = np.array((lines.size // columns, columns))
+            self._numbers += (shape, shape[:1].repeat(columns) if depths is None else depths, lines)
+
+    def number(self, value: int) -> None:
+        self._numbers.append(np.array((1, 1, 1, value)))
+
+    def events(self, events: Array) -> None:
+        """Write columns whose first line is a rising place."""
+        self.number(events.shape[1])
+        if events.size:
+            gaps = events.copy()
+            gaps[0, 1:] -= events[0, :-1] + 1
+            self.table(gaps)
+
+    def section(self, data: Bytes) -> None:
+        """Bytes that follow the tables, the last section first. Only their number goes here."""
+        self.number(len(data))
+        self._sections.insert(0, data)
+
+    def parts(self) -> list[Bytes]:
+        numbers = np.concatenate(self._numbers, axis=None, dtype=np.int64)
+        data = workspace("tables", (3 * len(numbers) * _MAX_CODE_BYTES,), np.uint8)
+        bits = _write_tables(numbers, np.empty(_MAX_DIGITS, np.int64), data)
+        return [data[: -(-bits // 8)].tobytes(), *self._sections]
+
+
+class TableReader:
+    def __init__(self, data: Bytes) -> None:
+        self._view = memoryview(data).toreadonly()
+        self._data = np.frombuffer(self._view, np.uint8)
+        self._position = 0
+        self._end = len(self._data)
+
+    def table(self, lines: int, depths: Array, limits: Limits) -> Array:
+        """The next table. Places below a column's depth are 0."""
+        values = np.zeros((lines, len(depths)), np.int64)
+        depths = depths.astype(np.int32, copy=False)
+        self._position = _read_table(self._data, self._position, values, depths, *limits[1:])
+        if self._position > 8 * len(self._data):
+            raise limits.broken()
+        return values
+
+    def line(self, present: Array, limits: Limits) -> Array:
+        """A table of one line, with a value wherever `present` is true."""
+        return self.table(1, present, limits).ravel()
+
+    def number(self, what: str, most: int) -> int:
+        return int(self.table(1, _ONE_COLUMN, Limits(what, 0, most))[0, 0])
+
+    def events(self, places: int, values: Limits) -> Array:
+        """A count, then a column for each event: its place and its value."""
+        if not (count := self.number(values.what, places)):
+            return NO_EVENTS
+        each, where = np.ones(count, np.int32), Limits(values.what, 0, places - 1)
+        found = where.check(np.cumsum(self.line(each, where) + 1) - 1)
+        return np.array([found, self.line(each, values)])
+
+    def section(self) -> memoryview:
+        size = self.number("length", self._end)
+        self._end -= size
+        return self._view[self._end :][:size]
+
+    def finish(self) -> None:
+        if -(-self._position // 8) != self._end:
+            raise damaged("a frame's tables and sections do not add up to its length")
+
+
+@inline
+def _digits(value: int) -> int:
+    count = 0
+    for width in (32, 16, 8, 4, 2, 1):
+        if value >> width:
+            value >>= width
+            count += width
+    return count + value
+
+
+@inline
+def _zigzag(value: int) -> int:
+    return (value << 1) ^ (value >> 63)
+
+
+@inline
+def _unzigzag(code: int) -> int:
+    return (code >> 1) ^ -(code & 1)
+
+
+@inline
+def _write_bits(data: Array, position: int, value: int, count: int) -> int:
+    while count:
+        used = position & 7
+        taken = min(count, 8 - used)
+        count -= taken
+        piece = ((value >> count) & ((1 << taken) - 1)) << (8 - used - taken)
+        data[position >> 3] = piece | (data[position >> 3] if used else 0)
+        position += taken
+    return position
+
+
+@inline
+def _write_code(data: Array, position: int, value: int, order: int) -> int:
+    shifted = value + (1 << order)
+    digits = _digits(shifted)
+    return _write_bits(data, _write_bits(data, position, 0, digits - 1 - order), shifted, digits)
+
+
+@inline
+def _read_code(data: Array, position: int, order: int) -> tuple[int, int]:
+    """A value and the position after it, which is beyond the data if the code is malformed."""
+    end = 8 * len(data)
+    digits = order
+    while position < end and not data[position >> 3] & (128 >> (position & 7)):
+        position += 1
+        digits += 1
+    if digits >= _MAX_DIGITS or position + digits >= end:
+        return 0, end + 1
+    value = 0
+    for bit in range(position, position + digits + 1):
+        value = 2 * value + ((data[bit >> 3] >> (7 - (bit & 7))) & 1)
+    return value - (1 << order), position + digits + 1
+
+
+@inline
+def _centre(values: Array, count: int) -> int:
+    """The median of a few evenly spread values."""
+    stride = (count + _CENTRE_SAMPLES - 1) // _CENTRE_SAMPLES
+    half = (count - 1) // stride // 2
+    best = values[0]
+    for candidate in range(0, count, stride):
+        below = not_above = 0
+        for other in range(0, count, stride):
+            below += values[other] < values[candidate]
+            not_above += values[other] <= values[candidate]
+        if below <= half < not_above:
+            best = values[candidate]
+    return int(best)
+
+
+@inline
+def _best_order(lengths: Array) -> int:
+    """The order with the shortest codes, given how many values have each number of digits."""
+    longest = len(lengths) - 1
+    while not lengths[longest]:
+        longest -= 1
+    best, least = 0, np.inf
+    for order in range(longest + 1):
+        bits = 0.0
+        for digits in range(longest + 1):
+            excess = digits - order
+            # Adding 2**order carries into another digit for one value in 2**(excess - 1).
+            extra = 2 * (excess - 1) + 4 / (1 << excess) if excess > 0 else 0.0
+            bits += lengths[digits] * (order + 1 + extra)
+        if bits < least:
+            best, least = order, bits
+    return best
+
+
+@inline
+def _write_line(data: Array, position: int, values: Array, count: int, lengths: Array) -> int:
+    centre = _centre(values, count)
+    position = _write_code(data, position, _zigzag(centre), 0)
+    if count == 1:
+        return position
+    for digits in range(len(lengths)):
+        lengths[digits] = 0
+    for index in range(count):
+        values[index] = _zigzag(values[index] - centre)
+        lengths[_digits(values[index])] += 1
+    order = -1 if lengths[0] == count else _best_order(lengths)
+    position = _write_code(data, position, order + 1, 0)
+    for index in range(count if order >= 0 else 0):
+        position = _write_code(data, position, values[index], order)
+    return position
+
+
+@kernel
+def _write_tables(numbers: Array, lengths: Array, data: Array) -> int:
+    """`numbers` holds each table's shape, depths and lines, and is used up. Counts the bits."""
+    position = start = 0
+    while start < len(numbers):
+        lines, columns, depths = numbers[start], numbers[start + 1], numbers[start + 2 :]
+        for line in range(lines):
+            values, count = depths[(line + 1) * columns :], 0
+            for column in range(columns):
+                values[count] = values[column]
+                count += depths[column] > line
+            if not count:
+                break
+            position = _write_line(data, position, values, count, lengths)
+        start += 2 + (lines + 1) * columns
+    return position
+
+
+@kernel
+def _read_table(
+    data: Array, position: int, values: Array, depths: Array, low: int, high: int
+) -> int:
+    """Returns the position after the table, or one beyond the data if anything is wrong."""
+    for line in range(len(values)):
+        count = 0
+        for depth in depths:
+            count += depth > line
+        if not count:
+            break
+        centre, position = _read_code(data, position, 0)
+        spread = 0
+        if count > 1:
+            spread, position = _read_code(data, position, 0)
+        for column in range(len(depths)):
+            if depths[column] > line:
+                code = 0
+                if spread:
+                    code, position = _read_code(data, position, spread - 1)
+                values[line, column] = value = _unzigzag(centre) + _unzigzag(code)
+                if not low <= value <= high:
+                    return 8 * len(data) + 1
+    return position

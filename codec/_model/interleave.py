@@ -1,0 +1,202 @@
+"""Tracks to lanes and back.
+
+Kernels see (groups, time, 16) float32: sixteen tracks side by side, each in its own unit. A
+sample x stands there as x / 2**exponent - offset, and the unit is about its noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from .._dtypes import Array
+from .._simd.jit import inline, kernel
+from .._simd.load_store import AHEAD, foresee, get, put, transpose, workspace
+from .._simd.vector import (
+    LANES,
+    bits_float,
+    doubles,
+    float_bits,
+    floats,
+    fused,
+    ints,
+    maximum,
+    minimum,
+)
+from .piecewise import BLOCK, blocks_in
+
+MAX_EXPONENT = 1000
+MAX_OFFSET = 1 << 54
+# The rms of Gaussian noise over the geometric mean of its size, as float bits estimate that.
+RMS_OVER_TYPICAL = 1.96
+_SURVEY_PLACES, _SURVEY_RUN = 8, 4
+_MAGNITUDE = 0x7FFFFFFF
+
+
+class Units(NamedTuple):
+    exponents: Array
+    offsets: Array
+
+
+class Scan(NamedTuple):
+    """For each track, in its unit. A change is the size of the difference of two neighbours."""
+
+    peak: Array  # not finite if any sample is not
+    largest_change: Array
+    smallest_change: Array  # of those that are not 0
+    typical_change: Array  # their geometric mean
+    repeats: Array  # how many changes are 0
+    calmest_block: Array  # the least, over blocks, of their largest change
+
+
+def padded(tracks: int) -> int:
+    return -(-tracks // LANES) * LANES
+
+
+def lane_array(purpose: str, tracks: int, length: int, dtype: type = np.float32) -> Array:
+    return workspace(purpose, (padded(tracks) // LANES, blocks_in(length) * BLOCK, LANES), dtype)
+
+
+def by_track(tracks: Array) -> tuple[Array, slice, Array]:
+    """An index that picks `tracks` from a lane array, as (tracks, time)."""
+    return tracks // LANES, slice(None), tracks % LANES
+
+
+def to_lanes(tracks: Array) -> tuple[Array, Units, Scan]:
+    """From native float32 or float64 tracks, with units that are guessed from a few samples."""
+    count, length = tracks.shape
+    if not _is_direct(tracks):
+        tracks = tracks.copy()
+    flat, stride = _flatten(tracks, writeable=False)
+    units = Units(*np.zeros((2, padded(count)), np.int64))
+    lanes = lane_array("samples", count, length)
+    scan = np.empty((len(Scan._fields), padded(count)), np.float32)
+    _load(flat, stride, count, length, units, workspace("stage", lanes.shape[1:]), lanes, scan)
+    return lanes, units, Scan(*scan)
+
+
+def from_lanes(lanes: Array, units: Units, out: Array) -> None:
+    """Into native float32 or float64 tracks."""
+    target = out if _is_direct(out) else np.empty(out.shape, out.dtype)
+    stage = workspace("stage", lanes.shape[1:])
+    _store(lanes, units, stage, *_flatten(target, writeable=True), *out.shape)
+    if target is not out:
+        out[:] = target
+
+
+def _is_direct(tracks: Array) -> bool:
+    between, along = tracks.strides
+    return tracks.flags.aligned and along == tracks.itemsize and between >= 0 == between % along
+
+
+def _flatten(tracks: Array, writeable: bool) -> tuple[Array, int]:
+    """One array type for every row stride, so that each kernel compiles once for each dtype."""
+    stride = tracks.strides[0] // tracks.itemsize
+    size = (len(tracks) - 1) * stride + tracks.shape[1]
+    return as_strided(tracks, (size,), (tracks.itemsize,), writeable=writeable), stride
+
+
+@inline
+def _survey(flat: Array, start: int, length: int) -> tuple[int, int]:
+    level = change = 0.0
+    changes = 0
+    for place in range(_SURVEY_PLACES):
+        first = start + (length - 1 - _SURVEY_RUN) * place // (_SURVEY_PLACES - 1)
+        level += flat[first] / _SURVEY_PLACES
+        for t in range(first, first + _SURVEY_RUN):
+            change += abs(np.float64(flat[t + 1]) - flat[t])
+            changes += flat[t + 1] != flat[t]
+    if not 2.0**-MAX_EXPONENT <= change / changes < 2.0**MAX_EXPONENT:
+        return 0, 0
+    exponent = math.frexp(change / changes)[1] - 1
+    offset = np.rint(math.ldexp(level, -exponent))
+    return exponent, int(offset) if abs(offset) < MAX_OFFSET else 0
+
+
+@inline
+def _scan(x: Array, length: int, scan: Array, first: int) -> None:
+    """Sizes are compared by their bits, which keeps their order and puts NaN above infinity."""
+    previous = get(x, 0)
+    peak, largest, smallest = float_bits(abs(previous)), ints(0), ints(_MAGNITUDE)
+    logs = changes = ints(0)
+    calmest = smallest
+    for start in range(0, length, BLOCK):
+        nearby = ints(0)
+        for t in range(start, min(start + BLOCK, length)):
+            sample = get(x, t)
+            change, previous = float_bits(abs(sample - previous)), sample
+            peak, nearby = maximum(float_bits(abs(sample)), peak), maximum(change, nearby)
+            # Less one, 0 becomes the largest size.
+            smallest = minimum((change - 1) & _MAGNITUDE, smallest)
+            logs, changes = logs + (change >> 16), changes + minimum(change, 1)
+        largest = maximum(nearby, largest)
+        calmest = minimum(nearby, calmest) if start + BLOCK <= length else calmest
+    put(scan, (0, first), bits_float(peak))
+    put(scan, (1, first), bits_float(largest))
+    put(scan, (2, first), bits_float(smallest + 1))
+    put(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
+    put(scan, (4, first), length - 1 - changes)
+    put(scan, (5, first), bits_float(calmest))
+
+
+@inline
+def _copy_tile(source: Array, target: Array, start: int) -> None:
+    for row in range(LANES):
+        foresee(source, start + row, AHEAD)
+        foresee(target, start + row, AHEAD)
+        put(target, start + row, get(source, start + row))
+
+
+@kernel
+def _load(
+    flat: Array,
+    stride: int,
+    count: int,
+    length: int,
+    units: Units,
+    stage: Array,
+    lanes: Array,
+    scan: Array,
+) -> None:
+    """`stage` holds one group and stays in the cache, so main memory is only ever streamed."""
+    whole = length - length % BLOCK
+    for group in range(len(lanes)):
+        for t in range(whole if (group + 1) * LANES <= count else 0, len(stage)):
+            put(stage, t, 0)
+        for lane in range(min(LANES, count - group * LANES)):
+            track = group * LANES + lane
+            exponent, offset = _survey(flat, track * stride, length)
+            units.exponents[track], units.offsets[track] = exponent, offset
+            factor = math.ldexp(1.0, -exponent)
+            for start in range(0, whole, BLOCK):
+                foresee(flat, track * stride + start, stride)
+                samples = doubles(get(flat, track * stride + start))
+                put(stage, start + lane, fused(samples, factor, -offset))
+            for t in range(whole, length):
+                stage[t, lane] = flat[track * stride + t] * factor - offset
+        for start in range(0, len(stage), BLOCK):
+            if start < whole:
+                transpose(stage, start)
+            _copy_tile(stage, lanes[group], start)
+        _scan(stage, length, scan, group * LANES)
+
+
+@kernel
+def _store(
+    lanes: Array, units: Units, stage: Array, flat: Array, stride: int, count: int, length: int
+) -> None:
+    whole = length - length % BLOCK
+    for group in range(len(lanes)):
+        for start in range(0, whole, BLOCK):
+            _copy_tile(lanes[group], stage, start)
+            transpose(stage, start)
+        for lane in range(min(LANES, count - group * LANES)):
+            track = group * LANES + lane
+            unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])
+            for start in range(0, whole, BLOCK):
+                foresee(flat, track * stride + start, stride)
+                samples = doubles(get(stage, start + lane))
+                put(flat, track * stride + start, (samples + offset) * unit)
+            for t in range(whole, length):
+                flat[track * stride + t] = (lanes[group, t, lane] + offset) * unit

@@ -1,0 +1,105 @@
+"""Magnitudes in sixteen bits, and their change along a track."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._dtypes import Array
+from .._simd.jit import inline
+from .._simd.load_store import get
+from .._simd.vector import Lanes, bits_float, where
+from .golomb import Limits, TableReader, TableWriter
+
+BLOCK = 16
+NEVER = 1 << 20
+
+# A magnitude's code is a positive float32 without its last 15 bits: steps of 0.2 to 0.4%.
+_DROPPED_BITS = 15
+MAX_CODE = (255 << 8) - 1
+UNIT_CODE = 127 << 8
+# σ and steps stay within 2**±40 of a track's unit, so their products are ordinary float32s.
+_SCALES = Limits("σ or step", UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
+CODE_DIFFERENCES = Limits.around_zero("magnitude", MAX_CODE)
+
+
+def to_code(magnitudes: ArrayLike) -> Array:
+    bits = np.asarray(magnitudes, np.float32).view(np.uint32)
+    rounded: Array = (bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+    return np.minimum(rounded, MAX_CODE, out=rounded).view(np.int32)
+
+
+def from_code(codes: Array) -> Array:
+    return (codes.astype(np.int32) << _DROPPED_BITS).view(np.float32)
+
+
+def blocks_in(length: int) -> int:
+    return -(-length // BLOCK)
+
+
+class Schedule(NamedTuple):
+    """A magnitude for each block of each track: codes[i] holds from block starts[i] on.
+
+    Both are (pieces, tracks). A track with fewer pieces has NEVER for its other starts.
+    """
+
+    starts: Array
+    codes: Array
+
+    @classmethod
+    def of(cls, magnitudes: Array, starts: Array | None = None) -> Self:
+        codes = to_code(magnitudes).reshape(-1, magnitudes.shape[-1])
+        codes = np.minimum(np.maximum(codes, _SCALES.low), _SCALES.high)
+        if starts is None or len(codes) == 1:
+            return cls(np.zeros(codes.shape, np.int32), codes)
+        starts = (starts + 0 * codes).astype(np.int32)
+        starts[1:][codes[1:] == codes[:-1]] = NEVER
+        pieces = (starts < NEVER).sum(axis=0).max()
+        kept = starts.argsort(axis=0)[:pieces] if pieces > 1 else np.zeros_like(starts[:1])
+        columns = np.arange(codes.shape[1])
+        return cls(*(np.ascontiguousarray(array[kept, columns]) for array in (starts, codes)))
+
+    def at(self, blocks: Array) -> Array:
+        """The magnitudes at `blocks`, which has a column for each track."""
+        piece = (self.starts[:, None] <= blocks).sum(axis=0) - 1
+        return from_code(np.take_along_axis(self.codes, piece, axis=0))
+
+    def rms(self, length: int) -> Array:
+        edges = np.minimum(self.starts * BLOCK, length)
+        spans = np.diff(edges, axis=0, append=length)
+        result: Array = np.sqrt((spans * from_code(self.codes).astype(float) ** 2).sum(0) / length)
+        return result
+
+    def write(self, tables: TableWriter, coded: Array) -> None:
+        tables.table(self.codes[0], coded)
+        if len(self.starts) == 1:
+            tables.table(self.starts, coded)  # No changes: all zeros.
+            return
+        changes = (self.starts[1:] < NEVER).sum(axis=0) * coded
+        tables.table(changes, coded)
+        tables.table(self.starts[1:] - self.starts[:-1], changes)
+        tables.table(self.codes[1:] - self.codes[:-1], changes)
+
+    @classmethod
+    def read(cls, tables: TableReader, coded: Array, length: int) -> Self:
+        first = np.where(coded, tables.line(coded, _SCALES), UNIT_CODE)
+        blocks = Limits("change of σ or step", 0, blocks_in(length) - 1)
+        changes = tables.line(coded, blocks)
+        if not (lines := int(changes.max())):
+            return cls(np.zeros((1, len(first)), np.int32), first[None].astype(np.int32))
+        gaps = tables.table(lines, changes, blocks._replace(low=1))
+        starts = blocks.check(np.cumsum(np.vstack([0 * first, gaps]), axis=0))
+        starts[np.arange(lines + 1)[:, None] > changes] = NEVER
+        differences = tables.table(lines, changes, CODE_DIFFERENCES)
+        codes = _SCALES.check(np.cumsum(np.vstack([first, differences]), axis=0))
+        return cls(starts.astype(np.int32), codes.astype(np.int32))
+
+
+@inline
+def scheduled(schedule: Schedule, first: int, block: int) -> Lanes:
+    """The magnitudes in `block` of the sixteen tracks from `first` on."""
+    code = get(schedule.codes, (0, first))
+    for piece in range(1, len(schedule.starts)):
+        begun = get(schedule.starts, (piece, first)) <= block
+        code = where(begun, get(schedule.codes, (piece, first)), code)
+    return bits_float(code << _DROPPED_BITS)

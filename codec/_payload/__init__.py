@@ -1,0 +1,1 @@
+"""A frame's body, as values and as bytes, and its decoder. Part of the stored format."""

@@ -1,0 +1,76 @@
+"""From a frame's body to its samples."""
+
+import numpy as np
+
+from .._coders.dpcm import decode_fixed_rate
+from .._coders.ectcq import decode_lattice
+from .._coders.verbatim import decode_verbatim
+from .._container.header import FrameHeader
+from .._container.partition import Tracks
+from .._container.records import damaged
+from .._dtypes import Array, power_of_two
+from .._model.interleave import by_track, from_lanes
+from .._simd.load_store import workspace
+from .body import Body, Coded
+from .common_modes import NO_MODES, add_modes, shared_signal
+
+
+def decode_tracks(header: FrameHeader, body: Body, out: Array) -> None:
+    """Into (tracks, length) of the header's type."""
+    verbatim = np.arange(len(out))
+    if body.coded:
+        verbatim = verbatim[body.coded.signal.model.coded[: len(out)] == 0]
+        if out.dtype in (np.float32, np.float64):
+            _decode_coded(header, body.coded, out)
+        else:
+            _decode_coded(header, body.coded, whole := workspace("whole", out.shape, np.float64))
+            out[:] = whole
+    if len(verbatim):
+        out[verbatim] = decode_verbatim(body.verbatim, (len(verbatim), out.shape[1]), header.source)
+    starts, lengths = body.patches
+    if len(starts):
+        values = decode_verbatim(body.patch_values, (1, len(starts)), header.dtype)[0]
+        places = np.arange(lengths.sum()) + np.repeat(
+            starts + lengths - np.cumsum(lengths), lengths
+        )
+        out[np.divmod(places, out.shape[1])] = np.repeat(values, lengths)
+    if bool(len(verbatim)) != bool(body.verbatim) or bool(len(starts)) != bool(body.patch_values):
+        raise damaged("a frame has a section that nothing uses")
+
+
+def decode_rows(header: FrameHeader, body: Body, out: Array) -> None:
+    tracks = Tracks(header.count, header.samples)
+    if tracks.per_row == 1:
+        decode_tracks(header, body, out)
+    else:
+        pieces = workspace("tracks", (tracks.number, tracks.length), header.dtype)
+        decode_tracks(header, body, pieces)
+        tracks.join(pieces, out)
+
+
+def _decode_coded(header: FrameHeader, coded: Coded, out: Array) -> None:
+    templates, weights = NO_MODES, NO_MODES
+    if coded.modes:
+        model, escapes, codes = coded.modes.templates
+        templates = decode_lattice(codes, escapes, NO_MODES, model, "templates")[0]
+        weights = coded.modes.weights.values()
+    model, escapes, codes = coded.signal
+    if header.method.is_fixed_rate:
+        lanes = decode_fixed_rate(codes, escapes, model, header.bits, header.gamma)
+        if coded.modes:
+            add_modes(lanes, templates, weights, lanes)
+    else:
+        shared = shared_signal(templates, weights) if coded.modes else NO_MODES
+        lanes = decode_lattice(codes, escapes, shared, model, "decoded")
+    if not coded.jumps.size:
+        from_lanes(lanes, coded.units, out)
+        return
+
+    track, t = np.divmod(coded.jumps[0], model.length)
+    jumpy, index = np.unique(track, return_inverse=True)
+    baseline = np.zeros((len(jumpy), model.length), np.int64)
+    baseline[:, 0] = coded.units.offsets[jumpy]
+    baseline[index, t] += coded.jumps[1]
+    samples = np.cumsum(baseline, axis=1).astype(float) + lanes[by_track(jumpy)][:, : model.length]
+    from_lanes(lanes, coded.units, out)
+    out[jumpy] = samples * power_of_two(coded.units.exponents[jumpy, None])

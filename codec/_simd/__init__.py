@@ -1,0 +1,1 @@
+"""The vector type that kernels compute on, and how they are compiled."""

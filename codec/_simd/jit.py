@@ -1,0 +1,90 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fastmath: the decoder must round exactly as the encoder did, on any CPU.
+# No runtime: kernels never allocate, and so need not count references inside their loops.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+# Windows has no user ids, and reports 0 for every file.
+_USER = os.getuid() if hasattr(os, "getuid") else 0
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, for calls from Python. The call releases the GIL."""
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    if root := _cache_root():
+        # Numba's own cache misses changes to the modules that a kernel calls into.
+        usual = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(root / _fingerprint())
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = usual
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """Compile as part of the kernels that call it."""
+    compiled = numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(Function, compiled)
+
+
+@cache
+def _fingerprint() -> str:
+    """Changes with any module of the codec, and with bounds checking."""
+    digest = hashlib.sha256(b"checked" if numba.config.BOUNDSCHECK else b"")
+    for module in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(module.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _cache_candidates() -> Iterator[Path]:
+    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
+        if os.environ.get(variable):
+            yield Path(os.environ[variable], "todpack")
+    with suppress(RuntimeError):
+        yield Path.home() / ".cache" / "todpack"
+    with suppress(OSError):
+        yield Path(tempfile.gettempdir(), f"todpack-{_USER}")
+
+
+@cache
+def _cache_root() -> Path | None:
+    for folder in _cache_candidates():
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code that will be run, so it must be the user's own.
+            if folder.lstat().st_uid == _USER and os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith("todpack.codec."):
+            self.given = True
+            logging.getLogger("todpack").warning(
+                "todpack is compiling its kernels for this machine: once, for under a minute"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,1 @@
+"""Reading .tpk files, alone or as the folders that a ground writes."""

@@ -1,0 +1,166 @@
+"""One stream of a .tpk file or of the ground's archive, decoded only where it is asked for."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...codec import Block, InputError, Stream
+from ...codec.internal import native, thread_count
+from .._common.recording import Recording
+from .catalogue import check_compressed, entries_of, near, one_stream
+from .index import Damage, Span
+from .labels import labels_of, rows_of
+from .pieces import Piece, Rows, refusal
+from .read_plan import Plan, plan
+from .selection import Detectors, Moment, pick, time_window
+
+
+class Archive(Recording):
+    """A .tpk file, or an archive's folder as it stands when opened. The ground may be running.
+
+    `archive[detectors, samples]` is an array. `chunks()` gives blocks with names and times.
+
+    stream: which stream, if there are several.
+    detectors: numbers, names, patterns such as "w1_*", or a slice.
+    start, stop: keep the samples with start <= time < stop: Unix seconds, ISO 8601 or a datetime.
+    samples: a slice of the stored samples, counted from the first that `start` keeps.
+    salvage: leave gaps where the data is damaged, and list them in `notices`, instead of raising.
+    """
+
+    samples: int
+    names: Sequence[str]
+    """Every selected detector. If the set changes on the way, some blocks lack some of them."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        stream: str | None = None,
+        detectors: Detectors | None = None,
+        start: Moment | None = None,
+        stop: Moment | None = None,
+        samples: slice | None = None,
+        salvage: bool = False,
+        threads: int = 1,
+    ) -> None:
+        super().__init__(Path(path))
+        self.format = "archive" if self.path.is_dir() else "tpk"
+        self._threads = thread_count(threads)
+        # To be salvaged, a file need not even start as a .tpk file does.
+        if not (salvage and self.path.is_file()):
+            check_compressed(self.path)
+        self.signal, members = one_stream(self.path, stream)
+        window = time_window(start, stop)
+        members = near(members, *window) if window else members
+        entries = list(entries_of(members, verify=salvage))
+        streams = [e.stream if isinstance(e, Span) else e for e in entries]
+        described = list({s.id: s for s in streams if isinstance(s, Stream)}.values())
+        if not described:
+            damage = next((entry for entry in entries if isinstance(entry, Damage)), self.path)
+            raise (
+                refusal(damage)
+                if not salvage
+                else InputError(f"{damage}, and nothing is intact: use another copy")
+            )
+        labels = labels_of(described)
+        wanted = None if detectors is None else tuple(dict.fromkeys(pick(labels, detectors)))
+        view = cache(lambda one, dtype: _view(one, dtype, wanted))
+        self._plan = plan(entries, view, window, salvage)
+        if samples is not None:
+            self._plan = self._plan.cut(samples)
+        self.notices += self._plan.notices
+        pieces = self._plan.pieces
+        if not pieces and salvage and self.notices:
+            raise InputError(f"{self.notices[0]}, and nothing selected is intact: use another copy")
+        if not pieces and any(choice is not None for choice in (window, samples)):
+            self._plan.check()
+            raise InputError(f"{self.path} has no samples there: `todpack info` shows its extent")
+        self.stream = pieces[0].stream if pieces else view(described[0], described[0].dtype)[0]
+        kept = {piece.stream.id: piece.stream for piece in pieces}.values() or [self.stream]
+        self.names = labels_of(kept)
+        if wanted:
+            self.names = tuple(rows_of(self.names, wanted))
+        self.samples = self._plan.samples
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.names), self.samples
+
+    def __getitem__(self, key: Detectors | tuple[Detectors, int | slice]) -> NDArray[Any]:
+        """Index as a (detectors, samples) array. A slice must not cross a gap or a new run."""
+        detectors, samples = key if isinstance(key, tuple) else (key, slice(None))
+        names = pick(self.names, detectors)
+        if isinstance(samples, slice):
+            chosen = range(self.samples)[samples]
+            forward = slice(samples.start, samples.stop)
+            if chosen.step < 0:
+                forward = slice(chosen[-1], chosen[0] + 1) if chosen else slice(0, 0)
+        elif isinstance(samples, int | np.integer) and -self.samples <= samples < self.samples:
+            chosen, forward = range(1), slice(samples, samples + 1 or None)
+        else:
+            raise InputError(f"{samples!r} is not among the {self.samples} samples: give a slice")
+        data = self._gather(self._plan.cut(forward), names)[:, :: chosen.step]
+        alone = isinstance(detectors, int | np.integer) or (
+            isinstance(detectors, str) and names == [detectors]
+        )
+        return data[0 if alone else slice(None), slice(None) if isinstance(samples, slice) else 0]
+
+    def _gather(self, part: Plan, names: list[str]) -> NDArray[Any]:
+        part.check()
+        done = 0
+        for before, after in pairwise(part.pieces):
+            done += before.samples
+            if not before.leads_to(after):
+                raise InputError(
+                    f"a gap, an overlap or a new run comes {done} samples into this slice, and "
+                    "one array would hide it: slice either side of it, or read with chunks()"
+                )
+        dtype = np.result_type(*{p.stream.dtype for p in part.pieces} or [self.stream.dtype])
+        data, done = np.empty((len(names), part.samples), dtype), 0
+        narrow = cache(lambda stream: _narrowed(stream, names))
+        for piece in part.pieces:
+            stream, rows = narrow(piece.stream)
+            block = replace(piece, stream=stream, rows=piece.rows[rows]).decode(self._threads)
+            data[:, done : done + piece.samples] = block.data
+            done += piece.samples
+        return data
+
+    def _assume_rate(self, rate: float) -> None:
+        if self.stream.rate not in (None, rate):
+            raise InputError(f"{self.path} states its rate, {self.stream.rate:g} Hz: drop --rate")
+        rated = cache(lambda stream: replace(stream, rate=stream.rate or rate))
+        self.stream = rated(self.stream)
+        self._plan.pieces = [replace(p, stream=rated(p.stream)) for p in self._plan.pieces]
+
+    def _blocks(self, samples: int) -> Iterator[Block]:
+        return (piece.decode(self._threads) for piece in self._checked_pieces())
+
+    def _checked_pieces(self) -> list[Piece]:
+        self._plan.check()
+        return self._plan.pieces
+
+
+def _view(stream: Stream, dtype: Any, wanted: tuple[str, ...] | None) -> tuple[Stream, Rows]:
+    """The stream as it is decoded: of the selected detectors, in the decoded type."""
+    labels = labels_of([stream])
+    channels = {name: native(kind).name for name, kind in stream.channels.items()}
+    stream = replace(stream, dtype=native(dtype).name, channels=channels)
+    if wanted is None:
+        return replace(stream, names=stream.names and tuple(labels)), np.arange(stream.detectors)
+    if rows := rows_of(labels, wanted):
+        stream = replace(stream, detectors=len(rows), names=tuple(rows))
+    return stream, np.array(list(rows.values()), np.intp)
+
+
+def _narrowed(stream: Stream, names: list[str]) -> tuple[Stream, Rows]:
+    rows = rows_of(labels_of([stream]), names)
+    if absent := [name for name in names if name not in rows]:
+        raise InputError(f"detector {absent[0]!r} is absent from these samples: choose others")
+    return Stream(len(names), stream.dtype), np.array([rows[name] for name in names], np.intp)

@@ -1,0 +1,124 @@
+"""Writes that appear whole or not at all, and that survive a power cut."""
+
+import errno
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ...codec import InputError
+from ...codec.internal import Bytes
+
+PARTIAL_PREFIX = ".todpack-partial-"
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def check_output(path: Path, force: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a file to write")
+    if not path.parent.is_dir():
+        raise InputError(f"the folder {path.parent} does not exist: create it first")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a regular file: name a file to write")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{path} already exists: use --force to replace it")
+
+
+def check_distinct(source: Path, output: Path) -> None:
+    if output.exists() and source.exists() and output.samefile(source):
+        raise InputError(f"{output} is the input itself: name another file to write")
+
+
+@contextmanager
+def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
+    """Give a temporary path, and move what was written there to `path` on success.
+
+    The temporary file has the final name, in a private folder beside it: some libraries choose
+    their format by the name, and a writer may keep scratch files there.
+    """
+    path = Path(path)
+    check_output(path, force)
+    try:
+        folder = Path(tempfile.mkdtemp(prefix=PARTIAL_PREFIX, dir=path.parent))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    try:
+        temporary = folder / path.name
+        yield temporary
+        publish(temporary, path, force)
+    except OSError as error:
+        if error.errno in _FULL and not error.filename:
+            raise no_room(path) from error
+        raise
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def no_room(path: Path) -> OSError:
+    return OSError(f"there is no room to write {path}: free some space, or write it elsewhere")
+
+
+def publish(finished: Path, path: Path, force: bool) -> None:
+    sync(finished)
+    check_output(path, force)  # Writing can take hours: the name may have been taken since.
+    _rename(finished, path)
+
+
+def write_whole(path: Path, parts: Iterable[Bytes]) -> None:
+    """For a daemon's own files: the file appears complete, or stays as it was."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.writelines(parts)
+        sync(draft)
+        _rename(draft, path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+        raise
+
+
+def remove_drafts(folder: Path, prefix: str = "") -> None:
+    """Clear away what a `write_whole` left when its process died."""
+    for draft in folder.glob(f".{prefix}*.draft"):
+        draft.unlink()
+
+
+def append(path: Path, size: int, parts: Iterable[Bytes], durable: bool = True) -> int:
+    """Write after the first `size` bytes, and return the new size. A failure leaves no trace."""
+    try:
+        with path.open("r+b") as file:
+            file.seek(size)
+            file.writelines(parts)
+            file.truncate()
+            if durable:
+                os.fsync(file.fileno())
+            return file.tell()
+    except OSError:
+        with suppress(OSError):
+            os.truncate(path, size)
+        raise
+
+
+def sync(path: Path) -> None:
+    """Put a file's contents, or a folder's list of names, on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: Path) -> Path:
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync(path.parent)
+    return path
+
+
+def _rename(finished: Path, path: Path) -> None:
+    finished.replace(path)
+    sync(path.parent)

@@ -1,0 +1,112 @@
+"""Where a stream's samples do not follow on from one another: gaps, overlaps and new runs."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...codec import Stream
+from .times import Times, format_time
+
+# Rates measured from the times of short scans differ by less than this.
+SAME_RATE = 0.01
+_LISTED = 10
+
+
+@dataclass(frozen=True)
+class Break:
+    """`sample` is the first stored sample after the break, and `time` is its time."""
+
+    kind: str
+    sample: int
+    time: float | None
+    seconds: float | None
+    samples: int | None
+
+    def __str__(self) -> str:
+        sizes = [f"{self.samples:,} samples"] if self.samples else []
+        sizes += [f"{self.seconds:.6g} s"] if self.seconds else []
+        size = f" of {' or '.join(sizes)}" if sizes else ""
+        when = "" if self.time is None else f" ({format_time(self.time)})"
+        return f"{self.kind}{size} before sample {self.sample}{when}"
+
+
+@dataclass
+class Timeline:
+    breaks: list[Break] = field(default_factory=list)
+    samples: int = 0
+    start: float | None = None
+    """The time of the first sample."""
+    last: float | None = None
+    _stream: Stream | None = None
+    _position: int = 0
+
+    def add(self, stream: Stream, position: int, samples: int, times: Times | None) -> list[Break]:
+        """Take the next stretch of samples. Returns the breaks before and inside it."""
+        first = _finite(times, 0)
+        found = [self._join(stream, position, first, _tolerance(times, stream.rate))]
+        if times is not None and stream.rate and "time" in stream.channels:
+            found += self._jumps(times, stream.rate)
+        self.start = first if not self.samples else self.start
+        self.samples += samples
+        self._stream, self._position, self.last = stream, position + samples, _finite(times, -1)
+        new = list(filter(None, found))
+        self.breaks += new
+        return new
+
+    def notices(self) -> list[str]:
+        more = len(self.breaks) - _LISTED
+        listed = list(map(str, self.breaks[:_LISTED]))
+        return [*listed, f"{more} more gaps, overlaps or new runs"] if more > 0 else listed
+
+    def _join(
+        self, stream: Stream, position: int, first: float | None, tolerance: float
+    ) -> Break | None:
+        if self._stream is None:
+            return None
+        same = same_run(stream, self._stream)
+        missing = position - self._position if same else 0
+        if not missing and first is not None and self.last is not None and self._stream.rate:
+            periods = (first - self.last) * self._stream.rate - 1
+            missing = round(periods) if tolerance < abs(periods) < 1e18 else 0
+        if missing:
+            return _break(missing, self.samples, first, self._stream.rate)
+        return None if same else Break("new run", self.samples, first, None, None)
+
+    def _jumps(self, times: Times, rate: float) -> list[Break]:
+        with np.errstate(all="ignore"):
+            periods = np.diff(times) * rate - 1
+        jumps = np.flatnonzero(
+            (np.abs(periods) > _tolerance(times, rate)) & (np.abs(periods) < 1e18)
+        )
+        return [
+            _break(round(periods[at]), self.samples + int(at) + 1, float(times[at + 1]), rate)
+            for at in jumps
+        ]
+
+
+def same_run(one: Stream, other: Stream) -> bool:
+    """Whether positions count from one origin. What survives of a damaged span keeps its run."""
+    if one.run:
+        return (one.run, one.start, one.rate) == (other.run, other.start, other.rate)
+    return one.id == other.id
+
+
+def _break(missing: int, sample: int, time: float | None, rate: float | None) -> Break:
+    seconds = abs(missing) / rate if rate else None
+    return Break("gap" if missing > 0 else "overlap", sample, time, seconds, abs(missing))
+
+
+def _tolerance(times: Times | None, rate: float | None) -> float:
+    """In sample periods. A coarse or jittery clock must not be read as a gap at each tick."""
+    if times is None or not rate or len(times) < 100:
+        return 0.6
+    with np.errstate(all="ignore"):
+        errors = np.abs(np.diff(times) * rate - 1)
+    errors = errors[np.isfinite(errors)]
+    if not errors.size or np.mean(errors > 0.6) < 0.05:
+        return 0.6
+    return 2 * float(np.quantile(errors, 0.99))
+
+
+def _finite(times: Times | None, index: int) -> float | None:
+    return float(times[index]) if times is not None and np.isfinite(times[index]) else None

@@ -1,0 +1,129 @@
+"""The one type that every format is read through."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from ...codec import Block, FormatError, InputError, Stream, TodpackError
+
+Progress = Callable[[float | None, str], None]
+"""Takes the share done, if that is known, and what is under way."""
+
+_CHUNK_VALUES = 1 << 22
+_FRAME_SAMPLES = 4096
+
+
+class Recording(ABC):
+    """One signal of a file: detectors × samples, with names, times and side channels."""
+
+    format: str
+    """The kind of file, such as "FITS"."""
+    signal: str
+    """What was chosen in the file, spelled as the `signal` option takes it."""
+    stream: Stream
+    """The description of the first block. Later blocks may have other detectors."""
+    samples: int | None = None
+    """Samples per detector, or None if only reading the whole file would tell."""
+    housekeeping: tuple[str, ...] = ()
+    """Time, pointing or flag columns that were asked for by name. They must not be quantised."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notices: list[str] = []
+        """What a user should be told: things left out, gaps, losses. Reading may add more."""
+        self._resources = ExitStack()
+
+    def chunks(self, samples: int | None = None) -> Iterator[Block]:
+        """Read from the start, in blocks of `samples` (default: a few million values).
+
+        A block is shorter only at the end, before a gap or before a change of detectors.
+        """
+        if samples is None:
+            frames = _CHUNK_VALUES // (self.stream.detectors + len(self.stream.channels))
+            samples = min(max(frames // _FRAME_SAMPLES, 1), 256) * _FRAME_SAMPLES
+        if samples < 1:
+            raise InputError(f"a chunk needs at least one sample, not {samples}")
+        with reading(self.path):
+            yield from _recut(self._blocks(samples), samples)
+
+    @abstractmethod
+    def _blocks(self, samples: int) -> Iterator[Block]:
+        """Blocks in order, of `samples` each if the format leaves the choice."""
+
+    def _notice(self, text: str) -> None:
+        if text not in self.notices:
+            self.notices.append(text)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file into one error that names it."""
+    try:
+        yield
+    except (TodpackError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        cause = " ".join(str(error).split(" (in ")[0].split()) or type(error).__name__
+        raise FormatError(
+            f"{path} is damaged or truncated ({cause}): fetch or write it again"
+        ) from error
+
+
+def cut(block: Block, start: int, stop: int) -> Block:
+    return Block(
+        stream=block.stream,
+        position=block.position + start,
+        data=block.data[:, start:stop],
+        channels={name: values[start:stop] for name, values in block.channels.items()},
+    )
+
+
+def join(blocks: list[Block]) -> Block:
+    first = blocks[0]
+    if len(blocks) == 1:
+        return first
+    return Block(
+        stream=first.stream,
+        position=first.position,
+        data=np.concatenate([block.data for block in blocks], axis=1),
+        channels={
+            name: np.concatenate([block.channels[name] for block in blocks])
+            for name in first.channels
+        },
+    )
+
+
+def _recut(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
+    held: list[Block] = []
+    for block in blocks:
+        if held and not (
+            (block.stream is held[-1].stream or block.stream == held[-1].stream)
+            and block.position == held[-1].position + held[-1].data.shape[1]
+        ):
+            yield join(held)
+            held = []
+        done, length = 0, block.data.shape[1]
+        while done < length:
+            room = samples - (block.position + done - held[0].position if held else 0)
+            held.append(cut(block, done, done + room))
+            done += room
+            if done <= length:
+                yield join(held)
+                held = []
+    if held:
+        yield join(held)

@@ -1,0 +1,244 @@
+"""A recording made of one signal of a group, and whatever runs beside it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...codec import Block, InputError, Stream
+from .._common import times as _clock
+from .._common.datasets import Array, Group, fact, number, stated_rate, stated_units, text
+from .._common.gaps import SAME_RATE
+from .._common.read_options import Request, menu, some
+from .._common.recording import Recording
+from .choose_signal import choose, plausible
+from .classify import WIDEST_SIDE_ARRAY, housekeeping_rows, is_never_quantised, is_time
+
+Lister = Callable[[Path, ExitStack], list[Group]]
+Column = Callable[[int, int], NDArray[Any]]
+
+_NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
+_MOST_CHANNELS = 200
+_RATE_SAMPLES = 1 << 16
+
+
+class ArrayRecording(Recording):
+    samples: int
+
+    def __init__(self, path: Path, kind: str, lister: Lister, request: Request) -> None:
+        super().__init__(path)
+        self.format = kind
+        with ExitStack() as resources:
+            groups = lister(path, resources)
+            self._describe(groups, request)
+            self._resources = resources.pop_all()
+
+    def _describe(self, groups: list[Group], request: Request) -> None:
+        signal = choose(self.path, groups, request.signal)
+        self.signal = signal.name
+        self._members = {name: signal.group.arrays[name] for name in signal.members}
+        self._others = {n: a for n, a in signal.group.arrays.items() if n not in self._members}
+        self._facts = {**signal.group.facts, **signal.first.facts}
+        self.housekeeping = tuple(n for n, a in self._members.items() if is_never_quantised(n, a))
+        shape = signal.first.shape
+        self._axis = self._orient(shape, signal.group, request) if len(shape) == 2 else 0
+        self.samples = shape[self._axis]
+        detectors = shape[1 - self._axis] if len(shape) == 2 else len(signal.members)
+        self._channels: dict[str, Column] = {}
+        self._channel_units: dict[str, str] = {}
+        rate, start = self._find_times(request)
+        names = signal.members if len(signal.members) > 1 else self._find_names(detectors)
+        self.housekeeping = self.housekeeping or housekeeping_rows(names or ())
+        rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
+        for rival in rivals:
+            if rival.group is signal.group:
+                for name in rival.members:
+                    self._others.pop(name, None)
+        self._find_channels()
+        left = [rival.name for rival in rivals] + [signal.group.path(n) for n in self._others]
+        for group in groups:
+            if group is not signal.group and all(rival.group is not group for rival in rivals):
+                unused = [name for name in group.arrays if name not in signal.group.arrays]
+                left += [group.name] if group.name and unused else unused
+        if left:
+            self._notice(f"left out: {some(left)}")
+        self.notices += signal.group.notices
+        self.stream = Stream(
+            detectors=detectors,
+            dtype=self._common_dtype().name,
+            name=signal.name,
+            names=names,
+            rate=rate,
+            start=start,
+            units=self._common_units(),
+            channels={name: read(0, 0).dtype.name for name, read in self._channels.items()},
+            flat=not signal.several,
+            meta={"channel_units": self._channel_units} if self._channel_units else {},
+        )
+
+    def _orient(self, shape: tuple[int, ...], group: Group, request: Request) -> int:
+        if request.time_axis is not None:
+            return request.time_axis
+        if (stated := number(self._facts, "timeaxis")) in (0, 1):
+            return int(stated)
+        lengths = {a.shape[0] for n, a in self._others.items() if is_time(n, a)}
+        axes = [axis for axis in (0, 1) if shape[axis] in lengths]
+        names = self._stated_names()
+        if len(axes) != 1 and names is not None:
+            axes = [axis for axis in (0, 1) if shape[1 - axis] == len(names)]
+        if len(axes) == 1:
+            return axes[0]
+        usual = group.usual_time_axis
+        readings = [f"{shape[1 - axis]} detectors × {shape[axis]} samples" for axis in (0, 1)]
+        # An .npz of `data` and `rate` is todpack's own layout.
+        ours = self.format == "npz" and self.signal == "data" and "rate" in self._facts
+        longer = shape[usual] >= shape[1 - usual] or 0 in shape
+        if ours or longer:
+            if not (ours and longer):
+                self._notice(f"read as {readings[usual]}: --time-axis {1 - usual} swaps them")
+            return usual
+        raise InputError(
+            f"{self.path} does not say which axis of {self.signal!r} is time: choose one"
+            f"\n  --time-axis 0   {readings[0]}\n  --time-axis 1   {readings[1]}"
+        )
+
+    def _find_times(self, request: Request) -> tuple[float | None, float | None]:
+        stated = stated_rate(self._facts)
+        start = number(self._facts, "start")
+        columns = {n: a for n, a in self._others.items() if a.shape == (self.samples,)}
+        if request.time is not None and request.time not in columns:
+            choices = menu("--time", dict.fromkeys(columns, "")) or " with a value for each sample"
+            raise InputError(f"{self.path} has no column {request.time!r}: choose one{choices}")
+        named = [request.time] if request.time else [n for n in columns if is_time(n, columns[n])]
+        for name in named:
+            convert = _clock.converter(name, columns[name], self._facts, request.rate or stated)
+            if convert is None:
+                continue
+            self._channels["time"] = partial(_converted, columns[name], convert)
+            # Counts of nanoseconds are finer than float64 seconds, so they also travel as they are.
+            if (
+                columns[name].dtype.kind not in "iu"
+                or columns[name].head().max(initial=0) < 1 << 53
+            ):
+                del self._others[name]
+            times = self._channels["time"](0, min(self.samples, _RATE_SAMPLES))
+            start = float(times[0]) if times.size and np.isfinite(times[0]) else None
+            measured = _clock.rate_of(times)
+            if stated and measured and abs(measured / stated - 1) > SAME_RATE:
+                self._notice(
+                    f"the file states {stated:.6g} Hz, but its times say {measured:.6g} Hz"
+                )
+            stated = stated or measured
+            if "gps" in name.lower():
+                self._notice(f"{name!r} is read as Unix time: GPS seconds would be ten years early")
+            if len(named) > 1:
+                self._notice(f"times are from {name!r}, of {some(named)}: --time picks another")
+            break
+        else:
+            if named:
+                self._notice(f"the unit of {some(named)} is unknown, so it is not used as a clock")
+        if request.rate and stated and abs(request.rate / stated - 1) > SAME_RATE:
+            self._notice(f"--rate {request.rate:g} replaces the file's {stated:.6g} Hz")
+        return request.rate or stated, start
+
+    def _stated_names(self) -> list[str] | None:
+        found = fact({**self._facts, **self._others}, *_NAME_KEYS)
+        if isinstance(found, Array):
+            if len(found.shape) != 1 or found.dtype.kind not in "SUOiu":
+                return None
+            found = found.whole()
+        if isinstance(found, str | bytes):
+            return [text(found)]
+        return [text(name) for name in found] if np.ndim(found) == 1 else None
+
+    def _find_names(self, detectors: int) -> tuple[str, ...] | None:
+        names = self._stated_names()
+        if names is None:
+            return None
+        if len(names) != detectors or len(set(names)) != detectors:
+            self._notice(
+                f"the file has {len(set(names))} different names for {detectors} detectors, "
+                "so they are numbered instead"
+            )
+            return None
+        used = fact(self._others, *_NAME_KEYS)
+        self._others = {name: array for name, array in self._others.items() if array is not used}
+        return tuple(names)
+
+    def _find_channels(self) -> None:
+        for name, array in list(self._others.items()):
+            if not array.numeric or self.samples not in array.shape or len(array.shape) > 2:
+                continue
+            axis = array.shape.index(self.samples)
+            width = 1 if len(array.shape) == 1 else array.shape[1 - axis]
+            if width > WIDEST_SIDE_ARRAY or len(self._channels) + width > _MOST_CHANNELS:
+                continue
+            del self._others[name]
+            if len(array.shape) == 1:
+                # "time" is reserved for times in seconds.
+                self._add_channel(
+                    "time_raw" if name == "time" else name, array, partial(_column, array)
+                )
+            else:
+                for part in range(width):
+                    self._add_channel(
+                        f"{name}_{part}", array, partial(_component, array, axis, part)
+                    )
+
+    def _add_channel(self, name: str, array: Array, read: Column) -> None:
+        while name in self._channels:
+            name += "_"
+        self._channels[name] = read
+        if units := stated_units(array.facts):
+            self._channel_units[name] = units
+
+    def _common_dtype(self) -> np.dtype[Any]:
+        dtypes = {array.dtype for array in self._members.values()}
+        common = np.result_type(*dtypes)
+        if common.kind == "f" and any(d.kind in "iu" and d.itemsize == 8 for d in dtypes):
+            raise InputError(
+                f"{self.signal!r} mixes 64-bit integers with other types, and no type holds both "
+                "exactly: choose columns of one type with --signal"
+            )
+        return common
+
+    def _common_units(self) -> str:
+        units = sorted({stated_units(array.facts) for array in self._members.values()})
+        if len(units) > 1:
+            self._notice(f"the columns have different units ({some(units)}), so none is recorded")
+            return ""
+        return stated_units(self._facts)
+
+    def _blocks(self, samples: int) -> Iterator[Block]:
+        for start in range(0, self.samples, samples):
+            stop = min(start + samples, self.samples)
+            parts = [array.read(self._axis, start, stop) for array in self._members.values()]
+            if parts[0].ndim == 1:
+                data = np.stack(parts, dtype=self.stream.dtype)
+            else:
+                data = np.ascontiguousarray(
+                    parts[0] if self._axis else parts[0].T, self.stream.dtype
+                )
+            del parts
+            channels = {name: read(start, stop) for name, read in self._channels.items()}
+            yield Block(stream=self.stream, position=start, data=data, channels=channels)
+
+
+def _native(values: NDArray[Any]) -> NDArray[Any]:
+    return np.array(values, values.dtype.newbyteorder("="))
+
+
+def _column(array: Array, start: int, stop: int) -> NDArray[Any]:
+    return _native(array.read(0, start, stop))
+
+
+def _component(array: Array, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
+    return _native(array.read(axis, start, stop).take(part, axis=1 - axis))
+
+
+def _converted(array: Array, convert: _clock.Converter, start: int, stop: int) -> _clock.Times:
+    return convert(array.read(0, start, stop))

@@ -1,0 +1,58 @@
+"""Telling times, pointing and flags from detectors, by their names, units and types."""
+
+import re
+from collections.abc import Iterable
+
+from .._common.datasets import Array, stated_units
+
+WIDEST_SIDE_ARRAY = 4  # A quaternion.
+
+_TIME = re.compile(
+    r"(start|unix|gps|utc|posix|obs|c)?times?(tamps?)?|date|datetime|mjd|jd|utc|unix|epoch"
+)
+_FLAG = re.compile(r"\w*(flags?|flg|masks?)|quality|valid|cuts?|status|weights?")
+_POINTING = re.compile(
+    r"az|el|alt|ra|dec|azel|radec|azimuth|elevation|altitude|declination|raj|decj|g?lon|g?lat"
+    r"|longitude|latitude|theta|phi|psi|lst|ang|angles?|quats?|quaternions?|pointing|boresight"
+    r"|hwp|encoder|position|velocity|pps|framenr|counter|index|ticks|obt|clock|sync"
+    r"|weather|breaks"
+)
+# "time_ordered_data" and "lat_tod" are detector data in spite of their first words.
+_DATA = re.compile(r"data|tods?|signals?|(time)?streams?|series|bolos?|dets?|kids?|tes")
+_ANGLE_UNITS = re.compile(r"deg|degrees?|arcmin|arcsec")
+
+
+def _has(pattern: re.Pattern[str], name: str) -> bool:
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
+    return any(pattern.fullmatch(word.lower()) for word in words)
+
+
+def is_time(name: str, array: Array) -> bool:
+    if len(array.shape) != 1:
+        return False
+    if array.dtype.kind == "M" or " since " in stated_units(array.facts):
+        return True
+    return name.lower() in ("t", "ts") or (_has(_TIME, name) and not _has(_DATA, name))
+
+
+def is_housekeeping(name: str, array: Array) -> bool:
+    if array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name) or is_time(name, array):
+        return True
+    if _has(_DATA, name):
+        return False
+    if len(array.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(array.facts).lower()):
+        return True
+    return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
+
+
+def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:
+    """Only a whole name counts here: a detector may well be called "el_01"."""
+    patterns = (_TIME, _FLAG, _POINTING)
+    return tuple(name for name in names if any(p.fullmatch(name.lower()) for p in patterns))
+
+
+def is_never_quantised(name: str, array: Array) -> bool:
+    """Even if asked for. A wide array called "theta" is as likely to be resonators' phases."""
+    if len(array.shape) == 2 and min(array.shape) > WIDEST_SIDE_ARRAY:
+        return array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name)
+    return is_housekeeping(name, array)

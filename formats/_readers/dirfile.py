@@ -1,0 +1,122 @@
+"""Reading dirfiles. Fields that share a number of samples per frame form one group."""
+
+import os
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
+from collections import defaultdict
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...codec import FormatError
+from .._common import times as _clock
+from .._common.datasets import Array, Group, text
+from .._common.extras import needs_extra
+from .._common.read_options import some
+from .classify import is_time
+
+# Fields are opened as they are read, and an array has more of them than a process may hold open.
+_OPEN_FILES = 200
+
+
+def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
+    with needs_extra("formats", "reading a dirfile"):
+        import pygetdata
+
+    _check_plain_text(path / "format")
+    try:
+        dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY)
+    except pygetdata.DirfileError as error:
+        raise FormatError(
+            f"GetData cannot open {path} ({text(error.args[0])}): correct it"
+        ) from error
+    resources.callback(dirfile.discard)
+    dirfile.open_limit = _OPEN_FILES
+    facts = {text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
+    facts |= {text(name): value for name, value in dirfile.strings()}
+    by_speed = defaultdict(list)
+    for field in dirfile.vector_list():
+        if text(field) != "INDEX":
+            by_speed[dirfile.spf(field)].append(field)
+    # Before a field's beginning, GetData makes up zeros or NaN.
+    first = min((dirfile.bof(f) // spf for spf in by_speed for f in by_speed[spf]), default=0)
+    groups = {spf: _group(dirfile, by_speed[spf], spf, first * spf, facts) for spf in by_speed}
+    return [_with_slower_clock(spf, groups) for spf in groups]
+
+
+def _check_plain_text(path: Path) -> None:
+    """GetData would blame the first line's syntax, or find no fields."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if not head:
+        raise FormatError(f"{path} is empty (0 bytes): fetch or write it again")
+    if head.startswith((BOM_UTF8, BOM_UTF16_LE, BOM_UTF16_BE)):
+        raise FormatError(f"{path} has a byte-order mark: save it as UTF-8 without one")
+    if b"\r" in head and b"\n" not in head:
+        raise FormatError(f"{path} ends its lines with CR alone: save it with Unix line ends")
+
+
+def _group(
+    dirfile: Any, fields: list[bytes], spf: int, origin: int, facts: dict[str, Any]
+) -> Group:
+    ends = {field: max(dirfile.eof(field) - origin, 0) for field in fields}
+    length, longest = min(ends.values()), max(ends.values())
+    notices: tuple[str, ...] = ()
+    if longest > length:
+        shortest = text(min(ends, key=ends.__getitem__))
+        uneven = f"field {shortest!r} has {length} samples and others have {longest}"
+        # One that is being written has its fields up to a frame apart.
+        if longest > length + spf:
+            raise EOFError(uneven)
+        notices = (f"{uneven}, so all are read to {length}",)
+    if late := [text(field) for field in fields if dirfile.bof(field) > origin]:
+        notices += (f"{some(late)} begins late, and is zero or NaN until then",)
+    arrays = {}
+    for field in fields:
+        about = {text(name): value for name, value in dirfile.mstrings(field)}
+        dtype = np.dtype(dirfile.native_type_name(field).lower())
+        read = partial(_read, dirfile, field, dtype, origin)
+        arrays[text(field)] = Array((length,), dtype, read, about)
+    return Group("", arrays, facts, notices=notices)
+
+
+def _read(
+    dirfile: Any, field: bytes, dtype: np.dtype[Any], origin: int, axis: int, start: int, stop: int
+) -> NDArray[Any]:
+    if start == stop:  # To GetData, zero samples means all of them.
+        return np.empty(0, dtype)
+    values = np.asarray(
+        dirfile.getdata(field, first_sample=origin + start, num_samples=stop - start)
+    )
+    if len(values) != stop - start:
+        raise EOFError(f"field {text(field)!r} ends early")
+    return values
+
+
+def _with_slower_clock(spf: int, groups: dict[int, Group]) -> Group:
+    """A clock is often written once a frame. The samples between its ticks are evenly spaced."""
+    group = groups[spf]
+    if any(is_time(*item) for item in group.arrays.items()):
+        return group
+    [length] = next(iter(group.arrays.values())).shape
+    for slow in (slow for slow in sorted(groups, reverse=True) if spf % slow == 0):
+        for name, clock in groups[slow].arrays.items():
+            if not is_time(name, clock) or clock.shape[0] * spf < length * slow:
+                continue
+            convert = _clock.converter(name, clock, group.facts, None)
+            if convert and (rate := _clock.rate_of(convert(clock.head()))):
+                read = partial(_between, clock, convert, spf // slow, rate)
+                times = Array((length,), np.dtype(np.float64), read, {"units": "s"})
+                return Group("", {name: times, **group.arrays}, group.facts, notices=group.notices)
+    return group
+
+
+def _between(
+    clock: Array, convert: _clock.Converter, ratio: int, rate: float, _: int, start: int, stop: int
+) -> _clock.Times:
+    ticks = convert(clock.read(0, start // ratio, -(-stop // ratio)))
+    times = np.add.outer(ticks, np.arange(ratio) / (ratio * rate)).ravel()
+    return times[start % ratio :][: stop - start]

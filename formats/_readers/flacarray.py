@@ -1,0 +1,93 @@
+"""An array that flacarray compressed into an HDF5 group, read a range of samples at a time."""
+
+import json
+import os
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._common.datasets import Array
+from .._common.extras import needs_extra
+
+_STREAMS_AT_ONCE = 32
+_STDERR = 2
+_stderr_lock = threading.Lock()
+
+
+@contextmanager
+def _raising_decode_errors() -> Iterator[None]:
+    """On a damaged stream, flacarray only prints a line from C, and returns wrong samples."""
+    with _stderr_lock, tempfile.TemporaryFile() as log:
+        original = os.dup(_STDERR)
+        try:
+            os.dup2(log.fileno(), _STDERR)
+            yield
+        finally:
+            os.dup2(original, _STDERR)
+            os.close(original)
+        log.seek(0)
+        printed = log.read()
+    if b"FLAC decode error" in printed:
+        raise ValueError("a FLAC stream does not decode")
+    os.write(_STDERR, printed)
+
+
+def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
+    with needs_extra("formats", "reading flacarray data"):
+        from flacarray.decompress import array_decompress
+        from flacarray.hdf5 import read_array
+
+    length = int(group["stream_starts"].attrs["stream_size"])
+    shape = (*(group["stream_starts"].shape or (1,)), length)
+    if "detector_shape" in facts:  # TOAST flattens each detector's values.
+        shape = (shape[0], *json.loads(facts["detector_shape"]))
+    starts, sizes, offsets, gains = (
+        np.ravel(group[f"stream_{name}"][()]) if f"stream_{name}" in group else None
+        for name in ("starts", "bytes", "offsets", "gains")
+    )
+    packed = group["compressed"]
+    if starts is None or sizes is None or np.any((starts < 0) | (starts + sizes > packed.size)):
+        raise ValueError(f"the streams of {group.name} lie outside its data")
+    mappable = int(facts["flacarray_format_version"]) == 1 and packed.id.get_offset() is not None
+
+    def decode(rows: slice, start: int, stop: int) -> NDArray[Any]:
+        # flacarray's own reader would load every stream whole for each range of samples.
+        content = np.memmap(
+            packed.file.filename, np.uint8, "c", packed.id.get_offset(), packed.size
+        )
+        return np.asarray(
+            array_decompress(
+                *(content, length, starts[rows], sizes[rows]),
+                stream_offsets=None if offsets is None else offsets[rows],
+                stream_gains=None if gains is None else gains[rows],
+                first_stream_sample=start,
+                last_stream_sample=stop,
+                is_int64=int(facts["flac_channels"]) == 2,
+                no_flatten=True,
+            )
+        )
+
+    @_raising_decode_errors()
+    def columns(start: int, stop: int) -> NDArray[Any]:
+        if not mappable:
+            values = read_array(group, stream_slice=slice(start, stop))
+            return np.reshape(values, (len(starts), -1))
+        batches = range(0, len(starts), _STREAMS_AT_ONCE)
+        return np.vstack([decode(slice(at, at + _STREAMS_AT_ONCE), start, stop) for at in batches])
+
+    # TOAST widens the types that FLAC lacks, and notes the original.
+    dtype = np.dtype(facts["dtype"]) if "dtype" in facts else columns(0, 1).dtype
+
+    def read(axis: int, start: int, stop: int) -> NDArray[Any]:
+        if axis == 0:
+            return columns(0, length)[start:stop].astype(dtype, copy=False)
+        if start == stop:
+            return np.empty((len(starts), 0), dtype)
+        return columns(start, stop).astype(dtype, copy=False)
+
+    return Array(shape, dtype, read, {"time_axis": 1, **facts})

@@ -1,0 +1,1 @@
+"""Writing decoded samples in other formats."""

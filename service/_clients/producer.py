@@ -1,0 +1,251 @@
+"""What a data acquisition program calls to hand its samples to an uplink."""
+
+import atexit
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import TracebackType
+from typing import Any, Self
+from uuid import uuid4
+
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike
+
+from ...codec import InputError, Stream
+from ...codec.internal import Array, as_samples, native, whole_number
+from .._common.errors import ServiceError
+from .._common.keys import PathLike
+from .._common.sockets import Connection
+from .._protocol.ingest_client import BLOCK_OVERHEAD, Feed
+from .._protocol.ingest_messages import POSITION_LIMIT, array_layout, check_stream, sample_size
+from .producer_thread import Courier
+
+log = logging.getLogger(__name__)
+
+_MESSAGE_SIZE = 4 << 20
+_GOODBYE_SECONDS = 2.0
+_PATIENCE_AFTER_ERROR = 10.0
+
+Detectors = Sequence[str] | Array | int
+
+
+class Producer:
+    """Sends one stream to an uplink, and keeps each block until the uplink has it on disk.
+
+    stream: its name. rate: samples a second. detectors: their names, or their number.
+    start: the Unix time of position 0. Without it, the first block's `start` or the clock decides.
+    units, meta: stored with the stream.
+    buffer_bytes: the most that is held unacknowledged. Beyond it, `send` waits.
+    timeout: seconds for which `send`, `flush` and `close` wait before they raise ServiceError.
+    key, server_key: files of our secret key and the uplink's public key, if it asks for keys.
+
+    Use a Producer from one thread at a time.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        stream: str,
+        rate: float,
+        *,
+        detectors: Detectors | None = None,
+        start: float | None = None,
+        units: str = "",
+        meta: Mapping[str, Any] | None = None,
+        buffer_bytes: int = 256 << 20,
+        timeout: float | None = None,
+        key: PathLike | None = None,
+        server_key: PathLike | None = None,
+    ) -> None:
+        self._template = Stream(1, "f4", stream, None, rate, start, units, meta=meta or {})
+        self._count: int | None = None
+        if detectors is not None:
+            self._template = _with_detectors(self._template, detectors)
+            self._count = self._template.detectors
+        check_stream(self._template)
+        self._limit = whole_number("buffer_bytes", buffer_bytes, 1, 1 << 60)
+        self._timeout = timeout
+        self._position = 0
+        self._feed: Feed | None = None
+        self._closed = False
+        connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, sndhwm=16)
+        self._courier = Courier(connection)
+        atexit.register(self._abandon, _PATIENCE_AFTER_ERROR)
+
+    @property
+    def position(self) -> int:
+        """Where the next block goes, in samples from the stream's start."""
+        return self._position
+
+    def send(
+        self,
+        block: ArrayLike,
+        channels: Mapping[str, ArrayLike] | None = None,
+        *,
+        position: int | None = None,
+        start: float | None = None,
+        detectors: Detectors | None = None,
+    ) -> None:
+        """Queue a copy of (detectors, samples), and of a 1-D array for each side channel.
+
+        The block follows the last one, unless its `position` or its Unix time `start` says
+        otherwise; `start` is rounded to a whole sample. A jump forward is recorded as a gap. A
+        jump back is recorded as an overlap, and starts a new run. So do other `detectors`,
+        channels or types than the last block's.
+        """
+        if self._closed:
+            raise InputError("this Producer is closed: make a new one")
+        arrays = [np.atleast_2d(as_samples(block))]
+        sides = {name: as_samples(values) for name, values in (channels or {}).items()}
+        stream = self._describe(arrays[0], sides, detectors)
+        arrays += [sides[name][None] for name in stream.channels]
+        # Even a block without samples may say where the next goes, and whose it is.
+        matters = arrays[0].size or any(given is not None for given in (position, start, detectors))
+        stream, position = self._place(stream, position, start)
+        self._wait_for_room(arrays[0].shape[1] * sample_size(stream), position)
+        if matters:
+            self._queue(self._feed_for(stream), arrays, position)
+            self._position = position + arrays[0].shape[1]
+        if detectors is not None:
+            self._count = stream.detectors
+
+    def flush(self) -> None:
+        """Wait until the uplink has everything on disk."""
+        self._drain(self._timeout)
+
+    def close(self) -> None:
+        """Wait as `flush` does, then tell the uplink to send its last, partial frames."""
+        self._close(self._timeout)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self._abandon(_PATIENCE_AFTER_ERROR if issubclass(kind, Exception) else 2.0, error)
+
+    def _abandon(self, patience: float, cause: object = None) -> None:
+        """Save what can be saved, but neither hang nor hide the caller's error."""
+        try:
+            self._close(patience if self._timeout is None else min(patience, self._timeout))
+        except ServiceError as failure:
+            if str(failure) != str(cause):
+                log.error("the producer ended early: %s", failure)
+
+    def _describe(
+        self, samples: Array, sides: Mapping[str, Array], detectors: Detectors | None
+    ) -> Stream:
+        stream, count = self._template, self._count
+        if detectors is not None:
+            stream = _with_detectors(stream, detectors)
+            count = stream.detectors
+        if count not in (None, len(samples)):
+            raise InputError(
+                f"the block has {len(samples)} rows and the stream {count} detectors: "
+                "pass (detectors, samples), with detectors= if they have changed"
+            )
+        for name, values in sides.items():
+            if values.shape != samples.shape[1:]:
+                raise InputError(
+                    f"side channel {name!r} has shape {values.shape}: "
+                    f"give it one value for each of the block's {samples.shape[1]} samples"
+                )
+        dtype = native(samples.dtype).name
+        types = {name: native(values.dtype).name for name, values in sides.items()}
+        if (len(samples), dtype, types) != (stream.detectors, stream.dtype, stream.channels):
+            stream = replace(stream, detectors=len(samples), dtype=dtype, channels=types)
+        return stream
+
+    def _place(
+        self, stream: Stream, position: int | None, start: float | None
+    ) -> tuple[Stream, int]:
+        if start is not None and position is not None:
+            raise InputError("a block has a position or a start: give one of them")
+        if start is not None:
+            start = Stream(1, "f4", start=start).start
+        if stream.start is None:
+            stream = replace(stream, start=time.time() if start is None else start)
+        if start is not None and stream.start is not None and stream.rate is not None:
+            position = round(np.clip((start - stream.start) * stream.rate, -1e19, 1e19))
+        position = self._position if position is None else position
+        limit = POSITION_LIMIT // 2
+        return stream, whole_number("the block's position", position, -limit, limit)
+
+    def _feed_for(self, stream: Stream) -> Feed:
+        if self._feed is None or (stream is not self._template and stream != self._template):
+            check_stream(stream)
+            with self._courier.changed:
+                if self._feed:
+                    self._feed.ending = True
+                self._feed = Feed(uuid4().hex, stream)
+                self._courier.feeds.append(self._feed)
+            self._template = stream
+        return self._feed
+
+    def _queue(self, feed: Feed, arrays: list[Array], position: int) -> None:
+        size = sample_size(feed.stream)
+        step = max(1, min(_MESSAGE_SIZE, self._limit // 4) // size)
+        types = [dtype for _, dtype in array_layout(feed.stream)]
+        is_large = arrays[0].shape[1] * size > self._limit // 2
+        for offset in range(0, arrays[0].shape[1], step):
+            pieces = [array[:, offset : offset + step] for array in arrays]
+            samples = pieces[0].shape[1]
+            if is_large:
+                self._wait_for_room(samples * size, position + offset)
+            copies = [np.array(p, dtype, order="C") for p, dtype in zip(pieces, types, strict=True)]
+            with self._courier.changed:
+                feed.add(
+                    position + offset, samples, [c.view(np.uint8).ravel().data for c in copies]
+                )
+            self._position = position + offset + samples
+            self._courier.wake()
+
+    def _wait_for_room(self, size: int, position: int) -> None:
+        courier = self._courier
+        most = max(0, self._limit - size - BLOCK_OVERHEAD)
+        if not courier.wait(lambda: courier.held_bytes <= most, self._timeout):
+            raise ServiceError(
+                f"the buffer is full and took no sample from position {position} on, "
+                f"because {courier.obstacle()}"
+            )
+
+    def _drain(self, timeout: float | None) -> None:
+        courier = self._courier
+        if not courier.wait(lambda: not courier.held_bytes, timeout):
+            with courier.changed:
+                samples = sum(feed.held_samples for feed in courier.feeds)
+            raise ServiceError(
+                f"{samples} samples of each detector are not acknowledged, "
+                f"because {courier.obstacle()}"
+            )
+
+    def _close(self, timeout: float | None) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        atexit.unregister(self._abandon)
+        courier = self._courier
+        try:
+            if self._feed:
+                self._feed.ending = True
+                courier.wake()
+                self._drain(timeout)
+                # Only a courtesy: an uplink also flushes a stream that has fallen silent.
+                courier.wait(lambda: not courier.feeds, _GOODBYE_SECONDS)
+        finally:
+            courier.stop()
+
+
+def _with_detectors(stream: Stream, detectors: Detectors) -> Stream:
+    if isinstance(detectors, int | np.integer):
+        return replace(stream, detectors=int(detectors), names=None)
+    if isinstance(detectors, str) or not hasattr(detectors, "__len__"):
+        raise InputError("detectors must be a list of names, or their number")
+    names = tuple(detectors)
+    return stream if names == stream.names else replace(stream, detectors=len(names), names=names)

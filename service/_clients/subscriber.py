@@ -1,0 +1,192 @@
+"""What a program calls to watch decoded samples arrive at the ground."""
+
+import json
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import zmq
+
+from ...codec import Block, InputError, Stream
+from ...codec.internal import Array, sample_type
+from .._common.errors import ServiceError
+from .._common.keys import PathLike
+from .._common.sockets import Connection, try_send
+from .._protocol.ingest_messages import check_name, read_refusal, to_json
+from .._protocol.publish_messages import Extent, Slice, Subscribe
+
+log = logging.getLogger(__name__)
+
+_HELLO_SECONDS = 5.0
+_ASK_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Missed:
+    """This many samples of each detector were archived but not received, from `position` of `run`
+    on. They may reach into later runs."""
+
+    stream: str
+    run: str
+    position: int
+    samples: int
+
+
+@dataclass
+class _Assembly:
+    about: Slice
+    stream: Stream
+    data: Array | None = None
+    channels: dict[str, Array] = field(default_factory=dict)
+    slices: int = 0
+
+
+class Subscriber:
+    """Receives each span as a Block once the ground has archived it. Iterate, or call `receive`.
+
+    The ground never waits for a subscriber. What a slow one loses is added to `missed` as it
+    reads on, and can be read from the archive.
+
+    streams: their names. Without it, all.
+    key, server_key: files of our secret key and the ground's public key, if it asks for keys.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        streams: Sequence[str] | str | None = None,
+        *,
+        key: PathLike | None = None,
+        server_key: PathLike | None = None,
+    ) -> None:
+        self.missed: list[Missed] = []
+        names = [streams] if isinstance(streams, str) else streams
+        for name in names or ():
+            check_name(name)
+        wanted = None if names is None else frozenset(names)
+        self._request = to_json(Subscribe(todpack=1, type="subscribe", streams=wanted))
+        self._connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, rcvhwm=8)
+        self._ask_at = 0.0
+        self._assembly: _Assembly | None = None
+        self._latest: dict[str, Extent] = {}
+        self._closed = False
+        try:
+            if not self._wait(time.monotonic() + _HELLO_SECONDS):
+                log.warning("no ground answers at %s yet: check --publish and the keys", endpoint)
+        except BaseException:
+            self.close()
+            raise
+
+    def receive(self, timeout: float | None = None) -> Block | None:
+        """The next block, or None if none is complete within `timeout` seconds."""
+        if self._closed:
+            raise InputError("this Subscriber is closed: make a new one")
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        while self._wait(deadline):
+            parts = self._connection.socket.recv_multipart()
+            if len(parts) == 1:
+                self._read_notice(parts[0])
+                continue
+            try:
+                if block := self._assemble(*parts):
+                    return block
+            except (ValueError, TypeError) as error:
+                self._assembly = None
+                raise ServiceError(
+                    f"a published message is invalid ({str(error)[:200]}): use the ground's version"
+                ) from None
+        return None
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self.receive, None)
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _wait(self, deadline: float) -> bool:
+        connection = self._connection
+        while not connection.socket.poll(
+            int(1000 * max(0, min(0.02, deadline - time.monotonic())))
+        ):
+            dropped, rejection = connection.events()
+            if rejection:
+                raise ServiceError(
+                    f"the ground at {connection.endpoint} refused the connection, "
+                    f"because {rejection}"
+                )
+            # Asking again reaches a ground that has restarted, and finds a dead connection.
+            now = time.monotonic()
+            self._ask_at = now if dropped else self._ask_at
+            if now >= self._ask_at and connection.socket.poll(0, zmq.POLLOUT):
+                try_send(connection.socket, [self._request])
+                self._ask_at = now + _ASK_SECONDS
+            if now >= deadline:
+                return False
+        return True
+
+    def _read_notice(self, message: bytes) -> None:
+        if message in (self._request, b""):
+            return
+        try:
+            lost = Extent.model_validate(json.loads(message))
+        except (ValueError, RecursionError):
+            raise ServiceError(
+                f"{self._connection.endpoint} refused to publish ({read_refusal(message)}): "
+                "is it the ground's --publish?"
+            ) from None
+        self._note_loss(lost)
+        self.missed.append(Missed(lost.stream, lost.run, lost.position, lost.samples))
+
+    def _assemble(self, head: bytes, values: bytes, description: bytes) -> Block | None:
+        about = Slice.model_validate(json.loads(head))
+        if not about.index:
+            self._assembly = _Assembly(about, Stream.from_record(description))
+        span = self._assembly
+        if span is None or (_span(span.about), span.slices) != (_span(about), about.index):
+            self._assembly = None
+            return None
+        rows = np.frombuffer(values, sample_type(about.dtype))
+        rows = rows.reshape(len(about.names), about.samples)
+        if about.is_channel:
+            span.channels.update(zip(about.names, rows.copy(), strict=True))
+        else:
+            if span.data is None:
+                span.data = np.empty((span.stream.detectors, about.samples), rows.dtype)
+            span.data[about.first : about.first + len(rows)] = rows
+        span.slices += 1
+        if span.slices < about.slices or span.data is None:
+            return None
+        self._assembly = None
+        self._note_loss(about)
+        return Block(span.stream, about.position, span.data, span.channels)
+
+    def _note_loss(self, about: Extent) -> None:
+        """What went by while the connection was down."""
+        before, self._latest[about.stream] = self._latest.get(about.stream), about
+        if before is None:
+            return
+        if before.publisher == about.publisher:
+            samples = about.offered - before.offered - before.samples
+        elif before.run == about.run:
+            samples = about.position - before.position - before.samples
+        else:
+            samples = about.offered
+        if samples > 0:
+            self.missed.append(
+                Missed(about.stream, before.run, before.position + before.samples, samples)
+            )
+
+
+def _span(about: Slice) -> tuple[str, str, int]:
+    return about.publisher, about.stream, about.offered

@@ -1,0 +1,1 @@
+"""What uplink and ground share: settings, the main loop, status and metrics."""

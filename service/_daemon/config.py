@@ -1,0 +1,189 @@
+"""The daemons' settings. Flags override the environment, which overrides a TOML file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from ...codec import InputError, Settings
+from ...codec.internal import parse_noise
+from ...formats.internal import parse_data_rate
+from .._common.errors import explain
+from .._common.sockets import is_local
+
+_CHOICE = frozenset({"bits", "plain", "max_noise", "lossless"})
+
+
+def _bits_a_second(text: object) -> float:
+    # A bare number, or MB/s, is too easily out by a factor of eight or a million.
+    rate = parse_data_rate(str(text))
+    if not rate or rate.unit != "bit" or rate.seconds not in (None, 1) or rate.bits < 10_000:
+        raise ValueError(f"{text!r} is not a link rate: write it like 50Mbit/s, 10kbit/s or more")
+    return rate.bits
+
+
+def _endpoint(text: str) -> str:
+    is_local(text)
+    return text
+
+
+def _host_and_port(value: object) -> tuple[str, int]:
+    host, _, port = str(value).rpartition(":")
+    if not (port.isdecimal() and 0 < int(port) < 65536):
+        raise ValueError(f"{value!r} is not an address: write it like 9101 or 0.0.0.0:9101")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Size = Annotated[ByteSize, Field(ge=64_000)]
+
+
+class Codec(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    bits: int | None = None
+    plain: bool | None = None
+    max_noise: Annotated[float, BeforeValidator(lambda v: parse_noise(str(v)))] | None = None
+    lossless: bool | None = None
+    window: int | None = None
+    band: tuple[float, float] | None = None
+    frame_samples: int | None = None
+
+    def stated(self) -> dict[str, Any]:
+        return {k: value for k in Codec.model_fields if (value := getattr(self, k)) is not None}
+
+
+def _from_label(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    settings = Settings.from_label(value)
+    if settings.max_noise:
+        return {"max_noise": value.removeprefix("budget-")}
+    return {"bits": settings.bits, "plain": settings.plain, "lossless": settings.lossless}
+
+
+def _overlay(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    """A choice of codec replaces the one below it whole, as the two could not be combined."""
+    hidden = _CHOICE if _CHOICE & above.keys() else frozenset()
+    merged = {**{k: value for k, value in below.items() if k not in hidden}, **above}
+    tables = [layer.get("streams") for layer in (above, below)]
+    if isinstance(tables[0], dict) and isinstance(tables[1], dict):
+        merged["streams"] = {**tables[0], **tables[1], **tables[0]}
+    return merged
+
+
+class DaemonConfig(BaseSettings):
+    key: Path | None = None
+    allow: Path | None = None
+    insecure: bool = False
+    metrics: Annotated[Any, AfterValidator(lambda v: v and _host_and_port(v))] = None
+    marker: str = Field(".sem", pattern=r"^\.\w{1,16}$")
+
+    @classmethod
+    def load(cls, file: Path | None, flags: Mapping[str, Any]) -> Self:
+        prefix = cls.model_config.get("env_prefix", "")
+        for name in os.environ:
+            if name.startswith(prefix) and name[len(prefix) :].lower() not in cls.model_fields:
+                raise InputError(f"{name} is not a setting: check its spelling")
+        try:
+            from_file = tomllib.loads(file.read_text("utf-8-sig")) if file else {}
+        except UnicodeDecodeError:
+            raise InputError(f"{file} is in another encoding: save it as UTF-8") from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{file} is not valid TOML: {error}") from None
+        given = {name: value for name, value in flags.items() if value is not None}
+        try:
+            values = _overlay(_overlay(from_file, EnvSettingsSource(cls)()), given)
+            return cls.model_validate(values)
+        except SettingsError as error:
+            raise InputError(f"the environment is invalid ({error}): write it as JSON") from None
+        except ValidationError as error:
+            if missing := [e["loc"][0] for e in error.errors() if e["type"] == "missing"]:
+                raise InputError(f"a setting is missing: give --{missing[0]}") from None
+            raise InputError(f"invalid setting: {explain(error)}") from None
+
+    @classmethod
+    def settings_customise_sources(cls, *sources: Any, **named: Any) -> tuple[Any, ...]:
+        """`load` has merged the environment already."""
+        return (named["init_settings"],)
+
+    @model_validator(mode="after")
+    def _check_marker(self) -> Self:
+        if self.marker.lower() == ".tpk":
+            raise ValueError("a marker named .tpk would replace its file: choose another suffix")
+        return self
+
+
+class UplinkConfig(DaemonConfig, Codec):
+    model_config = SettingsConfigDict(env_prefix="TODPACK_UPLINK_", env_ignore_empty=True)
+    spool: Path
+    ingest: Endpoint = "tcp://127.0.0.1:5555"
+    ground: Endpoint | None = None
+    ground_key: Path | None = None
+    pickup: Path | None = None
+    pickup_after: Seconds = 600
+    name: str = Field("", max_length=100)
+    threads: int = Field(2, ge=1, le=256)
+    link_rate: Annotated[float, BeforeValidator(_bits_a_second)] | None = None
+    link_window: Size = ByteSize(32 << 20)
+    link_timeout: Seconds = 30
+    spool_limit: Size | None = None
+    segment_size: Size = ByteSize(64 << 20)
+    flush_after: Seconds = 10
+    max_hold: Seconds = 600
+    stale_after: Seconds = 36 * 3600
+    streams: dict[str, Annotated[Codec, BeforeValidator(_from_label)]] = {}
+
+    def settings_for(self, stream: str) -> Settings:
+        """The codec of the stream's own name, or else of the first pattern that it matches."""
+        matches = (codec for name, codec in self.streams.items() if fnmatchcase(stream, name))
+        own = self.streams.get(stream) or next(matches, Codec())
+        return Settings(**_overlay(self.stated(), own.stated()))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.ground is None) == (self.pickup is None):
+            raise ValueError("the data needs one way out: give either --ground or --pickup")
+        if self.pickup and (self.link_rate or self.ground_key):
+            raise ValueError("--link-rate and --ground-key do nothing with --pickup: drop them")
+        if self.pickup and self.pickup.resolve().is_relative_to(self.spool.resolve() / "outbox"):
+            raise ValueError("the pickup folder is the spool's outbox: choose another")
+        if self.key and not (self.allow or self.ground_key):
+            raise ValueError("--key alone protects nothing: add --ground-key, --allow or both")
+        for codec in (Codec(), *self.streams.values()):
+            Settings(**_overlay(self.stated(), codec.stated()))
+        return self
+
+
+class GroundConfig(DaemonConfig):
+    model_config = SettingsConfigDict(env_prefix="TODPACK_GROUND_", env_ignore_empty=True)
+    archive: Path
+    listen: Endpoint | None = None
+    inbox: Path | None = None
+    publish: Endpoint | None = None
+    allow_subscribers: Path | None = None
+    subscriber_queue: Size = ByteSize(128 << 20)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.listen or self.inbox):
+            raise ValueError("the data needs a way in: give --listen, --inbox or both")
+        if self.inbox and self.inbox.resolve().is_relative_to(self.archive.resolve()):
+            raise ValueError("the inbox is inside the archive: choose a folder outside it")
+        if self.key and not (self.allow or self.allow_subscribers):
+            raise ValueError("--key alone protects nothing: add --allow or --allow-subscribers")
+        return self

@@ -1,0 +1,98 @@
+"""A daemon's status as Prometheus metrics."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from .._common.errors import ServiceError
+from .status import Status
+
+log = logging.getLogger(__name__)
+
+ALARMS = {
+    "uplink": ("full", "disk", "stale", "ground", "rejected", "refused", "damaged"),
+    "ground": ("full", "disk", "inbox", "missing", "too_new", "refused", "damaged", "uplink"),
+}
+
+# The field of the status that each metric shows. Names that end in _total are counters.
+_DAEMON = {
+    "backlog_bytes": "Bytes that have yet to reach the archive.",
+    "backlog_seconds": "Age of the oldest data in the spool or the inbox.",
+    "journal_bytes": "Raw samples that wait for their frame to fill.",
+    "free_bytes": "Room that is left in the spool or the archive.",
+    "link_bytes_total": "Bytes sent or received, on the link or as files.",
+    "link_bytes_per_second": "The same, over the last minute.",
+    "samples_per_second": "Samples taken in or archived, over the last minute.",
+    "refusals_total": "Messages and keys that were refused.",
+    "duplicates_total": "Spans that came again, and were dropped.",
+    "damaged_total": "Finds of damaged data.",
+}
+_STREAM = {
+    "samples_total": "Samples of all detectors, packed or archived.",
+    "bytes_total": "The bytes that they took.",
+    "bits_per_sample": "Bits a sample since the daemon started.",
+    "gaps_total": "Gaps in the producer's timeline.",
+    "overlaps_total": "Overlaps in the producer's timeline.",
+}
+_UPLINK = {
+    "silent_seconds": "Time since the ground heard this uplink.",
+    "backlog_bytes": "The backlog that this uplink last reported.",
+}
+
+
+def serve_metrics(host: str, port: int, status: Callable[[], Status]) -> Callable[[], None]:
+    """Serve on a thread. Returns the function that stops it."""
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise ServiceError(
+            f"cannot serve metrics on {host}:{port} ({error}): choose a free port"
+        ) from None
+    log.info("metrics, which need no key, are at http://%s:%d/metrics", host, port)
+    return server.shutdown
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Callable[[], Status]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        yield GaugeMetricFamily("todpack_link_up", "Whether the peer answers.", status.link == "up")
+        yield GaugeMetricFamily("todpack_updated_seconds", "Unix time of this.", status.updated)
+        alarms = GaugeMetricFamily("todpack_alarm", "Whether an alarm is on.", labels=["alarm"])
+        for name in ALARMS[status.role]:
+            alarms.add_metric([name], name in status.alarms)
+        yield alarms
+        yield from _families("", _DAEMON, [], {(): status})
+        streams = {(name,): stream for name, stream in status.streams.items()}
+        yield from _families("stream_", _STREAM, ["stream"], streams)
+        uplinks = {(name,): uplink for name, uplink in status.uplinks.items()}
+        yield from _families("uplink_", _UPLINK, ["uplink"], uplinks)
+        worst = GaugeMetricFamily(
+            "todpack_worst_noise_increase",
+            "The detectors with the worst receipts in each stream's latest span.",
+            labels=["stream", "detector"],
+        )
+        for name, stream in status.streams.items():
+            for label, value in {w.detector: w.noise_increase for w in stream.worst[::-1]}.items():
+                worst.add_metric([name, label], value)
+        yield worst
+
+
+def _families(
+    prefix: str, texts: dict[str, str], labels: list[str], rows: Mapping[Any, object]
+) -> Iterator[Metric]:
+    for name, text in texts.items():
+        kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+        family = kind(f"todpack_{prefix}{name}", text, labels=labels)
+        for values, row in rows.items():
+            family.add_metric(values, getattr(row, name.removesuffix("_total")))
+        yield family

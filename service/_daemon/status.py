@@ -1,0 +1,165 @@
+"""What a daemon tells about itself. It keeps this in its folder, so it needs no port."""
+
+import fcntl
+import os
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from ...codec import FormatError
+from ...codec.internal import pack_note, peek, read_note
+from .._common.errors import ServiceError
+
+Role = Literal["uplink", "ground"]
+
+_FILE = ".status"
+# Written in place over this much, the status can still change on a full disk.
+_RESERVED = 64 << 10
+_STALLED_SECONDS = 60
+
+
+class NoisyDetector(BaseModel):
+    detector: str
+    noise_increase: float
+
+
+class StreamStatus(BaseModel):
+    run: str = ""
+    detectors: int = 0
+    codec: str = ""
+    samples: int = 0
+    bytes: int = 0
+    bits_per_sample: float = 0.0
+    gaps: int = 0
+    overlaps: int = 0
+    worst: list[NoisyDetector] = []
+
+
+class UplinkStatus(BaseModel):
+    """An uplink as the ground sees it."""
+
+    silent_seconds: float
+    backlog_bytes: int
+    alarms: list[str]
+
+
+class Status(BaseModel):
+    role: Role
+    folder: str
+    pid: int
+    updated: float
+    state: Literal["starting", "running", "stalled", "stopped"] = "starting"
+    link: Literal["up", "down", "files"] = "down"
+    alarms: dict[str, str] = {}
+    backlog_bytes: int = 0
+    backlog_seconds: float = 0.0
+    journal_bytes: int = 0
+    free_bytes: int = 0
+    link_bytes: int = 0
+    link_bytes_per_second: float = 0.0
+    samples_per_second: float = 0.0
+    refusals: int = 0
+    duplicates: int = 0
+    damaged: int = 0
+    streams: dict[str, StreamStatus] = {}
+    uplinks: dict[str, UplinkStatus] = {}
+
+
+class StatusFile:
+    """Holds a folder for one daemon. The system lets go of the lock however the daemon ends."""
+
+    def __init__(self, folder: Path, role: Role) -> None:
+        self._descriptor = os.open(folder / _FILE, os.O_RDWR | os.O_CREAT, 0o644)
+        self._listing: Path | None = None
+        try:
+            self._claim(folder, role)
+        except BaseException:
+            self.close()
+            raise
+        with suppress(OSError):
+            self._listing = _registry() / str(os.getpid())
+            self._listing.unlink(missing_ok=True)
+            self._listing.symlink_to(folder.resolve())
+
+    def write(self, status: Status) -> None:
+        with suppress(OSError):
+            os.pwrite(self._descriptor, pack_note(status.model_dump()).ljust(_RESERVED), 0)
+
+    def close(self) -> None:
+        if self._listing:
+            with suppress(OSError):
+                self._listing.unlink()
+        os.close(self._descriptor)
+
+    def _claim(self, folder: Path, role: Role) -> None:
+        # A reader of the status, or a daemon that is being killed, holds the lock for a moment.
+        for _ in range(20):
+            if _lock(self._descriptor, fcntl.LOCK_EX):
+                break
+            time.sleep(0.05)
+        else:
+            raise ServiceError(
+                f"another todpack daemon is using {folder}: stop it, or give each its own folder"
+            )
+        before = _parse(folder / _FILE)
+        if before and before.role != role:
+            raise ServiceError(
+                f"{folder} belongs to a todpack {before.role}: give the {role} its own folder"
+            )
+
+
+def read_status(folder: Path) -> Status:
+    path = folder / _FILE
+    for _ in range(10):
+        if status := _parse(path):
+            break
+        time.sleep(0.02)
+    else:
+        raise ServiceError(f"no daemon has run in {folder}: name a spool or an archive folder")
+    with path.open("rb") as file:
+        if _lock(file.fileno(), fcntl.LOCK_SH):
+            status.state, status.link = "stopped", "down"
+        elif status.state == "running" and time.time() - status.updated > _STALLED_SECONDS:
+            status.state = "stalled"
+    return status
+
+
+def running_folders() -> list[Path]:
+    """The folders of this user's daemons on this machine."""
+    folders = set()
+    for listing in _registry().iterdir():
+        with suppress(OSError):
+            folder = listing.readlink()
+            if (folder / _FILE).exists() and read_status(folder).state != "stopped":
+                folders.add(folder)
+            else:
+                listing.unlink()
+    return sorted(folders)
+
+
+def _registry() -> Path:
+    folder = Path(tempfile.gettempdir()) / f"todpack-daemons-{os.getuid()}"
+    folder.mkdir(0o700, exist_ok=True)
+    if folder.is_symlink() or folder.stat().st_uid != os.getuid():
+        raise PermissionError(f"{folder} is another user's: name the daemon's folder")
+    return folder
+
+
+def _lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _parse(path: Path) -> Status | None:
+    try:
+        content = path.read_bytes()
+        return Status.model_validate(read_note(content[: peek(content)[1]]))
+    except (FileNotFoundError, NotADirectoryError, FormatError, ValidationError):
+        return None

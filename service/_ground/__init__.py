@@ -1,0 +1,1 @@
+"""The daemon in the north: it receives, archives and publishes."""

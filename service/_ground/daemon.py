@@ -1,0 +1,180 @@
+"""The daemon in the north: uplinks and files in, archive and subscribers out."""
+
+import logging
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import zmq
+
+from ...codec import warm_up
+from .._common.sockets import Listener
+from .._common.state_files import spare_bytes
+from .._daemon.base import Daemon
+from .._daemon.config import GroundConfig
+from .._daemon.counters import SpanSummary
+from .._daemon.status import Status
+from .._protocol.link_messages import MAX_LINK_MESSAGE
+from .._protocol.span_parser import Debris, Parcel
+from .._uplink.pickup import Inbox
+from .archive_writer import Archive
+from .link_socket import Station
+from .publisher import Publisher
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1.0
+_LAST_PUBLISH_SECONDS = 2.0
+
+
+class Ground(Daemon):
+    def __init__(self, config: GroundConfig) -> None:
+        super().__init__("ground", config.archive, config)
+        self.config = config
+        self._listeners: list[Listener] = []
+        self._station: Station | None = None
+        self._publisher: Publisher | None = None
+        self._inbox: Inbox | None = None
+        self._reading: Iterator[None] | None = None
+        self._look_at = self._retry_at = 0.0
+        self._is_publishing = False
+        self._refused_keys = 0
+
+    def listen(self) -> None:
+        config = self.config
+        if config.listen:
+            listener = self._bind(
+                *(zmq.ROUTER, config.listen, config.allow, "--allow"),
+                maxmsgsize=MAX_LINK_MESSAGE,
+                rcvhwm=256,
+            )
+            self._station = Station(listener.socket, self._store, self.refuse, self.tally)
+        if config.publish:
+            listener = self._bind(
+                *(zmq.ROUTER, config.publish, config.allow_subscribers, "--allow-subscribers"),
+                maxmsgsize=MAX_LINK_MESSAGE,
+                sndhwm=4,
+                router_mandatory=1,
+            )
+            self._publisher = Publisher(listener.socket, config.subscriber_queue, self.refuse)
+
+    def start(self) -> None:
+        config = self.config
+        self._archive = Archive(config.archive)
+        if config.inbox:
+            self._inbox = Inbox(config.inbox, config.marker)
+        if self._publisher:
+            warm_up()
+        sources = " and ".join(str(source) for source in (config.listen, config.inbox) if source)
+        log.info("from %s to %s", sources, config.archive)
+
+    def step(self) -> None:
+        poller = zmq.Poller()
+        for listener in self._listeners:
+            poller.register(listener.socket, zmq.POLLIN)
+        pause = 5 if self._publisher and self._publisher.has_more else 50
+        if self._listeners:
+            poller.poll(0 if self._reading or self._is_publishing else pause)
+        elif not self._reading:
+            time.sleep(pause / 1000)
+        if self._station:
+            self._station.step(self._obstacle())
+        if self._inbox:
+            self._read_inbox(self._inbox)
+        if self._publisher:
+            self._is_publishing = self._publisher.step()
+
+    def finish(self) -> None:
+        self._archive.close()
+        deadline = time.monotonic() + _LAST_PUBLISH_SECONDS
+        while self._publisher and time.monotonic() < deadline:
+            if not self._publisher.step() and not self._publisher.has_more:
+                break
+            time.sleep(0.002)
+
+    def describe(self, status: Status) -> None:
+        archive, station, inbox = self._archive, self._station, self._inbox
+        try:
+            archive.close_idle()
+        except OSError as error:
+            self._fail(error)
+        status.link = "files" if not station else "up" if station.is_up else "down"
+        status.uplinks = station.uplinks() if station else {}
+        status.backlog_bytes = sum(uplink.backlog_bytes for uplink in status.uplinks.values())
+        status.free_bytes = max(0, spare_bytes(archive.folder))
+        status.duplicates, status.damaged = archive.duplicates, archive.damaged
+        full = "the archive's disk is full: free some space"
+        self.alarm("full", None if status.free_bytes else full)
+        self.alarm("damaged", self.damage_alarm(archive.aside))
+        self.alarm("too_new", next((s.too_new for s in (station, inbox) if s and s.too_new), None))
+        troubled = [f"{n}: {', '.join(u.alarms)}" for n, u in status.uplinks.items() if u.alarms]
+        self.alarm("uplink", f"an uplink has alarms ({troubled[0]})" if troubled else None)
+        holes = [
+            f"stream {name!r} lacks samples before position {position} of run {run}"
+            for name, run, position in sorted(archive.holes)[:1]
+        ]
+        self.alarm("missing", f"{holes[0]}: look for a late file" if holes else None)
+        if inbox:
+            status.backlog_bytes += inbox.waiting_bytes
+            status.backlog_seconds = inbox.waiting_seconds
+            self.alarm("inbox", inbox.trouble)
+        if count := sum(one.refused_keys for one in self._listeners) - self._refused_keys:
+            self._refused_keys += count
+            self.refuse("a client's key is not allowed: add it to the folder, if it is ours", count)
+
+    def _bind(
+        self, kind: int, endpoint: str, allow: Path | None, flag: str, **options: int
+    ) -> Listener:
+        key, insecure = self.config.key, self.config.insecure
+        self._listeners.append(Listener(kind, endpoint, key, allow, insecure, flag, **options))
+        self.resources.callback(self._listeners[-1].close)
+        return self._listeners[-1]
+
+    def _obstacle(self) -> str | None:
+        if time.monotonic() < self._retry_at:
+            return self.alarms.get("disk")
+        return self.alarms.get("full")
+
+    def _fail(self, error: OSError) -> str:
+        reason = f"cannot write the archive ({error.strerror}): check the disk and its permissions"
+        self.alarm("disk", reason)
+        self._retry_at = time.monotonic() + _RETRY_SECONDS
+        return reason
+
+    def _store(self, item: Parcel | Debris) -> tuple[int, str | None]:
+        """Returns how much damage it showed, and the reason if it is not on disk."""
+        before = self._archive.damaged
+        try:
+            parcel = self._archive.store(item)
+        except OSError as error:
+            return 0, self._fail(error)
+        if parcel:
+            self.alarm("disk", None)
+            summary = SpanSummary(parcel.stream, parcel.stop - parcel.position, parcel.notes)
+            for _, frame in parcel.frames:
+                summary.add(frame)
+            self.tally.add_span(summary)
+            self.tally.samples += summary.samples * parcel.stream.detectors
+            if self._publisher:
+                self._publisher.offer(parcel)
+        return self._archive.damaged - before, None
+
+    def _read_inbox(self, inbox: Inbox) -> None:
+        if self._obstacle():
+            self._reading = None
+        elif self._reading is None and time.monotonic() >= self._look_at:
+            self._reading = self._take_files(inbox)
+        if self._reading and next(self._reading, False) is False:
+            self._reading, self._look_at = None, time.monotonic() + 0.5
+
+    def _take_files(self, inbox: Inbox) -> Iterator[None]:
+        for path in inbox.ready():
+            with inbox.taking(path):
+                size = path.stat().st_size
+                for items in inbox.read(path):
+                    if any(self._store(item)[1] for item in items):
+                        return
+                    yield
+                inbox.remove(path)
+                self.tally.link_bytes += size
+                log.info("took %r from the inbox", path.name)

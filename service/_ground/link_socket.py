@@ -1,0 +1,130 @@
+"""The ground's end of the link, for any number of uplinks."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...codec.internal import TooNewError
+from .._common.errors import MessageError
+from .._common.sockets import Socket, try_send, waiting
+from .._daemon.counters import Tally, printable
+from .._daemon.status import UplinkStatus
+from .._protocol.ingest_messages import refusal
+from .._protocol.link_messages import Chunk, Probe, pack_message, read_message
+from .._protocol.link_receiver import Receiver
+from .._protocol.span_parser import Debris, Parcel
+
+log = logging.getLogger(__name__)
+
+_DOWN_SECONDS = 10
+_MOST_SESSIONS = 4096
+_FORGET_SECONDS = 7 * 86400
+
+
+@dataclass
+class _Peer:
+    receiver: Receiver
+    heard: float = 0.0
+    address: bytes = b""
+    failure: str | None = None
+    too_new: str | None = None
+
+    @property
+    def name(self) -> str:
+        return printable(self.receiver.probe.name)
+
+
+class Station:
+    """`store` returns how much damage it found, and a reason if it could not store."""
+
+    def __init__(
+        self,
+        socket: Socket,
+        store: Callable[[Parcel | Debris], tuple[int, str | None]],
+        refuse: Callable[[str], None],
+        tally: Tally,
+    ) -> None:
+        self._socket = socket
+        self._store = store
+        self._refuse = refuse
+        self._tally = tally
+        self._peers: dict[str, _Peer] = {}
+
+    @property
+    def is_up(self) -> bool:
+        return any(time.monotonic() - peer.heard < _DOWN_SECONDS for peer in self._peers.values())
+
+    @property
+    def too_new(self) -> str | None:
+        return next((peer.too_new for peer in self._peers.values() if peer.too_new), None)
+
+    def uplinks(self) -> dict[str, UplinkStatus]:
+        """Each by its latest session. The spans that older ones left unfinished are let go."""
+        now = time.monotonic()
+        latest = {peer.name: peer for peer in sorted(self._peers.values(), key=lambda p: p.heard)}
+        self._peers = {
+            session: peer
+            for session, peer in self._peers.items()
+            if now - peer.heard < (_FORGET_SECONDS if latest[peer.name] is peer else _DOWN_SECONDS)
+        }
+        return {
+            name: UplinkStatus(
+                silent_seconds=now - peer.heard,
+                backlog_bytes=max(0, peer.receiver.probe.end - peer.receiver.stored),
+                alarms=list(map(printable, peer.receiver.probe.alarms)),
+            )
+            for name, peer in sorted(latest.items())
+        }
+
+    def step(self, busy: str | None) -> None:
+        answered: dict[str, _Peer] = {}
+        began = time.monotonic()
+        for address, *parts in waiting(self._socket):
+            try:
+                if peer := self._take(parts[0], busy):
+                    peer.address, peer.heard = bytes(address), time.monotonic()
+                    answered[peer.receiver.session] = peer
+            except MessageError as error:
+                self._refuse(str(error))
+                try_send(self._socket, [address, refusal(str(error))])
+            if time.monotonic() - began > 0.05:
+                break
+        for peer in answered.values():
+            ack = peer.receiver.ack(busy or peer.failure or peer.too_new)
+            peer.failure = None
+            try_send(self._socket, [peer.address, pack_message(ack)])
+
+    def _take(self, data: memoryview, busy: str | None) -> _Peer | None:
+        message, payload = read_message(data)
+        self._tally.link_bytes += len(data)
+        if not isinstance(message, Chunk | Probe):
+            raise MessageError("only a ground sends this message: check the endpoints")
+        if message.session not in self._peers:
+            if isinstance(message, Chunk):
+                return None
+            if len(self._peers) >= _MOST_SESSIONS:
+                raise MessageError(f"{_MOST_SESSIONS} uplinks are connected: use a second ground")
+            self._peers[message.session] = _Peer(Receiver(message))
+            log.info("uplink %r has connected", message.name)
+        peer = self._peers[message.session]
+        if isinstance(message, Probe) or not (busy or peer.failure or peer.too_new):
+            self._receive(peer, message, payload)
+        return peer
+
+    def _receive(self, peer: _Peer, message: Chunk | Probe, payload: bytes) -> None:
+        receiver = peer.receiver
+        try:
+            items = receiver.receive(message, payload)
+        except TooNewError as error:
+            peer.too_new = f"the ground cannot read what the uplink sends, because {error}"
+            receiver.restart()
+            return
+        for item in items:
+            damaged, failure = self._store(item)
+            receiver.damaged += damaged
+            if failure:
+                peer.failure = failure
+                receiver.restart()
+                return
+        receiver.settle()

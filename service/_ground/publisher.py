@@ -1,0 +1,177 @@
+"""Sends decoded samples to each subscriber at its own pace, and never waits for one."""
+
+import json
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from uuid import uuid4
+
+import zmq
+from pydantic import ValidationError
+
+from ...codec import FormatError
+from ...codec.internal import Bytes, decode_frame
+from .._common.errors import explain
+from .._common.sockets import Socket, waiting
+from .._protocol.ingest_messages import refusal
+from .._protocol.publish_messages import Extent, Slice, Subscribe
+from .._protocol.span_parser import Parcel
+
+log = logging.getLogger(__name__)
+
+_TURN_SECONDS = 0.05
+_MOST_SUBSCRIBERS = 256
+# What a queued frame costs beyond its bytes.
+_FRAME_OVERHEAD = 1024
+
+
+@dataclass
+class _Reader:
+    streams: frozenset[str] | None
+    spans: deque[tuple[Parcel, Extent]] = field(default_factory=deque)
+    size: int = 0
+    slices: Iterator[list[Bytes]] = field(default_factory=lambda: iter(()))
+    unsent: list[Bytes] | None = None
+    dropped: dict[str, Extent] = field(default_factory=dict)
+
+    def drop_oldest(self) -> None:
+        _, extent = self.pop()
+        notice = self.dropped.setdefault(extent.stream, extent.model_copy(update={"samples": 0}))
+        notice.samples += extent.samples
+
+    def pop(self) -> tuple[Parcel, Extent]:
+        self.size -= _size(self.spans[0][0])
+        return self.spans.popleft()
+
+
+class Publisher:
+    """Spans wait compressed, and are decoded a frame at a time as the socket takes them.
+
+    A full queue loses its oldest span, and the subscriber is told.
+    """
+
+    def __init__(self, socket: Socket, queue_size: int, refuse: Callable[[str], None]) -> None:
+        self._socket = socket
+        self._queue_size = queue_size
+        self._refuse = refuse
+        self._id = uuid4().hex
+        self._readers: dict[bytes, _Reader] = {}
+        self._offered: Counter[str] = Counter()
+
+    @property
+    def has_more(self) -> bool:
+        return any(reader.unsent or reader.spans for reader in self._readers.values())
+
+    def offer(self, parcel: Parcel) -> None:
+        name = parcel.stream.name
+        extent = Extent(
+            todpack=1,
+            type="missed",
+            publisher=self._id,
+            offered=self._offered[name],
+            stream=name,
+            run=parcel.stream.run,
+            position=parcel.position,
+            samples=parcel.stop - parcel.position,
+        )
+        self._offered[name] += extent.samples
+        for reader in self._readers.values():
+            if reader.streams is None or name in reader.streams:
+                reader.spans.append((parcel, extent))
+                reader.size += _size(parcel)
+                while reader.size > self._queue_size and len(reader.spans) > 1:
+                    reader.drop_oldest()
+
+    def step(self) -> bool:
+        """Send for a moment. Returns whether more could go at once."""
+        for address, request, *_ in waiting(self._socket):
+            self._subscribe(bytes(address), bytes(request))
+        deadline = time.monotonic() + _TURN_SECONDS
+        while sum(self._send_next(*item) for item in list(self._readers.items())):
+            if time.monotonic() > deadline:
+                return True
+        return False
+
+    def _subscribe(self, address: bytes, request: bytes) -> None:
+        try:
+            streams = Subscribe.model_validate_json(request).streams
+        except ValidationError as error:
+            self._turn_away(address, f"this socket takes only subscriptions ({explain(error)})")
+            return
+        if address not in self._readers:
+            # Only a send shows that a subscriber has gone.
+            for known in list(self._readers):
+                self._send(known, [b""])
+            if len(self._readers) >= _MOST_SUBSCRIBERS:
+                self._turn_away(
+                    address, f"{_MOST_SUBSCRIBERS} subscribers are connected: close some"
+                )
+                return
+        self._readers.setdefault(address, _Reader(streams)).streams = streams
+        self._send(address, [request])
+
+    def _turn_away(self, address: bytes, reason: str) -> None:
+        self._refuse(reason)
+        self._send(address, [refusal(reason)])
+
+    def _send_next(self, address: bytes, reader: _Reader) -> bool:
+        if reader.unsent is None:
+            reader.unsent = next(reader.slices, None)
+        if reader.unsent is None and reader.dropped:
+            reader.unsent = [_json(reader.dropped.popitem()[1])]
+        if reader.unsent is None:
+            if not reader.spans:
+                return False
+            reader.slices = _slices(*reader.pop())
+            return True
+        if sent := self._send(address, reader.unsent):
+            reader.unsent = None
+        return sent
+
+    def _send(self, address: bytes, parts: list[Bytes]) -> bool:
+        try:
+            self._socket.send_multipart([address, *parts], zmq.NOBLOCK, copy=False)
+        except zmq.Again:
+            return False
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            self._readers.pop(address, None)
+            return False
+        return True
+
+
+def _slices(parcel: Parcel, extent: Extent) -> Iterator[list[Bytes]]:
+    stream = parcel.stream
+    for index, (header, record) in enumerate(parcel.frames):
+        try:
+            rows = decode_frame(record)
+        except FormatError as error:
+            log.error("cannot publish stream %r at %d: %s", stream.name, parcel.position, error)
+            yield [_json(extent)]
+            return
+        names = tuple(stream.channels) if header.is_channel else stream.labels
+        about = Slice(
+            **extent.model_dump(exclude={"type"}),
+            type="slice",
+            rate=stream.rate,
+            start=stream.start,
+            index=index,
+            slices=len(parcel.frames),
+            is_channel=header.is_channel,
+            first=header.first,
+            names=list(names[header.first : header.first + header.count]),
+            dtype=rows.dtype.str,
+        )
+        yield [_json(about), rows.ravel().view("u1").data, b"" if index else stream.to_record()]
+
+
+def _json(message: Extent) -> bytes:
+    # Unlike pydantic, json can write any name that a stream may hold.
+    return json.dumps(message.model_dump()).encode()
+
+
+def _size(parcel: Parcel) -> int:
+    return sum(len(record) + _FRAME_OVERHEAD for _, record in parcel.frames)

@@ -1,0 +1,75 @@
+"""The files of one run. They are the only record of what the ground has, so none can be stale."""
+
+import hashlib
+import re
+from bisect import bisect_left, bisect_right, insort
+from pathlib import Path
+
+from .archive_file import Volume, survey
+
+_SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
+_REMEMBERED_STOPS = 256
+
+
+def folder_name(stream: str) -> str:
+    """The stream's name if that is a harmless file name, or else a stand-in that is."""
+    if _SAFE_NAME.fullmatch(stream):
+        return stream
+    digest = hashlib.sha256(stream.encode(errors="surrogatepass")).hexdigest()[:12]
+    return re.sub(r"[^0-9A-Za-z]+", "_", stream)[:60] + f"={digest}"
+
+
+class Shelf:
+    """A file lacks nothing from the position in its name to its last span, but producer's gaps.
+
+    A damaged span has a file to itself, which counts as absent so that a sound copy replaces it.
+    """
+
+    def __init__(self, archive: Path, stream: str, run: str) -> None:
+        self.folder = archive / folder_name(stream) / run
+        self.volume: Volume | None = None
+        self._run = run
+        self._stops: dict[int, int] = {}
+        pattern = re.compile(re.escape(run) + r"-(\d{19})\.tpk", re.ASCII)
+        names = (path.name for path in self.folder.glob("*.tpk"))
+        self._starts = sorted(int(match[1]) for match in map(pattern.fullmatch, names) if match)
+
+    def path(self, position: int, partial: bool = False) -> Path:
+        return self.folder / f"{self._run}-{position:019}{'.partial' * partial}.tpk"
+
+    def open(self, position: int, volume: Volume) -> None:
+        if position not in self._starts:
+            insort(self._starts, position)
+        self._stops.pop(position, None)
+        self.volume = volume
+
+    def close(self) -> None:
+        if self.volume:
+            self._stops[int(self.volume.path.stem[-19:])] = self.volume.stop
+        self.volume = None
+
+    def held(self, position: int, stop: int) -> int:
+        """How many of these positions the files cover."""
+        covered = 0
+        for index in range(max(0, bisect_right(self._starts, position) - 1), len(self._starts)):
+            if (start := self._starts[index]) >= stop:
+                break
+            covered += max(0, min(stop, self._stop(start)) - max(position, start))
+        return covered
+
+    def has_hole_before(self, position: int) -> bool:
+        """Whether an earlier file stops short of this position, and no damaged span follows it."""
+        index = bisect_left(self._starts, position)
+        reach = self._stop(self._starts[index - 1]) if index else position
+        return reach < position and not self.path(reach, partial=True).exists()
+
+    def _stop(self, start: int) -> int:
+        path = self.path(start)
+        if self.volume and self.volume.path == path:
+            return self.volume.stop
+        if start not in self._stops:
+            if len(self._stops) > _REMEMBERED_STOPS:
+                self._stops.clear()
+            # Finished files may be moved away at any time.
+            self._stops[start] = survey(path).stop if path.exists() else start
+        return self._stops[start]

@@ -1,0 +1,1 @@
+"""The daemon at the telescope: it journals, compresses and sends."""

@@ -1,0 +1,177 @@
+"""The daemon at the telescope: producers in, spool, ground out."""
+
+import logging
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+
+import zmq
+
+from ...codec import warm_up
+from .._common.sockets import Listener, try_send, waiting
+from .._daemon.base import Daemon
+from .._daemon.config import UplinkConfig
+from .._daemon.status import Status
+from .._protocol.ingest_messages import MAX_MESSAGE_SIZE, to_json
+from .._protocol.ingest_server import Intake
+from .compressor import Packer
+from .link_socket import Transmitter, connect
+from .pickup import Pickup
+from .spool import Spool
+
+log = logging.getLogger(__name__)
+
+# ZeroMQ hangs up on a larger part without a word, so refusals need room above the real limit.
+_LARGEST_PART = 512 << 20
+_PACK_SECONDS = 0.02
+_RETRY_SECONDS = 1.0
+_LAST_DELIVERY_SECONDS = 5.0
+
+
+class Uplink(Daemon):
+    def __init__(self, config: UplinkConfig) -> None:
+        super().__init__("uplink", config.spool, config)
+        self.config = config
+        self._link: Transmitter | None = None
+        self._pickup: Pickup | None = None
+        self._failures: dict[str, tuple[float, str]] = {}
+        self._has_work = False
+        self._refused_keys = 0
+
+    def listen(self) -> None:
+        config = self.config
+        self._ingest = Listener(
+            *(zmq.ROUTER, config.ingest, config.key, config.allow, config.insecure),
+            rcvhwm=8,
+            maxmsgsize=_LARGEST_PART,
+            router_handover=1,
+        )
+        self.resources.callback(self._ingest.close)
+        if config.ground:
+            self._connection = connect(config, config.ground)
+            self.resources.callback(self._connection.close)
+
+    def start(self) -> None:
+        config = self.config
+        spool = self._spool = Spool(config.spool, config.spool_limit, config.segment_size)
+        self._intake = Intake(spool.journal.recall)
+        settings_for = lru_cache(1024)(config.settings_for)
+        self._packer = Packer(
+            spool, settings_for, self.tally, config.flush_after, config.max_hold, config.threads
+        )
+        warm_up()
+        if config.pickup:
+            self._pickup = Pickup(spool, config.pickup, config.marker, config.pickup_after)
+        else:
+            name = config.name or f"{platform.node()}-{spool.id}"
+            self._link = Transmitter(self._connection, spool.outbox, config, name)
+        log.info(
+            "from %s to %s as %s, with %d bytes in the spool",
+            *(config.ingest, config.ground or config.pickup),
+            *(config.settings_for("").label, spool.size),
+        )
+
+    def step(self) -> None:
+        # Producers wait while the codec is behind, which keeps the journal short.
+        listening = not self._packer.is_behind or "pack" in self._failures
+        poller = zmq.Poller()
+        poller.register(self._ingest.socket, zmq.POLLIN * listening)
+        if self._link:
+            poller.register(self._link.connection.socket, zmq.POLLIN)
+        poller.poll(0 if self._has_work else 5 if self._link and self._link.has_more else 50)
+        self._has_work = False
+        if listening:
+            self._take_in()
+        if self._may("pack"):
+            with self._guard("pack"):
+                self._has_work = self._packer.work(_PACK_SECONDS, flush="full" in self.alarms)
+        self._deliver(flush="full" in self.alarms)
+
+    def finish(self) -> None:
+        with self._guard("pack"):
+            self._packer.work(float("inf"), flush=True)
+        outbox, deadline = self._spool.outbox, time.monotonic() + _LAST_DELIVERY_SECONDS
+        while outbox.delivered < outbox.end and time.monotonic() < deadline:
+            self._deliver(flush=True)
+            if self._failures or (self._link and not self._link.is_up):
+                break
+            time.sleep(0.005)
+        with self._guard("save the state"):
+            self._spool.save()
+        log.info("%d bytes stay in the spool", self._spool.size)
+
+    def describe(self, status: Status) -> None:
+        spool, link = self._spool, self._link
+        status.link = "files" if not link else "up" if link.is_up else "down"
+        status.backlog_bytes = spool.outbox.end - spool.outbox.delivered
+        status.backlog_seconds, status.journal_bytes = spool.age, spool.journal.size
+        status.free_bytes, status.damaged = self._room(), link.damaged if link else 0
+        stale = f"data has waited {spool.age / 3600:.1f} hours: check the link and the ground"
+        self.alarm("stale", stale if spool.age > self.config.stale_after else None)
+        there = f"the ground has set aside damaged data from {spool.folder}: check its disk"
+        self.alarm("damaged", self.damage_alarm(spool.aside) or (there if status.damaged else None))
+        if link:
+            busy, rejection = link.sender.busy, link.rejection
+            self.alarm("ground", busy and f"the ground takes no data, because {busy!r}")
+            self.alarm("rejected", rejection and f"the ground turns us away, because {rejection}")
+        if count := self._ingest.refused_keys - self._refused_keys:
+            self._refused_keys += count
+            self.refuse("a producer's key is not allowed: add it to --allow, if it is ours", count)
+
+    def _room(self) -> int:
+        room, reason = self._spool.room()
+        self.alarm("full", reason if room <= 0 else None)
+        return max(0, room)
+
+    def _take_in(self) -> None:
+        intake, journal, socket = self._intake, self._spool.journal, self._ingest.socket
+        if not socket.poll(0):
+            return
+        room = self._room() if self._may("store") and "pack" not in self._failures else 0
+        for sender, *parts in waiting(socket):
+            intake.receive(bytes(sender), parts, has_room=room > 0)
+            if 0 < min(room, MAX_MESSAGE_SIZE) <= intake.size:
+                break
+        stored = 0
+        with self._guard("store", attempted=room > 0):
+            for batch in intake.batches:
+                journal.store(batch)
+                self.tally.samples += batch.samples * batch.stream.detectors
+                stored += 1
+        for session in intake.closed:
+            journal.end(session)
+        busy = None
+        if not room or stored < len(intake.batches):
+            busy = self.alarms.get("full") or self.alarms.get("disk")
+        for producer, reply in intake.settle(stored, busy):
+            if reply.reason:
+                self.refuse(reply.reason)
+            try_send(socket, [producer, to_json(reply)])
+
+    def _deliver(self, flush: bool) -> None:
+        if not self._may("deliver"):
+            return
+        with self._guard("deliver"):
+            if self._link:
+                self.tally.link_bytes += self._link.step(list(self.alarms))
+            elif self._pickup and (size := self._pickup.export(flush)):
+                self.tally.link_bytes += size
+                self._has_work = True
+
+    def _may(self, task: str) -> bool:
+        return task not in self._failures or time.monotonic() > self._failures[task][0]
+
+    @contextmanager
+    def _guard(self, task: str, attempted: bool = True) -> Iterator[None]:
+        """A failing disk raises an alarm, and the task is tried again a little later."""
+        try:
+            yield
+        except OSError as error:
+            reason = f"cannot {task} ({error}): check the disk and the folder's permissions"
+            self._failures[task] = (time.monotonic() + _RETRY_SECONDS, reason)
+        else:
+            if attempted:
+                self._failures.pop(task, None)
+        self.alarm("disk", next((reason for _, reason in self._failures.values()), None))

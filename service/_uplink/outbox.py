@@ -1,0 +1,173 @@
+"""The second half of the spool: compressed spans, in order, until the ground has them."""
+
+import errno
+import logging
+import os
+import re
+import time
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...codec.internal import Bytes
+from ...formats.internal import append, make_folder, sync
+
+log = logging.getLogger(__name__)
+
+_SEGMENT_NAME = re.compile(r"(\d{12})-(0|[1-9]\d{0,11})\.tpk", re.ASCII)
+
+
+def list_segments(folder: Path) -> list[tuple[int, int]]:
+    """The number and the time of creation of each, in order."""
+    matches = (_SEGMENT_NAME.fullmatch(path.name) for path in folder.glob("*.tpk"))
+    return sorted((int(match[1]), int(match[2])) for match in matches if match)
+
+
+@dataclass(slots=True)
+class Segment:
+    """A file of the outbox, which holds its bytes from offset `start` on."""
+
+    number: int
+    created: int
+    start: int
+    size: int = 0
+    unreadable: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.number:012}-{self.created}.tpk"
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size
+
+
+class Outbox:
+    """A log of bytes in segment files. Offsets count from the oldest file there at start-up.
+
+    `head` and `tail` are (segment number, offset in it): how far the log is complete, and how far
+    it is delivered. Bytes beyond the head are not read, and are cut off at start-up: the journal
+    still has their samples.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        aside: Path,
+        segment_size: int,
+        head: tuple[int, int],
+        tail: tuple[int, int],
+    ) -> None:
+        self.folder = make_folder(folder)
+        self.segments: deque[Segment] = deque()
+        self.head = head
+        self.end = self.delivered = 0
+        self._aside = aside
+        self._segment_size = segment_size
+        self._growing: Segment | None = None
+        self._written = 0
+        for number, created in list_segments(folder):
+            self._take_up(Segment(number, created, self.end))
+        if (
+            self.segments
+            and self.segments[0].number == tail[0]
+            and tail[1] <= self.segments[0].size
+        ):
+            self.delivered = tail[1]
+
+    @property
+    def size(self) -> int:
+        return self.end - self.segments[0].start if self.segments else 0
+
+    @property
+    def tail(self) -> tuple[int, int]:
+        if not self.segments:
+            return self.head
+        return self.segments[0].number, self.delivered - self.segments[0].start
+
+    def write(self, record: Bytes) -> None:
+        if self._growing is None:
+            segment = Segment(self.head[0] + 1, max(0, int(time.time())), self.end)
+            (self.folder / segment.name).touch()
+            self._growing = segment
+        size = self._growing.size + self._written
+        append(self.folder / self._growing.name, size, [record], durable=False)
+        self._written += len(record)
+
+    def sync(self) -> tuple[int, int]:
+        """Put what was written on disk. Save the head that this returns, then `commit`."""
+        assert self._growing
+        sync(self.folder / self._growing.name)
+        if not self._growing.size:
+            sync(self.folder)
+        return self._growing.number, self._growing.size + self._written
+
+    def commit(self) -> None:
+        segment = self._growing
+        assert segment
+        if not segment.size:
+            self.segments.append(segment)
+        segment.size += self._written
+        self.head, self.end, self._written = (segment.number, segment.size), segment.stop, 0
+        if segment.size >= self._segment_size:
+            self._growing = None
+
+    def roll_back(self) -> None:
+        """Drop what was written since the last commit."""
+        self._written = 0
+        if self._growing:
+            with suppress(OSError):
+                os.truncate(self.folder / self._growing.name, self._growing.size)
+
+    def is_closed(self, segment: Segment) -> bool:
+        return segment is not self._growing
+
+    def close_segment(self) -> None:
+        if self._growing and self._growing.size and not self._written:
+            self._growing = None
+
+    def read(self, offset: int, most: int) -> bytes:
+        """At least one byte from `offset` on. What the disk cannot give comes as zeros."""
+        segment = next(segment for segment in self.segments if offset < segment.stop)
+        size = min(most, segment.stop - offset)
+        try:
+            with (self.folder / segment.name).open("rb", buffering=0) as file:
+                data = os.pread(file.fileno(), size, offset - segment.start)
+        except OSError as error:
+            if error.errno not in (errno.EIO, errno.ENOENT):
+                raise
+            data = b""
+        if len(data) < size and not segment.unreadable:
+            log.error("cannot read all of %s: what follows it is sent on", segment.name)
+            segment.unreadable = True
+        return data.ljust(size, b"\0")
+
+    def free(self, delivered: int) -> None:
+        self.delivered = max(self.delivered, delivered)
+        if self.delivered == self.end:
+            self.close_segment()
+        while self.segments and self.segments[0].stop <= self.delivered:
+            segment = self.segments[0]
+            if not self.is_closed(segment):
+                break
+            path = self.folder / segment.name
+            if segment.unreadable and path.exists():
+                path.replace(make_folder(self._aside) / segment.name)
+            path.unlink(missing_ok=True)
+            self.segments.popleft()
+
+    def _take_up(self, segment: Segment) -> None:
+        path = self.folder / segment.name
+        segment.size = path.stat().st_size
+        if segment.number > self.head[0] or not segment.size:
+            path.unlink()
+            sync(self.folder)
+            return
+        if segment.number == self.head[0] and segment.size > self.head[1]:
+            log.warning("cut the torn tail off %s", path)
+            segment.size = self.head[1]
+            os.truncate(path, segment.size)
+            sync(path)
+        self.segments.append(segment)
+        self.end = segment.stop

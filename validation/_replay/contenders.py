@@ -1,0 +1,152 @@
+"""The contenders of a replay. Each takes a recording piece by piece and gives it back decoded."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, replace
+from time import perf_counter
+
+import numpy as np
+
+from ... import codec
+from ...codec import Block, Settings
+from ...codec.internal import Array
+from .._measures import Floats, median_and_p95, noise_increase
+from .._peers import LOSSLESS, LOSSY, Grid, Match, Peer, at_equal_noise, bridged
+from .gain import Gain, Probe
+from .round_trip import PIECE_VALUES, RoundTrip, Spent
+
+_TUNING_VALUES = 1 << 18
+_EXCERPT_SAMPLES = 4096
+
+
+class Trial(ABC):
+    def __init__(self, name: str, *, is_exact: bool, matched_to: str | None = None) -> None:
+        self.name, self.is_exact, self.matched_to = name, is_exact, matched_to
+        self.spent = Spent()
+        self.gain = Gain()
+
+    @abstractmethod
+    def run(self, piece: Block, white: Floats) -> Array:
+        """The piece as it would arrive. `white` is each detector's level as far as it is known."""
+
+    @abstractmethod
+    def probe(self, probe: Probe) -> None:
+        """Add to `gain`. The probe's bytes and time do not count."""
+
+
+class SettingTrial(Trial):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings.label, is_exact=settings.lossless)
+        self.settings = settings
+        self._round_trip = RoundTrip(settings, self.spent)
+
+    def run(self, piece: Block, white: Floats) -> Array:
+        return self._round_trip(piece)
+
+    def probe(self, probe: Probe) -> None:
+        self.gain += probe.measure(self.once(probe.tod))
+
+    def once(self, tod: Array) -> Array:
+        return codec.decompress(codec.compress(tod, **asdict(self.settings)))
+
+
+class ExactPeerTrial(Trial):
+    def __init__(self, peer: Peer) -> None:
+        super().__init__(peer.name, is_exact=True)
+        self._peer = peer
+        self._variant: str | None = None
+
+    def run(self, piece: Block, white: Floats) -> Array:
+        if self._variant is None:
+            sample = piece.data[excerpt(np.ones(len(white), bool), _TUNING_VALUES)]
+            self._variant = self._peer.smallest_variant(sample, None)
+        return _timed(self.spent, self._peer, piece.data, None, self._variant)
+
+    def probe(self, probe: Probe) -> None:
+        decoded = self._peer.compress(probe.tod, None, self._variant).unpack()
+        self.gain += probe.measure(decoded)
+
+
+class LossyPeerTrial(Trial):
+    """A peer tuned, on the first live samples, to the noise that `reference` adds to them.
+
+    Dead detectors and the places of NaN and infinities cost it nothing.
+    """
+
+    def __init__(self, peer: Peer, reference: SettingTrial) -> None:
+        super().__init__(peer.name, is_exact=False, matched_to=reference.name)
+        self._peer, self._reference = peer, reference
+        self._match: Match | None = None
+        self._noise = 0.0
+
+    def run(self, piece: Block, white: Floats) -> Array:
+        tod, live = piece.data, white > 0
+        decoded = tod.astype(np.float32 if tod.dtype == np.float32 else np.float64)
+        if self._match is None and live.any():
+            self._tune(tod, white)
+        if self._match is None:
+            live[:] = False
+        rows = np.flatnonzero(live)
+        for slab in np.array_split(rows, 1 + rows.size * tod.shape[1] // (2 * PIECE_VALUES)):
+            if slab.size:
+                decoded[slab] = self._lossy(tod[slab], white[slab], self.spent)
+        # Without a white level there is no step, so what is not constant has to go exactly.
+        others = tod[~live]
+        others = others[np.fmax.reduce(others, axis=1) > np.fmin.reduce(others, axis=1)]
+        if others.size:
+            _timed(self.spent, LOSSLESS["zstandard"], others, None, "shuffled")
+        return decoded
+
+    def probe(self, probe: Probe) -> None:
+        if self._match:
+            self.gain += probe.measure(self._lossy(probe.tod, probe.white, Spent()))
+
+    def _tune(self, tod: Array, white: Floats) -> None:
+        band = self._reference.settings.band
+        wide = tod[excerpt(white > 0, PIECE_VALUES)]
+        self._noise = median_and_p95(noise_increase(wide, self._reference.once(wide), band))[0]
+        if self._noise == 0:
+            raise codec.InputError(f"{self.matched_to} adds no noise here, so none can be matched")
+        if np.isfinite(self._noise):
+            rows, columns = excerpt(white > 0, _TUNING_VALUES)
+            sample = bridged(tod[rows, columns])
+            self._match = at_equal_noise(self._peer, sample, self._noise, white=white[rows])
+
+    def _lossy(self, tod: Array, white: Floats, spent: Spent) -> Array:
+        assert self._match
+        finite = bridged(tod)
+        grid = Grid.for_noise(finite, white, self._noise)
+        grid = replace(grid, step=grid.step * self._match.stretch)
+        decoded = _timed(spent, self._peer, finite, grid, self._match.variant)
+        return decoded if finite is tod else np.where(np.isfinite(tod), decoded, tod)
+
+
+def peer_trials(ours: list[SettingTrial]) -> list[Trial]:
+    """The installed peers: lossless, then at the noise of one fixed-rate setting and one budget."""
+    fixed = [trial for trial in ours if trial.settings.bits]
+    fixed.sort(key=lambda trial: (trial.settings.plain, abs((trial.settings.bits or 0) - 3)))
+    budgets = [trial for trial in ours if trial.settings.max_noise]
+    budgets.sort(key=lambda trial: abs(np.log((trial.settings.max_noise or 0) / 0.01)))
+    exact: list[Trial] = [ExactPeerTrial(peer) for peer in LOSSLESS.values() if peer.installed]
+    return exact + [
+        LossyPeerTrial(peer, reference)
+        for reference in fixed[:1] + budgets[:1]
+        for peer in LOSSY.values()
+        if peer.installed
+    ]
+
+
+def excerpt(live: Array, values: int) -> tuple[Array, slice]:
+    """The first live rows and first columns, of about this many values together."""
+    rows = np.flatnonzero(live)[: values // _EXCERPT_SAMPLES]
+    return rows, slice(values // max(len(rows), 1))
+
+
+def _timed(spent: Spent, peer: Peer, tod: Array, grid: Grid | None, variant: str) -> Array:
+    start = perf_counter()
+    packed = peer.compress(tod, grid, variant)
+    middle = perf_counter()
+    decoded = packed.unpack()
+    spent.decode_seconds += perf_counter() - middle
+    spent.encode_seconds += middle - start
+    spent.size += packed.size
+    return decoded

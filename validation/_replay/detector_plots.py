@@ -1,0 +1,113 @@
+"""A second look at single detectors: their timestreams and spectra before and after a codec."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import signal
+
+from ...codec import Settings
+from ...codec.internal import Array
+from .._measures import Floats, difference
+from .._report import COLOURS
+from .results import Detector
+from .round_trip import RoundTrip, Spent, pieces
+from .run import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN, _CLOSE_UP = 8192, 150
+_SEGMENTS = (64, 4096)
+_ORIGINAL, _DECODED, _ERROR = COLOURS[6], COLOURS[5], COLOURS[1]
+
+
+class Portrait:
+    """Keeps the stretch around a detector's largest error, and its spectra over the whole file.
+
+    Everything is in units of the white level.
+    """
+
+    def __init__(self, detector: Detector, rate: float | None, samples: int) -> None:
+        self.detector, self._rate = detector, rate
+        self._segment = max(samples // 8, _SEGMENTS[0])
+        self._power = np.zeros((3, 0))
+        self._segments = 0
+        self._peak = -1.0
+        self._stretch = np.empty((3, 0))
+        self._first = self._seen = 0
+
+    def add(self, original: Array, decoded: Array) -> None:
+        with np.errstate(all="ignore"):
+            lines = np.stack([original, decoded, difference(original, decoded)], dtype=np.float64)
+            lines /= self.detector.white_level
+            lines[2, ~np.isfinite(original)] = np.nan
+            self._add_spectra(lines)
+        sizes = np.nan_to_num(np.abs(lines[2]), nan=-1)
+        if sizes.max() > self._peak:
+            self._peak = float(sizes.max())
+            start = max(0, min(int(sizes.argmax()) - _SHOWN // 2, len(sizes) - _SHOWN))
+            self._stretch, self._first = lines[:, start : start + _SHOWN].copy(), self._seen + start
+        self._seen += len(original)
+
+    def _add_spectra(self, lines: Floats) -> None:
+        if not self._power.size and lines.shape[1] >= _SEGMENTS[0]:
+            # Segments cannot span a gap, so scans that are short need short ones.
+            self._segment = 2 ** int(np.log2(min(self._segment, lines.shape[1], _SEGMENTS[1])))
+            self._power = np.zeros((3, self._segment // 2 + 1))
+        if lines.shape[1] < self._segment:
+            return
+        segments = np.lib.stride_tricks.sliding_window_view(lines, self._segment, axis=1)
+        segments = segments[:, :: self._segment // 2]
+        segments = segments[:, (np.abs(segments) < 1e100).all(axis=(0, 2))]
+        if segments.size:
+            power = signal.periodogram(segments, window="hann", detrend="linear")[1]
+            self._power += power.sum(axis=1) / 2
+            self._segments += segments.shape[1]
+
+    def paint(self, figure: "Figure") -> None:
+        axes = figure.subplot_mosaic("ACS;BDS", width_ratios=(3, 2, 3))
+        lines = np.where(np.abs(self._stretch) < 1e100, self._stretch, np.nan)
+        known = lines[0, np.isfinite(lines[0])]
+        lines[:2] -= np.median(known) if known.size else 0
+        time = (self._first + np.arange(lines.shape[1])) / (self._rate or 1)
+        peak = int(np.nan_to_num(np.abs(lines[2])).argmax()) if lines.size else 0
+        close = slice(max(0, peak - _CLOSE_UP // 2), peak + _CLOSE_UP // 2)
+        for top, bottom, part, width in (("A", "B", slice(None), 0.5), ("C", "D", close, 1.0)):
+            original, decoded, error = lines[:, part]
+            axes[top].plot(time[part], original, color=_ORIGINAL, lw=2 * width)
+            axes[top].plot(time[part], decoded, color=_DECODED, lw=width)
+            axes[bottom].plot(time[part], error, color=_ERROR, lw=width)
+            axes[bottom].sharex(axes[top])
+            axes[bottom].locator_params(axis="x", nbins=5)
+            axes[bottom].set_xlabel("seconds of data" if self._rate else "sample")
+            axes[top].tick_params(labelbottom=False)
+        axes["A"].set(title="Timestream, less its median", ylabel="white levels")
+        axes["B"].set(title="Error: decoded − original", ylabel="white levels")
+        axes["C"].set(title="Around the largest error")
+        frequency = np.fft.rfftfreq(self._segment, 1 / (self._rate or 1))
+        styles = (("original", _ORIGINAL, 1.8), ("decoded", _DECODED, 0.7), ("error", _ERROR, 0.7))
+        for power, (label, colour, width) in zip(self._power, styles, strict=True):
+            if power[1:-1].any():
+                mean = power[1:-1] / self._segments
+                axes["S"].loglog(frequency[1:-1], mean, color=colour, lw=width, label=label)
+                axes["S"].legend()
+        unit = "Hz" if self._rate else "cycles a sample"
+        axes["S"].set(title="Spectra of the whole file", xlabel=unit, ylabel="power / white level²")
+        axes["S"].grid()
+
+
+def portray(
+    plan: Plan, settings: Settings, detectors: list[Detector], samples: int
+) -> list[Portrait]:
+    """Replay the file of these detectors again, with one setting."""
+    round_trip = RoundTrip(settings, Spent())
+    with plan.open(Path(detectors[0].file)) as recording:
+        portraits = [Portrait(detector, recording.stream.rate, samples) for detector in detectors]
+        for piece in pieces(recording, plan.side_channels):
+            decoded = round_trip(piece)
+            for portrait in portraits:
+                if portrait.detector.name in piece.names:
+                    row = piece.names.index(portrait.detector.name)
+                    portrait.add(piece.data[row], decoded[row])
+    return portraits

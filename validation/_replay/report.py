@@ -1,0 +1,95 @@
+"""A replay as one HTML page."""
+
+from functools import partial
+from heapq import nlargest
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...codec import Settings
+from .._report import COLOURS, draw, render
+from .detector_plots import portray
+from .results import Cost, Figures, FileOutcome, Outcome
+from .run import Plan
+from .summary import COLUMNS, Summary, cells, noise_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PORTRAYED_FILES = 4
+_FAMILIES = {"default": ("o-", 0), "budget": ("s-", 2), "plain": ("^:", 6)}
+_PEER_MARKS = {"flacarray": ("x", 1), "pcodec": ("+", 3), "SZ3": ("1", 4), "zfp": ("2", 5)}
+
+
+def replay_page(plan: Plan, summary: Summary) -> str:
+    featured = _featured(plan, summary)
+    rows = summary.total.figures(summary.detectors)
+    cost = _cost(summary.total, featured)
+    lossy = bool((cost.increases > 0).any())
+    return render(
+        "_replay.html",
+        title="todpack replay",
+        summary=summary,
+        featured=next(row for row in rows if row.codec == featured.label),
+        band=featured.band,
+        trade_off=draw(partial(_paint_trade_off, rows, cost), (10, 3.8)) if lossy else None,
+        portraits=_portraits(plan, summary, featured),
+        row_of=lambda file: file.figures(summary.detectors)[plan.settings.index(featured)],
+        columns=COLUMNS,
+        cells=cells,
+        noise_text=noise_text,
+    )
+
+
+def _featured(plan: Plan, summary: Summary) -> Settings:
+    """The setting to look at closely: the quota's choice, else the default, else the first."""
+    best = summary.verdict and summary.verdict.best
+    preferred = [best.codec if best else None, Settings().label]
+    by_label = {settings.label: settings for settings in plan.settings}
+    return next((by_label[label] for label in preferred if label in by_label), plan.settings[0])
+
+
+def _cost(outcome: Outcome, settings: Settings) -> Cost:
+    return next(cost for cost in outcome.costs if cost.name == settings.label)
+
+
+def _portraits(plan: Plan, summary: Summary, settings: Settings) -> list[dict[str, Any]]:
+    def harm(file: FileOutcome) -> float:
+        return max((d.noise_increase for d in _cost(file, settings).worst), default=0.0)
+
+    shown = []
+    for file in nlargest(_PORTRAYED_FILES, summary.files, key=harm):
+        cost = _cost(file, settings)
+        worst = [detector for detector in cost.worst if detector.white_level > 0][:1]
+        roles = dict.fromkeys(worst, "worst")
+        if cost.typical:
+            roles.setdefault(cost.typical, "median")
+        for portrait in portray(plan, settings, list(roles), file.samples) if roles else []:
+            detector, image = portrait.detector, draw(portrait.paint, (10, 3.8))
+            shown.append({"detector": detector, "role": roles[detector], "image": image})
+    return shown
+
+
+def _paint_trade_off(rows: list[Figures], featured: Cost, figure: "Figure") -> None:
+    curve, spread = figure.subplots(1, 2, width_ratios=(3, 2))
+    for name, (style, colour) in (_FAMILIES | _PEER_MARKS).items():
+        points = sorted(
+            (100 * row.noise_increase_median, row.bits_per_sample)
+            for row in rows
+            if row.codec.split("-")[0] == name and 0 < row.noise_increase_median < 1e30
+        )
+        if points:
+            curve.semilogx(*zip(*points, strict=True), style, color=COLOURS[colour], label=name)
+    curve.set(title="Size against noise", xlabel="median noise increase, %", ylabel="bits a sample")
+    curve.xaxis.set_major_formatter("{x:g}")
+    low, high = curve.get_xlim()
+    curve.xaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+    if curve.lines:
+        figure.legend(loc="outside upper left", ncols=len(curve.lines))
+    curve.grid()
+    increases = featured.increases[np.isfinite(featured.increases)].astype(np.float64)
+    ranked = np.percentile(increases, np.linspace(0, 100, 501)) if increases.size else increases
+    spread.plot(np.linspace(0, 100, len(ranked)), 100 * ranked)
+    spread.set(title=f"Every detector at {featured.name}", xlabel="percentile of live detectors")
+    spread.set(ylabel="noise increase, %", ylim=(0, None))
+    spread.grid()

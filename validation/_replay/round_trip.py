@@ -1,0 +1,80 @@
+"""A recording in pieces of bounded size, and its round trip through a codec."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from ...codec import Block, Settings, Stream
+from ...codec.internal import Array, Grammar, SpanCutter, Writer, decode_spans, default_span
+from ...formats import Recording
+from ...formats.internal import with_times_only
+
+PIECE_VALUES = 1 << 22
+
+
+def pieces(recording: Recording, side_channels: bool) -> Iterator[Block]:
+    """Blocks that end where the encoder's spans do. Each is valid until the next is asked for.
+
+    An encoder can finish such a block at once and still write the very frames of `compress`, so
+    a dozen settings need not each hold back a copy of the samples.
+    """
+    read = stream = recording.stream
+    cutter, position = SpanCutter(1), 0
+
+    def blocks(cuts: list[list[Array]]) -> Iterator[Block]:
+        nonlocal position
+        for data, *sides in cuts:
+            channels = {name: side[0] for name, side in zip(stream.channels, sides, strict=True)}
+            yield Block(stream, position, data, channels)
+            position += data.shape[1]
+
+    for index, chunk in enumerate(recording.chunks()):
+        if not index or chunk.stream != read or chunk.position != position + cutter.pending:
+            yield from blocks(cutter.drain())
+            read, position = chunk.stream, chunk.position
+            stream = read if side_channels else with_times_only(read)
+            span = default_span(stream.detectors)
+            width = stream.detectors + len(stream.channels)
+            cutter = SpanCutter(span * max(1, PIECE_VALUES // (span * width)))
+        sides = [chunk.channels[name][None] for name in stream.channels]
+        yield from blocks(cutter.cut([chunk.data, *sides], flush=False))
+    yield from blocks(cutter.drain())
+
+
+@dataclass
+class Spent:
+    """Bytes for the detectors, with every header; bytes for the side channels; and time."""
+
+    size: int = 0
+    side_size: int = 0
+    encode_seconds: float = 0.0
+    decode_seconds: float = 0.0
+
+
+class RoundTrip:
+    """Encodes a recording's pieces in turn, and decodes each from its bytes."""
+
+    def __init__(self, settings: Settings, spent: Spent) -> None:
+        self._settings, self._spent = settings, spent
+        self._stream: Stream | None = None
+        self._reached = 0
+
+    def __call__(self, piece: Block) -> Array:
+        if piece.stream != self._stream or piece.position < self._reached:
+            self._stream, self._grammar = piece.stream, Grammar()
+            self._writer = Writer(piece.stream, self._settings, threads=1)
+            self._spent.size += len(self._writer.end(last=True))
+        self._reached = piece.position + piece.data.shape[1]
+        start = perf_counter()
+        records = self._writer.write(piece.data, piece.channels, piece.position, flush=True)
+        middle = perf_counter()
+        spans = [span for record in records if (span := self._grammar.read(record))]
+        decoded = np.atleast_2d(decode_spans(spans, threads=1))
+        self._spent.decode_seconds += perf_counter() - middle
+        self._spent.encode_seconds += middle - start
+        side_size = sum(len(record) for span in spans for _, record in span.channels)
+        self._spent.size += sum(map(len, records)) - side_size
+        self._spent.side_size += side_size
+        return decoded

@@ -1,0 +1,73 @@
+"""What the codecs should do, worked out without them."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from ....codec import Settings
+from ..._measures import Floats
+from ..simulation.noise import Noise
+from ..simulation.round_trip import Levels
+from ..sphere.patch import Patch
+
+# Of the least-distortion quantiser for a Gaussian, by its number of bits.
+GAMMA = {1: math.pi / 2, 2: 1.133121, 3: 1.035784}
+ENTROPY = {1: 1.0, 2: 1.911, 3: 2.825}
+
+# Beyond so many σ, the default codec sends a sample apart and finely.
+ESCAPE = 4.0
+_ALIASES = np.arange(-48, 49)
+
+
+def gamma(settings: Settings) -> float:
+    return GAMMA[settings.bits or 0]
+
+
+def added_variance(settings: Settings, noise: Noise, stokes: int) -> float:
+    """A sample's error in units of the white level: exact for a plain codec, else the most."""
+    if settings.max_noise is not None:
+        return ((1 + settings.max_noise) ** 2 - 1) * noise.white_level(stokes)
+    return (gamma(settings) - 1) * noise.variance(stokes)
+
+
+def increase(ratio: float) -> float:
+    """Δσ/σ for a ratio of added to original noise power."""
+    return math.sqrt(1 + ratio) - 1
+
+
+def scan_increase(settings: Settings, noise: Noise, band: tuple[int, int]) -> float:
+    """sqrt(1 + (γ − 1) σ²_total / P(ℓ)) − 1 in temperature, averaged over a band of the scan."""
+    ratios = added_variance(settings, noise, 0) / noise.power(np.arange(*band, dtype=float), 0)
+    return float(np.sqrt(1 + ratios).mean() - 1)
+
+
+def map_power(
+    patch: Patch, noise: Noise, stokes: int, band: tuple[int, int], lowest_m: float
+) -> float:
+    """The mean of P over the map's modes in a band, with what its pixels alias into them.
+
+    A scan that runs a share u of the way from one ring to the next spends 1 − u of each column in
+    the first ring's pixel and u in the second's, which lies half a column further on. Sampling
+    repeats P at twice the Nyquist frequency, so a pixel of few samples also lets slow noise in.
+    """
+    ell, turn, u, alias = np.meshgrid(
+        np.linspace(*band, 41)[1::2], *[np.arange(0.05, 1, 0.1)] * 2, _ALIASES, sparse=True
+    )
+    opening = np.arccos(np.minimum(lowest_m / ell, 1))
+    m, across = ell * np.cos(turn * opening), ell * np.sin(turn * opening)
+    along = m + alias * 2 * np.pi / patch.column_step
+    upper, lower = (s * np.sinc(s * along * patch.column_step / (2 * np.pi)) for s in (1 - u, u))
+    window = np.abs(upper + (-1.0) ** alias * lower * np.exp(1j * across * patch.ring_step)) ** 2
+    folded = (along + noise.nyquist) % (2 * noise.nyquist) - noise.nyquist
+    excess = ((noise.power(folded, stokes) - 1) * window).sum(axis=3).mean(axis=(0, 2))
+    return 1 + float(np.average(excess, weights=(ell * opening).ravel()))
+
+
+def response(levels: Levels, signal: Floats, escape: float = 1e9) -> Floats:
+    """The mean decoded value of a signal in unit noise, if samples beyond `escape` are kept."""
+    z = np.array([-escape, *levels.thresholds, escape]) - signal[..., None]
+    below = ndtr(z)
+    density = np.exp(-(z[..., [0, -1]] ** 2) / 2) / np.sqrt(2 * np.pi)
+    kept = signal * (1 - below[..., -1] + below[..., 0]) + density[..., 1] - density[..., 0]
+    return np.asarray(np.diff(below) @ levels.values + kept)

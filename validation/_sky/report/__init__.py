@@ -1,0 +1,1 @@
+"""The results as tables, JSON and a page."""

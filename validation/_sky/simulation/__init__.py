@@ -1,0 +1,1 @@
+"""Skies, detectors and scans, observed through a codec."""

@@ -1,0 +1,1 @@
+"""Patches of sky, their harmonics and their mode coupling."""
