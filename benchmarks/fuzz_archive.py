@@ -36,7 +36,15 @@ from todpack import codec, formats
 from todpack.cli.decompress import decompress
 from todpack.cli.info import info
 from todpack.codec._container.header import HEADER_SIZE
-from todpack.codec._container.records import Kind, deflate, inflate, pack, pack_note, split, unpack
+from todpack.codec._container.records import (
+    Kind,
+    pack,
+    pack_note,
+    split,
+    unpack,
+    zstd_compress,
+    zstd_decompress,
+)
 
 START = 1.78e9
 MOST_SECONDS, MOST_BYTES = 10, 256 << 20
@@ -79,7 +87,7 @@ def seed_archives() -> list[list[list[Record]]]:
 
 def redescribe(rng: random.Random, records: list[Record]) -> None:
     """Change the description, and give the frames its new id."""
-    fields = json.loads(inflate(records[0][1], 1 << 20))
+    fields = json.loads(zstd_decompress(records[0][1], 1 << 20))
     key = rng.choice([*KEYS, "names", "channels"])
     if key == "names" and key in fields:
         fields[key] = [rng.choice(TEXTS) for _ in fields[key]]
@@ -92,7 +100,7 @@ def redescribe(rng: random.Random, records: list[Record]) -> None:
     else:
         fields[key] = rng.choice(VALUES)
     text = json.dumps(fields).encode()
-    records[0] = Kind.DESCRIPTION, deflate(text)
+    records[0] = Kind.DESCRIPTION, zstd_compress(text)
     for index, (kind, body) in enumerate(records):
         if kind is Kind.FRAME:
             records[index] = kind, sha256(text).digest()[:8] + body[8:]

@@ -32,10 +32,18 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.daemons import counts
 from support.pipeline import Pole, stream_of, unpack_all
 from todpack.codec import Settings, TodpackError, warm_up
-from todpack.codec._container.records import HEAD_SIZE, Kind, deflate, inflate, pack, peek, split
+from todpack.codec._container.records import (
+    HEAD_SIZE,
+    Kind,
+    pack,
+    peek,
+    split,
+    zstd_compress,
+    zstd_decompress,
+)
 from todpack.service._clients.subscriber import Subscriber
 from todpack.service._daemon.counters import SpanSummary, Tally
-from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._ground.link_socket import Station
 from todpack.service._ground.publisher import Publisher
 from todpack.service._protocol.ingest_client import Feed
@@ -130,7 +138,7 @@ def mutate_record(record, chance):
         if (roll := chance.random()) < 0.05:
             return pack(chance.choice(list(Kind)), body)
         if roll < 0.85 and kind is Kind.DESCRIPTION:
-            return pack(kind, deflate(mutate_json(inflate(body, 1 << 20), chance)))
+            return pack(kind, zstd_compress(mutate_json(zstd_decompress(body, 1 << 20), chance)))
         if roll < 0.85:
             return pack(kind, (mutate_json if kind is Kind.NOTE else mutate_bytes)(body, chance))
     return mutate_bytes(record, chance)
@@ -184,9 +192,9 @@ class Targets:
                 self.replies.append([to_json(reply)])
                 feed.receive(reply, 0)
         self.outbox = pole.pack(flush=False).content()
-        self.seeds, archive = seeds, Archive(seeds / "archive")
-        for parcel in unpack_all(self.outbox)[:2]:
-            archive.store(parcel)
+        self.seeds, archive = seeds, ArchiveWriter(seeds / "archive")
+        for span in unpack_all(self.outbox)[:2]:
+            archive.store(span)
         self.published = self._publish(unpack_all(self.outbox))
 
     def ingest(self, folder, chance):
@@ -207,7 +215,7 @@ class Targets:
             chunk = Chunk(type="chunk", session="session-1", offset=offset)
             messages.append(pack_message(chunk, self.outbox[offset : offset + 500]))
         messages = mutate_list([*messages, messages[0]], chance, mutate_link_message)
-        wire, archive = Wire([b"uplink", message] for message in messages), Archive(folder)
+        wire, archive = Wire([b"uplink", message] for message in messages), ArchiveWriter(folder)
         station = Station(wire, lambda item: (bool(archive.store(item)), None), len, Tally())
         while wire.unread:
             station.step(None)
@@ -258,23 +266,23 @@ class Targets:
         victim.write_bytes(mutate_container(victim.read_bytes(), chance))
 
     def _deliver(self, content, folder):
-        archive, tally = Archive(folder / "archive"), Tally()
-        parcels = list(filter(None, map(archive.store, unpack_all(content))))
+        archive, tally = ArchiveWriter(folder / "archive"), Tally()
+        spans = list(filter(None, map(archive.store, unpack_all(content))))
         archive.close()
-        for parcel in parcels:
-            summary = SpanSummary(parcel.stream, parcel.stop - parcel.position, parcel.notes)
-            for _, frame in parcel.frames:
+        for span in spans:
+            summary = SpanSummary(span.stream, span.stop - span.position, span.notes)
+            for _, frame in span.frames:
                 summary.add(frame)
             tally.add_span(summary)
         "".join(tally.streams).encode()
-        self._publish(parcels)
+        self._publish(spans)
 
-    def _publish(self, parcels):
+    def _publish(self, spans):
         wire = Wire([[b"reader", b'{"todpack":1,"type":"subscribe"}']])
         publisher = Publisher(wire, 1 << 20, len)
         publisher.step()
-        for parcel in parcels:
-            publisher.offer(parcel)
+        for span in spans:
+            publisher.offer(span)
         while publisher.step():
             pass
         return wire.sent[1:]

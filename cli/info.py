@@ -11,7 +11,7 @@ from . import _options, _source
 from ._telling import cost, counted, one_line, shape
 
 if TYPE_CHECKING:
-    from ..formats.internal import Summary
+    from ..formats.internal import StreamSummary
 
 _LISTED = 20
 
@@ -54,7 +54,7 @@ def info(
         )
 
 
-def _table(summary: "Summary") -> str:
+def _table(summary: "StreamSummary") -> str:
     lines = [
         one_line(f"{title if index == 0 else '':<16}{value}")
         for title, values in _rows(summary, summary.as_json())
@@ -68,7 +68,7 @@ def _shortened(values: list[str]) -> list[str]:
     return [*values[:_LISTED], f"and {more} more, which --json lists"] if more > 0 else values
 
 
-def _rows(summary: "Summary", facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
+def _rows(summary: "StreamSummary", facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
     from ..formats.internal import format_time
 
     units = f" {facts['units']}" if facts["units"] else ""

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from ._container.description import Stream
 from ._container.records import Bytes, split, unpack
-from ._container.sequence import Grammar
+from ._container.sequence import RecordValidator
 from ._decoder import as_bytes, decode_spans
 from ._dtypes import Array, as_samples, lossy_type
-from ._encoder import Writer, describe
+from ._encoder import StreamEncoder, describe
 from ._errors import FormatError
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings
 from ._threads import thread_count
@@ -37,8 +37,8 @@ def compress(
     if not samples.shape[-1] and not lossless:
         # No frame will say that the codec was lossy, so the description names the decoded type.
         samples = samples.astype(lossy_type(samples.dtype))
-    writer = Writer(describe(samples, {}), settings, thread_count(threads))
-    return b"".join((*writer.write(samples, {}, flush=True), writer.end(last=True)))
+    encoder = StreamEncoder(describe(samples, {}), settings, thread_count(threads))
+    return b"".join((*encoder.write(samples, {}, flush=True), encoder.end(last=True)))
 
 
 def decompress(blob: Bytes, *, threads: int = 1) -> Array:
@@ -47,12 +47,12 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
     Lossless data has its own type again. Lossy data is float32 if it was, and otherwise float64.
     """
     threads = thread_count(threads)
-    grammar = Grammar()
-    spans = [span for record in split(as_bytes(blob)) if (span := grammar.read(record))]
-    grammar.finish()
-    stream = grammar.stream
+    validator = RecordValidator()
+    spans = [span for record in split(as_bytes(blob)) if (span := validator.read(record))]
+    validator.finish()
+    stream = validator.stream
     assert isinstance(stream, Stream)  # The grammar accepts no END without a description.
-    if grammar.streams > 1 or any(
+    if validator.streams > 1 or any(
         (before.stop, before.dtype) != (after.position, after.dtype)
         for before, after in pairwise(spans)
     ):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._container.description import Stream
 from ._container.records import Bytes, TruncatedError, split, truncated
-from ._container.sequence import Grammar, Span
+from ._container.sequence import RecordValidator, Span
 from ._dtypes import Array
 from ._errors import InputError
 from ._frames import decode_frame
@@ -45,7 +45,7 @@ class Decoder:
 
     def __init__(self, *, threads: int = 1) -> None:
         self._threads = thread_count(threads)
-        self._grammar = Grammar()
+        self._validator = RecordValidator()
         self._unread = bytearray()
 
     def decode(self, data: Bytes) -> list[Block]:
@@ -60,13 +60,13 @@ class Decoder:
             pass
         if records:
             self._unread = self._unread[sum(map(len, records)) :]
-        return [self._block(span) for record in records if (span := self._grammar.read(record))]
+        return [self._block(span) for record in records if (span := self._validator.read(record))]
 
     def finish(self) -> None:
         """Raise FormatError unless the input has ended where its writer ended it."""
         if self._unread:
             raise truncated("it stops inside a record")
-        self._grammar.finish()
+        self._validator.finish()
 
     def _block(self, span: Span) -> Block:
         channels = {

@@ -46,13 +46,15 @@ class Encoder:
             raise InputError("Encoder's first argument is a Stream: name the others, as in bits=3")
         self._settings = Settings(bits, plain, max_noise, lossless, window, band, frame_samples)
         self._threads = thread_count(threads)
-        self._writer = None if stream is None else Writer(stream, self._settings, self._threads)
+        self._encoder = (
+            None if stream is None else StreamEncoder(stream, self._settings, self._threads)
+        )
         self._finished = False
 
     @property
     def pending(self) -> int:
         """Samples of each detector that are held back until their frame is full."""
-        return self._writer.pending if self._writer else 0
+        return self._encoder.pending if self._encoder else 0
 
     def encode(
         self,
@@ -68,23 +70,25 @@ class Encoder:
         self._check_open()
         samples = as_samples(block)
         sides = {name: as_samples(values) for name, values in (channels or {}).items()}
-        writer = self._writer or Writer(describe(samples, sides), self._settings, self._threads)
-        records = writer.write(samples, sides, position)
-        self._writer = writer
+        encoder = self._encoder or StreamEncoder(
+            describe(samples, sides), self._settings, self._threads
+        )
+        records = encoder.write(samples, sides, position)
+        self._encoder = encoder
         return b"".join(records)
 
     def flush(self) -> bytes:
         """Frames for everything held back. Short frames cost more bits a sample."""
         self._check_open()
-        return b"".join(self._writer.flush()) if self._writer else b""
+        return b"".join(self._encoder.flush()) if self._encoder else b""
 
     def finish(self, last: bool = True) -> bytes:
         """Flush and end the stream. Pass `last=False` if another follows in the same file."""
         self._check_open()
-        if self._writer is None:
+        if self._encoder is None:
             raise InputError("nothing was encoded: give the Encoder a Stream or a block first")
         self._finished = True
-        return b"".join((*self._writer.flush(), self._writer.end(last)))
+        return b"".join((*self._encoder.flush(), self._encoder.end(last)))
 
     def _check_open(self) -> None:
         if self._finished:
@@ -97,7 +101,7 @@ def describe(samples: Array, channels: Mapping[str, Array]) -> Stream:
     return Stream(1 if flat else len(samples), samples.dtype.str, channels=types, flat=flat)
 
 
-class Writer:
+class StreamEncoder:
     """The records of one stream."""
 
     def __init__(self, stream: Stream, settings: Settings, threads: int) -> None:

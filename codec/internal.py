@@ -24,10 +24,10 @@ from ._container.records import (
     truncated,
     unpack,
 )
-from ._container.sequence import Grammar
+from ._container.sequence import RecordValidator
 from ._decoder import decode_spans
 from ._dtypes import Array, as_samples, native, sample_type
-from ._encoder import Writer
+from ._encoder import StreamEncoder
 from ._frames import Receipt, decode_frame, encode_frame, read_receipt
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, Settings, parse_noise, whole_number
 from ._spans import SpanCutter
@@ -46,15 +46,15 @@ __all__ = [
     "Array",
     "Bytes",
     "FrameHeader",
-    "Grammar",
     "Kind",
     "Method",
     "Receipt",
+    "RecordValidator",
     "Settings",
     "SpanCutter",
+    "StreamEncoder",
     "TooNewError",
     "TruncatedError",
-    "Writer",
     "as_samples",
     "body_of",
     "damaged",

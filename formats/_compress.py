@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from ..codec import Encoder, InputError, Settings, Stream
 from ._archive.reader import Archive
-from ._archive.summary import Summary, summarise
+from ._archive.summary import StreamSummary, summarise
 from ._common.atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
 from ._common.detect import SUFFIXES, detect, find_recordings
 from ._common.g3_library import SCAN, TICKS
@@ -32,7 +32,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    summary: Summary
+    summary: StreamSummary
     notices: list[str]
 
 

@@ -1,7 +1,7 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
 from ._archive.selection import parse_range, time_window
-from ._archive.summary import Summary, summarise, summarise_recording
+from ._archive.summary import StreamSummary, summarise, summarise_recording
 from ._common.atomic import (
     append,
     atomic_output,
@@ -26,7 +26,7 @@ __all__ = [
     "Failure",
     "Outcome",
     "Request",
-    "Summary",
+    "StreamSummary",
     "append",
     "atomic_output",
     "check_distinct",

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._container.records import Bytes, damaged, deflate, inflate
+from .._container.records import Bytes, damaged, zstd_compress, zstd_decompress
 from .._dtypes import Array
 
 # Second differences turn timestamps and steady scans into near-constants.
@@ -15,13 +15,17 @@ _TRIAL_SAMPLES = 2048
 def encode_verbatim(rows: Array) -> bytes:
     words = np.ascontiguousarray(rows).view(_word_type(rows.dtype))
     trial = words[:: max(1, len(words) // 8), :_TRIAL_SAMPLES]
-    order = min(range(_MAX_DIFFERENCES + 1), key=lambda n: len(deflate(_planes(trial, n))))
-    return bytes([order]) + deflate(_planes(words, order))
+    order = min(range(_MAX_DIFFERENCES + 1), key=lambda n: len(zstd_compress(_planes(trial, n))))
+    return bytes([order]) + zstd_compress(_planes(words, order))
 
 
 def decode_verbatim(data: Bytes, shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
     size = shape[0] * shape[1] * dtype.itemsize
-    if not data or data[0] > _MAX_DIFFERENCES or len(planes := inflate(data[1:], size)) != size:
+    if (
+        not data
+        or data[0] > _MAX_DIFFERENCES
+        or len(planes := zstd_decompress(data[1:], size)) != size
+    ):
         raise damaged("a frame's verbatim section has the wrong size")
     word = _word_type(dtype)
     interleaved = np.frombuffer(planes, np.uint8).reshape(word.itemsize, -1).T.copy()

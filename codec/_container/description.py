@@ -15,7 +15,7 @@ import numpy as np
 from .._dtypes import sample_type
 from .._errors import InputError
 from .._settings import whole_number
-from .records import Bytes, Kind, body_of, damaged, deflate, inflate, pack, read_json
+from .records import Bytes, Kind, body_of, damaged, pack, read_json, zstd_compress, zstd_decompress
 
 MAX_DETECTORS = 1 << 22
 MAX_CHANNELS = 4096
@@ -84,11 +84,11 @@ class Stream:
     def to_record(self) -> bytes:
         if len(self._json) > MAX_DESCRIPTION_SIZE:
             raise InputError("the stream's names and meta exceed 64 MiB: shorten them")
-        return pack(Kind.DESCRIPTION, deflate(self._json))
+        return pack(Kind.DESCRIPTION, zstd_compress(self._json))
 
     @classmethod
     def from_record(cls, record: Bytes) -> Self:
-        text = inflate(body_of(record, Kind.DESCRIPTION), MAX_DESCRIPTION_SIZE)
+        text = zstd_decompress(body_of(record, Kind.DESCRIPTION), MAX_DESCRIPTION_SIZE)
         try:
             stream = cls(**read_json(text))
         except (TypeError, InputError) as error:

@@ -163,11 +163,11 @@ def read_end(record: Bytes) -> tuple[int, bool]:
     return frames, bool(last)
 
 
-def deflate(data: Bytes) -> bytes:
+def zstd_compress(data: Bytes) -> bytes:
     return zstandard.ZstdCompressor(level=3).compress(data)
 
 
-def inflate(data: Bytes, limit: int) -> bytes:
+def zstd_decompress(data: Bytes, limit: int) -> bytes:
     try:
         if not 0 <= zstandard.frame_content_size(data) <= limit:
             raise damaged("a zstandard section claims an impossible size")

@@ -49,7 +49,7 @@ class Span:
             raise damaged(f"a frame at sample {self.position} is missing or out of place")
 
 
-class Grammar:
+class RecordValidator:
     """file = part+; part = DESCRIPTION (span | NOTE)* END. Frames' checksums are left unread."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ from ...codec import FormatError, InputError, Stream
 from ...codec.internal import HEAD_SIZE, TooNewError, peek
 from .._common.detect import detect, visible_files
 from .._common.read_options import menu
-from .index import Damage, Entry, Span, described, index_file, spans_of
+from .index import Damage, Entry, IndexedSpan, described, index_file, spans_of
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def entries_of(members: list[Member], verify: bool = False) -> Iterator[Entry]:
             if isinstance(entry, Damage) and entry.unfinished:
                 unfinished = None if member.growing else entry
                 continue
-            latest = entry if isinstance(entry, Span) else latest
+            latest = entry if isinstance(entry, IndexedSpan) else latest
             yield entry
     if unfinished:
         yield unfinished

@@ -35,7 +35,7 @@ from ...codec.internal import (
 from .._common.gaps import same_run
 
 
-class Frame(NamedTuple):
+class FrameLocation(NamedTuple):
     offset: int
     size: int
     first: int
@@ -43,7 +43,7 @@ class Frame(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Span:
+class IndexedSpan:
     """The frames of one stretch of time. In a damaged file, some may be missing."""
 
     path: Path
@@ -51,8 +51,8 @@ class Span:
     position: int
     samples: int
     dtype: np.dtype[Any] | None = None
-    channels: dict[int, Frame] = field(default_factory=dict)
-    frames: list[Frame] = field(default_factory=list)
+    channels: dict[int, FrameLocation] = field(default_factory=dict)
+    frames: list[FrameLocation] = field(default_factory=list)
 
     @property
     def stop(self) -> int:
@@ -63,7 +63,7 @@ class Span:
         rows = len(self.channels) + sum(frame.rows for frame in self.frames)
         return rows == len(self.stream.channels) + self.stream.detectors
 
-    def leads_to(self, other: "Span") -> bool:
+    def leads_to(self, other: "IndexedSpan") -> bool:
         return self.stop == other.position and same_run(self.stream, other.stream)
 
 
@@ -80,7 +80,7 @@ class Damage:
         return f"{self.path} is {state} at byte {self.offset} ({self.cause})"
 
 
-Entry = Stream | Span | Damage | dict[str, Any]
+Entry = Stream | IndexedSpan | Damage | dict[str, Any]
 
 
 def cause_of(error: FormatError) -> str:
@@ -118,7 +118,7 @@ def _trustworthy(entries: list[Entry], file: IO[bytes]) -> bool:
     """A header is confirmed by the next frame's. Where none follows on, the checksum must do."""
     if any(isinstance(entry, Damage) and not entry.unfinished for entry in entries):
         return False
-    spans = [entry for entry in entries if isinstance(entry, Span)]
+    spans = [entry for entry in entries if isinstance(entry, IndexedSpan)]
     for span, following in pairwise([*spans, None]):
         assert span is not None
         if len(span.channels) + len(span.frames) == 1 and not (
@@ -131,7 +131,7 @@ def _trustworthy(entries: list[Entry], file: IO[bytes]) -> bool:
     return True
 
 
-def read_frame(file: IO[bytes], frame: Frame) -> bytes:
+def read_frame(file: IO[bytes], frame: FrameLocation) -> bytes:
     return os.pread(file.fileno(), frame.size, frame.offset)
 
 
@@ -142,7 +142,7 @@ class _Indexer:
         self._path, self._file, self._verify, self._stream = path, file, verify, known
         self._size = os.fstat(file.fileno()).st_size
         self._entries: list[Entry] = []
-        self._span: Span | None = None
+        self._span: IndexedSpan | None = None
         self._offset = self._frames = self._reached = 0
         self._inside = self._ended = False
 
@@ -216,7 +216,7 @@ class _Indexer:
         if span is None or (span.position, span.samples) != (header.position, header.samples):
             if header.position < self._reached:
                 raise damaged(f"a frame at sample {header.position} is repeated or out of order")
-            span = Span(self._path, stream, header.position, header.samples)
+            span = IndexedSpan(self._path, stream, header.position, header.samples)
         if not _fits(header, span):
             raise damaged(f"a frame at sample {header.position} is out of place")
         if span is not self._span:
@@ -224,7 +224,7 @@ class _Indexer:
                 self._report(f"a frame at sample {self._span.position} is missing")
             self._entries.append(span)
             self._reached = span.stop
-        frame = Frame(self._offset, size, header.first, header.count)
+        frame = FrameLocation(self._offset, size, header.first, header.count)
         if header.is_channel:
             span.channels[header.first] = frame
         else:
@@ -245,7 +245,7 @@ class _Indexer:
         return self._size if found is None else min(found, self._size)
 
 
-def _fits(header: FrameHeader, span: Span) -> bool:
+def _fits(header: FrameHeader, span: IndexedSpan) -> bool:
     if header.is_channel:
         types = list(span.stream.channels.values())[header.first :][:1]
         return header.first not in span.channels and list(map(native, types)) == [header.source]
@@ -257,5 +257,5 @@ def _fits(header: FrameHeader, span: Span) -> bool:
     )
 
 
-def spans_of(entries: list[Entry]) -> Iterator[Span]:
-    return (entry for entry in entries if isinstance(entry, Span))
+def spans_of(entries: list[Entry]) -> Iterator[IndexedSpan]:
+    return (entry for entry in entries if isinstance(entry, IndexedSpan))

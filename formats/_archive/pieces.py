@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...codec import Block, FormatError, Stream
 from ...codec.internal import TooNewError, damaged, decode_frame, read_header, run_all
 from .._common.gaps import same_run
-from .index import Damage, Frame, Span, cause_of, read_frame
+from .index import Damage, FrameLocation, IndexedSpan, cause_of, read_frame
 
 Rows = NDArray[np.intp]
 
@@ -25,10 +25,10 @@ def refusal(damage: object) -> FormatError:
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
+class SpanSlice:
     """Samples `start` to `stop` of a span. Its `rows` become the detectors of `stream`."""
 
-    span: Span
+    span: IndexedSpan
     start: int
     stop: int
     stream: Stream
@@ -49,7 +49,7 @@ class Piece:
         found = sum(len(targets) for _, targets in self._needed())
         return found == len(self.rows) and len(self.span.channels) >= len(self.stream.channels)
 
-    def leads_to(self, other: "Piece") -> bool:
+    def leads_to(self, other: "SpanSlice") -> bool:
         follows = self.position + self.samples == other.position
         return follows and same_run(self.span.stream, other.span.stream)
 
@@ -66,13 +66,13 @@ class Piece:
         }
         return Block(self.stream, self.position, data, channels)
 
-    def _needed(self) -> Iterator[tuple[Frame, Rows]]:
+    def _needed(self) -> Iterator[tuple[FrameLocation, Rows]]:
         for frame in self.span.frames:
             inside = (self.rows >= frame.first) & (self.rows < frame.first + frame.rows)
             if inside.any():
                 yield frame, np.flatnonzero(inside)
 
-    def _fill(self, data: NDArray[Any], frame: Frame, targets: Rows) -> None:
+    def _fill(self, data: NDArray[Any], frame: FrameLocation, targets: Rows) -> None:
         rows, place = self.rows[targets] - frame.first, slice(targets[0], targets[-1] + 1)
         everything = self.samples == self.span.samples and len(data[place]) == frame.rows
         if everything and np.array_equal(rows, np.arange(frame.rows)):
@@ -82,7 +82,7 @@ class Piece:
 
 
 @contextmanager
-def _frame_at(span: Span, frame: Frame) -> Iterator[bytes]:
+def _frame_at(span: IndexedSpan, frame: FrameLocation) -> Iterator[bytes]:
     """A frame's record. Whatever is then found wrong with it is reported with its place."""
     try:
         with span.path.open("rb", buffering=0) as file:
@@ -98,17 +98,19 @@ def _frame_at(span: Span, frame: Frame) -> Iterator[bytes]:
         raise refusal(Damage(span.path, frame.offset, cause_of(error))) from None
 
 
-def _decode(span: Span, frame: Frame, out: NDArray[Any] | None = None) -> NDArray[Any]:
+def _decode(
+    span: IndexedSpan, frame: FrameLocation, out: NDArray[Any] | None = None
+) -> NDArray[Any]:
     with _frame_at(span, frame) as record:
         return decode_frame(record, out)
 
 
-def decode_channel(span: Span, name: str) -> NDArray[Any]:
+def decode_channel(span: IndexedSpan, name: str) -> NDArray[Any]:
     values: NDArray[Any] = _decode(span, span.channels[list(span.stream.channels).index(name)])[0]
     return values
 
 
-def times_of(span: Span) -> NDArray[np.float64] | None:
+def times_of(span: IndexedSpan) -> NDArray[np.float64] | None:
     """Each sample's Unix time, or None if the stream does not tell it or that frame is lost."""
     stream = span.stream
     if "time" in stream.channels:

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from ...codec import InputError, Stream
-from .index import Damage, Entry, Span
-from .pieces import Piece, Rows, refusal, times_of
+from .index import Damage, Entry, IndexedSpan
+from .pieces import Rows, SpanSlice, refusal, times_of
 
 View = Callable[[Stream, Any], tuple[Stream, Rows]]
 Window = tuple[float, float]
 
 
 @dataclass
-class Plan:
-    pieces: list[Piece] = field(default_factory=list)
+class ReadPlan:
+    pieces: list[SpanSlice] = field(default_factory=list)
     losses: list[tuple[int, Damage]] = field(default_factory=list)
     """Damage that may have cost selected samples, each after how many samples it comes."""
     notices: list[str] = field(default_factory=list)
     samples: int = 0
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: SpanSlice) -> None:
         self.pieces.append(piece)
         self.samples += piece.samples
 
@@ -31,14 +31,16 @@ class Plan:
         if self.losses:
             raise refusal(self.losses[0][1])
 
-    def cut(self, samples: slice) -> "Plan":
+    def cut(self, samples: slice) -> "ReadPlan":
         if samples.step not in (None, 1):
             raise InputError("samples must be a slice without a step: thin the result instead")
         start, stop, _ = samples.indices(self.samples)
         # A loss renumbers every sample after it, and every sample that is counted from the end.
         ends = [samples.start or 0, -1 if samples.stop is None else samples.stop]
         reach = math.inf if min(ends) < 0 else ends[1]
-        part = Plan(losses=[loss for loss in self.losses if loss[0] < reach], notices=self.notices)
+        part = ReadPlan(
+            losses=[loss for loss in self.losses if loss[0] < reach], notices=self.notices
+        )
         for piece in self.pieces:
             low, high = max(start, 0), min(stop, piece.samples)
             if low < high:
@@ -47,13 +49,13 @@ class Plan:
         return part
 
 
-def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool) -> Plan:
-    result = Plan()
+def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool) -> ReadPlan:
+    result = ReadPlan()
     start, stop = window or (-math.inf, math.inf)
     pending: list[Damage] = []
     previous, reached = None, -math.inf
 
-    def settle(following: Span | None, resumes: float) -> None:
+    def settle(following: IndexedSpan | None, resumes: float) -> None:
         seamless = previous and following and previous.leads_to(following)
         apart = reached <= resumes and (reached >= stop or resumes <= start)
         for damage in pending:
@@ -67,7 +69,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
             pending.append(entry)
         elif isinstance(entry, dict) and entry.get("kind") == "damaged":
             result.notices.append(f"damaged on the way: {entry.get('text')}")
-        if not isinstance(entry, Span):
+        if not isinstance(entry, IndexedSpan):
             continue
         ranges, first, last = within(entry, window)
         settle(entry, first)
@@ -76,7 +78,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
             entry.stream, entry.stream.dtype if entry.dtype is None else entry.dtype
         )
         for low, high in ranges if len(rows) else []:
-            piece = Piece(entry, low, high, stream, rows)
+            piece = SpanSlice(entry, low, high, stream, rows)
             if not salvage or piece.intact:
                 result.add(piece)
             else:
@@ -88,7 +90,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
     return result
 
 
-def within(span: Span, window: Window | None) -> tuple[list[tuple[int, int]], float, float]:
+def within(span: IndexedSpan, window: Window | None) -> tuple[list[tuple[int, int]], float, float]:
     """The stretches of a span inside the window, and the times of its ends if they matter."""
     stream = span.stream
     if window and "time" not in stream.channels and None in (stream.start, stream.rate):

@@ -15,10 +15,10 @@ from ...codec import Block, InputError, Stream
 from ...codec.internal import native, thread_count
 from .._common.recording import Recording
 from .catalogue import check_compressed, entries_of, near, one_stream
-from .index import Damage, Span
+from .index import Damage, IndexedSpan
 from .labels import labels_of, rows_of
-from .pieces import Piece, Rows, refusal
-from .read_plan import Plan, plan
+from .pieces import Rows, SpanSlice, refusal
+from .read_plan import ReadPlan, plan
 from .selection import Detectors, Moment, pick, time_window
 
 
@@ -60,7 +60,7 @@ class Archive(Recording):
         window = time_window(start, stop)
         members = near(members, *window) if window else members
         entries = list(entries_of(members, verify=salvage))
-        streams = [e.stream if isinstance(e, Span) else e for e in entries]
+        streams = [e.stream if isinstance(e, IndexedSpan) else e for e in entries]
         described = list({s.id: s for s in streams if isinstance(s, Stream)}.values())
         if not described:
             damage = next((entry for entry in entries if isinstance(entry, Damage)), self.path)
@@ -112,7 +112,7 @@ class Archive(Recording):
         )
         return data[0 if alone else slice(None), slice(None) if isinstance(samples, slice) else 0]
 
-    def _gather(self, part: Plan, names: list[str]) -> NDArray[Any]:
+    def _gather(self, part: ReadPlan, names: list[str]) -> NDArray[Any]:
         part.check()
         done = 0
         for before, after in pairwise(part.pieces):
@@ -142,7 +142,7 @@ class Archive(Recording):
     def _blocks(self, samples: int) -> Iterator[Block]:
         return (piece.decode(self._threads) for piece in self._checked_pieces())
 
-    def _checked_pieces(self) -> list[Piece]:
+    def _checked_pieces(self) -> list[SpanSlice]:
         self._plan.check()
         return self._plan.pieces
 

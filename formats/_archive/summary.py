@@ -14,7 +14,7 @@ from ...codec.internal import Method, read_header, read_receipt
 from .._common.gaps import Timeline
 from .._common.recording import Recording
 from .catalogue import Member, entries_of, near, streams_of
-from .index import Damage, Span, cause_of, read_frame
+from .index import Damage, IndexedSpan, cause_of, read_frame
 from .labels import labels_of
 from .pieces import times_of
 from .read_plan import Window, within
@@ -24,7 +24,7 @@ _WORST = 5
 
 
 @dataclass
-class Summary:
+class StreamSummary:
     """One stream."""
 
     name: str
@@ -84,24 +84,26 @@ def _spread(values: list[float]) -> dict[str, float] | None:
     return {"median": float(np.median(values)), "p95": float(np.percentile(values, 95))}
 
 
-def summarise(path: Path, stream: str | None = None, window: Window | None = None) -> list[Summary]:
+def summarise(
+    path: Path, stream: str | None = None, window: Window | None = None
+) -> list[StreamSummary]:
     """Test every checksum and add up the receipts. Of the samples, only the times are decoded."""
     summaries = []
     for name, members in streams_of(path, stream).items():
         members = near(members, *window) if window else members
-        summary = Summary(name, "archive" if path.is_dir() else "tpk", files=len(members))
+        summary = StreamSummary(name, "archive" if path.is_dir() else "tpk", files=len(members))
         _read(summary, members, window)
         summaries.append(summary)
     return summaries
 
 
-def _read(summary: Summary, members: list[Member], window: Window | None) -> None:
+def _read(summary: StreamSummary, members: list[Member], window: Window | None) -> None:
     for entry in entries_of(members, verify=True):
         if isinstance(entry, Stream):
             summary.streams.setdefault(entry.id, entry)
         elif isinstance(entry, Damage):
             summary.damage.append(str(entry))
-        elif isinstance(entry, Span):
+        elif isinstance(entry, IndexedSpan):
             try:
                 if within(entry, window)[0]:
                     _add_span(summary, entry)
@@ -119,7 +121,7 @@ def _labels(stream: Stream) -> Sequence[str]:
     return labels_of([stream])
 
 
-def _add_span(summary: Summary, span: Span) -> None:
+def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
     summary.streams.setdefault(span.stream.id, span.stream)
     summary.timeline.add(span.stream, span.position, span.samples, times_of(span))
     summary.channel_size += sum(frame.size for frame in span.channels.values())
@@ -138,9 +140,11 @@ def _add_span(summary: Summary, span: Span) -> None:
                 summary.receipts.add(names, span.samples, read_receipt(record))
 
 
-def summarise_recording(recording: Recording) -> Summary:
+def summarise_recording(recording: Recording) -> StreamSummary:
     """Read it through, which finds its gaps and any damage."""
-    summary = Summary(recording.signal, recording.format, {recording.stream.id: recording.stream})
+    summary = StreamSummary(
+        recording.signal, recording.format, {recording.stream.id: recording.stream}
+    )
     for block in recording.chunks():
         summary.streams.setdefault(block.stream.id, block.stream)
         summary.timeline.add(block.stream, block.position, block.data.shape[1], block.times)

@@ -12,13 +12,13 @@ from ...codec.internal import Kind, pack_end, pack_note, peek, read_header
 from ...formats.internal import append, sync
 from .._common.state_files import mapped, set_aside, sound_records
 from .._protocol.runs import Note
-from .._protocol.span_parser import Parcel
+from .._protocol.span_parser import ReceivedSpan
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class Volume:
+class ArchiveFile:
     """Its spans reach to position `stop`, and take `size` bytes."""
 
     path: Path
@@ -28,7 +28,7 @@ class Volume:
     ended: bool = False
     touched: float = field(default_factory=time.monotonic)
 
-    def add(self, parcel: Parcel) -> None:
+    def add(self, parcel: ReceivedSpan) -> None:
         self._append(records_of(parcel))
         self.stop, self.frames = parcel.stop, self.frames + len(parcel.frames)
 
@@ -43,13 +43,13 @@ class Volume:
         self.size, self.touched = append(self.path, self.size, records), time.monotonic()
 
 
-def records_of(parcel: Parcel) -> list[bytes]:
+def records_of(parcel: ReceivedSpan) -> list[bytes]:
     return [*map(pack_note, parcel.notes), *(record for _, record in parcel.frames)]
 
 
-def survey(path: Path) -> Volume:
+def survey(path: Path) -> ArchiveFile:
     """A file as far as its last whole span, or its END."""
-    volume = Volume(path)
+    volume = ArchiveFile(path)
     stream, position, rows, frames = None, None, 0, 0
     with mapped(path) as content:
         for offset, record in sound_records(content):

@@ -12,9 +12,9 @@ from ...codec.internal import pack_end
 from ...formats.internal import make_folder, remove_drafts, sync, write_whole
 from .._common.state_files import set_aside
 from .._protocol.runs import Note
-from .._protocol.span_parser import Debris, Parcel
-from .archive_file import Volume, records_of, repair
-from .run_folder import Shelf
+from .._protocol.span_parser import CorruptBytes, ReceivedSpan
+from .archive_file import ArchiveFile, records_of, repair
+from .run_folder import RunFolder
 from .salvage import is_whole, narrowed, relabelled, sound_frames
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _IDLE_SECONDS = 3600
 _MOST_SHELVES = 4096
 
 
-class Archive:
+class ArchiveWriter:
     """`.open` names the files that lack their END, so that a restart reads only those."""
 
     def __init__(self, folder: Path, volume_size: int = _VOLUME_SIZE) -> None:
@@ -35,7 +35,7 @@ class Archive:
         self.holes: set[tuple[str, str, int]] = set()
         self._volume_size = volume_size
         self._open = make_folder(folder / ".open")
-        self._shelves: dict[tuple[str, str], Shelf] = {}
+        self._shelves: dict[tuple[str, str], RunFolder] = {}
         self._unplaced_notes: dict[str, list[Note]] = {}
         remove_drafts(self._open)
         for listing in self._open.iterdir():
@@ -45,9 +45,9 @@ class Archive:
                     repair(run_folder / listing.name, folder / ".torn")
             listing.unlink()
 
-    def store(self, item: Parcel | Debris) -> Parcel | None:
+    def store(self, item: ReceivedSpan | CorruptBytes) -> ReceivedSpan | None:
         """Put it on disk. Returns the span as stored, unless it is no span or not a new one."""
-        if isinstance(item, Debris):
+        if isinstance(item, CorruptBytes):
             self._set_aside(item.data, item.stream)
             return None
         parcel = replace(item, frames=sound_frames(item))
@@ -72,9 +72,9 @@ class Archive:
     def close(self) -> None:
         self.close_idle(0)
 
-    def _shelf(self, stream: Stream) -> Shelf:
+    def _shelf(self, stream: Stream) -> RunFolder:
         key = (stream.name, stream.run)
-        shelf = self._shelves.pop(key) if key in self._shelves else Shelf(self.folder, *key)
+        shelf = self._shelves.pop(key) if key in self._shelves else RunFolder(self.folder, *key)
         self._shelves[key] = shelf
         if len(self._shelves) > _MOST_SHELVES:
             oldest = next(iter(self._shelves))
@@ -82,7 +82,7 @@ class Archive:
             del self._shelves[oldest]
         return shelf
 
-    def _store_whole(self, shelf: Shelf, parcel: Parcel) -> Parcel:
+    def _store_whole(self, shelf: RunFolder, parcel: ReceivedSpan) -> ReceivedSpan:
         stream, volume = parcel.stream, shelf.volume
         # Before the sound copy is written: a crash in between must not leave the two.
         if (partial := shelf.path(parcel.position, partial=True)).exists():
@@ -107,7 +107,7 @@ class Archive:
         self._unplaced_notes.pop(stream.name, None)
         return parcel
 
-    def _begin_volume(self, shelf: Shelf, parcel: Parcel) -> None:
+    def _begin_volume(self, shelf: RunFolder, parcel: ReceivedSpan) -> None:
         self._close_stream(parcel.stream)
         path = shelf.path(parcel.position)
         (self._open / path.name).touch()
@@ -116,9 +116,9 @@ class Archive:
         records = [parcel.stream.to_record(), *records_of(parcel)]
         write_whole(path, records)
         size = sum(map(len, records))
-        shelf.open(parcel.position, Volume(path, parcel.stop, len(parcel.frames), size))
+        shelf.open(parcel.position, ArchiveFile(path, parcel.stop, len(parcel.frames), size))
 
-    def _store_partial(self, shelf: Shelf, parcel: Parcel) -> Parcel | None:
+    def _store_partial(self, shelf: RunFolder, parcel: ReceivedSpan) -> ReceivedSpan | None:
         path, rest = shelf.path(parcel.position, partial=True), narrowed(parcel)
         if rest is None or path.exists():
             self._set_aside(b"".join(records_of(parcel)), None)
@@ -150,7 +150,7 @@ class Archive:
             if name == stream.name:
                 self._close(shelf)
 
-    def _close(self, shelf: Shelf) -> None:
+    def _close(self, shelf: RunFolder) -> None:
         if volume := shelf.volume:
             if volume.path.exists():
                 volume.end()
@@ -158,7 +158,7 @@ class Archive:
             (self._open / volume.path.name).unlink(missing_ok=True)
 
 
-def _follows(parcel: Parcel) -> int:
+def _follows(parcel: ReceivedSpan) -> int:
     """Where the run's previous span stopped."""
     for note in parcel.notes:
         start = note.get("position")
@@ -168,7 +168,7 @@ def _follows(parcel: Parcel) -> int:
     return parcel.position
 
 
-def _as_own_run(parcel: Parcel) -> Parcel:
+def _as_own_run(parcel: ReceivedSpan) -> ReceivedSpan:
     """For a span that is only partly new, as a spool restored from a backup may send."""
     run = parcel.stream.run
     digest = hashlib.sha256(f"{run} {parcel.position} {parcel.stop}".encode()).hexdigest()

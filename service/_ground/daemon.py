@@ -15,9 +15,9 @@ from .._daemon.config import GroundConfig
 from .._daemon.counters import SpanSummary
 from .._daemon.status import Status
 from .._protocol.link_messages import MAX_LINK_MESSAGE
-from .._protocol.span_parser import Debris, Parcel
+from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 from .._uplink.pickup import Inbox
-from .archive_writer import Archive
+from .archive_writer import ArchiveWriter
 from .link_socket import Station
 from .publisher import Publisher
 
@@ -60,7 +60,7 @@ class Ground(Daemon):
 
     def start(self) -> None:
         config = self.config
-        self._archive = Archive(config.archive)
+        self._archive = ArchiveWriter(config.archive)
         if config.inbox:
             self._inbox = Inbox(config.inbox, config.marker)
         if self._publisher:
@@ -141,22 +141,22 @@ class Ground(Daemon):
         self._retry_at = time.monotonic() + _RETRY_SECONDS
         return reason
 
-    def _store(self, item: Parcel | Debris) -> tuple[int, str | None]:
+    def _store(self, item: ReceivedSpan | CorruptBytes) -> tuple[int, str | None]:
         """Returns how much damage it showed, and the reason if it is not on disk."""
         before = self._archive.damaged
         try:
-            parcel = self._archive.store(item)
+            span = self._archive.store(item)
         except OSError as error:
             return 0, self._fail(error)
-        if parcel:
+        if span:
             self.alarm("disk", None)
-            summary = SpanSummary(parcel.stream, parcel.stop - parcel.position, parcel.notes)
-            for _, frame in parcel.frames:
+            summary = SpanSummary(span.stream, span.stop - span.position, span.notes)
+            for _, frame in span.frames:
                 summary.add(frame)
             self.tally.add_span(summary)
-            self.tally.samples += summary.samples * parcel.stream.detectors
+            self.tally.samples += summary.samples * span.stream.detectors
             if self._publisher:
-                self._publisher.offer(parcel)
+                self._publisher.offer(span)
         return self._archive.damaged - before, None
 
     def _read_inbox(self, inbox: Inbox) -> None:

@@ -13,7 +13,7 @@ from .._daemon.status import UplinkStatus
 from .._protocol.ingest_messages import refusal
 from .._protocol.link_messages import Chunk, Probe, pack_message, read_message
 from .._protocol.link_receiver import Receiver
-from .._protocol.span_parser import Debris, Parcel
+from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Station:
     def __init__(
         self,
         socket: Socket,
-        store: Callable[[Parcel | Debris], tuple[int, str | None]],
+        store: Callable[[ReceivedSpan | CorruptBytes], tuple[int, str | None]],
         refuse: Callable[[str], None],
         tally: Tally,
     ) -> None:

@@ -17,7 +17,7 @@ from .._common.errors import explain
 from .._common.sockets import Socket, waiting
 from .._protocol.ingest_messages import refusal
 from .._protocol.publish_messages import Extent, Slice, Subscribe
-from .._protocol.span_parser import Parcel
+from .._protocol.span_parser import ReceivedSpan
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _FRAME_OVERHEAD = 1024
 @dataclass
 class _Reader:
     streams: frozenset[str] | None
-    spans: deque[tuple[Parcel, Extent]] = field(default_factory=deque)
+    spans: deque[tuple[ReceivedSpan, Extent]] = field(default_factory=deque)
     size: int = 0
     slices: Iterator[list[Bytes]] = field(default_factory=lambda: iter(()))
     unsent: list[Bytes] | None = None
@@ -41,7 +41,7 @@ class _Reader:
         notice = self.dropped.setdefault(extent.stream, extent.model_copy(update={"samples": 0}))
         notice.samples += extent.samples
 
-    def pop(self) -> tuple[Parcel, Extent]:
+    def pop(self) -> tuple[ReceivedSpan, Extent]:
         self.size -= _size(self.spans[0][0])
         return self.spans.popleft()
 
@@ -64,23 +64,23 @@ class Publisher:
     def has_more(self) -> bool:
         return any(reader.unsent or reader.spans for reader in self._readers.values())
 
-    def offer(self, parcel: Parcel) -> None:
-        name = parcel.stream.name
+    def offer(self, span: ReceivedSpan) -> None:
+        name = span.stream.name
         extent = Extent(
             todpack=1,
             type="missed",
             publisher=self._id,
             offered=self._offered[name],
             stream=name,
-            run=parcel.stream.run,
-            position=parcel.position,
-            samples=parcel.stop - parcel.position,
+            run=span.stream.run,
+            position=span.position,
+            samples=span.stop - span.position,
         )
         self._offered[name] += extent.samples
         for reader in self._readers.values():
             if reader.streams is None or name in reader.streams:
-                reader.spans.append((parcel, extent))
-                reader.size += _size(parcel)
+                reader.spans.append((span, extent))
+                reader.size += _size(span)
                 while reader.size > self._queue_size and len(reader.spans) > 1:
                     reader.drop_oldest()
 
@@ -143,13 +143,13 @@ class Publisher:
         return True
 
 
-def _slices(parcel: Parcel, extent: Extent) -> Iterator[list[Bytes]]:
-    stream = parcel.stream
-    for index, (header, record) in enumerate(parcel.frames):
+def _slices(span: ReceivedSpan, extent: Extent) -> Iterator[list[Bytes]]:
+    stream = span.stream
+    for index, (header, record) in enumerate(span.frames):
         try:
             rows = decode_frame(record)
         except FormatError as error:
-            log.error("cannot publish stream %r at %d: %s", stream.name, parcel.position, error)
+            log.error("cannot publish stream %r at %d: %s", stream.name, span.position, error)
             yield [_json(extent)]
             return
         names = tuple(stream.channels) if header.is_channel else stream.labels
@@ -159,7 +159,7 @@ def _slices(parcel: Parcel, extent: Extent) -> Iterator[list[Bytes]]:
             rate=stream.rate,
             start=stream.start,
             index=index,
-            slices=len(parcel.frames),
+            slices=len(span.frames),
             is_channel=header.is_channel,
             first=header.first,
             names=list(names[header.first : header.first + header.count]),
@@ -173,5 +173,5 @@ def _json(message: Extent) -> bytes:
     return json.dumps(message.model_dump()).encode()
 
 
-def _size(parcel: Parcel) -> int:
-    return sum(len(record) + _FRAME_OVERHEAD for _, record in parcel.frames)
+def _size(span: ReceivedSpan) -> int:
+    return sum(len(record) + _FRAME_OVERHEAD for _, record in span.frames)

@@ -5,7 +5,7 @@ import re
 from bisect import bisect_left, bisect_right, insort
 from pathlib import Path
 
-from .archive_file import Volume, survey
+from .archive_file import ArchiveFile, survey
 
 _SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
 _REMEMBERED_STOPS = 256
@@ -19,7 +19,7 @@ def folder_name(stream: str) -> str:
     return re.sub(r"[^0-9A-Za-z]+", "_", stream)[:60] + f"={digest}"
 
 
-class Shelf:
+class RunFolder:
     """A file lacks nothing from the position in its name to its last span, but producer's gaps.
 
     A damaged span has a file to itself, which counts as absent so that a sound copy replaces it.
@@ -27,7 +27,7 @@ class Shelf:
 
     def __init__(self, archive: Path, stream: str, run: str) -> None:
         self.folder = archive / folder_name(stream) / run
-        self.volume: Volume | None = None
+        self.volume: ArchiveFile | None = None
         self._run = run
         self._stops: dict[int, int] = {}
         pattern = re.compile(re.escape(run) + r"-(\d{19})\.tpk", re.ASCII)
@@ -37,7 +37,7 @@ class Shelf:
     def path(self, position: int, partial: bool = False) -> Path:
         return self.folder / f"{self._run}-{position:019}{'.partial' * partial}.tpk"
 
-    def open(self, position: int, volume: Volume) -> None:
+    def open(self, position: int, volume: ArchiveFile) -> None:
         if position not in self._starts:
             insort(self._starts, position)
         self._stops.pop(position, None)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from ...codec import Stream
 from ...codec.internal import HEADER_SIZE, FrameHeader, Kind, body_of, native, pack
-from .._protocol.span_parser import Parcel
+from .._protocol.span_parser import ReceivedSpan
 
 
-def sound_frames(parcel: Parcel) -> list[tuple[FrameHeader, bytes]]:
+def sound_frames(parcel: ReceivedSpan) -> list[tuple[FrameHeader, bytes]]:
     """The frames that fit their stream and each other."""
     stream, kept, reached = parcel.stream, [], 0
     channel_types = list(stream.channels.values())
@@ -24,12 +24,12 @@ def sound_frames(parcel: Parcel) -> list[tuple[FrameHeader, bytes]]:
     return kept
 
 
-def is_whole(parcel: Parcel) -> bool:
+def is_whole(parcel: ReceivedSpan) -> bool:
     rows = parcel.stream.detectors + len(parcel.stream.channels)
     return sum(header.count for header, _ in parcel.frames) == rows
 
 
-def narrowed(parcel: Parcel) -> Parcel | None:
+def narrowed(parcel: ReceivedSpan) -> ReceivedSpan | None:
     """The span as one of only the detectors and channels that it still has, if it has any."""
     stream, channels = parcel.stream, list(parcel.stream.channels.items())
     names = tuple(
@@ -50,7 +50,7 @@ def narrowed(parcel: Parcel) -> Parcel | None:
     return relabelled(replace(parcel, notes=[*parcel.notes, note]), survivors)
 
 
-def relabelled(parcel: Parcel, stream: Stream) -> Parcel:
+def relabelled(parcel: ReceivedSpan, stream: Stream) -> ReceivedSpan:
     """The same coded samples as frames of another stream, with their rows closed up."""
     frames, rows = [], {True: 0, False: 0}
     for old, record in parcel.frames:

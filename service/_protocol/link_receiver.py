@@ -1,7 +1,7 @@
 """The ground's side of the link protocol, as a state machine without I/O."""
 
 from .link_messages import Ack, Chunk, Probe
-from .span_parser import Debris, Parcel, Unpacker
+from .span_parser import CorruptBytes, ReceivedSpan, SpanParser
 
 
 class Receiver:
@@ -22,25 +22,25 @@ class Receiver:
 
     def restart(self) -> None:
         self.received = self._origin = self.stored
-        self._unpacker = Unpacker()
+        self._parser = SpanParser()
 
-    def receive(self, message: Chunk | Probe, payload: bytes) -> list[Parcel | Debris]:
+    def receive(self, message: Chunk | Probe, payload: bytes) -> list[ReceivedSpan | CorruptBytes]:
         if isinstance(message, Chunk):
             skip = self.received - message.offset
             if not 0 <= skip < len(payload):
                 return []
             self.received += len(payload) - skip
-            return self._unpacker.feed(payload[skip:])
+            return self._parser.feed(payload[skip:])
         self.probe = self._unanswered = message
         if message.stored > self.stored:
             self.stored = message.stored
             self.restart()
         # Damage in the outbox's last bytes would otherwise wait for more to come.
-        return self._unpacker.finish() if self.received == message.end else []
+        return self._parser.finish() if self.received == message.end else []
 
     def settle(self) -> None:
         """All that `receive` has returned is on disk."""
-        self.stored = self._origin + self._unpacker.settled
+        self.stored = self._origin + self._parser.settled
 
     def ack(self, busy: str | None = None) -> Ack:
         probe, self._unanswered = self._unanswered, None

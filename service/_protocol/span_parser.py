@@ -23,7 +23,7 @@ _MOST_NOTES = 1000
 
 
 @dataclass
-class Parcel:
+class ReceivedSpan:
     """The frames of one span that arrived sound, and the notes that came before them."""
 
     stream: Stream
@@ -34,14 +34,14 @@ class Parcel:
 
 
 @dataclass
-class Debris:
+class CorruptBytes:
     """Bytes that are no usable record, and the stream among whose records they lay."""
 
     data: bytes
     stream: Stream | None
 
 
-class Unpacker:
+class SpanParser:
     """Everything fed before offset `settled` has come out, as a Parcel or as Debris."""
 
     def __init__(self) -> None:
@@ -52,21 +52,21 @@ class Unpacker:
         self._streams: dict[int, Stream] = {}
         self._stream: Stream | None = None
         self._notes: list[Note] = []
-        self._parcel: Parcel | None = None
+        self._parcel: ReceivedSpan | None = None
         self._orphans: list[tuple[FrameHeader, bytes]] = []
-        self._out: list[Parcel | Debris] = []
+        self._out: list[ReceivedSpan | CorruptBytes] = []
 
-    def feed(self, data: bytes) -> list[Parcel | Debris]:
+    def feed(self, data: bytes) -> list[ReceivedSpan | CorruptBytes]:
         self._unread += data
         return self._read(final=False)
 
-    def finish(self) -> list[Parcel | Debris]:
+    def finish(self) -> list[ReceivedSpan | CorruptBytes]:
         """What was fed ends where a part ended."""
         out = self._read(final=True)
         self._settle()
         return out + self._take_out()
 
-    def _read(self, final: bool) -> list[Parcel | Debris]:
+    def _read(self, final: bool) -> list[ReceivedSpan | CorruptBytes]:
         unread = self._unread
         while len(unread) >= (1 if final else HEAD_SIZE):
             try:
@@ -134,7 +134,7 @@ class Unpacker:
             or _rank(header) <= _rank(parcel.frames[-1][0])
         ):
             self._release_parcel()
-            parcel = self._parcel = Parcel(stream, *_span(header)[1:], self._notes)
+            parcel = self._parcel = ReceivedSpan(stream, *_span(header)[1:], self._notes)
             self._stream, self._notes = stream, []
         parcel.frames.append((header, record))
 
@@ -150,10 +150,10 @@ class Unpacker:
 
     def _release_debris(self) -> None:
         if self._debris:
-            self._out.append(Debris(bytes(self._debris), self._stream))
+            self._out.append(CorruptBytes(bytes(self._debris), self._stream))
         self._debris = bytearray()
 
-    def _take_out(self) -> list[Parcel | Debris]:
+    def _take_out(self) -> list[ReceivedSpan | CorruptBytes]:
         out, self._out = self._out, []
         return out
 

@@ -34,7 +34,7 @@ _FRAMES_AHEAD = 8
 _WAIT_SECONDS = 0.005
 
 
-class Packer:
+class Compressor:
     """Each span becomes a part of its own, so that it needs nothing that was sent before it.
 
     A partial span is packed when its producer closes, after `flush_after` seconds without a new

@@ -16,7 +16,7 @@ from .._daemon.config import UplinkConfig
 from .._daemon.status import Status
 from .._protocol.ingest_messages import MAX_MESSAGE_SIZE, to_json
 from .._protocol.ingest_server import Intake
-from .compressor import Packer
+from .compressor import Compressor
 from .link_socket import Transmitter, connect
 from .pickup import Pickup
 from .spool import Spool
@@ -58,7 +58,7 @@ class Uplink(Daemon):
         spool = self._spool = Spool(config.spool, config.spool_limit, config.segment_size)
         self._intake = Intake(spool.journal.recall)
         settings_for = lru_cache(1024)(config.settings_for)
-        self._packer = Packer(
+        self._compressor = Compressor(
             spool, settings_for, self.tally, config.flush_after, config.max_hold, config.threads
         )
         warm_up()
@@ -75,7 +75,7 @@ class Uplink(Daemon):
 
     def step(self) -> None:
         # Producers wait while the codec is behind, which keeps the journal short.
-        listening = not self._packer.is_behind or "pack" in self._failures
+        listening = not self._compressor.is_behind or "pack" in self._failures
         poller = zmq.Poller()
         poller.register(self._ingest.socket, zmq.POLLIN * listening)
         if self._link:
@@ -86,12 +86,12 @@ class Uplink(Daemon):
             self._take_in()
         if self._may("pack"):
             with self._guard("pack"):
-                self._has_work = self._packer.work(_PACK_SECONDS, flush="full" in self.alarms)
+                self._has_work = self._compressor.work(_PACK_SECONDS, flush="full" in self.alarms)
         self._deliver(flush="full" in self.alarms)
 
     def finish(self) -> None:
         with self._guard("pack"):
-            self._packer.work(float("inf"), flush=True)
+            self._compressor.work(float("inf"), flush=True)
         outbox, deadline = self._spool.outbox, time.monotonic() + _LAST_DELIVERY_SECONDS
         while outbox.delivered < outbox.end and time.monotonic() < deadline:
             self._deliver(flush=True)

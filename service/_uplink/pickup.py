@@ -11,7 +11,7 @@ from ...codec.internal import TooNewError, pack_end, peek, read_end
 from ...formats.internal import make_folder, remove_drafts, write_whole
 from .._common.state_files import spare_bytes
 from .._protocol.runs import is_uplinks
-from .._protocol.span_parser import Debris, Parcel, Unpacker
+from .._protocol.span_parser import CorruptBytes, ReceivedSpan, SpanParser
 from .outbox import Segment
 from .spool import Spool
 
@@ -119,13 +119,13 @@ class Inbox:
         except (OSError, InputError, TooNewError) as error:
             self._errors[path], self._rest_until[path] = error, time.monotonic() + _REST_SECONDS
 
-    def read(self, path: Path) -> Iterator[list[Parcel | Debris]]:
-        unpacker = Unpacker()
+    def read(self, path: Path) -> Iterator[list[ReceivedSpan | CorruptBytes]]:
+        parser = SpanParser()
         with path.open("rb") as file:
             _check_origin(file.read(_PIECE))
             file.seek(0)
-            yield from map(unpacker.feed, iter(lambda: file.read(_PIECE), b""))
-        yield unpacker.finish()
+            yield from map(parser.feed, iter(lambda: file.read(_PIECE), b""))
+        yield parser.finish()
 
     def remove(self, path: Path) -> None:
         # The file first: a marker without its file does no harm.

@@ -9,12 +9,12 @@ from support.daemons import archive_files, archived, counts, joined, notes
 from support.pipeline import Pole, feed_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
 from todpack.codec._container.records import Kind, peek, split
-from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._ground.run_folder import folder_name
 from todpack.service._protocol.link_messages import Chunk
 from todpack.service._protocol.link_receiver import Receiver
 from todpack.service._protocol.link_sender import Sender
-from todpack.service._protocol.span_parser import Unpacker
+from todpack.service._protocol.span_parser import SpanParser
 from todpack.service._uplink.pickup import Inbox, Pickup
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
@@ -35,34 +35,34 @@ def with_damaged_frame(content, index):
 @pytest.mark.parametrize("seed", range(5))
 def test_spans_that_come_late_twice_or_shuffled_are_stored_once_in_order(tmp_path, seed):
     data = counts(2, 320)
-    parcels = 2 * unpack_all(outbox(tmp_path, data))
-    random.Random(seed).shuffle(parcels)
-    store_all(tmp_path / "archive", parcels[:15])
-    store_all(tmp_path / "archive", parcels[15:])
+    spans = 2 * unpack_all(outbox(tmp_path, data))
+    random.Random(seed).shuffle(spans)
+    store_all(tmp_path / "archive", spans[:15])
+    store_all(tmp_path / "archive", spans[15:])
     np.testing.assert_array_equal(joined(tmp_path / "archive"), data)
     np.testing.assert_array_equal(formats.Archive(tmp_path / "archive")[:], data)
 
 
 def test_a_hole_is_known_until_it_is_filled_and_readers_go_on(tmp_path):
     data = counts(2, 64)
-    parcels, archive = unpack_all(outbox(tmp_path, data)), Archive(tmp_path / "archive")
+    spans, archive = unpack_all(outbox(tmp_path, data)), ArchiveWriter(tmp_path / "archive")
     for index, holes in [(0, 0), (3, 1), (1, 1), (2, 0)]:
-        archive.store(parcels[index])
+        archive.store(spans[index])
         assert len(archive.holes) == holes
         np.testing.assert_array_equal(formats.Archive(archive.folder)[:, :16], data[:, :16])
 
 
 def test_where_the_bytes_are_cut_does_not_matter(tmp_path):
     content = with_damaged_frame(outbox(tmp_path, counts(2, 64)), 1)
-    unpacker = Unpacker()
-    items = [item for byte in content for item in unpacker.feed(bytes([byte]))]
+    parser = SpanParser()
+    items = [item for byte in content for item in parser.feed(bytes([byte]))]
     assert items == unpack_all(content)
-    assert unpacker.settled == len(content)
+    assert parser.settled == len(content)
 
 
 def test_a_flipped_bit_anywhere_costs_one_span_at_most_and_is_set_aside(tmp_path):
     content = outbox(tmp_path, counts(1, 48))
-    sound = [parcel.frames for parcel in unpack_all(content)]
+    sound = [span.frames for span in unpack_all(content)]
     for offset in range(len(content)):
         flipped = bytearray(content)
         flipped[offset] ^= 1 << offset % 8
@@ -90,17 +90,17 @@ def test_the_frames_around_a_damaged_one_arrive_and_a_sound_copy_heals(tmp_path)
 
 def test_a_file_torn_anywhere_is_ended_at_its_last_whole_span(tmp_path):
     data = counts(600, 48)
-    parcels, archive = unpack_all(outbox(tmp_path, data)), Archive(tmp_path / "archive")
-    for parcel in parcels:
-        archive.store(parcel)
-    sizes = [len(record) for _, record in parcels[-1].frames]
+    spans, archive = unpack_all(outbox(tmp_path, data)), ArchiveWriter(tmp_path / "archive")
+    for span in spans:
+        archive.store(span)
+    sizes = [len(record) for _, record in spans[-1].frames]
     for cut in (1, 5, sizes[-1] - 1, sizes[-1], sizes[-1] + 9, sum(sizes) - 3):
         copy = shutil.copytree(archive.folder, tmp_path / str(cut))
         [file] = archive_files(copy)
         file.write_bytes(file.read_bytes()[:-cut])
-        Archive(copy)
+        ArchiveWriter(copy)
         np.testing.assert_array_equal(codec.decompress(file.read_bytes()), data[:, :32])
-        assert store_all(copy, parcels).duplicates == 2
+        assert store_all(copy, spans).duplicates == 2
         np.testing.assert_array_equal(joined(copy), data)
 
 
@@ -120,12 +120,12 @@ def test_a_span_that_is_only_partly_new_is_kept_as_an_overlap(tmp_path):
 
 
 def test_finished_files_may_be_moved_away(tmp_path):
-    parcels = unpack_all(outbox(tmp_path, counts(2, 48)))
-    archive = Archive(tmp_path / "archive")
-    archive.store(parcels[0])
+    spans = unpack_all(outbox(tmp_path, counts(2, 48)))
+    archive = ArchiveWriter(tmp_path / "archive")
+    archive.store(spans[0])
     archive.close()
     shutil.rmtree(archive.folder / "w1")
-    archive.store(parcels[1])
+    archive.store(spans[1])
     assert [block.position for block in archived(archive.folder)] == [16]
 
 
@@ -170,9 +170,9 @@ def test_damage_at_the_very_end_of_the_outbox_does_not_hold_up_its_span(tmp_path
     probe = Sender("session-1", 0, 1).next_probe(0, len(content))
     receiver = Receiver(probe)
     assert not receiver.receive(Chunk(type="chunk", session="session-1", offset=0), content)
-    parcel, debris = receiver.receive(probe, b"")
+    span, debris = receiver.receive(probe, b"")
     receiver.settle()
-    assert (parcel.stop, len(debris.data), receiver.ack().stored) == (16, 27, len(content))
+    assert (span.stop, len(debris.data), receiver.ack().stored) == (16, 27, len(content))
 
 
 def test_an_empty_marker_does_not_vouch_for_a_file_that_is_still_arriving(tmp_path):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support.daemons import archived, counts, joined
 from support.pipeline import Disk, Pole, PowerCut, feed_of, stream_of
 from todpack.formats.internal import make_folder
-from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._protocol.link_messages import Ack, Chunk, pack_message, read_message
 from todpack.service._protocol.link_receiver import Receiver
 from todpack.service._protocol.link_sender import Sender
@@ -41,7 +41,7 @@ class World:
         self.sender = Sender(f"session-{self.starts}", self.pole.outbox.delivered, window=3000)
 
     def start_ground(self):
-        self.archive = Archive(make_folder(self.folder / "archive"), volume_size=1500)
+        self.archive = ArchiveWriter(make_folder(self.folder / "archive"), volume_size=1500)
         self.receivers = {}
 
     def produce(self):

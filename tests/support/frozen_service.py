@@ -16,12 +16,12 @@ from support.daemons import archived
 from support.pipeline import Pole, store_all, stream_of, unpack_all
 from todpack.codec import Settings
 from todpack.service._daemon.counters import Tally
-from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._protocol.ingest_client import Feed
 from todpack.service._protocol.ingest_messages import Reply
 from todpack.service._protocol.link_messages import Chunk, pack_message
 from todpack.service._protocol.link_sender import Sender
-from todpack.service._uplink.compressor import Packer
+from todpack.service._uplink.compressor import Compressor
 
 CODECS = {"default": {}, "budget": {"max_noise": 0.01}, "exact": {"lossless": True}}
 SPAN, STEP, BLOCKS = 256, 100, 9
@@ -52,7 +52,7 @@ def freeze(folder):
     folder.mkdir(parents=True)
     pole, requests = Pole(folder / "spool", segment_size=4000), {}
     settings = {name: Settings(frame_samples=SPAN, **choice) for name, choice in CODECS.items()}
-    pole.packer = Packer(pole.spool, settings.get, Tally(), 1e12, 1e12)
+    pole.compressor = Compressor(pole.spool, settings.get, Tally(), 1e12, 1e12)
     for seed, name in enumerate(CODECS):
         data = (100 * np.random.default_rng(seed).standard_normal((3, STEP * BLOCKS))).astype("<f4")
         stream = stream_of(data, name, names=("a", "b", "c"), channels={"az": "<i2"})
@@ -68,10 +68,10 @@ def freeze(folder):
     content = pole.pack(flush=False).content()
     for messages in requests.values():
         pole.take(*messages[8:])
-    archive = Archive(folder / "archive")
-    for parcel in unpack_all(content):
-        if not parcel.position:
-            archive.store(parcel)
+    archive = ArchiveWriter(folder / "archive")
+    for span in unpack_all(content):
+        if not span.position:
+            archive.store(span)
     probe = Sender("session-1", 0, 1).next_probe(0, len(content))
     chunk = Chunk(type="chunk", session="session-1", offset=0)
     messages = {

@@ -9,11 +9,11 @@ import numpy as np
 
 from todpack.codec import Settings, Stream
 from todpack.service._daemon.counters import Tally
-from todpack.service._ground.archive_writer import Archive
+from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._protocol.ingest_client import Feed
 from todpack.service._protocol.ingest_server import Intake
-from todpack.service._protocol.span_parser import Unpacker
-from todpack.service._uplink.compressor import Packer
+from todpack.service._protocol.span_parser import SpanParser
+from todpack.service._uplink.compressor import Compressor
 from todpack.service._uplink.spool import Spool
 
 EXACT = Settings(lossless=True, frame_samples=16)
@@ -39,7 +39,9 @@ class Pole:
         self.spool = Spool(Path(folder), None, segment_size)
         self.outbox = self.spool.outbox
         self.intake = Intake(self.spool.journal.recall)
-        self.packer = Packer(self.spool, lambda name: settings, Tally(), 1e12, 1e12, threads=2)
+        self.compressor = Compressor(
+            self.spool, lambda name: settings, Tally(), 1e12, 1e12, threads=2
+        )
 
     def take(self, *messages):
         for message in messages:
@@ -58,7 +60,7 @@ class Pole:
         return self
 
     def pack(self, flush=True):
-        self.packer.work(float("inf"), flush)
+        self.compressor.work(float("inf"), flush)
         return self
 
     def content(self):
@@ -69,13 +71,13 @@ class Pole:
 
 
 def unpack_all(content):
-    unpacker = Unpacker()
-    return unpacker.feed(content) + unpacker.finish()
+    parser = SpanParser()
+    return parser.feed(content) + parser.finish()
 
 
 def store_all(folder, items):
     Path(folder).mkdir(exist_ok=True)
-    archive = Archive(Path(folder))
+    archive = ArchiveWriter(Path(folder))
     for item in items:
         archive.store(item)
     archive.close()

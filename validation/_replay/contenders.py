@@ -12,7 +12,7 @@ from ...codec.internal import Array
 from .._measures import Floats, median_and_p95, noise_increase
 from .._peers import LOSSLESS, LOSSY, Grid, Match, Peer, at_equal_noise, bridged
 from .gain import Gain, Probe
-from .round_trip import PIECE_VALUES, RoundTrip, Spent
+from .round_trip import PIECE_VALUES, RoundTrip, Usage
 
 _TUNING_VALUES = 1 << 18
 _EXCERPT_SAMPLES = 4096
@@ -21,7 +21,7 @@ _EXCERPT_SAMPLES = 4096
 class Trial(ABC):
     def __init__(self, name: str, *, is_exact: bool, matched_to: str | None = None) -> None:
         self.name, self.is_exact, self.matched_to = name, is_exact, matched_to
-        self.spent = Spent()
+        self.usage = Usage()
         self.gain = Gain()
 
     @abstractmethod
@@ -37,7 +37,7 @@ class SettingTrial(Trial):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings.label, is_exact=settings.lossless)
         self.settings = settings
-        self._round_trip = RoundTrip(settings, self.spent)
+        self._round_trip = RoundTrip(settings, self.usage)
 
     def run(self, piece: Block, white: Floats) -> Array:
         return self._round_trip(piece)
@@ -59,7 +59,7 @@ class ExactPeerTrial(Trial):
         if self._variant is None:
             sample = piece.data[excerpt(np.ones(len(white), bool), _TUNING_VALUES)]
             self._variant = self._peer.smallest_variant(sample, None)
-        return _timed(self.spent, self._peer, piece.data, None, self._variant)
+        return _timed(self.usage, self._peer, piece.data, None, self._variant)
 
     def probe(self, probe: Probe) -> None:
         decoded = self._peer.compress(probe.tod, None, self._variant).unpack()
@@ -88,17 +88,17 @@ class LossyPeerTrial(Trial):
         rows = np.flatnonzero(live)
         for slab in np.array_split(rows, 1 + rows.size * tod.shape[1] // (2 * PIECE_VALUES)):
             if slab.size:
-                decoded[slab] = self._lossy(tod[slab], white[slab], self.spent)
+                decoded[slab] = self._lossy(tod[slab], white[slab], self.usage)
         # Without a white level there is no step, so what is not constant has to go exactly.
         others = tod[~live]
         others = others[np.fmax.reduce(others, axis=1) > np.fmin.reduce(others, axis=1)]
         if others.size:
-            _timed(self.spent, LOSSLESS["zstandard"], others, None, "shuffled")
+            _timed(self.usage, LOSSLESS["zstandard"], others, None, "shuffled")
         return decoded
 
     def probe(self, probe: Probe) -> None:
         if self._match:
-            self.gain += probe.measure(self._lossy(probe.tod, probe.white, Spent()))
+            self.gain += probe.measure(self._lossy(probe.tod, probe.white, Usage()))
 
     def _tune(self, tod: Array, white: Floats) -> None:
         band = self._reference.settings.band
@@ -111,12 +111,12 @@ class LossyPeerTrial(Trial):
             sample = bridged(tod[rows, columns])
             self._match = at_equal_noise(self._peer, sample, self._noise, white=white[rows])
 
-    def _lossy(self, tod: Array, white: Floats, spent: Spent) -> Array:
+    def _lossy(self, tod: Array, white: Floats, usage: Usage) -> Array:
         assert self._match
         finite = bridged(tod)
         grid = Grid.for_noise(finite, white, self._noise)
         grid = replace(grid, step=grid.step * self._match.stretch)
-        decoded = _timed(spent, self._peer, finite, grid, self._match.variant)
+        decoded = _timed(usage, self._peer, finite, grid, self._match.variant)
         return decoded if finite is tod else np.where(np.isfinite(tod), decoded, tod)
 
 
@@ -141,12 +141,12 @@ def excerpt(live: Array, values: int) -> tuple[Array, slice]:
     return rows, slice(values // max(len(rows), 1))
 
 
-def _timed(spent: Spent, peer: Peer, tod: Array, grid: Grid | None, variant: str) -> Array:
+def _timed(usage: Usage, peer: Peer, tod: Array, grid: Grid | None, variant: str) -> Array:
     start = perf_counter()
     packed = peer.compress(tod, grid, variant)
     middle = perf_counter()
     decoded = packed.unpack()
-    spent.decode_seconds += perf_counter() - middle
-    spent.encode_seconds += middle - start
-    spent.size += packed.size
+    usage.decode_seconds += perf_counter() - middle
+    usage.encode_seconds += middle - start
+    usage.size += packed.size
     return decoded

@@ -11,7 +11,7 @@ from ...codec.internal import Array
 from .._measures import Floats, difference
 from .._report import COLOURS
 from .results import Detector
-from .round_trip import RoundTrip, Spent, pieces
+from .round_trip import RoundTrip, Usage, pieces
 from .run import Plan
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def portray(
     plan: Plan, settings: Settings, detectors: list[Detector], samples: int
 ) -> list[Portrait]:
     """Replay the file of these detectors again, with one setting."""
-    round_trip = RoundTrip(settings, Spent())
+    round_trip = RoundTrip(settings, Usage())
     with plan.open(Path(detectors[0].file)) as recording:
         portraits = [Portrait(detector, recording.stream.rate, samples) for detector in detectors]
         for piece in pieces(recording, plan.side_channels):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._measures import median_and_p95
 from .gain import Gain
-from .round_trip import Spent
+from .round_trip import Usage
 
 WORST = 10
 _GB_A_DAY = 86_400 / 1e9
@@ -31,7 +31,7 @@ class Cost:
     name: str
     is_peer: bool
     matched_to: str | None
-    spent: Spent
+    usage: Usage
     gain: Gain
     increases: NDArray[np.float32]
     worst: list[Detector]
@@ -86,8 +86,8 @@ class Outcome:
         return 8 * self.extent.side_bytes / self.extent.live_values
 
     def _figures(self, cost: Cost, detectors: int | None) -> Figures:
-        extent, spent = self.extent, cost.spent
-        size = spent.size + extent.side_bytes
+        extent, usage = self.extent, cost.usage
+        size = usage.size + extent.side_bytes
         scale = detectors / extent.live_detector_seconds if detectors else 1 / extent.seconds
         return Figures(
             *(cost.name, cost.is_peer, cost.matched_to),
@@ -97,9 +97,9 @@ class Outcome:
             _over(extent.file_bytes, size),
             *median_and_p95(cost.increases.astype(np.float64)),
             *(cost.gain.value, cost.gain.uncertainty),
-            _over(extent.values, spent.encode_seconds),
-            _over(extent.values, spent.decode_seconds),
-            (spent.size * scale + extent.side_bytes / extent.seconds) * _GB_A_DAY,
+            _over(extent.values, usage.encode_seconds),
+            _over(extent.values, usage.decode_seconds),
+            (usage.size * scale + extent.side_bytes / extent.seconds) * _GB_A_DAY,
             cost.worst,
         )
 
@@ -139,7 +139,7 @@ def _summed(costs: list[Cost]) -> Cost:
     detectors = (detector for cost in costs for detector in cost.worst)
     return Cost(
         *(costs[0].name, costs[0].is_peer, costs[0].matched_to),
-        Spent(*map(sum, zip(*(astuple(cost.spent) for cost in costs), strict=True))),
+        Usage(*map(sum, zip(*(astuple(cost.usage) for cost in costs), strict=True))),
         sum((cost.gain for cost in costs), Gain()),
         np.concatenate([cost.increases for cost in costs]),
         nlargest(WORST, detectors, key=lambda detector: detector.noise_increase),

@@ -7,7 +7,14 @@ from time import perf_counter
 import numpy as np
 
 from ...codec import Block, Settings, Stream
-from ...codec.internal import Array, Grammar, SpanCutter, Writer, decode_spans, default_span
+from ...codec.internal import (
+    Array,
+    RecordValidator,
+    SpanCutter,
+    StreamEncoder,
+    decode_spans,
+    default_span,
+)
 from ...formats import Recording
 from ...formats.internal import with_times_only
 
@@ -44,7 +51,7 @@ def pieces(recording: Recording, side_channels: bool) -> Iterator[Block]:
 
 
 @dataclass
-class Spent:
+class Usage:
     """Bytes for the detectors, with every header; bytes for the side channels; and time."""
 
     size: int = 0
@@ -56,25 +63,25 @@ class Spent:
 class RoundTrip:
     """Encodes a recording's pieces in turn, and decodes each from its bytes."""
 
-    def __init__(self, settings: Settings, spent: Spent) -> None:
-        self._settings, self._spent = settings, spent
+    def __init__(self, settings: Settings, usage: Usage) -> None:
+        self._settings, self._usage = settings, usage
         self._stream: Stream | None = None
         self._reached = 0
 
     def __call__(self, piece: Block) -> Array:
         if piece.stream != self._stream or piece.position < self._reached:
-            self._stream, self._grammar = piece.stream, Grammar()
-            self._writer = Writer(piece.stream, self._settings, threads=1)
-            self._spent.size += len(self._writer.end(last=True))
+            self._stream, self._validator = piece.stream, RecordValidator()
+            self._encoder = StreamEncoder(piece.stream, self._settings, threads=1)
+            self._usage.size += len(self._encoder.end(last=True))
         self._reached = piece.position + piece.data.shape[1]
         start = perf_counter()
-        records = self._writer.write(piece.data, piece.channels, piece.position, flush=True)
+        records = self._encoder.write(piece.data, piece.channels, piece.position, flush=True)
         middle = perf_counter()
-        spans = [span for record in records if (span := self._grammar.read(record))]
+        spans = [span for record in records if (span := self._validator.read(record))]
         decoded = np.atleast_2d(decode_spans(spans, threads=1))
-        self._spent.decode_seconds += perf_counter() - middle
-        self._spent.encode_seconds += middle - start
+        self._usage.decode_seconds += perf_counter() - middle
+        self._usage.encode_seconds += middle - start
         side_size = sum(len(record) for span in spans for _, record in span.channels)
-        self._spent.size += sum(map(len, records)) - side_size
-        self._spent.side_size += side_size
+        self._usage.size += sum(map(len, records)) - side_size
+        self._usage.side_size += side_size
         return decoded

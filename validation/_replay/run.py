@@ -139,7 +139,7 @@ class _Replay:
             file_bytes=sum(
                 p.stat().st_size for p in (visible_files(path) if path.is_dir() else [path])
             ),
-            side_bytes=first.spent.side_size,
+            side_bytes=first.usage.side_size,
             seconds=self._seconds,
             live_detector_seconds=float(ledger.seconds[counted].sum()),
         )
@@ -164,7 +164,7 @@ class _Replay:
         measured = ranked[white[ranked] > 0]
         return Cost(
             *(trial.name, not isinstance(trial, SettingTrial), trial.matched_to),
-            *(trial.spent, trial.gain, compact),
+            *(trial.usage, trial.gain, compact),
             worst=[detector(row) for row in ranked[:WORST] if increases[row] > 0],
             typical=detector(measured[len(measured) // 2]) if measured.size else None,
         )
