@@ -10,10 +10,9 @@ from typing import Any
 
 from .. import formats
 from ..codec import Block, InputError, Stream, TodpackError
-from ..formats.internal import cut, some
+from ..formats.internal import quote_names, slice_block
 from ..service import Producer, ServiceError
-from ._progress import Advance, progress, report_failure
-from ._telling import note, one_line, shape
+from ._console import Advance, note, one_line, progress, report_failure, shape
 
 _BLOCK_SECONDS = 0.25
 
@@ -113,7 +112,7 @@ class _Feeder:
         for chunk in chunks:
             length = chunk.data.shape[1]
             step = max(1, int(min(length, rate * self._speed * _BLOCK_SECONDS)))
-            yield from (cut(chunk, first, first + step) for first in range(0, length, step))
+            yield from (slice_block(chunk, first, first + step) for first in range(0, length, step))
 
 
 def _check(recording: formats.Recording) -> None:
@@ -121,6 +120,7 @@ def _check(recording: formats.Recording) -> None:
         raise InputError(f"{recording.path} does not state its sample rate: give --rate HZ")
     if recording.housekeeping:
         raise InputError(
-            f"{some(list(recording.housekeeping))} looks like times, pointing or flags, which the "
-            "uplink would quantise: leave it out of --signal, and it travels as a side channel"
+            f"{quote_names(list(recording.housekeeping))} looks like times, pointing or flags, "
+            "which the uplink would quantise: leave it out of --signal, and it travels as a side "
+            "channel"
         )

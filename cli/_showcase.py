@@ -11,8 +11,8 @@ from ..codec.internal import Array
 from ..service import Producer, ServiceError, Subscriber
 from ..validation import gain, noise_increase, simulate
 from ..validation.internal import median_and_p95
+from ._console import shape
 from ._loopback import Loopback, loopback
-from ._telling import shape
 
 # A tenth of SPT-3G, for nearly two minutes. The subscriber's queue can hold all of it.
 _DETECTORS, _SAMPLES, _RATE = 1400, 16_384, 152.6

@@ -20,8 +20,8 @@ from ..validation.internal import (
     replay_page,
     require_report_extra,
 )
+from ._console import printable, progress, report_failure
 from ._options import codec_settings
-from ._progress import printable, progress, report_failure
 
 _BITS = (1, 2, 3, 4)
 _BUDGETS = ("10%", "1%", "0.1%")

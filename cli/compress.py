@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import _options, _source
-from ._progress import progress, report_failure
-from ._telling import cost, note, one_line, shape
+from . import _options
+from ._console import cost, note, one_line, progress, report_failure, shape
 
 if TYPE_CHECKING:
-    from ..formats.internal import Outcome
+    from ..formats.internal import CompressedFile
 
 
 def compress(
@@ -27,15 +26,15 @@ def compress(
     lossless: _options.Lossless = False,
     window: _options.Window = None,
     band: _options.Band = None,
-    signal: _source.Signal = None,
-    rate: _source.Rate = None,
-    time_axis: _source.TimeAxis = None,
-    time: _source.Time = None,
+    signal: _options.Signal = None,
+    rate: _options.Rate = None,
+    time_axis: _options.TimeAxis = None,
+    time: _options.Time = None,
     no_side_channels: Annotated[
         bool,
         typer.Option("--no-side-channels", help="Keep the times, but not pointing and the like."),
     ] = False,
-    threads: _source.Threads = 1,
+    threads: _options.Threads = 1,
     jobs: Annotated[int, typer.Option(metavar="N", help="Files to compress at once.")] = 1,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
@@ -48,7 +47,7 @@ def compress(
 
     settings = _options.codec_settings(bits, plain, max_noise, lossless, window, band)
     reading = {"signal": signal, "rate": rate, "time_axis": time_axis, "time": time}
-    job = _compress.Job(settings, reading, not no_side_channels, threads)
+    job = _compress.CompressOptions(settings, reading, not no_side_channels, threads)
     sources, target = _compress.find_sources(inputs), Path(output)
     to_folder = target.is_dir() or output.endswith("/")
     if not to_folder and len(sources) > 1 and target.suffix.lower() == ".tpk":
@@ -70,7 +69,7 @@ def compress(
     )
     with progress() as advance, closing(results):
         for done, (index, result) in enumerate(results, 1):
-            if isinstance(result, _compress.Outcome):
+            if isinstance(result, _compress.CompressedFile):
                 _tell(*pairs[index], result)
             else:
                 failures += 1
@@ -80,7 +79,7 @@ def compress(
         raise InputError(f"{failures} of {len(pairs)} recordings were not compressed: see above")
 
 
-def _tell(source: Path, output: Path, outcome: "Outcome") -> None:
+def _tell(source: Path, output: Path, outcome: "CompressedFile") -> None:
     facts = outcome.summary.as_json()
     line = f"{output}: {shape(facts['detectors'], facts['samples'])}, {cost(facts)}"
     if increase := facts["noise_increase"]:

@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
-from . import _options, _source
-from ._progress import progress
-from ._telling import note, one_line, shape
+from . import _options
+from ._console import note, one_line, progress, shape
 
 
 def decompress(
@@ -17,20 +16,20 @@ def decompress(
     output: Annotated[
         Path, typer.Argument(metavar="OUT", help="An .npz, .npy, .h5, .g3 or .g3.gz file.")
     ],
-    stream: _source.Stream = None,
+    stream: _options.Stream = None,
     detectors: Annotated[
         list[str] | None,
         typer.Option(metavar="LIST", help="Names, patterns, numbers or ranges: 'w1_*,5,10:20'."),
     ] = None,
-    start: _source.Start = None,
-    stop: _source.Stop = None,
+    start: _options.Start = None,
+    stop: _options.Stop = None,
     samples: Annotated[
         str | None, typer.Option(metavar="FIRST:STOP", help="A range of the stored samples.")
     ] = None,
     salvage: Annotated[
         bool, typer.Option("--salvage", help="Write what is intact, and list what is damaged.")
     ] = False,
-    threads: _source.Threads = 1,
+    threads: _options.Threads = 1,
     force: _options.Force = False,
 ) -> None:
     """Decode a .tpk file or the ground's archive, or a part of one."""

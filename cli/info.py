@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import _options, _source
-from ._telling import cost, counted, one_line, shape
+from . import _options
+from ._console import cost, counted, one_line, shape
 
 if TYPE_CHECKING:
     from ..formats.internal import StreamSummary
@@ -20,13 +20,13 @@ def info(
     path: Annotated[
         Path, typer.Argument(metavar="PATH", help="A .tpk file, an archive or a recording.")
     ],
-    stream: _source.Stream = None,
-    start: _source.Start = None,
-    stop: _source.Stop = None,
-    signal: _source.Signal = None,
-    rate: _source.Rate = None,
-    time_axis: _source.TimeAxis = None,
-    time: _source.Time = None,
+    stream: _options.Stream = None,
+    start: _options.Start = None,
+    stop: _options.Stop = None,
+    signal: _options.Signal = None,
+    rate: _options.Rate = None,
+    time_axis: _options.TimeAxis = None,
+    time: _options.Time = None,
     as_json: _options.Json = False,
 ) -> None:
     """Show what a file or archive holds, the noise that was added, and any gaps or damage."""

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ._options import Band, Force, Json, Window
-from ._source import Rate, Signal, Time, TimeAxis
+from ._options import Band, Force, Json, Rate, Signal, Time, TimeAxis, Window
 
 
 def replay(
@@ -79,12 +78,12 @@ def replay(
 
     With no --bits, --max-noise or --lossless, a range of settings is tried.
     """
-    from ..formats.internal import Request, find_recordings
+    from ..formats.internal import ReadOptions, find_recordings
 
     _refuse_idle_options(context)
     paths = find_recordings(files)
     source = {"signal": signal, "rate": rate, "time_axis": time_axis, "time": time}
-    Request(signal, rate, time_axis, time)  # A bad option is one error, not one for each file.
+    ReadOptions(signal, rate, time_axis, time)  # A bad option is one error, not one for each file.
     if to is not None:
         from ._feed import Destination, feed, parse_speed
 

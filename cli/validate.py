@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from ._console import progress
 from ._options import Force, Json
-from ._progress import progress
 
 
 def validate(

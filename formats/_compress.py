@@ -15,14 +15,14 @@ from ._archive.summary import StreamSummary, summarise
 from ._common.atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
 from ._common.detect import SUFFIXES, detect, find_recordings
 from ._common.g3_library import SCAN, TICKS
-from ._common.read_options import some
+from ._common.messages import quote_names
 from ._common.recording import Progress, Recording
 from ._open import open as open_recording
 from ._parallel import Failure, run_each
 
 
 @dataclass(frozen=True)
-class Job:
+class CompressOptions:
     settings: Settings
     reading: Mapping[str, Any] = field(default_factory=dict)
     """Keywords of `formats.open`."""
@@ -31,14 +31,14 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CompressedFile:
     summary: StreamSummary
     notices: list[str]
 
 
 def compress_file(
-    job: Job, source: Path, output: Path, force: bool, progress: Progress | None = None
-) -> Outcome:
+    job: CompressOptions, source: Path, output: Path, force: bool, progress: Progress | None = None
+) -> CompressedFile:
     check_distinct(source, output)
     if output.name.lower().endswith(tuple(set(SUFFIXES) - {".tpk"})):
         raise InputError(f"{output} is named like a recording: end with OUT.tpk or a folder")
@@ -46,8 +46,8 @@ def compress_file(
     with open_recording(source, **job.reading) as recording:
         if recording.housekeeping and not job.settings.lossless:
             raise InputError(
-                f"{some(list(recording.housekeeping))} looks like times, pointing or flags, which "
-                "are never quantised: keep it out of the signal, or use --lossless"
+                f"{quote_names(list(recording.housekeeping))} looks like times, pointing or "
+                "flags, which are never quantised: keep it out of the signal, or use --lossless"
             )
         with atomic_output(output, force) as temporary:
             with temporary.open("wb") as file:
@@ -61,7 +61,7 @@ def compress_file(
         notices.append("its receipts are not carried over: noise added before is not counted")
     if recording.stream.rate is None:
         notices.append("the file states no rate, so none is recorded: --rate gives one")
-    return Outcome(summary, notices)
+    return CompressedFile(summary, notices)
 
 
 def with_times_only(stream: Stream) -> Stream:
@@ -69,7 +69,9 @@ def with_times_only(stream: Stream) -> Stream:
     return replace(stream, channels=kept)
 
 
-def _encode(job: Job, recording: Recording, file: IO[bytes], progress: Progress | None) -> None:
+def _encode(
+    job: CompressOptions, recording: Recording, file: IO[bytes], progress: Progress | None
+) -> None:
     def begin(stream: Stream) -> tuple[Encoder, list[str]]:
         stream = stream if job.side_channels else with_times_only(stream)
         return Encoder(stream, **asdict(job.settings), threads=job.threads), list(stream.channels)
@@ -119,14 +121,14 @@ def _stem(name: str) -> str:
 
 
 def compress_files(
-    job: Job,
+    job: CompressOptions,
     pairs: list[tuple[Path, Path]],
     folder: Path,
     *,
     force: bool,
     jobs: int,
     scheduler: str | None,
-) -> Generator[tuple[int, Outcome | Failure], None, None]:
+) -> Generator[tuple[int, CompressedFile | Failure], None, None]:
     """Yield (index of the source and output, what became of them) as each is done.
 
     Workers write into a hidden folder and only this process gives files their names, so a worker
@@ -149,7 +151,7 @@ def compress_files(
         for place, result in run_each(work, list(tasks.values()), jobs=jobs, scheduler=scheduler):
             index = indices[place]
             try:
-                if isinstance(result, Outcome):
+                if isinstance(result, CompressedFile):
                     pairs[index][1].parent.mkdir(parents=True, exist_ok=True)
                     publish(tasks[index][1], pairs[index][1], force)
             except (InputError, OSError) as error:
@@ -157,5 +159,5 @@ def compress_files(
             yield index, result
 
 
-def _stage(job: Job, task: tuple[Path, Path]) -> Outcome:
+def _stage(job: CompressOptions, task: tuple[Path, Path]) -> CompressedFile:
     return compress_file(job, *task, force=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..codec import InputError
 from ._archive.reader import Archive
 from ._common.detect import detect, find_recordings
-from ._common.read_options import Request
+from ._common.read_options import ReadOptions
 from ._common.recording import Recording, reading
 from ._readers.array_recording import ArrayRecording, Lister
 from ._readers.dirfile import list_dirfile
@@ -43,17 +43,17 @@ def open(
     time: the column that holds the times, if there are several.
     """
     path = Path(path)
-    request = Request(signal, rate, time_axis, time)
+    options = ReadOptions(signal, rate, time_axis, time)
     kind = detect(path)
     if kind == "archive" and find_recordings([path]) == [path]:
         raise InputError(f"{path} holds no recordings: name a file, or a folder that has some")
     with reading(path):
         if kind in ("tpk", "archive"):
-            request.refuse_layout("a .tpk file or archive")
+            options.refuse_layout("a .tpk file or archive")
             archive = Archive(path, stream=signal)
             if rate is not None:
                 archive._assume_rate(rate)
             return archive
         if kind == "G3":
-            return G3Recording(path, request)
-        return ArrayRecording(path, kind, _LISTERS[kind], request)
+            return G3Recording(path, options)
+        return ArrayRecording(path, kind, _LISTERS[kind], options)

@@ -14,24 +14,24 @@ from ._common.atomic import (
 )
 from ._common.detect import detect, find_recordings, visible_files
 from ._common.extras import needs_extra
+from ._common.messages import quote_names
 from ._common.rates import parse_data_rate
-from ._common.read_options import Request, some
-from ._common.recording import cut
+from ._common.read_options import ReadOptions
+from ._common.recording import slice_block
 from ._common.times import format_time
-from ._compress import Outcome, with_times_only
+from ._compress import CompressedFile, with_times_only
 from ._parallel import Failure, run_each
 from ._writers.export import export, output_format
 
 __all__ = [
+    "CompressedFile",
     "Failure",
-    "Outcome",
-    "Request",
+    "ReadOptions",
     "StreamSummary",
     "append",
     "atomic_output",
     "check_distinct",
     "check_output",
-    "cut",
     "detect",
     "export",
     "find_recordings",
@@ -41,9 +41,10 @@ __all__ = [
     "output_format",
     "parse_data_rate",
     "parse_range",
+    "quote_names",
     "remove_drafts",
     "run_each",
-    "some",
+    "slice_block",
     "summarise",
     "summarise_recording",
     "sync",

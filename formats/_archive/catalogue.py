@@ -11,7 +11,7 @@ from pathlib import Path
 from ...codec import FormatError, InputError, Stream
 from ...codec.internal import HEAD_SIZE, TooNewError, peek
 from .._common.detect import detect, visible_files
-from .._common.read_options import menu
+from .._common.messages import format_choices
 from .index import Damage, Entry, IndexedSpan, described, index_file, spans_of
 
 
@@ -47,7 +47,7 @@ def one_stream(path: Path, wanted: str | None) -> tuple[str, list[Member]]:
 
 
 def _menu(streams: dict[str, list[Member]]) -> str:
-    return menu("--stream", dict.fromkeys(streams, ""))
+    return format_choices("--stream", dict.fromkeys(streams, ""))
 
 
 def _catalogue(path: Path) -> dict[str, list[Member]]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...codec import InputError
-from .._common.read_options import some
+from .._common.messages import quote_names
 from .._common.times import parse_iso
 from .labels import rows_of
 
@@ -32,7 +32,7 @@ def pick(labels: Sequence[str], wanted: Detectors) -> list[str]:
         known = rows_of(labels, [item for item in items if isinstance(item, str)])
         chosen = [name for item in items for name in _matches(labels, known, item)]
     if not chosen:
-        raise InputError(f"no detector is selected: choose among {some(labels)}")
+        raise InputError(f"no detector is selected: choose among {quote_names(labels)}")
     return chosen
 
 
@@ -54,7 +54,7 @@ def _matches(labels: Sequence[str], known: Container[str], item: object) -> list
     else:
         found = [label for label in labels if fnmatchcase(label, item)]
     if not found:
-        raise InputError(f"no detector matches {item!r}: choose among {some(labels)}")
+        raise InputError(f"no detector matches {item!r}: choose among {quote_names(labels)}")
     return found
 
 

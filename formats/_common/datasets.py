@@ -20,12 +20,12 @@ _RATE_KEYS = (
 
 
 @dataclass(frozen=True)
-class Array:
+class Dataset:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[int, int, int], NDArray[Any]]
     """(axis, start, stop) -> that range of one axis, and all of any other."""
-    facts: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
     """Attributes of this array alone."""
     ancillary: bool = False
     """The format itself says that this is not detector data."""
@@ -44,8 +44,8 @@ class Array:
 @dataclass(frozen=True)
 class Group:
     name: str
-    arrays: Mapping[str, Array]
-    facts: Mapping[str, Any] = field(default_factory=dict)
+    arrays: Mapping[str, Dataset]
+    attrs: Mapping[str, Any] = field(default_factory=dict)
     """Attributes, header cards and scalars. `time_axis` among them settles the orientation."""
     usual_time_axis: int = 1
     """Where the format's convention puts time in a 2-D array."""
@@ -55,13 +55,13 @@ class Group:
         return "/".join(part for part in (self.name, member) if part)
 
 
-def in_memory(values: NDArray[Any]) -> Array:
-    return Array(values.shape, values.dtype, lambda *where: values[along(*where)])
+def in_memory(values: NDArray[Any]) -> Dataset:
+    return Dataset(values.shape, values.dtype, lambda *where: values[along(*where)])
 
 
 def record_columns(
     rows: int, dtype: np.dtype[Any], read_rows: Callable[[int, int], NDArray[Any]]
-) -> dict[str, Array]:
+) -> dict[str, Dataset]:
     """The fields of a table of records. They share each read, since rows are stored whole."""
     latest: dict[tuple[int, int], NDArray[Any]] = {}
 
@@ -78,7 +78,7 @@ def record_columns(
         return () if width == 1 else (width,)
 
     return {
-        name: Array((rows, *cell(name)), dtype[name].base, partial(read, name))
+        name: Dataset((rows, *cell(name)), dtype[name].base, partial(read, name))
         for name in dtype.names or ()
     }
 
@@ -91,26 +91,26 @@ def text(value: Any) -> str:
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
-def fact(facts: Mapping[str, Any], *keys: str) -> Any:
+def find_attr(attrs: Mapping[str, Any], *keys: str) -> Any:
     """The first of `keys` that is there, whatever its case, underscores and hyphens."""
-    plain = {"".join(filter(str.isalnum, key.lower())): value for key, value in facts.items()}
+    plain = {"".join(filter(str.isalnum, key.lower())): value for key, value in attrs.items()}
     value = next((plain[key] for key in keys if key in plain), None)
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
 
 
-def number(facts: Mapping[str, Any], *keys: str) -> float | None:
+def numeric_attr(attrs: Mapping[str, Any], *keys: str) -> float | None:
     try:
-        value = float(fact(facts, *keys))
+        value = float(find_attr(attrs, *keys))
     except (TypeError, ValueError):
         return None
     return value if math.isfinite(value) else None
 
 
-def stated_rate(facts: Mapping[str, Any]) -> float | None:
-    rate = number(facts, *_RATE_KEYS)
+def stated_rate(attrs: Mapping[str, Any]) -> float | None:
+    rate = numeric_attr(attrs, *_RATE_KEYS)
     return rate if rate is not None and rate > 0 else None
 
 
-def stated_units(facts: Mapping[str, Any]) -> str:
-    units = fact(facts, "units", "unit", "bunit")
+def stated_units(attrs: Mapping[str, Any]) -> str:
+    units = find_attr(attrs, "units", "unit", "bunit")
     return text(units).strip() if isinstance(units, str | bytes) else ""

@@ -1,16 +1,13 @@
 """What a user can say about a file that the file does not say itself."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ...codec import InputError
 
-_LISTED = 20
-
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     signal: str | None = None
     rate: float | None = None
     time_axis: int | None = None
@@ -27,18 +24,3 @@ class Request:
         for flag, value in (("--time-axis", self.time_axis), ("--time", self.time)):
             if value is not None:
                 raise InputError(f"{kind} states its own orientation and times: drop {flag}")
-
-
-def menu(flag: str, choices: Mapping[str, str]) -> str:
-    """Lines that can be pasted into a command, each followed by what it would choose."""
-    quoted = {f"{flag} {name!r}": about for name, about in list(choices.items())[:_LISTED]}
-    width = max(map(len, quoted), default=0)
-    lines = [f"\n  {option:<{width}}   {about}".rstrip() for option, about in quoted.items()]
-    if len(choices) > _LISTED:
-        lines.append(f"\n  and {len(choices) - _LISTED} more")
-    return "".join(lines)
-
-
-def some(names: Sequence[str]) -> str:
-    shown = ", ".join(map(repr, names[:6]))
-    return shown if len(names) <= 6 else f"{shown} and {len(names) - 6} more"

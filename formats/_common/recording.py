@@ -84,7 +84,7 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def cut(block: Block, start: int, stop: int) -> Block:
+def slice_block(block: Block, start: int, stop: int) -> Block:
     return Block(
         stream=block.stream,
         position=block.position + start,
@@ -93,7 +93,7 @@ def cut(block: Block, start: int, stop: int) -> Block:
     )
 
 
-def join(blocks: list[Block]) -> Block:
+def join_blocks(blocks: list[Block]) -> Block:
     first = blocks[0]
     if len(blocks) == 1:
         return first
@@ -115,15 +115,15 @@ def _recut(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
             (block.stream is held[-1].stream or block.stream == held[-1].stream)
             and block.position == held[-1].position + held[-1].data.shape[1]
         ):
-            yield join(held)
+            yield join_blocks(held)
             held = []
         done, length = 0, block.data.shape[1]
         while done < length:
             room = samples - (block.position + done - held[0].position if held else 0)
-            held.append(cut(block, done, done + room))
+            held.append(slice_block(block, done, done + room))
             done += room
             if done <= length:
-                yield join(held)
+                yield join_blocks(held)
                 held = []
     if held:
-        yield join(held)
+        yield join_blocks(held)

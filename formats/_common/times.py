@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .datasets import Array, number, stated_units
+from .datasets import Dataset, numeric_attr, stated_units
 
 Times = NDArray[np.float64]
 Converter = Callable[[NDArray[Any]], Times]
@@ -46,7 +46,7 @@ def format_time(seconds: float) -> str:
 
 
 def converter(
-    name: str, array: Array, facts: Mapping[str, Any], rate: float | None
+    name: str, array: Dataset, attrs: Mapping[str, Any], rate: float | None
 ) -> Converter | None:
     """How to turn this column into seconds, or None if nothing settles its unit."""
     head = array.head()
@@ -58,20 +58,20 @@ def converter(
         return _from_dates
     head = head[np.isfinite(head)].astype(np.float64)
     first = float(head[0]) if head.size else 0.0
-    unit, _, epoch = stated_units(array.facts).partition(" since ")
+    unit, _, epoch = stated_units(array.attrs).partition(" since ")
     unit = unit.strip().lower()
     if unit in ("", "d", "day", "days", "mjd", "jd") and not epoch:
         if re.search("mjd", f"{unit} {name}".lower()):
             return _linear(_UNIX_MJD, 1 / _DAY, 0.0)
         if "jd" in (unit, name.lower()):
             return _linear(_UNIX_JD, 1 / _DAY, 0.0)
-    if _PER_SECOND.get(unit) == 1 / _DAY and not epoch and not _fits_epoch(facts):
+    if _PER_SECOND.get(unit) == 1 / _DAY and not epoch and not _fits_epoch(attrs):
         for zero in (_UNIX_MJD, _UNIX_JD):
             if _UNIX_RANGE[0] < (first - zero) * _DAY < _UNIX_RANGE[1]:
                 return _linear(zero, 1 / _DAY, 0.0)
     if unit in _PER_SECOND:
         try:
-            offset = parse_iso(epoch) if epoch else _fits_epoch(facts)
+            offset = parse_iso(epoch) if epoch else _fits_epoch(attrs)
         except ValueError:
             return None
         return _linear(0.0, _PER_SECOND[unit], offset)
@@ -80,7 +80,7 @@ def converter(
     spacing = rate_of(head)
     agrees = rate is not None and spacing is not None and abs(spacing / rate - 1) < 0.01
     if agrees or _UNIX_RANGE[0] < first < _UNIX_RANGE[1]:
-        return _linear(0.0, 1.0, _fits_epoch(facts))
+        return _linear(0.0, 1.0, _fits_epoch(attrs))
     return None
 
 
@@ -108,11 +108,11 @@ def _linear(zero: float, per_second: float, offset: float) -> Converter:
     return lambda values: (values.astype(np.float64) - zero) / per_second + offset
 
 
-def _fits_epoch(facts: Mapping[str, Any]) -> float:
-    whole = number(facts, "mjdrefi", "mjdref")
+def _fits_epoch(attrs: Mapping[str, Any]) -> float:
+    whole = numeric_attr(attrs, "mjdrefi", "mjdref")
     if whole is None:
         return 0.0
-    return (whole - _UNIX_MJD + (number(facts, "mjdreff") or 0.0)) * _DAY
+    return (whole - _UNIX_MJD + (numeric_attr(attrs, "mjdreff") or 0.0)) * _DAY
 
 
 def _from_dates(values: NDArray[Any]) -> Times:

@@ -11,9 +11,18 @@ from numpy.typing import NDArray
 
 from ...codec import Block, InputError, Stream
 from .._common import times as _clock
-from .._common.datasets import Array, Group, fact, number, stated_rate, stated_units, text
+from .._common.datasets import (
+    Dataset,
+    Group,
+    find_attr,
+    numeric_attr,
+    stated_rate,
+    stated_units,
+    text,
+)
 from .._common.gaps import SAME_RATE
-from .._common.read_options import Request, menu, some
+from .._common.messages import format_choices, quote_names
+from .._common.read_options import ReadOptions
 from .._common.recording import Recording
 from .choose_signal import choose, plausible
 from .classify import WIDEST_SIDE_ARRAY, housekeeping_rows, is_never_quantised, is_time
@@ -29,28 +38,28 @@ _RATE_SAMPLES = 1 << 16
 class ArrayRecording(Recording):
     samples: int
 
-    def __init__(self, path: Path, kind: str, lister: Lister, request: Request) -> None:
+    def __init__(self, path: Path, kind: str, lister: Lister, options: ReadOptions) -> None:
         super().__init__(path)
         self.format = kind
         with ExitStack() as resources:
             groups = lister(path, resources)
-            self._describe(groups, request)
+            self._describe(groups, options)
             self._resources = resources.pop_all()
 
-    def _describe(self, groups: list[Group], request: Request) -> None:
-        signal = choose(self.path, groups, request.signal)
+    def _describe(self, groups: list[Group], options: ReadOptions) -> None:
+        signal = choose(self.path, groups, options.signal)
         self.signal = signal.name
         self._members = {name: signal.group.arrays[name] for name in signal.members}
         self._others = {n: a for n, a in signal.group.arrays.items() if n not in self._members}
-        self._facts = {**signal.group.facts, **signal.first.facts}
+        self._attrs = {**signal.group.attrs, **signal.first.attrs}
         self.housekeeping = tuple(n for n, a in self._members.items() if is_never_quantised(n, a))
         shape = signal.first.shape
-        self._axis = self._orient(shape, signal.group, request) if len(shape) == 2 else 0
+        self._axis = self._orient(shape, signal.group, options) if len(shape) == 2 else 0
         self.samples = shape[self._axis]
         detectors = shape[1 - self._axis] if len(shape) == 2 else len(signal.members)
         self._channels: dict[str, Column] = {}
         self._channel_units: dict[str, str] = {}
-        rate, start = self._find_times(request)
+        rate, start = self._find_times(options)
         names = signal.members if len(signal.members) > 1 else self._find_names(detectors)
         self.housekeeping = self.housekeeping or housekeeping_rows(names or ())
         rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
@@ -65,7 +74,7 @@ class ArrayRecording(Recording):
                 unused = [name for name in group.arrays if name not in signal.group.arrays]
                 left += [group.name] if group.name and unused else unused
         if left:
-            self._notice(f"left out: {some(left)}")
+            self._notice(f"left out: {quote_names(left)}")
         self.notices += signal.group.notices
         self.stream = Stream(
             detectors=detectors,
@@ -80,10 +89,10 @@ class ArrayRecording(Recording):
             meta={"channel_units": self._channel_units} if self._channel_units else {},
         )
 
-    def _orient(self, shape: tuple[int, ...], group: Group, request: Request) -> int:
-        if request.time_axis is not None:
-            return request.time_axis
-        if (stated := number(self._facts, "timeaxis")) in (0, 1):
+    def _orient(self, shape: tuple[int, ...], group: Group, options: ReadOptions) -> int:
+        if options.time_axis is not None:
+            return options.time_axis
+        if (stated := numeric_attr(self._attrs, "timeaxis")) in (0, 1):
             return int(stated)
         lengths = {a.shape[0] for n, a in self._others.items() if is_time(n, a)}
         axes = [axis for axis in (0, 1) if shape[axis] in lengths]
@@ -95,7 +104,7 @@ class ArrayRecording(Recording):
         usual = group.usual_time_axis
         readings = [f"{shape[1 - axis]} detectors × {shape[axis]} samples" for axis in (0, 1)]
         # An .npz of `data` and `rate` is todpack's own layout.
-        ours = self.format == "npz" and self.signal == "data" and "rate" in self._facts
+        ours = self.format == "npz" and self.signal == "data" and "rate" in self._attrs
         longer = shape[usual] >= shape[1 - usual] or 0 in shape
         if ours or longer:
             if not (ours and longer):
@@ -106,16 +115,19 @@ class ArrayRecording(Recording):
             f"\n  --time-axis 0   {readings[0]}\n  --time-axis 1   {readings[1]}"
         )
 
-    def _find_times(self, request: Request) -> tuple[float | None, float | None]:
-        stated = stated_rate(self._facts)
-        start = number(self._facts, "start")
+    def _find_times(self, options: ReadOptions) -> tuple[float | None, float | None]:
+        stated = stated_rate(self._attrs)
+        start = numeric_attr(self._attrs, "start")
         columns = {n: a for n, a in self._others.items() if a.shape == (self.samples,)}
-        if request.time is not None and request.time not in columns:
-            choices = menu("--time", dict.fromkeys(columns, "")) or " with a value for each sample"
-            raise InputError(f"{self.path} has no column {request.time!r}: choose one{choices}")
-        named = [request.time] if request.time else [n for n in columns if is_time(n, columns[n])]
+        if options.time is not None and options.time not in columns:
+            choices = (
+                format_choices("--time", dict.fromkeys(columns, ""))
+                or " with a value for each sample"
+            )
+            raise InputError(f"{self.path} has no column {options.time!r}: choose one{choices}")
+        named = [options.time] if options.time else [n for n in columns if is_time(n, columns[n])]
         for name in named:
-            convert = _clock.converter(name, columns[name], self._facts, request.rate or stated)
+            convert = _clock.converter(name, columns[name], self._attrs, options.rate or stated)
             if convert is None:
                 continue
             self._channels["time"] = partial(_converted, columns[name], convert)
@@ -136,18 +148,22 @@ class ArrayRecording(Recording):
             if "gps" in name.lower():
                 self._notice(f"{name!r} is read as Unix time: GPS seconds would be ten years early")
             if len(named) > 1:
-                self._notice(f"times are from {name!r}, of {some(named)}: --time picks another")
+                self._notice(
+                    f"times are from {name!r}, of {quote_names(named)}: --time picks another"
+                )
             break
         else:
             if named:
-                self._notice(f"the unit of {some(named)} is unknown, so it is not used as a clock")
-        if request.rate and stated and abs(request.rate / stated - 1) > SAME_RATE:
-            self._notice(f"--rate {request.rate:g} replaces the file's {stated:.6g} Hz")
-        return request.rate or stated, start
+                self._notice(
+                    f"the unit of {quote_names(named)} is unknown, so it is not used as a clock"
+                )
+        if options.rate and stated and abs(options.rate / stated - 1) > SAME_RATE:
+            self._notice(f"--rate {options.rate:g} replaces the file's {stated:.6g} Hz")
+        return options.rate or stated, start
 
     def _stated_names(self) -> list[str] | None:
-        found = fact({**self._facts, **self._others}, *_NAME_KEYS)
-        if isinstance(found, Array):
+        found = find_attr({**self._attrs, **self._others}, *_NAME_KEYS)
+        if isinstance(found, Dataset):
             if len(found.shape) != 1 or found.dtype.kind not in "SUOiu":
                 return None
             found = found.whole()
@@ -165,7 +181,7 @@ class ArrayRecording(Recording):
                 "so they are numbered instead"
             )
             return None
-        used = fact(self._others, *_NAME_KEYS)
+        used = find_attr(self._others, *_NAME_KEYS)
         self._others = {name: array for name, array in self._others.items() if array is not used}
         return tuple(names)
 
@@ -189,11 +205,11 @@ class ArrayRecording(Recording):
                         f"{name}_{part}", array, partial(_component, array, axis, part)
                     )
 
-    def _add_channel(self, name: str, array: Array, read: Column) -> None:
+    def _add_channel(self, name: str, array: Dataset, read: Column) -> None:
         while name in self._channels:
             name += "_"
         self._channels[name] = read
-        if units := stated_units(array.facts):
+        if units := stated_units(array.attrs):
             self._channel_units[name] = units
 
     def _common_dtype(self) -> np.dtype[Any]:
@@ -207,11 +223,13 @@ class ArrayRecording(Recording):
         return common
 
     def _common_units(self) -> str:
-        units = sorted({stated_units(array.facts) for array in self._members.values()})
+        units = sorted({stated_units(array.attrs) for array in self._members.values()})
         if len(units) > 1:
-            self._notice(f"the columns have different units ({some(units)}), so none is recorded")
+            self._notice(
+                f"the columns have different units ({quote_names(units)}), so none is recorded"
+            )
             return ""
-        return stated_units(self._facts)
+        return stated_units(self._attrs)
 
     def _blocks(self, samples: int) -> Iterator[Block]:
         for start in range(0, self.samples, samples):
@@ -232,13 +250,13 @@ def _native(values: NDArray[Any]) -> NDArray[Any]:
     return np.array(values, values.dtype.newbyteorder("="))
 
 
-def _column(array: Array, start: int, stop: int) -> NDArray[Any]:
+def _column(array: Dataset, start: int, stop: int) -> NDArray[Any]:
     return _native(array.read(0, start, stop))
 
 
-def _component(array: Array, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
+def _component(array: Dataset, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
     return _native(array.read(axis, start, stop).take(part, axis=1 - axis))
 
 
-def _converted(array: Array, convert: _clock.Converter, start: int, stop: int) -> _clock.Times:
+def _converted(array: Dataset, convert: _clock.Converter, start: int, stop: int) -> _clock.Times:
     return convert(array.read(0, start, stop))

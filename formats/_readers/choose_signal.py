@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ...codec import InputError
-from .._common.datasets import Array, Group, stated_units
-from .._common.read_options import menu, some
+from .._common.datasets import Dataset, Group, stated_units
+from .._common.messages import format_choices, quote_names
 from .classify import is_housekeeping
 
 # Beside the detectors, calibration tables and weather logs are tiny. They can still be named.
@@ -17,7 +17,7 @@ PLAUSIBLE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Signal:
+class SignalChoice:
     """One 2-D array, or 1-D arrays of one length with a detector in each."""
 
     name: str
@@ -25,7 +25,7 @@ class Signal:
     members: tuple[str, ...]
 
     @property
-    def first(self) -> Array:
+    def first(self) -> Dataset:
         return self.group.arrays[self.members[0]]
 
     @property
@@ -39,10 +39,10 @@ class Signal:
     def __str__(self) -> str:
         shape = " × ".join(map(str, self.first.shape))
         columns = f"{len(self.members)} columns of " if len(self.members) > 1 else ""
-        return f"{columns}{shape} {self.first.dtype.name} {stated_units(self.first.facts)}".strip()
+        return f"{columns}{shape} {self.first.dtype.name} {stated_units(self.first.attrs)}".strip()
 
 
-def plausible(groups: list[Group]) -> list[Signal]:
+def plausible(groups: list[Group]) -> list[SignalChoice]:
     signals = [signal for group in groups for signal in _candidates(group)]
     largest = max((signal.values for signal in signals), default=0)
     signals = [signal for signal in signals if signal.values >= largest * PLAUSIBLE_SHARE]
@@ -56,9 +56,9 @@ def plausible(groups: list[Group]) -> list[Signal]:
     return [s for s in signals if s.several or (s.group.name, s.first.shape[0]) not in timelines]
 
 
-def choose(path: Path, groups: list[Group], wanted: str | None) -> Signal:
+def choose(path: Path, groups: list[Group], wanted: str | None) -> SignalChoice:
     signals = plausible(groups)
-    choices = menu("--signal", {signal.name: str(signal) for signal in signals})
+    choices = format_choices("--signal", {signal.name: str(signal) for signal in signals})
     if wanted is not None:
         if found := _named(groups, wanted):
             return found
@@ -76,27 +76,27 @@ def choose(path: Path, groups: list[Group], wanted: str | None) -> Signal:
     raise InputError(f"{path} holds {len(signals)} signals: choose one{choices}{hint}")
 
 
-def _usable(array: Array) -> bool:
+def _usable(array: Dataset) -> bool:
     return array.numeric and len(array.shape) in (1, 2)
 
 
-def _candidates(group: Group) -> list[Signal]:
+def _candidates(group: Group) -> list[SignalChoice]:
     signals = []
     families = defaultdict(list)
     for name, array in group.arrays.items():
         if not _usable(array) or is_housekeeping(name, array):
             continue
         if len(array.shape) == 2:
-            signals.append(Signal(group.path(name), group, (name,)))
+            signals.append(SignalChoice(group.path(name), group, (name,)))
         else:
             families[re.sub(r"\d+", "*", name), array.shape].append(name)
     for (pattern, _), names in families.items():
         name = pattern if len(names) > 1 else names[0]
-        signals.append(Signal(group.path(name), group, tuple(names)))
+        signals.append(SignalChoice(group.path(name), group, tuple(names)))
     return signals
 
 
-def _named(groups: list[Group], wanted: str) -> Signal | None:
+def _named(groups: list[Group], wanted: str) -> SignalChoice | None:
     """Match a name from the menu, the end of one, or a list of columns and patterns."""
     offered = [signal for group in groups for signal in _candidates(group)]
     wanted = wanted.strip("/")
@@ -105,12 +105,12 @@ def _named(groups: list[Group], wanted: str) -> Signal | None:
     found = found or [signal for group in groups if (signal := _listed(group, wanted))]
     found = found or [s for s in plausible(groups) if s.group.name.lower() == wanted.lower()]
     if len(found) > 1:
-        choices = menu("--signal", {signal.name: str(signal) for signal in found})
+        choices = format_choices("--signal", {signal.name: str(signal) for signal in found})
         raise InputError(f"{wanted!r} fits {len(found)} signals: choose one{choices}")
     return found[0] if found else None
 
 
-def _listed(group: Group, wanted: str) -> Signal | None:
+def _listed(group: Group, wanted: str) -> SignalChoice | None:
     members: list[str] = []
     wanted = wanted.removeprefix(f"{group.name}/")
     for part in [wanted] if wanted in group.arrays else map(str.strip, wanted.split(",")):
@@ -123,12 +123,12 @@ def _listed(group: Group, wanted: str) -> Signal | None:
     arrays = [group.arrays[name] for name in members]
     if not all(map(_usable, arrays)):
         raise InputError(
-            f"{some(members)} cannot be detector data, which is real numbers in one or two "
+            f"{quote_names(members)} cannot be detector data, which is real numbers in one or two "
             f"dimensions: convert it from {arrays[0].dtype} of shape {arrays[0].shape}"
         )
     if len(arrays) > 1 and {array.shape for array in arrays} != {arrays[0].shape[:1]}:
-        raise InputError(f"{some(members)} are not 1-D columns of one length: name fewer")
-    return Signal(group.path(wanted), group, tuple(members))
+        raise InputError(f"{quote_names(members)} are not 1-D columns of one length: name fewer")
+    return SignalChoice(group.path(wanted), group, tuple(members))
 
 
 def _matching(group: Group, pattern: str) -> list[str]:
@@ -145,4 +145,4 @@ def _all(groups: list[Group]) -> str:
         for group in groups
         for name, array in group.arrays.items()
     }
-    return menu("", arrays) or "\n  (it holds none)"
+    return format_choices("", arrays) or "\n  (it holds none)"

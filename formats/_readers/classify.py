@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from .._common.datasets import Array, stated_units
+from .._common.datasets import Dataset, stated_units
 
 WIDEST_SIDE_ARRAY = 4  # A quaternion.
 
@@ -27,20 +27,20 @@ def _has(pattern: re.Pattern[str], name: str) -> bool:
     return any(pattern.fullmatch(word.lower()) for word in words)
 
 
-def is_time(name: str, array: Array) -> bool:
+def is_time(name: str, array: Dataset) -> bool:
     if len(array.shape) != 1:
         return False
-    if array.dtype.kind == "M" or " since " in stated_units(array.facts):
+    if array.dtype.kind == "M" or " since " in stated_units(array.attrs):
         return True
     return name.lower() in ("t", "ts") or (_has(_TIME, name) and not _has(_DATA, name))
 
 
-def is_housekeeping(name: str, array: Array) -> bool:
+def is_housekeeping(name: str, array: Dataset) -> bool:
     if array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name) or is_time(name, array):
         return True
     if _has(_DATA, name):
         return False
-    if len(array.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(array.facts).lower()):
+    if len(array.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(array.attrs).lower()):
         return True
     return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
 
@@ -51,7 +51,7 @@ def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in names if any(p.fullmatch(name.lower()) for p in patterns))
 
 
-def is_never_quantised(name: str, array: Array) -> bool:
+def is_never_quantised(name: str, array: Dataset) -> bool:
     """Even if asked for. A wide array called "theta" is as likely to be resonators' phases."""
     if len(array.shape) == 2 and min(array.shape) > WIDEST_SIDE_ARRAY:
         return array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from ...codec import FormatError
 from .._common import times as _clock
-from .._common.datasets import Array, Group, text
+from .._common.datasets import Dataset, Group, text
 from .._common.extras import needs_extra
-from .._common.read_options import some
+from .._common.messages import quote_names
 from .classify import is_time
 
 # Fields are opened as they are read, and an array has more of them than a process may hold open.
@@ -35,15 +35,15 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
         ) from error
     resources.callback(dirfile.discard)
     dirfile.open_limit = _OPEN_FILES
-    facts = {text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
-    facts |= {text(name): value for name, value in dirfile.strings()}
+    attrs = {text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
+    attrs |= {text(name): value for name, value in dirfile.strings()}
     by_speed = defaultdict(list)
     for field in dirfile.vector_list():
         if text(field) != "INDEX":
             by_speed[dirfile.spf(field)].append(field)
     # Before a field's beginning, GetData makes up zeros or NaN.
     first = min((dirfile.bof(f) // spf for spf in by_speed for f in by_speed[spf]), default=0)
-    groups = {spf: _group(dirfile, by_speed[spf], spf, first * spf, facts) for spf in by_speed}
+    groups = {spf: _group(dirfile, by_speed[spf], spf, first * spf, attrs) for spf in by_speed}
     return [_with_slower_clock(spf, groups) for spf in groups]
 
 
@@ -60,7 +60,7 @@ def _check_plain_text(path: Path) -> None:
 
 
 def _group(
-    dirfile: Any, fields: list[bytes], spf: int, origin: int, facts: dict[str, Any]
+    dirfile: Any, fields: list[bytes], spf: int, origin: int, attrs: dict[str, Any]
 ) -> Group:
     ends = {field: max(dirfile.eof(field) - origin, 0) for field in fields}
     length, longest = min(ends.values()), max(ends.values())
@@ -73,14 +73,14 @@ def _group(
             raise EOFError(uneven)
         notices = (f"{uneven}, so all are read to {length}",)
     if late := [text(field) for field in fields if dirfile.bof(field) > origin]:
-        notices += (f"{some(late)} begins late, and is zero or NaN until then",)
+        notices += (f"{quote_names(late)} begins late, and is zero or NaN until then",)
     arrays = {}
     for field in fields:
         about = {text(name): value for name, value in dirfile.mstrings(field)}
         dtype = np.dtype(dirfile.native_type_name(field).lower())
         read = partial(_read, dirfile, field, dtype, origin)
-        arrays[text(field)] = Array((length,), dtype, read, about)
-    return Group("", arrays, facts, notices=notices)
+        arrays[text(field)] = Dataset((length,), dtype, read, about)
+    return Group("", arrays, attrs, notices=notices)
 
 
 def _read(
@@ -106,16 +106,22 @@ def _with_slower_clock(spf: int, groups: dict[int, Group]) -> Group:
         for name, clock in groups[slow].arrays.items():
             if not is_time(name, clock) or clock.shape[0] * spf < length * slow:
                 continue
-            convert = _clock.converter(name, clock, group.facts, None)
+            convert = _clock.converter(name, clock, group.attrs, None)
             if convert and (rate := _clock.rate_of(convert(clock.head()))):
                 read = partial(_between, clock, convert, spf // slow, rate)
-                times = Array((length,), np.dtype(np.float64), read, {"units": "s"})
-                return Group("", {name: times, **group.arrays}, group.facts, notices=group.notices)
+                times = Dataset((length,), np.dtype(np.float64), read, {"units": "s"})
+                return Group("", {name: times, **group.arrays}, group.attrs, notices=group.notices)
     return group
 
 
 def _between(
-    clock: Array, convert: _clock.Converter, ratio: int, rate: float, _: int, start: int, stop: int
+    clock: Dataset,
+    convert: _clock.Converter,
+    ratio: int,
+    rate: float,
+    _: int,
+    start: int,
+    stop: int,
 ) -> _clock.Times:
     ticks = convert(clock.read(0, start // ratio, -(-stop // ratio)))
     times = np.add.outer(ticks, np.arange(ratio) / (ratio * rate)).ravel()

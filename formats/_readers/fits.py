@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Array, Group, along, in_memory, number, record_columns
+from .._common.datasets import Dataset, Group, along, in_memory, numeric_attr, record_columns
 from .._common.detect import is_gzip
 from .._common.disk_array import DiskArray, unpacked
 from .._common.extras import needs_extra
@@ -37,16 +37,16 @@ def list_fits(path: Path, resources: ExitStack) -> list[Group]:
         groups = []
         for index, unit in enumerate(units):
             name = unit.name if unit.name and names.count(unit.name) == 1 else f"HDU{index}"
-            facts = {**_cards(units[0]), **_cards(unit)}
+            attrs = {**_cards(units[0]), **_cards(unit)}
             if unit.is_image:
-                group = Group("", {name: _image(unit)} if unit.shape else {}, facts)
+                group = Group("", {name: _image(unit)} if unit.shape else {}, attrs)
             elif isinstance(unit, fits.BinTableHDU):
-                group = Group(name, _binary_table(unit, file), facts, usual_time_axis=0)
+                group = Group(name, _binary_table(unit, file), attrs, usual_time_axis=0)
             elif isinstance(unit, fits.TableHDU):
-                group = Group(name, _text_table(unit), facts, usual_time_axis=0)
+                group = Group(name, _text_table(unit), attrs, usual_time_axis=0)
             else:
                 continue
-            if (scale := facts.get("TIMESYS", "UTC")) != "UTC":
+            if (scale := attrs.get("TIMESYS", "UTC")) != "UTC":
                 group = replace(group, notices=(f"times stay in {scale!r}, which is not UTC",))
             groups.append(group)
     return groups
@@ -76,22 +76,22 @@ def _cards(unit: Any) -> dict[str, Any]:
     return cards
 
 
-def _image(unit: Any) -> Array:
-    facts = _cards(unit)
+def _image(unit: Any) -> Dataset:
+    attrs = _cards(unit)
     for axis in range(len(unit.shape)):
         index = len(unit.shape) - axis
-        if str(facts.get(f"CTYPE{index}")).upper() in ("TIME", "UTC"):
-            facts["time_axis"] = axis
-            step = number(facts, f"cdelt{index}")
-            if step and facts.get(f"CUNIT{index}", "s") == "s":
-                facts["rate"] = 1 / step
+        if str(attrs.get(f"CTYPE{index}")).upper() in ("TIME", "UTC"):
+            attrs["time_axis"] = axis
+            step = numeric_attr(attrs, f"cdelt{index}")
+            if step and attrs.get(f"CUNIT{index}", "s") == "s":
+                attrs["rate"] = 1 / step
     if 0 in unit.shape:
-        return replace(in_memory(np.empty(unit.shape)), facts=facts)
+        return replace(in_memory(np.empty(unit.shape)), attrs=attrs)
     dtype = unit.section[(slice(0, 1),) * len(unit.shape)].dtype
-    return Array(unit.shape, dtype, lambda *where: unit.section[along(*where)], facts)
+    return Dataset(unit.shape, dtype, lambda *where: unit.section[along(*where)], attrs)
 
 
-def _binary_table(unit: Any, file: IO[bytes]) -> dict[str, Array]:
+def _binary_table(unit: Any, file: IO[bytes]) -> dict[str, Dataset]:
     """Rows are read here because astropy would load and convert each column whole."""
     rows, record = unit.header["NAXIS2"], unit.columns.dtype.newbyteorder(">")
     if record.itemsize != unit.header["NAXIS1"]:
@@ -101,7 +101,7 @@ def _binary_table(unit: Any, file: IO[bytes]) -> dict[str, Array]:
     return {column.name: _column(column, stored[column.name]) for column in unit.columns}
 
 
-def _column(column: Any, stored: Array) -> Array:
+def _column(column: Any, stored: Dataset) -> Dataset:
     if column.format.format in "PQX":  # Pointers into the heap, or packed bits.
         return replace(stored, dtype=np.dtype("V8"))
 
@@ -109,7 +109,7 @@ def _column(column: Any, stored: Array) -> Array:
         return _physical(column, stored.read(axis, start, stop))
 
     dtype = _physical(column, np.empty(0, stored.dtype)).dtype
-    return Array(stored.shape, dtype, read, {"units": column.unit})
+    return Dataset(stored.shape, dtype, read, {"units": column.unit})
 
 
 def _physical(column: Any, stored: NDArray[Any]) -> NDArray[Any]:
@@ -129,10 +129,10 @@ def _physical(column: Any, stored: NDArray[Any]) -> NDArray[Any]:
     return values
 
 
-def _text_table(unit: Any) -> dict[str, Array]:
+def _text_table(unit: Any) -> dict[str, Dataset]:
     return {
         column.name: replace(
-            in_memory(np.asarray(unit.data[column.name])), facts={"units": column.unit}
+            in_memory(np.asarray(unit.data[column.name])), attrs={"units": column.unit}
         )
         for column in unit.columns
     }

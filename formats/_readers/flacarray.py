@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Array
+from .._common.datasets import Dataset
 from .._common.extras import needs_extra
 
 _STREAMS_AT_ONCE = 32
@@ -37,15 +37,15 @@ def _raising_decode_errors() -> Iterator[None]:
     os.write(_STDERR, printed)
 
 
-def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
+def flac_array(group: Any, attrs: Mapping[str, Any]) -> Dataset:
     with needs_extra("formats", "reading flacarray data"):
         from flacarray.decompress import array_decompress
         from flacarray.hdf5 import read_array
 
     length = int(group["stream_starts"].attrs["stream_size"])
     shape = (*(group["stream_starts"].shape or (1,)), length)
-    if "detector_shape" in facts:  # TOAST flattens each detector's values.
-        shape = (shape[0], *json.loads(facts["detector_shape"]))
+    if "detector_shape" in attrs:  # TOAST flattens each detector's values.
+        shape = (shape[0], *json.loads(attrs["detector_shape"]))
     starts, sizes, offsets, gains = (
         np.ravel(group[f"stream_{name}"][()]) if f"stream_{name}" in group else None
         for name in ("starts", "bytes", "offsets", "gains")
@@ -53,7 +53,7 @@ def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
     packed = group["compressed"]
     if starts is None or sizes is None or np.any((starts < 0) | (starts + sizes > packed.size)):
         raise ValueError(f"the streams of {group.name} lie outside its data")
-    mappable = int(facts["flacarray_format_version"]) == 1 and packed.id.get_offset() is not None
+    mappable = int(attrs["flacarray_format_version"]) == 1 and packed.id.get_offset() is not None
 
     def decode(rows: slice, start: int, stop: int) -> NDArray[Any]:
         # flacarray's own reader would load every stream whole for each range of samples.
@@ -67,7 +67,7 @@ def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
                 stream_gains=None if gains is None else gains[rows],
                 first_stream_sample=start,
                 last_stream_sample=stop,
-                is_int64=int(facts["flac_channels"]) == 2,
+                is_int64=int(attrs["flac_channels"]) == 2,
                 no_flatten=True,
             )
         )
@@ -81,7 +81,7 @@ def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
         return np.vstack([decode(slice(at, at + _STREAMS_AT_ONCE), start, stop) for at in batches])
 
     # TOAST widens the types that FLAC lacks, and notes the original.
-    dtype = np.dtype(facts["dtype"]) if "dtype" in facts else columns(0, 1).dtype
+    dtype = np.dtype(attrs["dtype"]) if "dtype" in attrs else columns(0, 1).dtype
 
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
         if axis == 0:
@@ -90,4 +90,4 @@ def flac_array(group: Any, facts: Mapping[str, Any]) -> Array:
             return np.empty((len(starts), 0), dtype)
         return columns(start, stop).astype(dtype, copy=False)
 
-    return Array(shape, dtype, read, {"time_axis": 1, **facts})
+    return Dataset(shape, dtype, read, {"time_axis": 1, **attrs})

@@ -24,7 +24,8 @@ from .._common.g3_library import (
     unpack_map,
 )
 from .._common.gaps import SAME_RATE
-from .._common.read_options import Request, menu, some
+from .._common.messages import format_choices, quote_names
+from .._common.read_options import ReadOptions
 from .._common.recording import Recording
 from .._common.times import rate_of
 from .choose_signal import PLAUSIBLE_SHARE
@@ -41,12 +42,12 @@ _WIDEST_SIDE_MAP = 32
 class G3Recording(Recording):
     format = "G3"
 
-    def __init__(self, path: Path, request: Request) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
-        request.refuse_layout("a G3 file")
-        self._rate = request.rate
+        options.refuse_layout("a G3 file")
+        self._rate = options.rate
         self._unreadable: set[str] = set()
-        self._choose(request.signal)
+        self._choose(options.signal)
         first = next(self._blocks(0), None)
         if first is None:
             raise InputError(f"{path} has no samples under {self.signal!r}: choose another file")
@@ -66,14 +67,16 @@ class G3Recording(Recording):
         if wanted is None and len(self._rivals) == 1:
             [wanted] = self._rivals
         if not widths:
-            unreadable = f" ({some(sorted(self._unreadable))} may need so3g)"
+            unreadable = f" ({quote_names(sorted(self._unreadable))} may need so3g)"
             raise InputError(
                 f"{self.path} has no G3TimestreamMap or G3SuperTimestream"
                 f"{unreadable if self._unreadable else ''}: choose a file with detector data"
             )
         if wanted is None or wanted not in widths:
             cause = f"holds {len(widths)} signals" if wanted is None else f"has no key {wanted!r}"
-            choices = menu("--signal", {key: f"{widths[key]} detectors" for key in sorted(widths)})
+            choices = format_choices(
+                "--signal", {key: f"{widths[key]} detectors" for key in sorted(widths)}
+            )
             raise InputError(f"{self.path} {cause}: choose one{choices}")
         self.signal = wanted
         self.housekeeping = (wanted,) if wanted in ancillary else ()
@@ -111,7 +114,7 @@ class G3Recording(Recording):
             position += block.data.shape[1]
             latest = 0.0 if times is None else times[-1]
         if self._left_out:
-            self._notice(f"left out: {some(sorted(self._left_out))}")
+            self._notice(f"left out: {quote_names(sorted(self._left_out))}")
 
     def _holds_signal(self, frame: Any) -> bool:
         if self.signal not in frame:

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Array, Group, along, number, record_columns, text
+from .._common.datasets import Dataset, Group, along, numeric_attr, record_columns, text
 from .._common.disk_array import DiskArray, scratch_file
 from .._common.extras import needs_extra
-from .._common.read_options import some
+from .._common.messages import quote_names
 from .classify import is_time
 from .flacarray import flac_array
 
@@ -33,29 +33,29 @@ def _walk(node: Any, parent: Group, seen: set[Any], resources: ExitStack) -> Ite
     """Attributes and time columns hold for the groups below theirs."""
     seen.add(node.id)
     if "flacarray_format_version" in node.attrs:
-        yield Group("", {"data": _array(node, resources)}, {**_facts(node), "time_axis": 1})
+        yield Group("", {"data": _array(node, resources)}, {**_attrs(node), "time_axis": 1})
         return
     if "toast_format_version" in node.attrs and "detdata" in node:
         yield _observation(node, resources)
         return
-    arrays, facts, below = {}, {**parent.facts, **_facts(node)}, []
+    arrays, attrs, below = {}, {**parent.attrs, **_attrs(node)}, []
     for name, member in _members(node):
         if not _is_array(member):
             below.append(member)
         elif not hasattr(member, "shape"):
             arrays[name] = _array(member, resources)
         elif member.shape == () or (member.shape == (1,) and "rate" in name.lower()):
-            facts[name] = member[()]
+            attrs[name] = member[()]
         elif member.shape is not None:
             arrays[name] = _array(member, resources)
     if not any(is_time(*item) for item in arrays.items()):
         arrays = {**{n: a for n, a in parent.arrays.items() if is_time(n, a)}, **arrays}
     tables = {n: a for n, a in arrays.items() if a.dtype.names and len(a.shape) == 1}
-    group = Group(node.name.strip("/"), {n: a for n, a in arrays.items() if n not in tables}, facts)
+    group = Group(node.name.strip("/"), {n: a for n, a in arrays.items() if n not in tables}, attrs)
     yield group
     for name, table in tables.items():
         columns = record_columns(table.shape[0], table.dtype, partial(table.read, 0))
-        yield Group(group.path(name), columns, {**facts, **table.facts}, usual_time_axis=0)
+        yield Group(group.path(name), columns, {**attrs, **table.attrs}, usual_time_axis=0)
     for member in below:
         if member.id not in seen:
             yield from _walk(member, group, seen, resources)
@@ -66,9 +66,9 @@ def _observation(node: Any, resources: ExitStack) -> Group:
     arrays = {name: _array(member, resources) for name, member in _members(node["detdata"])}
     for name, member in _members(node.get("shared", {})):
         shared = _array(member, resources)
-        facts = {"units": "s"} if name == "times" else {}
+        attrs = {"units": "s"} if name == "times" else {}
         name = f"shared_{name}" if name in arrays else name
-        arrays[name] = replace(shared, facts=facts, ancillary=True)
+        arrays[name] = replace(shared, attrs=attrs, ancillary=True)
     return Group(node["detdata"].name.strip("/"), arrays, {"names": names, "time_axis": 1})
 
 
@@ -84,22 +84,22 @@ def _is_array(member: Any) -> bool:
     return hasattr(member, "shape") or "flacarray_format_version" in member.attrs
 
 
-def _facts(node: Any) -> dict[str, Any]:
-    facts = {}
+def _attrs(node: Any) -> dict[str, Any]:
+    attrs = {}
     for key in node.attrs:
         with suppress(OSError, TypeError):  # A type that numpy lacks.
-            facts[text(key)] = node.attrs[key]
-    return facts
+            attrs[text(key)] = node.attrs[key]
+    return attrs
 
 
-def _array(member: Any, resources: ExitStack) -> Array:
+def _array(member: Any, resources: ExitStack) -> Dataset:
     if not _is_array(member):
         raise InputError(
             f"{member.name} of {member.file.filename} has TOAST's retired compression: "
             "load the observation with TOAST and save it again"
         )
     if not hasattr(member, "shape"):
-        return flac_array(member, _facts(member))
+        return flac_array(member, _attrs(member))
     restaged = cache(lambda: _restage(member, resources))
     absent = _absent_sources(member)
 
@@ -107,14 +107,14 @@ def _array(member: Any, resources: ExitStack) -> Array:
         if absent:
             raise InputError(
                 f"{member.name} of {member.file.filename} is made of other files, and "
-                f"{some(absent)} cannot be found: put every part beside it"
+                f"{quote_names(absent)} cannot be found: put every part beside it"
             )
         # A compressed chunk is unpacked whole, however little of it is wanted.
         if member.ndim == 2 and member.compression and member.chunks[axis] > 4 * (stop - start) > 0:
             return restaged().read(axis, start, stop)
         return np.asarray(member[along(axis, start, stop)])
 
-    return _unpacked(Array(member.shape, member.dtype, read, _facts(member)))
+    return _unpacked(Dataset(member.shape, member.dtype, read, _attrs(member)))
 
 
 def _absent_sources(dataset: Any) -> list[str]:
@@ -132,10 +132,10 @@ def _absent_sources(dataset: Any) -> list[str]:
     )
 
 
-def _unpacked(stored: Array) -> Array:
+def _unpacked(stored: Dataset) -> Dataset:
     """netCDF's convention: the units are those of the values after scaling."""
     scale, offset, fill = (
-        number(stored.facts, k) for k in ("scalefactor", "addoffset", "fillvalue")
+        numeric_attr(stored.attrs, k) for k in ("scalefactor", "addoffset", "fillvalue")
     )
     if not stored.numeric or (scale in (None, 1) and not offset):
         return stored

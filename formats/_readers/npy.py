@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Array, Group, record_columns
+from .._common.datasets import Dataset, Group, record_columns
 from .._common.disk_array import DiskArray, unpacked
 
 # Where a member's .npy bytes can be read from: a file and an offset in it.
@@ -36,7 +36,7 @@ def list_npy(path: Path, resources: ExitStack) -> list[Group]:
 def list_npz(path: Path, resources: ExitStack) -> list[Group]:
     file = resources.enter_context(path.open("rb"))
     archive = resources.enter_context(zipfile.ZipFile(file))
-    arrays, facts = {}, {}
+    arrays, attrs = {}, {}
     for member in archive.infolist():
         if not member.filename.endswith(".npy"):
             continue
@@ -46,13 +46,13 @@ def list_npz(path: Path, resources: ExitStack) -> list[Group]:
             array = _array(stream, member.file_size, locate)
         if array.dtype.hasobject:
             # Reading it would run a pickle. As opaque bytes, it is reported as left out.
-            arrays[name] = Array(array.shape, np.dtype("V8"), array.read)
+            arrays[name] = Dataset(array.shape, np.dtype("V8"), array.read)
         elif array.shape == () or (array.shape == (1,) and name == "rate"):
             with archive.open(member) as stream:
-                facts[name] = npy.read_array(stream, allow_pickle=False)
+                attrs[name] = npy.read_array(stream, allow_pickle=False)
         else:
             arrays[name] = array
-    return [Group("", arrays, facts)]
+    return [Group("", arrays, attrs)]
 
 
 def _locate(
@@ -67,7 +67,7 @@ def _locate(
     return file, member.header_offset + _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack(header))
 
 
-def _array(stream: IO[bytes], size: int, locate: Locator) -> Array:
+def _array(stream: IO[bytes], size: int, locate: Locator) -> Dataset:
     short = npy.read_magic(stream) == (1, 0)
     header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
     shape, fortran, dtype = header(stream, max_header_size=1 << 20)
@@ -84,4 +84,4 @@ def _array(stream: IO[bytes], size: int, locate: Locator) -> Array:
         out = disk.read(len(shape) - 1 - axis if fortran else axis, start, stop)
         return out.T if fortran else out
 
-    return Array(shape, dtype, read)
+    return Dataset(shape, dtype, read)

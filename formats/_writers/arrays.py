@@ -4,18 +4,21 @@ import math
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from ...codec import Block, InputError, Stream
 from .._common.disk_array import DiskArray
 from .._common.extras import needs_extra
+from .._common.gaps import SAME_RATE, Timeline
+from .._common.messages import quote_names
 
 
 class _NumpySink:
@@ -107,3 +110,141 @@ def hdf5_sink(path: Path) -> Iterator[_Hdf5Sink]:
         if found := re.search(r"errno = (\d+)", str(error)):
             raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
         raise
+
+
+_RESERVED = ("data", "rate", "names", "units", "start", "time", "position", "breaks")
+_REMEDY = "select one stretch with --start and --stop or --samples, or write a .g3 file"
+
+
+class Sink(Protocol):
+    def create(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], units: str) -> Any:
+        """An array that is then filled by assigning to slices."""
+
+    def put(self, name: str, value: NDArray[Any]) -> None: ...
+
+    def drop(self, name: str) -> None: ...
+
+
+class ArrayWriter:
+    """Streams that follow one another, as one table. What one of them lacks is NaN there."""
+
+    def __init__(self, streams: list[Stream], names: Sequence[str], samples: int) -> None:
+        self._streams, self._names, self._samples = streams, names, samples
+        self._first = first = streams[0]
+        if len(units := {stream.units for stream in streams}) > 1:
+            raise InputError(
+                f"the units change on the way ({quote_names(sorted(units))}): {_REMEDY}"
+            )
+        rates = sorted({stream.rate for stream in streams if stream.rate})
+        if rates and not math.isclose(rates[0], rates[-1], rel_tol=SAME_RATE):
+            raise InputError(f"the rate changes ({rates[0]:g} and {rates[-1]:g} Hz): {_REMEDY}")
+        self._rate = first.rate or next(iter(rates), math.nan)
+        self._ragged = any(stream.detectors < len(names) for stream in streams)
+        self._origin = 0
+        self._named = any(stream.names for stream in streams)
+        if len({stream.detectors for stream in streams if not stream.names}) > 1:
+            raise InputError(f"the detectors change, and have no names to match them by: {_REMEDY}")
+        self._dtype = _common("the samples", [stream.dtype for stream in streams], self._ragged)
+        self.notices: list[str] = []
+        if self._ragged:
+            self.notices.append(
+                f"some detectors are absent for a time, and are {_absent(self._dtype)} there"
+            )
+        self._flat = all(stream.flat for stream in streams) and len(names) == 1
+
+    def write_data(self, sink: Sink, blocks: Iterable[Block]) -> Timeline:
+        """`data` alone."""
+        return self._fill(sink, blocks, {})
+
+    def write_all(self, sink: Sink, blocks: Iterable[Block]) -> Timeline:
+        shape = (self._samples,)
+        columns: dict[Any, Callable[[Block], Any]] = {}
+        columns["position"] = lambda block: block.position + np.arange(block.data.shape[1])
+        arrays = {"position": sink.create("position", shape, np.dtype(np.int64), "")}
+        if any(_has_times(stream) for stream in self._streams):
+            columns["time"] = lambda block: block.times
+            arrays["time"] = sink.create("time", shape, np.dtype(np.float64), "s")
+        for name in dict.fromkeys(name for s in self._streams for name in s.channels):
+            if name == "time":
+                continue
+            key = "".join(c if c.isprintable() and c not in "/\\" else "_" for c in name[:200])
+            while key in (*_RESERVED, "", ".") or key in arrays:
+                key = f"channel_{key}"
+            types = [stream.channels[name] for stream in self._streams if name in stream.channels]
+            holes = len(types) < len(self._streams)
+            dtype = _common(f"side channel {name!r}", types, holes)
+            if holes:
+                self.notices.append(f"side channel {name!r} is {_absent(dtype)} where it is absent")
+            columns[key] = lambda block, name=name: block.channels.get(name)  # type: ignore[misc]
+            arrays[key] = sink.create(key, shape, dtype, channel_units(self._first, name))
+        timeline = self._fill(sink, blocks, {key: (arrays[key], columns[key]) for key in arrays})
+        self._describe(sink, timeline)
+        return timeline
+
+    def _describe(self, sink: Sink, timeline: Timeline) -> None:
+        sink.put("rate", np.array(self._rate))
+        if self._named:
+            sink.put("names", np.array(self._names))
+        if self._first.units:
+            sink.put("units", np.array(self._first.units))
+        start = self._first.start if timeline.start is None else timeline.start
+        if start is not None and (timeline.start is not None or not self._origin):
+            sink.put("start", np.array(start))
+        if timeline.breaks:
+            sink.put("breaks", np.array([found.sample for found in timeline.breaks]))
+        elif not self._origin:
+            sink.drop("position")
+
+    def _fill(
+        self,
+        sink: Sink,
+        blocks: Iterable[Block],
+        columns: Mapping[str, tuple[Any, Callable[[Block], Any]]],
+    ) -> Timeline:
+        shape = (len(self._names), self._samples)
+        data = sink.create("data", shape[self._flat :], self._dtype, self._first.units)
+        row_of = {name: row for row, name in enumerate(self._names if self._named else ())}
+        timeline = Timeline()
+        for block in blocks:
+            count, values = block.data.shape[1], block.data
+            where = slice(timeline.samples, timeline.samples + count)
+            if self._named and block.names != self._names:
+                values = np.empty((len(row_of), count), self._dtype)
+                if self._ragged:
+                    values[:] = _absent(self._dtype)
+                values[[row_of[name] for name in block.names]] = block.data
+            if self._flat:
+                data[where,] = values[0]
+            else:
+                data[:, where] = values
+            for array, extract in columns.values():
+                column = extract(block)
+                array[where,] = np.full(count, _absent(array.dtype)) if column is None else column
+            self._origin = self._origin if timeline.samples else block.position
+            timeline.add(block.stream, block.position, count, block.times)
+        return timeline
+
+
+def channel_units(stream: Stream, name: str) -> str:
+    units = stream.meta.get("channel_units")
+    return str(units.get(name, "")) if isinstance(units, dict) else ""
+
+
+def _has_times(stream: Stream) -> bool:
+    return "time" in stream.channels or None not in (stream.start, stream.rate)
+
+
+def _common(what: str, types: list[str], holes: bool) -> np.dtype[Any]:
+    wide = {"int64", "uint64"} & set(types)
+    common = np.result_type(*set(types), *([np.float32] if holes and not wide else []))
+    if wide and common.kind == "f":
+        raise InputError(
+            f"the type of {what} changes on the way, and no one type holds both 64-bit integers "
+            f"and the rest exactly: {_REMEDY}"
+        )
+    return common
+
+
+def _absent(dtype: np.dtype[Any]) -> Any:
+    """No float holds every 64-bit integer, so those mark a hole with their largest value."""
+    return math.nan if dtype.kind == "f" else dtype.type(np.iinfo(dtype).max)

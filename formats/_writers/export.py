@@ -7,9 +7,8 @@ from ...codec import Block, InputError
 from .._archive.reader import Archive
 from .._common.atomic import atomic_output, check_distinct, check_output
 from .._common.recording import Progress
-from .arrays import hdf5_sink, npy_sink, npz_sink
+from .arrays import ArrayWriter, hdf5_sink, npy_sink, npz_sink
 from .g3 import write_g3
-from .layout import Layout
 
 _SUFFIXES = (".npz", ".npy", ".h5", ".hdf5", ".g3", ".g3.gz")
 
@@ -43,10 +42,10 @@ def export(archive: Archive, path: Path, force: bool, progress: Progress) -> lis
             timeline = write_g3(temporary, blocks())
         undated = ["the data has no start time, so G3's begin at zero"]
         return timeline.notices() + (undated if timeline.start is None else [])
-    layout = Layout(streams, archive.names, archive.samples)
+    writer = ArrayWriter(streams, archive.names, archive.samples)
     open_sink = {".npy": npy_sink, ".npz": npz_sink}.get(suffix, hdf5_sink)
     with atomic_output(path, force) as temporary, open_sink(temporary) as sink:
-        timeline = (layout.write_data if suffix == ".npy" else layout.write_all)(sink, blocks())
+        timeline = (writer.write_data if suffix == ".npy" else writer.write_all)(sink, blocks())
         if timeline.breaks and suffix == ".npy":
             raise InputError(
                 f"an .npy file would hide the {timeline.breaks[0]}: write .npz, .h5 or .g3"
@@ -55,4 +54,4 @@ def export(archive: Archive, path: Path, force: bool, progress: Progress) -> lis
     if notices:
         marks = "`breaks` and `position`" if timeline.start is None else "`breaks` and `time`"
         notices.append(f"`data` is not continuous there: {marks} in {path.name} show where")
-    return notices + layout.notices
+    return notices + writer.notices

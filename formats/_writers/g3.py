@@ -21,8 +21,8 @@ from .._common.g3_library import (
     to_ticks,
 )
 from .._common.gaps import Timeline
-from .._common.recording import cut, join
-from .layout import channel_units
+from .._common.recording import join_blocks, slice_block
+from .arrays import channel_units
 
 _MOST_VALUES = 1 << 22
 # A float64 of Unix seconds is no finer than this.
@@ -59,11 +59,11 @@ def _scans(blocks: Iterable[Block], timeline: Timeline) -> Iterator[Block]:
             cuts.add(0)
         for start, stop in pairwise(sorted({0, *cuts, count})):
             if held and start in cuts:
-                yield join(held)
+                yield join_blocks(held)
                 held = []
-            held.append(cut(block, start, stop))
+            held.append(slice_block(block, start, stop))
     if held:
-        yield join(held)
+        yield join_blocks(held)
 
 
 def _frame(core: Any, scan: Block) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from support.replay import BARE_TODPACK, replay_json, rows, run, save, strict_json
-from todpack.cli import _progress
+from todpack.cli import _console
 from todpack.validation import simulate
 
 QUICK = ("--bits", 3, "--no-peers")
@@ -80,7 +80,7 @@ def test_bad_options(tmp_path, flags, advice):
 
 
 def test_long_work_shows_progress_in_a_log(tmp_path, monkeypatch):
-    monkeypatch.setattr(_progress, "_LOG_SECONDS", 0)
+    monkeypatch.setattr(_console, "_LOG_SECONDS", 0)
     path = save(tmp_path / "a.npz")
     result = run("replay", path, "--bits", 2, *QUICK, "--json")
     assert f"50% {path}" in result.err
