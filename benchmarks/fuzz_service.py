@@ -42,14 +42,14 @@ from todpack.codec._container.records import (
     zstd_decompress,
 )
 from todpack.service._clients.subscriber import Subscriber
-from todpack.service._daemon.counters import SpanSummary, Tally
+from todpack.service._daemon.counters import Counters, SpanSummary
 from todpack.service._ground.archive_writer import ArchiveWriter
-from todpack.service._ground.link_socket import Station
+from todpack.service._ground.link_server import LinkServer
 from todpack.service._ground.publisher import Publisher
-from todpack.service._protocol.ingest_client import Feed
-from todpack.service._protocol.ingest_messages import Reply, checksum, to_json
-from todpack.service._protocol.link_messages import Chunk, pack_message, read_message
-from todpack.service._protocol.link_sender import Sender
+from todpack.service._protocol.ingest_client import IngestClient
+from todpack.service._protocol.ingest_messages import IngestReply, checksum, to_json
+from todpack.service._protocol.link_messages import LinkChunk, pack_message, read_message
+from todpack.service._protocol.link_sender import LinkSender
 
 VALUES = [
     *(
@@ -183,14 +183,14 @@ class Targets:
     def __init__(self, seeds):
         data = counts(3, 70, dtype="float32")
         stream = stream_of(data, names=("a", "b", "c"), channels={"az": "float32"})
-        self.feed_with = lambda: self._feed(stream, data)
-        feed, pole = self.feed_with(), Pole(seeds / "spool", Settings(frame_samples=16))
+        self.new_client = lambda: self._client(stream, data)
+        client, pole = self.new_client(), Pole(seeds / "spool", Settings(frame_samples=16))
         self.requests, self.replies = [], []
-        while message := feed.next_message(0):
+        while message := client.next_message(0):
             self.requests.append(list(map(bytes, message)))
             for reply in pole.take(message):
                 self.replies.append([to_json(reply)])
-                feed.receive(reply, 0)
+                client.receive(reply, 0)
         self.outbox = pole.pack(flush=False).content()
         self.seeds, archive = seeds, ArchiveWriter(seeds / "archive")
         for span in unpack_all(self.outbox)[:2]:
@@ -202,24 +202,26 @@ class Targets:
         for message in mutate_list(self.requests, chance, mutate_parts):
             list(map(to_json, pole.take(message)))
         self._deliver(Pole(folder, Settings(frame_samples=16)).pack().content(), folder)
-        feed = self.feed_with()
+        client = self.new_client()
         for [text] in mutate_list(self.replies, chance, mutate_parts):
             with suppress(ValidationError):
-                feed.receive(Reply.model_validate_json(text), 0)
-            feed.next_message(1)
+                client.receive(IngestReply.model_validate_json(text), 0)
+            client.next_message(1)
 
     def link(self, folder, chance):
-        sender = Sender("session-1", 0, 1 << 20)
+        sender = LinkSender("session-1", 0, 1 << 20)
         messages = [pack_message(sender.next_probe(0, len(self.outbox)))]
         for offset in range(0, len(self.outbox), 500):
-            chunk = Chunk(type="chunk", session="session-1", offset=offset)
+            chunk = LinkChunk(type="chunk", session="session-1", offset=offset)
             messages.append(pack_message(chunk, self.outbox[offset : offset + 500]))
         messages = mutate_list([*messages, messages[0]], chance, mutate_link_message)
         wire, archive = Wire([b"uplink", message] for message in messages), ArchiveWriter(folder)
-        station = Station(wire, lambda item: (bool(archive.store(item)), None), len, Tally())
+        link_server = LinkServer(
+            wire, lambda item: (bool(archive.store(item)), None), len, Counters()
+        )
         while wire.unread:
-            station.step(None)
-        json.dumps([uplink.model_dump() for uplink in station.uplinks().values()])
+            link_server.step(None)
+        json.dumps([uplink.model_dump() for uplink in link_server.uplinks().values()])
         for [answer] in wire.sent:
             ack, _ = read_message(mutate_link_message(answer, chance))
             if ack.type == "ack":
@@ -252,12 +254,12 @@ class Targets:
             with suppress(TodpackError):
                 subscriber.receive(0)
 
-    def _feed(self, stream, data):
-        feed = Feed("session-1", stream)
+    def _client(self, stream, data):
+        client = IngestClient("session-1", stream)
         for offset in range(0, 70, 10):
             block = data[:, offset : offset + 10]
-            feed.add(offset + 5 * (offset > 20), 10, [block.tobytes(), block[0].tobytes()])
-        return feed
+            client.add(offset + 5 * (offset > 20), 10, [block.tobytes(), block[0].tobytes()])
+        return client
 
     def _harm(self, seed, folder, chance):
         shutil.copytree(self.seeds / seed, folder, dirs_exist_ok=True)
@@ -266,15 +268,15 @@ class Targets:
         victim.write_bytes(mutate_container(victim.read_bytes(), chance))
 
     def _deliver(self, content, folder):
-        archive, tally = ArchiveWriter(folder / "archive"), Tally()
+        archive, counters = ArchiveWriter(folder / "archive"), Counters()
         spans = list(filter(None, map(archive.store, unpack_all(content))))
         archive.close()
         for span in spans:
             summary = SpanSummary(span.stream, span.stop - span.position, span.notes)
             for _, frame in span.frames:
                 summary.add(frame)
-            tally.add_span(summary)
-        "".join(tally.streams).encode()
+            counters.add_span(summary)
+        "".join(counters.streams).encode()
         self._publish(spans)
 
     def _publish(self, spans):

@@ -13,10 +13,10 @@ def keygen(
 ) -> None:
     """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep."""
     from ..codec import InputError
-    from ..service.internal import generate
+    from ..service.internal import generate_keys
 
     if name.is_dir():
         raise InputError(f"{name} is a folder: name the key too, as in {name / 'pole'}")
-    public, secret = generate(name)
+    public, secret = generate_keys(name)
     print(f"{public}  public: copy it to the other side")
     print(f"{secret}  secret: it stays on this machine")

@@ -1,6 +1,6 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
-from ._common.keys import generate
+from ._common.keys import generate_keys
 from ._daemon.config import GroundConfig, UplinkConfig
 from ._daemon.status import Status, read_status, running_folders
 from ._ground.daemon import Ground
@@ -12,7 +12,7 @@ __all__ = [
     "Status",
     "Uplink",
     "UplinkConfig",
-    "generate",
+    "generate_keys",
     "read_status",
     "running_folders",
 ]

@@ -18,9 +18,9 @@ from ...codec.internal import Array, as_samples, native, whole_number
 from .._common.errors import ServiceError
 from .._common.keys import PathLike
 from .._common.sockets import Connection
-from .._protocol.ingest_client import BLOCK_OVERHEAD, Feed
+from .._protocol.ingest_client import BLOCK_OVERHEAD, IngestClient
 from .._protocol.ingest_messages import POSITION_LIMIT, array_layout, check_stream, sample_size
-from .producer_thread import Courier
+from .producer_thread import ProducerThread
 
 log = logging.getLogger(__name__)
 
@@ -68,10 +68,10 @@ class Producer:
         self._limit = whole_number("buffer_bytes", buffer_bytes, 1, 1 << 60)
         self._timeout = timeout
         self._position = 0
-        self._feed: Feed | None = None
+        self._client: IngestClient | None = None
         self._closed = False
         connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, sndhwm=16)
-        self._courier = Courier(connection)
+        self._thread = ProducerThread(connection)
         atexit.register(self._abandon, _PATIENCE_AFTER_ERROR)
 
     @property
@@ -106,7 +106,7 @@ class Producer:
         stream, position = self._place(stream, position, start)
         self._wait_for_room(arrays[0].shape[1] * sample_size(stream), position)
         if matters:
-            self._queue(self._feed_for(stream), arrays, position)
+            self._queue(self._client_for(stream), arrays, position)
             self._position = position + arrays[0].shape[1]
         if detectors is not None:
             self._count = stream.detectors
@@ -177,21 +177,21 @@ class Producer:
         limit = POSITION_LIMIT // 2
         return stream, whole_number("the block's position", position, -limit, limit)
 
-    def _feed_for(self, stream: Stream) -> Feed:
-        if self._feed is None or (stream is not self._template and stream != self._template):
+    def _client_for(self, stream: Stream) -> IngestClient:
+        if self._client is None or (stream is not self._template and stream != self._template):
             check_stream(stream)
-            with self._courier.changed:
-                if self._feed:
-                    self._feed.ending = True
-                self._feed = Feed(uuid4().hex, stream)
-                self._courier.feeds.append(self._feed)
+            with self._thread.changed:
+                if self._client:
+                    self._client.ending = True
+                self._client = IngestClient(uuid4().hex, stream)
+                self._thread.clients.append(self._client)
             self._template = stream
-        return self._feed
+        return self._client
 
-    def _queue(self, feed: Feed, arrays: list[Array], position: int) -> None:
-        size = sample_size(feed.stream)
+    def _queue(self, client: IngestClient, arrays: list[Array], position: int) -> None:
+        size = sample_size(client.stream)
         step = max(1, min(_MESSAGE_SIZE, self._limit // 4) // size)
-        types = [dtype for _, dtype in array_layout(feed.stream)]
+        types = [dtype for _, dtype in array_layout(client.stream)]
         is_large = arrays[0].shape[1] * size > self._limit // 2
         for offset in range(0, arrays[0].shape[1], step):
             pieces = [array[:, offset : offset + step] for array in arrays]
@@ -199,30 +199,30 @@ class Producer:
             if is_large:
                 self._wait_for_room(samples * size, position + offset)
             copies = [np.array(p, dtype, order="C") for p, dtype in zip(pieces, types, strict=True)]
-            with self._courier.changed:
-                feed.add(
+            with self._thread.changed:
+                client.add(
                     position + offset, samples, [c.view(np.uint8).ravel().data for c in copies]
                 )
             self._position = position + offset + samples
-            self._courier.wake()
+            self._thread.wake()
 
     def _wait_for_room(self, size: int, position: int) -> None:
-        courier = self._courier
+        thread = self._thread
         most = max(0, self._limit - size - BLOCK_OVERHEAD)
-        if not courier.wait(lambda: courier.held_bytes <= most, self._timeout):
+        if not thread.wait(lambda: thread.held_bytes <= most, self._timeout):
             raise ServiceError(
                 f"the buffer is full and took no sample from position {position} on, "
-                f"because {courier.obstacle()}"
+                f"because {thread.stall_reason()}"
             )
 
     def _drain(self, timeout: float | None) -> None:
-        courier = self._courier
-        if not courier.wait(lambda: not courier.held_bytes, timeout):
-            with courier.changed:
-                samples = sum(feed.held_samples for feed in courier.feeds)
+        thread = self._thread
+        if not thread.wait(lambda: not thread.held_bytes, timeout):
+            with thread.changed:
+                samples = sum(client.held_samples for client in thread.clients)
             raise ServiceError(
                 f"{samples} samples of each detector are not acknowledged, "
-                f"because {courier.obstacle()}"
+                f"because {thread.stall_reason()}"
             )
 
     def _close(self, timeout: float | None) -> None:
@@ -230,16 +230,16 @@ class Producer:
             return
         self._closed = True
         atexit.unregister(self._abandon)
-        courier = self._courier
+        thread = self._thread
         try:
-            if self._feed:
-                self._feed.ending = True
-                courier.wake()
+            if self._client:
+                self._client.ending = True
+                thread.wake()
                 self._drain(timeout)
                 # Only a courtesy: an uplink also flushes a stream that has fallen silent.
-                courier.wait(lambda: not courier.feeds, _GOODBYE_SECONDS)
+                thread.wait(lambda: not thread.clients, _GOODBYE_SECONDS)
         finally:
-            courier.stop()
+            thread.stop()
 
 
 def _with_detectors(stream: Stream, detectors: Detectors) -> Stream:

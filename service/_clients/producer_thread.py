@@ -12,9 +12,9 @@ import zmq
 from pydantic import ValidationError
 
 from .._common.errors import ServiceError
-from .._common.sockets import Connection, try_send, waiting
-from .._protocol.ingest_client import Feed
-from .._protocol.ingest_messages import Reply
+from .._common.sockets import Connection, receive_pending, try_send
+from .._protocol.ingest_client import IngestClient
+from .._protocol.ingest_messages import IngestReply
 
 log = logging.getLogger(__name__)
 
@@ -22,11 +22,11 @@ _RENEW_SECONDS = 10.0
 _WARN_SECONDS = (5.0, 60.0)
 
 
-class Courier:
+class ProducerThread:
     """Delivers `feeds`, oldest first. Change them only inside `with courier.changed`."""
 
     def __init__(self, connection: Connection) -> None:
-        self.feeds: deque[Feed] = deque()
+        self.clients: deque[IngestClient] = deque()
         self.changed = threading.Condition()
         self._connection = connection
         self._failure: str | None = None
@@ -40,7 +40,7 @@ class Courier:
 
     @property
     def held_bytes(self) -> int:
-        return sum(feed.held_bytes for feed in self.feeds)
+        return sum(client.held_bytes for client in self.clients)
 
     def wake(self) -> None:
         with suppress(BlockingIOError):
@@ -56,17 +56,17 @@ class Courier:
                 if timeout is not None and now >= began + timeout:
                     return False
                 if now >= warn_at:
-                    log.warning("still waiting, because %s", self.obstacle())
+                    log.warning("still waiting, because %s", self.stall_reason())
                     warn_at = now + _WARN_SECONDS[1]
                 self.changed.wait(0.05)
             if self._failure:
                 raise ServiceError(self._failure)
         return True
 
-    def obstacle(self) -> str:
+    def stall_reason(self) -> str:
         uplink = f"the uplink at {self._connection.endpoint}"
         with self.changed:
-            busy = self.feeds[0].busy if self.feeds else None
+            busy = self.clients[0].busy if self.clients else None
         if time.monotonic() - self._silent_since > 2 or not self._answered:
             return f"{uplink} does not answer: check that it runs, and the keys"
         return f"{uplink} is busy: {busy or 'it takes samples more slowly than they come'}"
@@ -85,7 +85,7 @@ class Courier:
                 now = time.monotonic()
                 with self.changed:
                     blocked = self._exchange(now)
-                    if not self.held_bytes and not (self.feeds and self.feeds[0].ending):
+                    if not self.held_bytes and not (self.clients and self.clients[0].ending):
                         self._silent_since = now
                     self.changed.notify_all()
                 if now - max(renewed, self._silent_since) > _RENEW_SECONDS:
@@ -105,23 +105,23 @@ class Courier:
     def _exchange(self, now: float) -> bool:
         """Read and send what can be. Returns whether the socket is full."""
         socket, endpoint = self._connection.socket, self._connection.endpoint
-        for parts in waiting(socket):
+        for parts in receive_pending(socket):
             with suppress(ValidationError):
-                reply = Reply.model_validate_json(bytes(parts[0]))
+                reply = IngestReply.model_validate_json(bytes(parts[0]))
                 self._answered, self._silent_since = True, now
-                if self.feeds:
-                    self.feeds[0].receive(reply, now)
+                if self.clients:
+                    self.clients[0].receive(reply, now)
         # Once it has worked, a rejection may be a key folder in mid-edit: keep trying.
         if (rejection := self._connection.events()[1]) and not self._answered:
             self._failure = f"the uplink at {endpoint} refused the connection, because {rejection}"
-        while self.feeds and self.feeds[0].closed:
-            self.feeds.popleft()
-        if not self.feeds:
+        while self.clients and self.clients[0].closed:
+            self.clients.popleft()
+        if not self.clients:
             return False
-        if refusal := self.feeds[0].refusal:
+        if refusal := self.clients[0].refusal:
             self._failure = f"the uplink at {endpoint} refused the data, because {refusal}"
         while socket.poll(0, zmq.POLLOUT):
-            if not (message := self.feeds[0].next_message(now)):
+            if not (message := self.clients[0].next_message(now)):
                 return False
             try_send(socket, message)
         return True

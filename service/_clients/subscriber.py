@@ -16,7 +16,7 @@ from .._common.errors import ServiceError
 from .._common.keys import PathLike
 from .._common.sockets import Connection, try_send
 from .._protocol.ingest_messages import check_name, read_refusal, to_json
-from .._protocol.publish_messages import Extent, Slice, Subscribe
+from .._protocol.publish_messages import PublishedRange, Slice, Subscribe
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class Missed:
 
 
 @dataclass
-class _Assembly:
+class _PartialBlock:
     about: Slice
     stream: Stream
     data: Array | None = None
@@ -70,8 +70,8 @@ class Subscriber:
         self._request = to_json(Subscribe(todpack=1, type="subscribe", streams=wanted))
         self._connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, rcvhwm=8)
         self._ask_at = 0.0
-        self._assembly: _Assembly | None = None
-        self._latest: dict[str, Extent] = {}
+        self._partial: _PartialBlock | None = None
+        self._latest: dict[str, PublishedRange] = {}
         self._closed = False
         try:
             if not self._wait(time.monotonic() + _HELLO_SECONDS):
@@ -94,7 +94,7 @@ class Subscriber:
                 if block := self._assemble(*parts):
                     return block
             except (ValueError, TypeError) as error:
-                self._assembly = None
+                self._partial = None
                 raise ServiceError(
                     f"a published message is invalid ({str(error)[:200]}): use the ground's version"
                 ) from None
@@ -139,7 +139,7 @@ class Subscriber:
         if message in (self._request, b""):
             return
         try:
-            lost = Extent.model_validate(json.loads(message))
+            lost = PublishedRange.model_validate(json.loads(message))
         except (ValueError, RecursionError):
             raise ServiceError(
                 f"{self._connection.endpoint} refused to publish ({read_refusal(message)}): "
@@ -151,10 +151,10 @@ class Subscriber:
     def _assemble(self, head: bytes, values: bytes, description: bytes) -> Block | None:
         about = Slice.model_validate(json.loads(head))
         if not about.index:
-            self._assembly = _Assembly(about, Stream.from_record(description))
-        span = self._assembly
+            self._partial = _PartialBlock(about, Stream.from_record(description))
+        span = self._partial
         if span is None or (_span(span.about), span.slices) != (_span(about), about.index):
-            self._assembly = None
+            self._partial = None
             return None
         rows = np.frombuffer(values, sample_type(about.dtype))
         rows = rows.reshape(len(about.names), about.samples)
@@ -167,11 +167,11 @@ class Subscriber:
         span.slices += 1
         if span.slices < about.slices or span.data is None:
             return None
-        self._assembly = None
+        self._partial = None
         self._note_loss(about)
         return Block(span.stream, about.position, span.data, span.channels)
 
-    def _note_loss(self, about: Extent) -> None:
+    def _note_loss(self, about: PublishedRange) -> None:
         """What went by while the connection was down."""
         before, self._latest[about.stream] = self._latest.get(about.stream), about
         if before is None:

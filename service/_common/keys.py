@@ -19,7 +19,7 @@ _KEYS_LOGGED = 100
 PathLike = str | os.PathLike[str]
 
 
-def generate(stem: Path) -> tuple[Path, Path]:
+def generate_keys(stem: Path) -> tuple[Path, Path]:
     """Write a new pair, and return its public and secret files."""
     public_file, secret_file = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")
     for path in (public_file, secret_file):

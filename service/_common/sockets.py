@@ -60,7 +60,7 @@ def try_send(socket: Socket, parts: Sequence[Bytes]) -> None:
         socket.send_multipart(parts, zmq.NOBLOCK, copy=False)
 
 
-def waiting(socket: Socket, limit: int = 256) -> Iterator[list[memoryview]]:
+def receive_pending(socket: Socket, limit: int = 256) -> Iterator[list[memoryview]]:
     """The messages that have arrived, up to a limit so that other work gets its turn."""
     for _ in range(limit):
         try:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ...formats.internal import make_folder
 from .config import DaemonConfig
-from .counters import Tally
+from .counters import Counters
 from .metrics import serve_metrics
 from .status import Role, Status, StatusFile
 
@@ -29,7 +29,7 @@ class Daemon(ABC):
     """One thread owns all the state, and works a little at a time, so nothing needs a lock."""
 
     def __init__(self, role: Role, folder: Path, config: DaemonConfig) -> None:
-        self.tally = Tally()
+        self.counters = Counters()
         self.alarms: dict[str, str] = {}
         self.resources = ExitStack()
         self._folder = folder
@@ -96,7 +96,7 @@ class Daemon(ABC):
             self.alarms.pop(name, None)
 
     def refuse(self, reason: str, count: int = 1) -> None:
-        self.tally.refusals += count
+        self.counters.refusals += count
         self._refused_at = time.monotonic()
         self._logged_refusals += 1
         if "refused" in self.alarms and self._logged_refusals <= _REFUSALS_LOGGED:
@@ -122,9 +122,9 @@ class Daemon(ABC):
         # The metrics thread reads the status, so it is replaced and never changed.
         status = self._status.model_copy(update={"state": "running", "updated": time.time()})
         self.describe(status)
-        status.samples_per_second, status.link_bytes_per_second = self.tally.rates(now)
-        status.link_bytes, status.refusals = self.tally.link_bytes, self.tally.refusals
-        status.streams = {name: s.model_copy() for name, s in sorted(self.tally.streams.items())}
+        status.samples_per_second, status.link_bytes_per_second = self.counters.rates(now)
+        status.link_bytes, status.refusals = self.counters.link_bytes, self.counters.refusals
+        status.streams = {name: s.model_copy() for name, s in sorted(self.counters.streams.items())}
         status.alarms = dict(self.alarms)
         if status.link != self._status.link and status.link != "files":
             log.info(

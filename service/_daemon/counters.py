@@ -44,7 +44,7 @@ class SpanSummary:
             self.worst = heapq.nlargest(_WORST, self.worst + found)
 
 
-class Tally:
+class Counters:
     """Totals since the daemon started, and the receipts of each stream's latest span."""
 
     def __init__(self) -> None:

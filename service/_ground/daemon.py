@@ -16,9 +16,9 @@ from .._daemon.counters import SpanSummary
 from .._daemon.status import Status
 from .._protocol.link_messages import MAX_LINK_MESSAGE
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
-from .._uplink.pickup import Inbox
 from .archive_writer import ArchiveWriter
-from .link_socket import Station
+from .inbox import Inbox
+from .link_server import LinkServer
 from .publisher import Publisher
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Ground(Daemon):
         super().__init__("ground", config.archive, config)
         self.config = config
         self._listeners: list[Listener] = []
-        self._station: Station | None = None
+        self._link_server: LinkServer | None = None
         self._publisher: Publisher | None = None
         self._inbox: Inbox | None = None
         self._reading: Iterator[None] | None = None
@@ -48,7 +48,7 @@ class Ground(Daemon):
                 maxmsgsize=MAX_LINK_MESSAGE,
                 rcvhwm=256,
             )
-            self._station = Station(listener.socket, self._store, self.refuse, self.tally)
+            self._link_server = LinkServer(listener.socket, self._store, self.refuse, self.counters)
         if config.publish:
             listener = self._bind(
                 *(zmq.ROUTER, config.publish, config.allow_subscribers, "--allow-subscribers"),
@@ -77,8 +77,8 @@ class Ground(Daemon):
             poller.poll(0 if self._reading or self._is_publishing else pause)
         elif not self._reading:
             time.sleep(pause / 1000)
-        if self._station:
-            self._station.step(self._obstacle())
+        if self._link_server:
+            self._link_server.step(self._busy_reason())
         if self._inbox:
             self._read_inbox(self._inbox)
         if self._publisher:
@@ -93,20 +93,22 @@ class Ground(Daemon):
             time.sleep(0.002)
 
     def describe(self, status: Status) -> None:
-        archive, station, inbox = self._archive, self._station, self._inbox
+        archive, link_server, inbox = self._archive, self._link_server, self._inbox
         try:
             archive.close_idle()
         except OSError as error:
             self._fail(error)
-        status.link = "files" if not station else "up" if station.is_up else "down"
-        status.uplinks = station.uplinks() if station else {}
+        status.link = "files" if not link_server else "up" if link_server.is_up else "down"
+        status.uplinks = link_server.uplinks() if link_server else {}
         status.backlog_bytes = sum(uplink.backlog_bytes for uplink in status.uplinks.values())
         status.free_bytes = max(0, spare_bytes(archive.folder))
         status.duplicates, status.damaged = archive.duplicates, archive.damaged
         full = "the archive's disk is full: free some space"
         self.alarm("full", None if status.free_bytes else full)
         self.alarm("damaged", self.damage_alarm(archive.aside))
-        self.alarm("too_new", next((s.too_new for s in (station, inbox) if s and s.too_new), None))
+        self.alarm(
+            "too_new", next((s.too_new for s in (link_server, inbox) if s and s.too_new), None)
+        )
         troubled = [f"{n}: {', '.join(u.alarms)}" for n, u in status.uplinks.items() if u.alarms]
         self.alarm("uplink", f"an uplink has alarms ({troubled[0]})" if troubled else None)
         holes = [
@@ -130,7 +132,7 @@ class Ground(Daemon):
         self.resources.callback(self._listeners[-1].close)
         return self._listeners[-1]
 
-    def _obstacle(self) -> str | None:
+    def _busy_reason(self) -> str | None:
         if time.monotonic() < self._retry_at:
             return self.alarms.get("disk")
         return self.alarms.get("full")
@@ -153,14 +155,14 @@ class Ground(Daemon):
             summary = SpanSummary(span.stream, span.stop - span.position, span.notes)
             for _, frame in span.frames:
                 summary.add(frame)
-            self.tally.add_span(summary)
-            self.tally.samples += summary.samples * span.stream.detectors
+            self.counters.add_span(summary)
+            self.counters.samples += summary.samples * span.stream.detectors
             if self._publisher:
                 self._publisher.offer(span)
         return self._archive.damaged - before, None
 
     def _read_inbox(self, inbox: Inbox) -> None:
-        if self._obstacle():
+        if self._busy_reason():
             self._reading = None
         elif self._reading is None and time.monotonic() >= self._look_at:
             self._reading = self._take_files(inbox)
@@ -176,5 +178,5 @@ class Ground(Daemon):
                         return
                     yield
                 inbox.remove(path)
-                self.tally.link_bytes += size
+                self.counters.link_bytes += size
                 log.info("took %r from the inbox", path.name)

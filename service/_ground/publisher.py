@@ -14,9 +14,9 @@ from pydantic import ValidationError
 from ...codec import FormatError
 from ...codec.internal import Bytes, decode_frame
 from .._common.errors import explain
-from .._common.sockets import Socket, waiting
+from .._common.sockets import Socket, receive_pending
 from .._protocol.ingest_messages import refusal
-from .._protocol.publish_messages import Extent, Slice, Subscribe
+from .._protocol.publish_messages import PublishedRange, Slice, Subscribe
 from .._protocol.span_parser import ReceivedSpan
 
 log = logging.getLogger(__name__)
@@ -28,20 +28,20 @@ _FRAME_OVERHEAD = 1024
 
 
 @dataclass
-class _Reader:
+class _Subscription:
     streams: frozenset[str] | None
-    spans: deque[tuple[ReceivedSpan, Extent]] = field(default_factory=deque)
+    spans: deque[tuple[ReceivedSpan, PublishedRange]] = field(default_factory=deque)
     size: int = 0
     slices: Iterator[list[Bytes]] = field(default_factory=lambda: iter(()))
     unsent: list[Bytes] | None = None
-    dropped: dict[str, Extent] = field(default_factory=dict)
+    dropped: dict[str, PublishedRange] = field(default_factory=dict)
 
     def drop_oldest(self) -> None:
         _, extent = self.pop()
         notice = self.dropped.setdefault(extent.stream, extent.model_copy(update={"samples": 0}))
         notice.samples += extent.samples
 
-    def pop(self) -> tuple[ReceivedSpan, Extent]:
+    def pop(self) -> tuple[ReceivedSpan, PublishedRange]:
         self.size -= _size(self.spans[0][0])
         return self.spans.popleft()
 
@@ -57,16 +57,19 @@ class Publisher:
         self._queue_size = queue_size
         self._refuse = refuse
         self._id = uuid4().hex
-        self._readers: dict[bytes, _Reader] = {}
+        self._subscriptions: dict[bytes, _Subscription] = {}
         self._offered: Counter[str] = Counter()
 
     @property
     def has_more(self) -> bool:
-        return any(reader.unsent or reader.spans for reader in self._readers.values())
+        return any(
+            subscription.unsent or subscription.spans
+            for subscription in self._subscriptions.values()
+        )
 
     def offer(self, span: ReceivedSpan) -> None:
         name = span.stream.name
-        extent = Extent(
+        extent = PublishedRange(
             todpack=1,
             type="missed",
             publisher=self._id,
@@ -77,19 +80,19 @@ class Publisher:
             samples=span.stop - span.position,
         )
         self._offered[name] += extent.samples
-        for reader in self._readers.values():
-            if reader.streams is None or name in reader.streams:
-                reader.spans.append((span, extent))
-                reader.size += _size(span)
-                while reader.size > self._queue_size and len(reader.spans) > 1:
-                    reader.drop_oldest()
+        for subscription in self._subscriptions.values():
+            if subscription.streams is None or name in subscription.streams:
+                subscription.spans.append((span, extent))
+                subscription.size += _size(span)
+                while subscription.size > self._queue_size and len(subscription.spans) > 1:
+                    subscription.drop_oldest()
 
     def step(self) -> bool:
         """Send for a moment. Returns whether more could go at once."""
-        for address, request, *_ in waiting(self._socket):
+        for address, request, *_ in receive_pending(self._socket):
             self._subscribe(bytes(address), bytes(request))
         deadline = time.monotonic() + _TURN_SECONDS
-        while sum(self._send_next(*item) for item in list(self._readers.items())):
+        while sum(self._send_next(*item) for item in list(self._subscriptions.items())):
             if time.monotonic() > deadline:
                 return True
         return False
@@ -100,34 +103,34 @@ class Publisher:
         except ValidationError as error:
             self._turn_away(address, f"this socket takes only subscriptions ({explain(error)})")
             return
-        if address not in self._readers:
+        if address not in self._subscriptions:
             # Only a send shows that a subscriber has gone.
-            for known in list(self._readers):
+            for known in list(self._subscriptions):
                 self._send(known, [b""])
-            if len(self._readers) >= _MOST_SUBSCRIBERS:
+            if len(self._subscriptions) >= _MOST_SUBSCRIBERS:
                 self._turn_away(
                     address, f"{_MOST_SUBSCRIBERS} subscribers are connected: close some"
                 )
                 return
-        self._readers.setdefault(address, _Reader(streams)).streams = streams
+        self._subscriptions.setdefault(address, _Subscription(streams)).streams = streams
         self._send(address, [request])
 
     def _turn_away(self, address: bytes, reason: str) -> None:
         self._refuse(reason)
         self._send(address, [refusal(reason)])
 
-    def _send_next(self, address: bytes, reader: _Reader) -> bool:
-        if reader.unsent is None:
-            reader.unsent = next(reader.slices, None)
-        if reader.unsent is None and reader.dropped:
-            reader.unsent = [_json(reader.dropped.popitem()[1])]
-        if reader.unsent is None:
-            if not reader.spans:
+    def _send_next(self, address: bytes, subscription: _Subscription) -> bool:
+        if subscription.unsent is None:
+            subscription.unsent = next(subscription.slices, None)
+        if subscription.unsent is None and subscription.dropped:
+            subscription.unsent = [_json(subscription.dropped.popitem()[1])]
+        if subscription.unsent is None:
+            if not subscription.spans:
                 return False
-            reader.slices = _slices(*reader.pop())
+            subscription.slices = _slices(*subscription.pop())
             return True
-        if sent := self._send(address, reader.unsent):
-            reader.unsent = None
+        if sent := self._send(address, subscription.unsent):
+            subscription.unsent = None
         return sent
 
     def _send(self, address: bytes, parts: list[Bytes]) -> bool:
@@ -138,12 +141,12 @@ class Publisher:
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:
                 raise
-            self._readers.pop(address, None)
+            self._subscriptions.pop(address, None)
             return False
         return True
 
 
-def _slices(span: ReceivedSpan, extent: Extent) -> Iterator[list[Bytes]]:
+def _slices(span: ReceivedSpan, extent: PublishedRange) -> Iterator[list[Bytes]]:
     stream = span.stream
     for index, (header, record) in enumerate(span.frames):
         try:
@@ -168,7 +171,7 @@ def _slices(span: ReceivedSpan, extent: Extent) -> Iterator[list[Bytes]]:
         yield [_json(about), rows.ravel().view("u1").data, b"" if index else stream.to_record()]
 
 
-def _json(message: Extent) -> bytes:
+def _json(message: PublishedRange) -> bytes:
     # Unlike pydantic, json can write any name that a stream may hold.
     return json.dumps(message.model_dump()).encode()
 

@@ -4,7 +4,15 @@ from collections import deque
 
 from ...codec import Stream
 from ...codec.internal import Bytes
-from .ingest_messages import Close, Data, Open, Reply, checksum, description_of, to_json
+from .ingest_messages import (
+    CloseRequest,
+    DataRequest,
+    IngestReply,
+    OpenRequest,
+    checksum,
+    description_of,
+    to_json,
+)
 
 PROBE_SECONDS = 0.5
 # What a held block costs beyond its samples, so that tiny blocks are bounded too.
@@ -13,7 +21,7 @@ BLOCK_OVERHEAD = 512
 Message = list[Bytes]
 
 
-class Feed:
+class IngestClient:
     """One session: numbered blocks of one stream, each held until it is acknowledged.
 
     A silence alone never causes a resend, which would swamp an uplink that is only slow. It
@@ -41,7 +49,7 @@ class Feed:
         return sum(samples for _, samples in self._held)
 
     def add(self, position: int, samples: int, parts: list[Bytes]) -> None:
-        header = Data(
+        header = DataRequest(
             todpack=1,
             type="data",
             session=self.session,
@@ -66,10 +74,10 @@ class Feed:
             return None
         self._probe_at = now + PROBE_SECONDS
         if not self._held:
-            return [to_json(Close(todpack=1, type="close", session=self.session))]
+            return [to_json(CloseRequest(todpack=1, type="close", session=self.session))]
         self._flowing = False
         self._probes += 1
-        probe = Open(
+        probe = OpenRequest(
             todpack=1,
             type="open",
             session=self.session,
@@ -79,7 +87,7 @@ class Feed:
         )
         return [to_json(probe)]
 
-    def receive(self, reply: Reply, now: float) -> None:
+    def receive(self, reply: IngestReply, now: float) -> None:
         if reply.session not in (self.session, None):
             return
         if reply.type == "refused":

@@ -23,7 +23,7 @@ Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 BlockNumber = Annotated[int, Field(ge=0, lt=1 << 61)]
 
 
-class _Request(BaseModel):
+class _RequestFields(BaseModel):
     model_config = ConfigDict(
         strict=True, extra="forbid", frozen=True, ser_json_inf_nan="constants"
     )
@@ -31,7 +31,7 @@ class _Request(BaseModel):
     session: Session
 
 
-class Open(_Request):
+class OpenRequest(_RequestFields):
     """Describes the stream, and asks where to go on. `sequence` is the oldest block still held."""
 
     type: Literal["open"]
@@ -40,7 +40,7 @@ class Open(_Request):
     stream: dict[str, Any]
 
 
-class Data(_Request):
+class DataRequest(_RequestFields):
     type: Literal["data"]
     sequence: BlockNumber
     position: int = Field(gt=-POSITION_LIMIT, lt=POSITION_LIMIT)
@@ -48,11 +48,11 @@ class Data(_Request):
     crc32: Count | None = None
 
 
-class Close(_Request):
+class CloseRequest(_RequestFields):
     type: Literal["close"]
 
 
-class Reply(BaseModel):
+class IngestReply(BaseModel):
     """With `ack`, every block before `next` is on disk. `reopen` asks for an `open`."""
 
     model_config = ConfigDict(strict=True, frozen=True)
@@ -64,8 +64,10 @@ class Reply(BaseModel):
     reason: str | None = None
 
 
-Request = Open | Data | Close
-_REQUEST: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="type")])
+IngestRequest = OpenRequest | DataRequest | CloseRequest
+_REQUEST: TypeAdapter[IngestRequest] = TypeAdapter(
+    Annotated[IngestRequest, Field(discriminator="type")]
+)
 
 
 def to_json(message: BaseModel) -> bytes:
@@ -74,18 +76,18 @@ def to_json(message: BaseModel) -> bytes:
 
 def refusal(reason: str) -> bytes:
     """Every socket refuses in this form, so that a client on the wrong one can read why."""
-    return to_json(Reply(type="refused", reason=reason))
+    return to_json(IngestReply(type="refused", reason=reason))
 
 
 def read_refusal(message: Bytes) -> str:
     try:
-        reason = Reply.model_validate_json(bytes(message)).reason
+        reason = IngestReply.model_validate_json(bytes(message)).reason
     except ValidationError:
         reason = None
     return reason or "its answer makes no sense"
 
 
-def read_request(header: Bytes) -> Request:
+def read_request(header: Bytes) -> IngestRequest:
     if len(header) > MAX_MESSAGE_SIZE:
         raise MessageError("the message's first part exceeds 16 MiB: start with a JSON header")
     try:
@@ -151,7 +153,7 @@ def checksum(parts: Sequence[Bytes]) -> int:
     return total
 
 
-def read_arrays(stream: Stream, header: Data, parts: Sequence[Bytes]) -> list[Array]:
+def read_arrays(stream: Stream, header: DataRequest, parts: Sequence[Bytes]) -> list[Array]:
     layout = array_layout(stream)
     sizes = [len(part) for part in parts]
     expected = [rows * header.samples * dtype.itemsize for rows, dtype in layout]

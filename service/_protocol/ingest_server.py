@@ -11,10 +11,10 @@ from ...codec.internal import Array, Bytes
 from .._common.errors import MessageError
 from .ingest_messages import (
     MAX_MESSAGE_SIZE,
-    Close,
-    Data,
-    Open,
-    Reply,
+    CloseRequest,
+    DataRequest,
+    IngestReply,
+    OpenRequest,
     checksum,
     read_arrays,
     read_request,
@@ -25,12 +25,12 @@ from .ingest_messages import (
 _MOST_SESSIONS, _MOST_NAMES = 1024, 1_000_000
 
 
-class _GarbledError(MessageError):
+class _ChecksumError(MessageError):
     """The message changed on its way, and its sender still has a good copy."""
 
 
 @dataclass
-class Batch:
+class IngestBatch:
     """Consecutive blocks of a session, which go to disk as one. `sequence` follows the last."""
 
     session: str
@@ -48,26 +48,26 @@ class Batch:
 
 
 @dataclass
-class _Session:
+class _IngestSession:
     stream: Stream
     stored: int
     taken: int
-    batch: Batch | None = None
+    batch: IngestBatch | None = None
 
 
-class Intake:
-    """Takes messages in rounds. The caller stores `batches`, then sends what `settle` returns.
+class IngestServer:
+    """Takes messages in rounds. The caller stores `batches`, then sends what `end_round` returns.
 
     `recall` gives the sequence that follows a session's last stored block, or 0.
     """
 
-    def __init__(self, recall: Callable[[str], int]) -> None:
-        self.batches: list[Batch] = []
+    def __init__(self, next_sequence: Callable[[str], int]) -> None:
+        self.batches: list[IngestBatch] = []
         self.closed: list[str] = []
-        self._recall = recall
-        self._sessions: OrderedDict[str, _Session] = OrderedDict()
+        self._next_sequence = next_sequence
+        self._sessions: OrderedDict[str, _IngestSession] = OrderedDict()
         self._owed: dict[tuple[bytes, str], int | None] = {}
-        self._replies: list[tuple[bytes, Reply]] = []
+        self._replies: list[tuple[bytes, IngestReply]] = []
 
     @property
     def size(self) -> int:
@@ -78,23 +78,27 @@ class Intake:
         try:
             request = read_request(parts[0])
             name = request.session
-            if isinstance(request, Open):
+            if isinstance(request, OpenRequest):
                 self._open(sender, request)
-            elif isinstance(request, Close):
+            elif isinstance(request, CloseRequest):
                 self.closed.append(name)
-                self._replies.append((sender, Reply(type="closed", session=name)))
+                self._replies.append((sender, IngestReply(type="closed", session=name)))
             elif name in self._sessions:
                 if has_room:
                     self._take(request, parts[1:])
                 self._owed.setdefault((sender, name), None)
             else:
-                self._replies.append((sender, Reply(type="reopen", session=name)))
-        except _GarbledError as error:
-            self._replies.append((sender, Reply(type="reopen", session=name, reason=str(error))))
+                self._replies.append((sender, IngestReply(type="reopen", session=name)))
+        except _ChecksumError as error:
+            self._replies.append(
+                (sender, IngestReply(type="reopen", session=name, reason=str(error)))
+            )
         except MessageError as error:
-            self._replies.append((sender, Reply(type="refused", session=name, reason=str(error))))
+            self._replies.append(
+                (sender, IngestReply(type="refused", session=name, reason=str(error)))
+            )
 
-    def settle(self, stored: int, busy: str | None = None) -> list[tuple[bytes, Reply]]:
+    def end_round(self, stored: int, busy: str | None = None) -> list[tuple[bytes, IngestReply]]:
         """End the round, in which the first `stored` batches reached the disk."""
         for batch in self.batches[:stored]:
             session = self._sessions[batch.session]
@@ -103,7 +107,7 @@ class Intake:
         for (sender, name), probe in self._owed.items():
             session = self._sessions[name]
             session.taken, session.batch = session.stored, None
-            ack = Reply(type="ack", session=name, next=session.stored, probe=probe, busy=busy)
+            ack = IngestReply(type="ack", session=name, next=session.stored, probe=probe, busy=busy)
             replies.append((sender, ack))
         replies += self._replies
         for name in self.closed:
@@ -117,10 +121,10 @@ class Intake:
         """Beyond those of the latest session, which always stays."""
         return sum(len(one.stream.names or ()) for one in list(self._sessions.values())[:-1])
 
-    def _open(self, sender: bytes, request: Open) -> None:
+    def _open(self, sender: bytes, request: OpenRequest) -> None:
         stream = replace(read_stream(request.stream), run="")
-        stored = self._recall(request.session)
-        session = self._sessions.setdefault(request.session, _Session(stream, stored, stored))
+        stored = self._next_sequence(request.session)
+        session = self._sessions.setdefault(request.session, _IngestSession(stream, stored, stored))
         if session.stream.id != stream.id:
             raise MessageError("the session was opened for another stream: start a new session")
         self._sessions.move_to_end(request.session)
@@ -129,14 +133,14 @@ class Intake:
         session.taken = max(session.taken, request.sequence)
         self._owed[sender, request.session] = request.probe
 
-    def _take(self, request: Data, parts: Sequence[Bytes]) -> None:
+    def _take(self, request: DataRequest, parts: Sequence[Bytes]) -> None:
         session = self._sessions[request.session]
         self._sessions.move_to_end(request.session)
         if request.sequence != session.taken:
             return
         arrays = read_arrays(session.stream, request, parts)
         if request.crc32 is not None and request.crc32 != checksum(parts):
-            raise _GarbledError(f"block {request.sequence} fails its crc32: send it again")
+            raise _ChecksumError(f"block {request.sequence} fails its crc32: send it again")
         size = sum(map(len, parts))
         batch = session.batch
         if (
@@ -144,7 +148,7 @@ class Intake:
             or batch.position + batch.samples != request.position
             or batch.size + size > MAX_MESSAGE_SIZE
         ):
-            batch = session.batch = Batch(request.session, session.stream, request.position)
+            batch = session.batch = IngestBatch(request.session, session.stream, request.position)
             self.batches.append(batch)
         session.taken = batch.sequence = request.sequence + 1
         batch.blocks.append(arrays)

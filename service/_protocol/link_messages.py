@@ -15,20 +15,20 @@ MAX_LINK_MESSAGE = 1 << 20
 Text = Annotated[str, Field(max_length=500)]
 
 
-class _Message(BaseModel):
+class _LinkFields(BaseModel):
     # Unknown fields pass, so that the two ends need not be upgraded on the same day.
     model_config = ConfigDict(strict=True, frozen=True)
     session: Session
 
 
-class Chunk(_Message):
+class LinkChunk(_LinkFields):
     """The outbox's bytes from `offset` on follow this header."""
 
     type: Literal["chunk"]
     offset: Count
 
 
-class Probe(_Message):
+class LinkProbe(_LinkFields):
     """The heartbeat. The outbox holds the bytes from `stored` to `end`; both lie between parts."""
 
     type: Literal["probe"]
@@ -41,7 +41,7 @@ class Probe(_Message):
     alarms: Annotated[list[Text], Field(max_length=20)] = []
 
 
-class Ack(_Message):
+class LinkAck(_LinkFields):
     """Bytes before `received` have arrived; those before `stored` are synced in the archive.
 
     In answer to a probe, it has the probe's number, and says if bytes before it were lost.
@@ -56,7 +56,7 @@ class Ack(_Message):
     damaged: Count = 0
 
 
-LinkMessage = Chunk | Probe | Ack
+LinkMessage = LinkChunk | LinkProbe | LinkAck
 _MESSAGE: TypeAdapter[LinkMessage] = TypeAdapter(
     Annotated[LinkMessage, Field(discriminator="type")]
 )

@@ -1,13 +1,13 @@
 """The uplink's side of the link protocol, as a state machine without I/O."""
 
-from .link_messages import MAX_CHUNK, Ack, Probe
+from .link_messages import MAX_CHUNK, LinkAck, LinkProbe
 
 _SMALLEST_CHUNK = 2 << 10
 _PROBE_SECONDS = 1.0
 _BURST_SECONDS = 0.25
 
 
-class Sender:
+class LinkSender:
     """Decides which bytes of the outbox to send: `stored` <= `received` <= `sent`.
 
     It has no resend timer, which no one value would suit from loopback to a crowded satellite.
@@ -28,12 +28,12 @@ class Sender:
         self._probe_at = 0.0
         self._paid_until = 0.0
 
-    def next_probe(self, now: float, end: int) -> Probe | None:
+    def next_probe(self, now: float, end: int) -> LinkProbe | None:
         if now < max(self._probe_at, self._paid_until):
             return None
         self._probe_at = now + _PROBE_SECONDS
         self._probes += 1
-        return Probe(
+        return LinkProbe(
             type="probe",
             todpack=1,
             session=self.session,
@@ -61,7 +61,7 @@ class Sender:
         if self._rate:
             self._paid_until = max(self._paid_until, now - _BURST_SECONDS) + wire_bytes / self._rate
 
-    def receive(self, ack: Ack, end: int) -> None:
+    def receive(self, ack: LinkAck, end: int) -> None:
         if ack.session != self.session or not ack.stored <= ack.received <= end:
             return
         self.stored = max(self.stored, ack.stored)

@@ -13,7 +13,7 @@ class Subscribe(BaseModel):
     streams: frozenset[str] | None = None
 
 
-class Extent(BaseModel):
+class PublishedRange(BaseModel):
     """Consecutive samples of a run. By itself, it says that they were dropped for this subscriber.
 
     offered: the samples of this stream that came before these, since `publisher` started.
@@ -29,7 +29,7 @@ class Extent(BaseModel):
     samples: int
 
 
-class Slice(Extent):
+class Slice(PublishedRange):
     """Some rows of a span: `index` of its `slices`. Their values follow, then any description."""
 
     rate: float | None

@@ -20,9 +20,9 @@ from ...codec.internal import (
     pack_note,
 )
 from .._common.errors import ServiceError
-from .._daemon.counters import SpanSummary, Tally
-from .._protocol.runs import Run, gap_note
-from .raw_span import RawSpan
+from .._daemon.counters import Counters, SpanSummary
+from .journal_file import RawSpan
+from .run_state import Run, gap_note
 from .spool import Spool
 
 log = logging.getLogger(__name__)
@@ -45,14 +45,14 @@ class Compressor:
         self,
         spool: Spool,
         settings_for: Callable[[str], Settings],
-        tally: Tally,
+        counters: Counters,
         flush_after: float,
         max_hold: float,
         threads: int = 1,
     ) -> None:
         self._spool = spool
         self._settings_for = settings_for
-        self._tally = tally
+        self._counters = counters
         self._flush_after = flush_after
         self._max_hold = max_hold
         self._pool = ThreadPoolExecutor(threads)
@@ -90,12 +90,12 @@ class Compressor:
     def _next_job(self, flush: bool) -> Iterator[None] | None:
         now = time.time()
         runs = [run for run in self._spool.journal.runs.values() if run.pending]
-        for run in sorted(runs, key=lambda run: run.pieces[0].arrived):
+        for run in sorted(runs, key=lambda run: run.blocks[0].arrived):
             # A producer is silent only while it could be heard. The clock may also jump.
             is_idle = (
-                abs(now - max(run.pieces[-1].arrived, self._listening_since)) > self._flush_after
+                abs(now - max(run.blocks[-1].arrived, self._listening_since)) > self._flush_after
             )
-            is_overdue = abs(now - run.pieces[0].arrived) > self._max_hold
+            is_overdue = abs(now - run.blocks[0].arrived) > self._max_hold
             due = flush or run.ended or is_idle or is_overdue
             if samples := run.next_span(self._span(run), due):
                 return self._pack_somehow(run, samples)
@@ -113,9 +113,9 @@ class Compressor:
             yield from self._pack(run, samples, _EXACT)
 
     def _pack(self, run: Run, samples: int, settings: Settings) -> Iterator[None]:
-        stream, outbox, notes = run.stream, self._spool.outbox, list(run.mark.notes)
-        if run.mark.packed not in (None, run.position):
-            notes.append(gap_note(run.mark.packed or 0, run.position))
+        stream, outbox, notes = run.stream, self._spool.outbox, list(run.state.notes)
+        if run.state.packed not in (None, run.position):
+            notes.append(gap_note(run.state.packed or 0, run.position))
         summary = SpanSummary(stream, samples, notes)
         for record in (stream.to_record(), *map(pack_note, notes)):
             outbox.write(record)
@@ -129,10 +129,10 @@ class Compressor:
         outbox.write(end := pack_end(summary.frames, last=False))
         summary.size += len(end)
         self._spool.commit(run, samples)
-        self._tally.add_span(summary)
+        self._counters.add_span(summary)
         if run.ended and not run.pending:
             self._histories.pop(stream.id, None)
-        self._spool.journal.tidy()
+        self._spool.journal.collect_garbage()
 
     def _frames(
         self, run: Run, span: RawSpan, settings: Settings

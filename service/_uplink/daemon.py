@@ -10,14 +10,14 @@ from functools import lru_cache
 import zmq
 
 from ...codec import warm_up
-from .._common.sockets import Listener, try_send, waiting
+from .._common.sockets import Listener, receive_pending, try_send
 from .._daemon.base import Daemon
 from .._daemon.config import UplinkConfig
 from .._daemon.status import Status
 from .._protocol.ingest_messages import MAX_MESSAGE_SIZE, to_json
-from .._protocol.ingest_server import Intake
+from .._protocol.ingest_server import IngestServer
 from .compressor import Compressor
-from .link_socket import Transmitter, connect
+from .link_client import LinkClient, connect
 from .pickup import Pickup
 from .spool import Spool
 
@@ -34,7 +34,7 @@ class Uplink(Daemon):
     def __init__(self, config: UplinkConfig) -> None:
         super().__init__("uplink", config.spool, config)
         self.config = config
-        self._link: Transmitter | None = None
+        self._link: LinkClient | None = None
         self._pickup: Pickup | None = None
         self._failures: dict[str, tuple[float, str]] = {}
         self._has_work = False
@@ -56,17 +56,17 @@ class Uplink(Daemon):
     def start(self) -> None:
         config = self.config
         spool = self._spool = Spool(config.spool, config.spool_limit, config.segment_size)
-        self._intake = Intake(spool.journal.recall)
+        self._ingest_server = IngestServer(spool.journal.next_sequence)
         settings_for = lru_cache(1024)(config.settings_for)
         self._compressor = Compressor(
-            spool, settings_for, self.tally, config.flush_after, config.max_hold, config.threads
+            spool, settings_for, self.counters, config.flush_after, config.max_hold, config.threads
         )
         warm_up()
         if config.pickup:
             self._pickup = Pickup(spool, config.pickup, config.marker, config.pickup_after)
         else:
             name = config.name or f"{platform.node()}-{spool.id}"
-            self._link = Transmitter(self._connection, spool.outbox, config, name)
+            self._link = LinkClient(self._connection, spool.outbox, config, name)
         log.info(
             "from %s to %s as %s, with %d bytes in the spool",
             *(config.ingest, config.ground or config.pickup),
@@ -126,26 +126,30 @@ class Uplink(Daemon):
         return max(0, room)
 
     def _take_in(self) -> None:
-        intake, journal, socket = self._intake, self._spool.journal, self._ingest.socket
+        ingest_server, journal, socket = (
+            self._ingest_server,
+            self._spool.journal,
+            self._ingest.socket,
+        )
         if not socket.poll(0):
             return
         room = self._room() if self._may("store") and "pack" not in self._failures else 0
-        for sender, *parts in waiting(socket):
-            intake.receive(bytes(sender), parts, has_room=room > 0)
-            if 0 < min(room, MAX_MESSAGE_SIZE) <= intake.size:
+        for sender, *parts in receive_pending(socket):
+            ingest_server.receive(bytes(sender), parts, has_room=room > 0)
+            if 0 < min(room, MAX_MESSAGE_SIZE) <= ingest_server.size:
                 break
         stored = 0
         with self._guard("store", attempted=room > 0):
-            for batch in intake.batches:
+            for batch in ingest_server.batches:
                 journal.store(batch)
-                self.tally.samples += batch.samples * batch.stream.detectors
+                self.counters.samples += batch.samples * batch.stream.detectors
                 stored += 1
-        for session in intake.closed:
+        for session in ingest_server.closed:
             journal.end(session)
         busy = None
-        if not room or stored < len(intake.batches):
+        if not room or stored < len(ingest_server.batches):
             busy = self.alarms.get("full") or self.alarms.get("disk")
-        for producer, reply in intake.settle(stored, busy):
+        for producer, reply in ingest_server.end_round(stored, busy):
             if reply.reason:
                 self.refuse(reply.reason)
             try_send(socket, [producer, to_json(reply)])
@@ -155,9 +159,9 @@ class Uplink(Daemon):
             return
         with self._guard("deliver"):
             if self._link:
-                self.tally.link_bytes += self._link.step(list(self.alarms))
+                self.counters.link_bytes += self._link.step(list(self.alarms))
             elif self._pickup and (size := self._pickup.export(flush)):
-                self.tally.link_bytes += size
+                self.counters.link_bytes += size
                 self._has_work = True
 
     def _may(self, task: str) -> bool:

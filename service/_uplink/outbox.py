@@ -65,10 +65,10 @@ class Outbox:
         self.end = self.delivered = 0
         self._aside = aside
         self._segment_size = segment_size
-        self._growing: Segment | None = None
+        self._active: Segment | None = None
         self._written = 0
         for number, created in list_segments(folder):
-            self._take_up(Segment(number, created, self.end))
+            self._recover_segment(Segment(number, created, self.end))
         if (
             self.segments
             and self.segments[0].number == tail[0]
@@ -87,45 +87,45 @@ class Outbox:
         return self.segments[0].number, self.delivered - self.segments[0].start
 
     def write(self, record: Bytes) -> None:
-        if self._growing is None:
+        if self._active is None:
             segment = Segment(self.head[0] + 1, max(0, int(time.time())), self.end)
             (self.folder / segment.name).touch()
-            self._growing = segment
-        size = self._growing.size + self._written
-        append(self.folder / self._growing.name, size, [record], durable=False)
+            self._active = segment
+        size = self._active.size + self._written
+        append(self.folder / self._active.name, size, [record], durable=False)
         self._written += len(record)
 
     def sync(self) -> tuple[int, int]:
         """Put what was written on disk. Save the head that this returns, then `commit`."""
-        assert self._growing
-        sync(self.folder / self._growing.name)
-        if not self._growing.size:
+        assert self._active
+        sync(self.folder / self._active.name)
+        if not self._active.size:
             sync(self.folder)
-        return self._growing.number, self._growing.size + self._written
+        return self._active.number, self._active.size + self._written
 
     def commit(self) -> None:
-        segment = self._growing
+        segment = self._active
         assert segment
         if not segment.size:
             self.segments.append(segment)
         segment.size += self._written
         self.head, self.end, self._written = (segment.number, segment.size), segment.stop, 0
         if segment.size >= self._segment_size:
-            self._growing = None
+            self._active = None
 
     def roll_back(self) -> None:
         """Drop what was written since the last commit."""
         self._written = 0
-        if self._growing:
+        if self._active:
             with suppress(OSError):
-                os.truncate(self.folder / self._growing.name, self._growing.size)
+                os.truncate(self.folder / self._active.name, self._active.size)
 
     def is_closed(self, segment: Segment) -> bool:
-        return segment is not self._growing
+        return segment is not self._active
 
     def close_segment(self) -> None:
-        if self._growing and self._growing.size and not self._written:
-            self._growing = None
+        if self._active and self._active.size and not self._written:
+            self._active = None
 
     def read(self, offset: int, most: int) -> bytes:
         """At least one byte from `offset` on. What the disk cannot give comes as zeros."""
@@ -157,7 +157,7 @@ class Outbox:
             path.unlink(missing_ok=True)
             self.segments.popleft()
 
-    def _take_up(self, segment: Segment) -> None:
+    def _recover_segment(self, segment: Segment) -> None:
         path = self.folder / segment.name
         segment.size = path.stat().st_size
         if segment.number > self.head[0] or not segment.size:

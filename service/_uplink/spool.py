@@ -11,21 +11,22 @@ from pydantic import BaseModel, Field, ValidationError
 
 from .._common.errors import ServiceError
 from .._common.state_files import load_state, save_state, spare_bytes
-from .._protocol.runs import Mark, Position, Run, is_run_name
+from .._protocol.runs import is_run_name
 from .journal import Journal
 from .journal_recovery import recover
 from .outbox import Outbox, list_segments
+from .run_state import Position, Run, RunState
 
 log = logging.getLogger(__name__)
 
 _LAST_SEGMENT = 10**12 - 1
 
 
-class _State(BaseModel):
+class _SpoolState(BaseModel):
     id: str = Field(pattern="^[0-9a-f]{8}$")
     head: tuple[Annotated[int, Field(ge=0, lt=_LAST_SEGMENT)], Position] = (0, 0)
     tail: tuple[Position, Position] = (0, 0)
-    marks: dict[str, Mark] = {}
+    marks: dict[str, RunState] = {}  # by run; the key is part of the stored layout
 
 
 class Spool:
@@ -40,16 +41,18 @@ class Spool:
             # Space comes back a file at a time.
             segment_size = min(segment_size, limit // 16)
         saved = self._load()
-        state = saved or _State(id=secrets.token_hex(4))
+        state = saved or _SpoolState(id=secrets.token_hex(4))
         self._check_head(state, was_saved=saved is not None)
         self.id = state.id
-        self.outbox = Outbox(folder / "outbox", self.aside, segment_size, state.head, state.tail)
+        self.outbox = Outbox(
+            folder / "outbox", self.aside, segment_size, head=state.head, tail=state.tail
+        )
         self.journal = Journal(folder / "journal", state.marks, segment_size // 2)
         recover(self.journal, self.aside)
         # A full disk must not stop the start: sending is what frees it.
         with suppress(OSError):
             self.save()
-        self.journal.tidy()
+        self.journal.collect_garbage()
 
     @property
     def size(self) -> int:
@@ -82,33 +85,33 @@ class Spool:
         """Make the span that was just written to the outbox count."""
         head = self.outbox.sync()
         packed = {"packed": run.position + samples, "notes": []}
-        mark = run.mark.model_copy(update=packed)
+        run_state = run.state.model_copy(update=packed)
         try:
-            self._save(head, {**self.journal.marks, run.stream.run: mark})
+            self._save(head, {**self.journal.run_states, run.stream.run: run_state})
         except OSError as error:
             # If the new state is in place but unsynced, only a restart can tell which one holds.
             if (saved := self._load()) is None or saved.head == head:
                 raise ServiceError(f"cannot sync {self.folder} ({error}): check the disk") from None
             raise
-        run.mark = self.journal.marks[run.stream.run] = mark
+        run.state = self.journal.run_states[run.stream.run] = run_state
         self.outbox.commit()
         run.release(samples)
 
     def save(self) -> None:
-        self._save(self.outbox.head, self.journal.marks)
+        self._save(self.outbox.head, self.journal.run_states)
 
-    def _save(self, head: tuple[int, int], marks: dict[str, Mark]) -> None:
-        state = _State(id=self.id, head=head, tail=self.outbox.tail, marks=marks)
+    def _save(self, head: tuple[int, int], run_states: dict[str, RunState]) -> None:
+        state = _SpoolState(id=self.id, head=head, tail=self.outbox.tail, marks=run_states)
         save_state(self.folder / "state", state.model_dump())
 
-    def _load(self) -> _State | None:
+    def _load(self) -> _SpoolState | None:
         try:
-            state = _State.model_validate(load_state(self.folder / "state"))
+            state = _SpoolState.model_validate(load_state(self.folder / "state"))
         except ValidationError:
             return None
         return state if all(map(is_run_name, state.marks)) else None
 
-    def _check_head(self, state: _State, was_saved: bool) -> None:
+    def _check_head(self, state: _SpoolState, was_saved: bool) -> None:
         """If the state is lost or old, send everything: the ground knows what it has already."""
         outbox = self.folder / "outbox"
         last = max((number for number, _ in list_segments(outbox)), default=0)

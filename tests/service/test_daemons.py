@@ -15,7 +15,16 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from support import TODPACK, todpack
-from support.daemons import Daemon, archived, counts, endpoint, free_port, joined, spooled, until
+from support.daemons import (
+    DaemonProcess,
+    archived,
+    counts,
+    endpoint,
+    free_port,
+    joined,
+    spooled,
+    until,
+)
 from support.relay import Relay
 from todpack import codec
 from todpack.service import Producer, ServiceError, Subscriber
@@ -153,7 +162,7 @@ def on_small_disk(site, name, *arguments):
     ]
     if not shutil.which("unshare") or subprocess.run([*wrapper, "true"]).returncode:
         pytest.skip("needs mount namespaces")
-    daemon = Daemon(folder, [*wrapper, *TODPACK, *arguments, f"--{name}", folder])
+    daemon = DaemonProcess(folder, [*wrapper, *TODPACK, *arguments, f"--{name}", folder])
     site.daemons.append(daemon)
     daemon.folder = Path(f"/proc/{daemon.process.pid}/root{folder}")
     return daemon

@@ -17,7 +17,7 @@ import pytest
 import yaml
 
 from support import ROOT, TODPACK
-from support.daemons import Daemon, counts, free_port, until
+from support.daemons import DaemonProcess, counts, free_port, until
 from todpack.service import Producer, Subscriber
 
 DOCKER = ROOT / "docker"
@@ -54,7 +54,7 @@ class Machines:
         folder = Path(self.moved(machine, f"/var/lib/todpack/{ROLES[machine][1]}"))
         folder.parent.mkdir(parents=True, exist_ok=True)
         command = [*TODPACK, *(self.moved(machine, word) for word in arguments)]
-        self.site.daemons.append(Daemon(folder, command, environment))
+        self.site.daemons.append(DaemonProcess(folder, command, environment))
         return self.site.daemons[-1]
 
     def check_delivery(self):

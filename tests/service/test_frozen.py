@@ -12,7 +12,7 @@ from support.frozen_service import CODECS, SPAN, resume, summary
 from support.pipeline import Pole, store_all, unpack_all
 from todpack import formats
 from todpack.service._protocol.link_messages import read_message
-from todpack.service._protocol.link_receiver import Receiver
+from todpack.service._protocol.link_receiver import LinkReceiver
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 
@@ -45,7 +45,7 @@ def test_the_spool_completes_the_archive(frozen, expected, tmp_path):
     np.testing.assert_array_equal(expected["default_az"], np.arange(900))
     assert (archive.duplicates, archive.damaged) == (3, 0)
     assert [note["kind"] for note in notes(archive.folder)] == ["gap"] * 3
-    assert Pole(tmp_path / "copy/spool").spool.journal.recall("session-exact") == 9
+    assert Pole(tmp_path / "copy/spool").spool.journal.next_sequence("session-exact") == 9
 
 
 def test_a_producer_is_understood(frozen, expected, tmp_path):
@@ -57,7 +57,7 @@ def test_a_producer_is_understood(frozen, expected, tmp_path):
 
 def test_an_uplink_is_understood(frozen, expected, tmp_path):
     (probe, _), (chunk, payload) = (read_message(parts[0]) for parts in messages(frozen, "link"))
-    store_all(tmp_path, Receiver(probe).receive(chunk, payload))
+    store_all(tmp_path, LinkReceiver(probe).receive(chunk, payload))
     np.testing.assert_array_equal(
         joined(tmp_path, "budget"), expected["budget_data"][:, : 2 * SPAN]
     )

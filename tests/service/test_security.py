@@ -8,18 +8,18 @@ import pytest
 import zmq
 
 from support import TODPACK, todpack
-from support.daemons import Daemon, archived, counts, endpoint, joined, spooled, until
+from support.daemons import DaemonProcess, archived, counts, endpoint, joined, spooled, until
 from todpack.codec import InputError
 from todpack.service import Producer, ServiceError, Subscriber
 from todpack.service._common import sockets
-from todpack.service._common.keys import AllowList, generate, read_pair, read_public
+from todpack.service._common.keys import AllowList, generate_keys, read_pair, read_public
 
 
 @pytest.fixture
 def keys(tmp_path):
     """Each name has a pair, in a folder that serves as the allow-list of that name alone."""
     for name in ("pole", "ground", "daq", "analyst", "stranger"):
-        generate(tmp_path / name / name)
+        generate_keys(tmp_path / name / name)
     return lambda name, suffix=".key_secret": tmp_path / name / f"{name}{suffix}"
 
 
@@ -71,7 +71,7 @@ def test_each_socket_beyond_loopback_needs_keys_or_insecure(site):
     ]:
         result = subprocess.run([*alone, *TODPACK, *command], capture_output=True, timeout=90)
         assert (result.returncode, b"--insecure" in result.stderr) == (1, True), result.stderr
-    site.daemons.append(Daemon(site.archive, [*alone, *TODPACK, *command, "--insecure"]))
+    site.daemons.append(DaemonProcess(site.archive, [*alone, *TODPACK, *command, "--insecure"]))
     assert "anyone who can reach" in site.daemons[0].ready().log
 
 

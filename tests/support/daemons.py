@@ -41,7 +41,7 @@ def until(condition, seconds=90):
     return result
 
 
-class Daemon:
+class DaemonProcess:
     """A command that can be killed and started again."""
 
     def __init__(self, folder, command, env=None, cwd=None):
@@ -106,7 +106,7 @@ class Site:
         self.daemons = []
 
     def run(self, folder, *arguments, **options):
-        self.daemons.append(Daemon(folder, [*TODPACK, *arguments], **options))
+        self.daemons.append(DaemonProcess(folder, [*TODPACK, *arguments], **options))
         return self.daemons[-1]
 
     def uplink(self, *flags, spool="spool", ingest=None, ground=None, **settings):

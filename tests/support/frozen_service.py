@@ -15,12 +15,12 @@ import numpy as np
 from support.daemons import archived
 from support.pipeline import Pole, store_all, stream_of, unpack_all
 from todpack.codec import Settings
-from todpack.service._daemon.counters import Tally
+from todpack.service._daemon.counters import Counters
 from todpack.service._ground.archive_writer import ArchiveWriter
-from todpack.service._protocol.ingest_client import Feed
-from todpack.service._protocol.ingest_messages import Reply
-from todpack.service._protocol.link_messages import Chunk, pack_message
-from todpack.service._protocol.link_sender import Sender
+from todpack.service._protocol.ingest_client import IngestClient
+from todpack.service._protocol.ingest_messages import IngestReply
+from todpack.service._protocol.link_messages import LinkChunk, pack_message
+from todpack.service._protocol.link_sender import LinkSender
 from todpack.service._uplink.compressor import Compressor
 
 CODECS = {"default": {}, "budget": {"max_noise": 0.01}, "exact": {"lossless": True}}
@@ -52,18 +52,18 @@ def freeze(folder):
     folder.mkdir(parents=True)
     pole, requests = Pole(folder / "spool", segment_size=4000), {}
     settings = {name: Settings(frame_samples=SPAN, **choice) for name, choice in CODECS.items()}
-    pole.compressor = Compressor(pole.spool, settings.get, Tally(), 1e12, 1e12)
+    pole.compressor = Compressor(pole.spool, settings.get, Counters(), 1e12, 1e12)
     for seed, name in enumerate(CODECS):
         data = (100 * np.random.default_rng(seed).standard_normal((3, STEP * BLOCKS))).astype("<f4")
         stream = stream_of(data, name, names=("a", "b", "c"), channels={"az": "<i2"})
-        feed = Feed(f"session-{name}", stream)
+        client = IngestClient(f"session-{name}", stream)
         for index, block in enumerate(np.hsplit(data, BLOCKS)):
             az = (STEP * index + np.arange(STEP)).astype("<i2")
-            feed.add(STEP * index + 50 * (index > 6), STEP, [block.tobytes(), az.tobytes()])
+            client.add(STEP * index + 50 * (index > 6), STEP, [block.tobytes(), az.tobytes()])
         requests[name] = []
-        while message := feed.next_message(0):
+        while message := client.next_message(0):
             requests[name].append(message)
-            feed.receive(Reply(type="ack", next=0, probe=1), 0)
+            client.receive(IngestReply(type="ack", next=0, probe=1), 0)
         pole.take(*requests[name][:8])
     content = pole.pack(flush=False).content()
     for messages in requests.values():
@@ -72,8 +72,8 @@ def freeze(folder):
     for span in unpack_all(content):
         if not span.position:
             archive.store(span)
-    probe = Sender("session-1", 0, 1).next_probe(0, len(content))
-    chunk = Chunk(type="chunk", session="session-1", offset=0)
+    probe = LinkSender("session-1", 0, 1).next_probe(0, len(content))
+    chunk = LinkChunk(type="chunk", session="session-1", offset=0)
     messages = {
         "ingest": requests["exact"],
         "link": [[pack_message(probe)], [pack_message(chunk, content)]],

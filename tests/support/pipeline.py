@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from todpack.codec import Settings, Stream
-from todpack.service._daemon.counters import Tally
+from todpack.service._daemon.counters import Counters
 from todpack.service._ground.archive_writer import ArchiveWriter
-from todpack.service._protocol.ingest_client import Feed
-from todpack.service._protocol.ingest_server import Intake
+from todpack.service._protocol.ingest_client import IngestClient
+from todpack.service._protocol.ingest_server import IngestServer
 from todpack.service._protocol.span_parser import SpanParser
 from todpack.service._uplink.compressor import Compressor
 from todpack.service._uplink.spool import Spool
@@ -23,12 +23,12 @@ def stream_of(data, name="w1", **more):
     return Stream(len(data), data.dtype.name, name, rate=100.0, start=1e9, **more)
 
 
-def feed_of(data, step, session="session-1", position=0, stream=None):
-    feed = Feed(session, stream or stream_of(data))
+def client_of(data, step, session="session-1", position=0, stream=None):
+    client = IngestClient(session, stream or stream_of(data))
     for offset in range(0, data.shape[1], step):
         block = np.ascontiguousarray(data[:, offset : offset + step])
-        feed.add(position + offset, block.shape[1], [block.tobytes()])
-    return feed
+        client.add(position + offset, block.shape[1], [block.tobytes()])
+    return client
 
 
 class Pole:
@@ -38,25 +38,25 @@ class Pole:
         Path(folder).mkdir(exist_ok=True)
         self.spool = Spool(Path(folder), None, segment_size)
         self.outbox = self.spool.outbox
-        self.intake = Intake(self.spool.journal.recall)
+        self.ingest_server = IngestServer(self.spool.journal.next_sequence)
         self.compressor = Compressor(
-            self.spool, lambda name: settings, Tally(), 1e12, 1e12, threads=2
+            self.spool, lambda name: settings, Counters(), 1e12, 1e12, threads=2
         )
 
     def take(self, *messages):
         for message in messages:
-            self.intake.receive(b"producer", message)
-        for batch in self.intake.batches:
+            self.ingest_server.receive(b"producer", message)
+        for batch in self.ingest_server.batches:
             self.spool.journal.store(batch)
-        return [reply for _, reply in self.intake.settle(len(self.intake.batches))]
+        return [reply for _, reply in self.ingest_server.end_round(len(self.ingest_server.batches))]
 
-    def drain(self, feed):
+    def drain(self, client):
         now = 1e6
-        while feed.held_bytes:
+        while client.held_bytes:
             now += 1
-            for reply in self.take(*filter(None, [feed.next_message(now)])):
+            for reply in self.take(*filter(None, [client.next_message(now)])):
                 assert reply.type != "refused", reply
-                feed.receive(reply, now)
+                client.receive(reply, now)
         return self
 
     def pack(self, flush=True):

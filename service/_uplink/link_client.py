@@ -7,11 +7,17 @@ from uuid import uuid4
 import zmq
 
 from .._common.errors import MessageError
-from .._common.sockets import Connection, is_local, try_send, waiting
+from .._common.sockets import Connection, is_local, receive_pending, try_send
 from .._daemon.config import UplinkConfig
 from .._protocol.ingest_messages import read_refusal
-from .._protocol.link_messages import MAX_LINK_MESSAGE, Ack, Chunk, pack_message, read_message
-from .._protocol.link_sender import Sender
+from .._protocol.link_messages import (
+    MAX_LINK_MESSAGE,
+    LinkAck,
+    LinkChunk,
+    pack_message,
+    read_message,
+)
+from .._protocol.link_sender import LinkSender
 from .outbox import Outbox
 
 log = logging.getLogger(__name__)
@@ -30,7 +36,7 @@ def connect(config: UplinkConfig, ground: str) -> Connection:
     return Connection(zmq.DEALER, ground, key, config.ground_key, **options)
 
 
-class Transmitter:
+class LinkClient:
     def __init__(
         self, connection: Connection, outbox: Outbox, config: UplinkConfig, name: str
     ) -> None:
@@ -38,7 +44,7 @@ class Transmitter:
         self.rejection: str | None = None
         self.damaged = 0
         rate = config.link_rate / 8 if config.link_rate else None
-        self.sender = Sender(uuid4().hex[:16], outbox.delivered, config.link_window, rate)
+        self.sender = LinkSender(uuid4().hex[:16], outbox.delivered, config.link_window, rate)
         self._outbox = outbox
         self._name = name
         self._timeout = config.link_timeout
@@ -72,13 +78,13 @@ class Transmitter:
         return self._send(now, alarms)
 
     def _listen(self, now: float) -> None:
-        for parts in waiting(self.connection.socket, 4096):
+        for parts in receive_pending(self.connection.socket, 4096):
             try:
                 message, _ = read_message(parts[0])
             except MessageError:
                 self.rejection = f"it says {read_refusal(parts[0])!r}: is this its --listen?"
                 continue
-            if isinstance(message, Ack):
+            if isinstance(message, LinkAck):
                 self._heard, self._renew_at, self.rejection = now, now + self._timeout, None
                 self.damaged = message.damaged
                 self.sender.receive(message, self._outbox.end)
@@ -93,7 +99,7 @@ class Transmitter:
                 )
             elif size := sender.allowance(now, self._outbox.end):
                 payload = self._outbox.read(sender.sent, size)
-                chunk = Chunk(type="chunk", session=sender.session, offset=sender.sent)
+                chunk = LinkChunk(type="chunk", session=sender.session, offset=sender.sent)
                 message = pack_message(chunk, payload)
             else:
                 break

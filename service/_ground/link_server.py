@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from ...codec.internal import TooNewError
 from .._common.errors import MessageError
-from .._common.sockets import Socket, try_send, waiting
-from .._daemon.counters import Tally, printable
+from .._common.sockets import Socket, receive_pending, try_send
+from .._daemon.counters import Counters, printable
 from .._daemon.status import UplinkStatus
 from .._protocol.ingest_messages import refusal
-from .._protocol.link_messages import Chunk, Probe, pack_message, read_message
-from .._protocol.link_receiver import Receiver
+from .._protocol.link_messages import LinkChunk, LinkProbe, pack_message, read_message
+from .._protocol.link_receiver import LinkReceiver
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 
 log = logging.getLogger(__name__)
@@ -23,8 +23,8 @@ _FORGET_SECONDS = 7 * 86400
 
 
 @dataclass
-class _Peer:
-    receiver: Receiver
+class _UplinkSession:
+    receiver: LinkReceiver
     heard: float = 0.0
     address: bytes = b""
     failure: str | None = None
@@ -35,7 +35,7 @@ class _Peer:
         return printable(self.receiver.probe.name)
 
 
-class Station:
+class LinkServer:
     """`store` returns how much damage it found, and a reason if it could not store."""
 
     def __init__(
@@ -43,13 +43,13 @@ class Station:
         socket: Socket,
         store: Callable[[ReceivedSpan | CorruptBytes], tuple[int, str | None]],
         refuse: Callable[[str], None],
-        tally: Tally,
+        counters: Counters,
     ) -> None:
         self._socket = socket
         self._store = store
         self._refuse = refuse
-        self._tally = tally
-        self._peers: dict[str, _Peer] = {}
+        self._counters = counters
+        self._peers: dict[str, _UplinkSession] = {}
 
     @property
     def is_up(self) -> bool:
@@ -78,9 +78,9 @@ class Station:
         }
 
     def step(self, busy: str | None) -> None:
-        answered: dict[str, _Peer] = {}
+        answered: dict[str, _UplinkSession] = {}
         began = time.monotonic()
-        for address, *parts in waiting(self._socket):
+        for address, *parts in receive_pending(self._socket):
             try:
                 if peer := self._take(parts[0], busy):
                     peer.address, peer.heard = bytes(address), time.monotonic()
@@ -95,24 +95,26 @@ class Station:
             peer.failure = None
             try_send(self._socket, [peer.address, pack_message(ack)])
 
-    def _take(self, data: memoryview, busy: str | None) -> _Peer | None:
+    def _take(self, data: memoryview, busy: str | None) -> _UplinkSession | None:
         message, payload = read_message(data)
-        self._tally.link_bytes += len(data)
-        if not isinstance(message, Chunk | Probe):
+        self._counters.link_bytes += len(data)
+        if not isinstance(message, LinkChunk | LinkProbe):
             raise MessageError("only a ground sends this message: check the endpoints")
         if message.session not in self._peers:
-            if isinstance(message, Chunk):
+            if isinstance(message, LinkChunk):
                 return None
             if len(self._peers) >= _MOST_SESSIONS:
                 raise MessageError(f"{_MOST_SESSIONS} uplinks are connected: use a second ground")
-            self._peers[message.session] = _Peer(Receiver(message))
+            self._peers[message.session] = _UplinkSession(LinkReceiver(message))
             log.info("uplink %r has connected", message.name)
         peer = self._peers[message.session]
-        if isinstance(message, Probe) or not (busy or peer.failure or peer.too_new):
+        if isinstance(message, LinkProbe) or not (busy or peer.failure or peer.too_new):
             self._receive(peer, message, payload)
         return peer
 
-    def _receive(self, peer: _Peer, message: Chunk | Probe, payload: bytes) -> None:
+    def _receive(
+        self, peer: _UplinkSession, message: LinkChunk | LinkProbe, payload: bytes
+    ) -> None:
         receiver = peer.receiver
         try:
             items = receiver.receive(message, payload)
@@ -127,4 +129,4 @@ class Station:
                 peer.failure = failure
                 receiver.restart()
                 return
-        receiver.settle()
+        receiver.commit()

@@ -6,23 +6,22 @@ import numpy as np
 import pytest
 
 from support.daemons import archive_files, archived, counts, joined, notes
-from support.pipeline import Pole, feed_of, store_all, stream_of, unpack_all
+from support.pipeline import Pole, client_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
 from todpack.codec._container.records import Kind, peek, split
 from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._ground.run_folder import folder_name
-from todpack.service._protocol.link_messages import Chunk
-from todpack.service._protocol.link_receiver import Receiver
-from todpack.service._protocol.link_sender import Sender
+from todpack.service._protocol.link_messages import LinkChunk
+from todpack.service._protocol.link_receiver import LinkReceiver
+from todpack.service._protocol.link_sender import LinkSender
 from todpack.service._protocol.span_parser import SpanParser
-from todpack.service._uplink.pickup import Inbox, Pickup
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 
 
 def outbox(folder, data, **description):
-    feed = feed_of(data, 50, stream=stream_of(data, **description))
-    return Pole(folder / "spool").drain(feed).pack().content()
+    client = client_of(data, 50, stream=stream_of(data, **description))
+    return Pole(folder / "spool").drain(client).pack().content()
 
 
 def with_damaged_frame(content, index):
@@ -106,7 +105,7 @@ def test_a_file_torn_anywhere_is_ended_at_its_last_whole_span(tmp_path):
 
 def test_a_span_that_is_only_partly_new_is_kept_as_an_overlap(tmp_path):
     data = counts(2, 48)
-    Pole(tmp_path / "spool").drain(feed_of(data, 48))
+    Pole(tmp_path / "spool").drain(client_of(data, 48))
     shutil.copytree(tmp_path / "spool", tmp_path / "backup")
     first = unpack_all(Pole(tmp_path / "spool").pack().content())[:1]
     longer = codec.Settings(lossless=True, frame_samples=24)
@@ -167,20 +166,9 @@ def test_a_damaged_description_costs_no_samples_if_the_run_goes_on(tmp_path):
 
 def test_damage_at_the_very_end_of_the_outbox_does_not_hold_up_its_span(tmp_path):
     content = outbox(tmp_path, counts(1, 16))[:-20] + bytes(20)
-    probe = Sender("session-1", 0, 1).next_probe(0, len(content))
-    receiver = Receiver(probe)
-    assert not receiver.receive(Chunk(type="chunk", session="session-1", offset=0), content)
+    probe = LinkSender("session-1", 0, 1).next_probe(0, len(content))
+    receiver = LinkReceiver(probe)
+    assert not receiver.receive(LinkChunk(type="chunk", session="session-1", offset=0), content)
     span, debris = receiver.receive(probe, b"")
-    receiver.settle()
+    receiver.commit()
     assert (span.stop, len(debris.data), receiver.ack().stored) == (16, 27, len(content))
-
-
-def test_an_empty_marker_does_not_vouch_for_a_file_that_is_still_arriving(tmp_path):
-    pole = Pole(tmp_path / "spool", segment_size=1 << 20).drain(feed_of(counts(3, 64), 16)).pack()
-    Pickup(pole.spool, tmp_path / "drop", ".sem", 0).export(flush=True)
-    [path] = (tmp_path / "drop").glob("*.tpk")
-    content, inbox = path.read_bytes(), Inbox(path.parent, ".sem")
-    path.with_suffix(".sem").write_bytes(b"")
-    for size in np.cumsum([0, *map(len, split(content))]):
-        path.write_bytes(content[:size])
-        assert inbox.ready() == [path] * int(size == len(content))

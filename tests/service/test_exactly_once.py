@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.daemons import archived, counts, joined
-from support.pipeline import Disk, Pole, PowerCut, feed_of, stream_of
+from support.pipeline import Disk, Pole, PowerCut, client_of, stream_of
 from todpack.formats.internal import make_folder
 from todpack.service._ground.archive_writer import ArchiveWriter
-from todpack.service._protocol.link_messages import Ack, Chunk, pack_message, read_message
-from todpack.service._protocol.link_receiver import Receiver
-from todpack.service._protocol.link_sender import Sender
+from todpack.service._protocol.link_messages import LinkChunk, pack_message, read_message
+from todpack.service._protocol.link_receiver import LinkReceiver
+from todpack.service._protocol.link_sender import LinkSender
 
 WIRES = ("ingest", "replies", "link", "acks")
 
@@ -28,8 +28,8 @@ class World:
     def __init__(self, folder):
         self.folder = folder
         self.data = {"a": counts(3, 100, 1), "b": counts(2, 50, 2)}
-        self.feeds = [
-            feed_of(data, step, f"session-{name}", stream=stream_of(data, name))
+        self.clients = [
+            client_of(data, step, f"session-{name}", stream=stream_of(data, name))
             for (name, data), step in zip(self.data.items(), (9, 25), strict=True)
         ]
         self.wires = {name: [] for name in WIRES}
@@ -38,18 +38,18 @@ class World:
     def start_uplink(self):
         self.starts += 1
         self.pole = Pole(make_folder(self.folder / "spool"))
-        self.sender = Sender(f"session-{self.starts}", self.pole.outbox.delivered, window=3000)
+        self.sender = LinkSender(f"session-{self.starts}", self.pole.outbox.delivered, window=3000)
 
     def start_ground(self):
         self.archive = ArchiveWriter(make_folder(self.folder / "archive"), volume_size=1500)
         self.receivers = {}
 
     def produce(self):
-        for feed in self.feeds:
-            self.wires["ingest"] += filter(None, [feed.next_message(self.now)])
+        for client in self.clients:
+            self.wires["ingest"] += filter(None, [client.next_message(self.now)])
 
     def pack(self):
-        self.pole.pack(flush=not any(feed.held_bytes for feed in self.feeds))
+        self.pole.pack(flush=not any(client.held_bytes for client in self.clients))
 
     def transmit(self):
         sender, outbox = self.sender, self.pole.outbox
@@ -57,7 +57,7 @@ class World:
             self.wires["link"].append(pack_message(probe))
         if size := sender.allowance(self.now, outbox.end):
             payload = outbox.read(sender.sent, min(size, 333))
-            chunk = Chunk(type="chunk", session=sender.session, offset=sender.sent)
+            chunk = LinkChunk(type="chunk", session=sender.session, offset=sender.sent)
             self.wires["link"].append(pack_message(chunk, payload))
             sender.spend(self.now, len(payload), len(payload))
 
@@ -65,19 +65,19 @@ class World:
         if wire == "ingest":
             self.wires["replies"] += self.pole.take(message)
         elif wire == "replies":
-            for feed in self.feeds:
-                feed.receive(message, self.now)
+            for client in self.clients:
+                client.receive(message, self.now)
         elif wire == "acks":
             self.sender.receive(message, self.pole.outbox.end)
             self.pole.outbox.free(self.sender.stored)
         else:
             message, payload = read_message(message)
             if message.type == "probe":
-                self.receivers.setdefault(message.session, Receiver(message))
+                self.receivers.setdefault(message.session, LinkReceiver(message))
             if receiver := self.receivers.get(message.session):
                 for item in receiver.receive(message, payload):
                     self.archive.store(item)
-                receiver.settle()
+                receiver.commit()
                 self.wires["acks"].append(receiver.ack())
 
     def round(self, fate=lambda: "deliver"):
@@ -95,7 +95,7 @@ class World:
 
     def finish(self):
         for _ in range(500):
-            if not (any(feed.held_bytes for feed in self.feeds) or self.pole.spool.size):
+            if not (any(client.held_bytes for client in self.clients) or self.pole.spool.size):
                 return
             self.round()
         pytest.fail("no progress on a perfect network")
@@ -154,45 +154,3 @@ def test_nothing_acknowledged_is_lost_if_the_power_fails_before_any_one_sync(tmp
         world.start_ground()
         world.finish()
         world.check()
-
-
-def flowing_sender(**options):
-    sender = Sender("session-1", 0, **options)
-    probe = sender.next_probe(0, 0)
-    sender.receive(
-        Ack(type="ack", session="session-1", received=0, stored=0, probe=probe.number), 0
-    )
-    return sender
-
-
-def test_the_window_is_counted_in_bytes():
-    sender = flowing_sender(window=100_000)
-    while size := sender.allowance(1, 10**9):
-        sender.spend(1, size, size)
-    assert sender.sent == 100_000
-
-
-@pytest.mark.parametrize("rate", [12_500, 6_250_000])
-def test_the_rate_is_kept_and_used(rate):
-    sender = flowing_sender(window=10**12, rate=rate)
-    for now in np.arange(0, 10, 0.02):
-        while size := sender.allowance(now, 10**12):
-            sender.spend(now, size, size)
-    assert sender.sent == pytest.approx(10 * rate, rel=0.02)
-
-
-def test_an_acknowledgement_of_what_was_never_written_frees_nothing():
-    sender = flowing_sender(window=1000)
-    sender.receive(Ack(type="ack", session="session-1", received=900, stored=900), end=500)
-    sender.receive(Ack(type="ack", session="session-2", received=400, stored=400), end=500)
-    assert sender.stored == 0
-
-
-def test_a_slow_uplink_gets_probes_and_no_block_twice(tmp_path, quick_disk):
-    feed, pole = feed_of(counts(2, 50), 10), Pole(tmp_path)
-    feed.receive(pole.take(feed.next_message(0))[0], 0)
-    sent = [message for now in range(100) if (message := feed.next_message(now))]
-    assert sum(len(message) > 1 for message in sent) == 5
-    for reply in pole.take(*sent):
-        feed.receive(reply, 100)
-    assert not feed.held_bytes
