@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ._analysis.encode_body import plan_body, verbatim_body
+from ._analysis.encode_body import encode_body, verbatim_body
+from ._analysis.noise.running_window import History
 from ._coders.lloyd_max import lloyd_max
 from ._coders.verbatim import encode_verbatim
-from ._container.header import HEADER_SIZE, HEADER_SPAN, FrameHeader, read_header
+from ._container.header import HEADER_SIZE, FrameHeader
 from ._container.partition import Tracks
 from ._container.records import Bytes, Kind, body_of, pack
 from ._dtypes import Array, native
@@ -14,15 +15,14 @@ from ._payload.decode import decode_rows
 from ._payload.receipt import Receipt
 from ._settings import Method, Settings, method_of
 
-__all__ = ["HEADER_SPAN", "FrameHeader", "Receipt", "read_header"]
-
+# Larger frames try verbatim coding on a few tracks first, since it seldom wins.
 _TRIAL_TRACKS = 4
 
 
 def encode_frame(
     rows: Array,
     settings: Settings,
-    history: Array,
+    history: History,
     *,
     stream_id: int,
     position: int,
@@ -33,13 +33,22 @@ def encode_frame(
     count, samples = rows.shape
     gamma = float(np.float32(lloyd_max(settings.bits).gamma)) if settings.bits else 1.0
     header = FrameHeader(
-        *(stream_id, position, samples, first, count, is_channel, native(rows.dtype)),
-        *(method_of(settings), settings.bits or 0, gamma, settings.max_noise or 0.0),
+        stream_id=stream_id,
+        position=position,
+        samples=samples,
+        first=first,
+        count=count,
+        is_channel=is_channel,
+        source=native(rows.dtype),
+        method=method_of(settings),
+        bits=settings.bits or 0,
+        gamma=gamma,
+        max_noise=settings.max_noise or 0.0,
     )
     tracks = Tracks(count, samples).cut(rows.astype(header.source, copy=False))
     # Idle lanes and extreme values overflow harmlessly; what matters is checked explicitly.
     with np.errstate(all="ignore"):
-        body = plan_body(tracks, header, settings, history)
+        body = encode_body(tracks, header, settings, history)
     parts = body.parts(header)
     if body.coded and _verbatim_may_win(tracks, header, _size(parts)):
         parts = min(verbatim_body(tracks).parts(header), parts, key=_size)
@@ -75,4 +84,6 @@ def _verbatim_may_win(tracks: Array, header: FrameHeader, size: int) -> bool:
         return size > tracks.nbytes
     # Integers that are not noise, such as flags and counters, suit zstandard better.
     trial = tracks[:: -(-len(tracks) // _TRIAL_TRACKS)]
-    return len(encode_verbatim(trial)) / len(trial) < size / len(tracks)
+    return len(trial) == len(tracks) or len(encode_verbatim(trial)) / len(trial) < size / len(
+        tracks
+    )

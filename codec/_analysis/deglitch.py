@@ -10,25 +10,28 @@ from typing import NamedTuple
 import numpy as np
 
 from .._dtypes import Array
-from .._model.interleave import MAX_EXPONENT, MAX_OFFSET, RMS_OVER_TYPICAL, Scan
+from .._model.interleave import MAX_EXPONENT, MAX_JUMP, MAX_OFFSET, RMS_OVER_TYPICAL, TrackStats
 from .._simd.jit import inline, kernel
 
+# Noise of even a third of a count repeats a value this often in under one place in 10,000.
 _STUCK_SAMPLES = 64
-MAX_JUMP = 1 << 47
+# By choice, in samples: a cosmic ray's pulse rises at once, and decays with the detector.
 _LONGEST_SPIKE, _LONGEST_RISE = 64, 3
+# Local medians take this many samples: enough for about 25% in σ, and few enough to sort.
 _NEIGHBOURS = 23
+# Fewer changes than this cannot tell a track's unit.
 _FEWEST_CHANGES = 8
-_MEDIAN_OVER_RMS = 0.6745
+_MEDIAN_OVER_RMS = 0.6745  # of the size of a Gaussian
 
 
-class Tolerance(NamedTuple):
+class GlitchLimits(NamedTuple):
     jump: float
     """A change of more than this many times the rms change is taken out."""
     repeats: float
     """If a larger share of the samples repeat their neighbour, there is no noise to model."""
 
 
-class Repair(NamedTuple):
+class Deglitched(NamedTuple):
     """Arrays with a row for each track."""
 
     samples: Array  # in the track's unit, without holes and baseline
@@ -40,7 +43,7 @@ class Repair(NamedTuple):
     smallest_change: Array
 
 
-def needs_repair(scan: Scan, length: int, tolerance: Tolerance) -> Array:
+def needs_deglitching(scan: TrackStats, length: int, tolerance: GlitchLimits) -> Array:
     typical = scan.typical_change
     sound = (
         (scan.peak < 2.0**24)
@@ -55,14 +58,18 @@ def needs_repair(scan: Scan, length: int, tolerance: Tolerance) -> Array:
     return result
 
 
-def repair(tracks: Array, tolerance: Tolerance) -> Repair:
+def deglitch(tracks: Array, tolerance: GlitchLimits) -> Deglitched:
     count = len(tracks)
-    result = Repair(
-        tracks.astype(np.float64, order="C"),
-        *(np.zeros(tracks.shape, dtype) for dtype in (bool, np.int64)),
-        *(np.zeros(count, dtype) for dtype in (bool, np.int64, np.int64, np.float64)),
+    result = Deglitched(
+        samples=tracks.astype(np.float64, order="C"),
+        holes=np.zeros(tracks.shape, bool),
+        jumps=np.zeros(tracks.shape, np.int64),
+        usable=np.zeros(count, bool),
+        exponents=np.zeros(count, np.int64),
+        offsets=np.zeros(count, np.int64),
+        smallest_change=np.zeros(count),
     )
-    _repair(result, tolerance, np.empty(_NEIGHBOURS))
+    _deglitch(result, tolerance, np.empty(_NEIGHBOURS))
     return result
 
 
@@ -98,6 +105,7 @@ def _changes(x: Array, holes: Array, most_repeats: float) -> tuple[float, float]
             change = abs(x[t] - x[t - 1])
             pairs += 1
             changes += change > 0
+            # A float64's top 22 bits are 1024 × (log2 + 1023), to within 0.09.
             logs += int(np.float64(change).view(np.int64)) >> 42
             smallest = min(smallest, change if change > 0 else np.inf)
     if changes < max(_FEWEST_CHANGES, (1 - most_repeats) * pairs):
@@ -195,7 +203,7 @@ def bridge_holes(samples: Array, holes: Array) -> None:
 
 
 @kernel
-def _repair(tracks: Repair, tolerance: Tolerance, scratch: Array) -> None:
+def _deglitch(tracks: Deglitched, tolerance: GlitchLimits, scratch: Array) -> None:
     for track in range(len(tracks.samples)):
         x, holes, jumps = tracks.samples[track], tracks.holes[track], tracks.jumps[track]
         _mark_holes(x, holes)
@@ -219,6 +227,6 @@ def _repair(tracks: Repair, tolerance: Tolerance, scratch: Array) -> None:
         for t in range(len(x)):
             x[t] -= centre
         _bridge(x, holes)
-        tracks.usable[track] = held == held
+        tracks.usable[track] = not math.isnan(held)
         tracks.exponents[track], tracks.offsets[track] = exponent, int(offset) + int(centre)
         tracks.smallest_change[track] = smallest * factor

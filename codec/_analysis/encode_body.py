@@ -7,48 +7,58 @@ from .._container.header import FrameHeader
 from .._container.partition import SHORTEST_CODED_TRACK
 from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
-from .._model.piecewise import BLOCK, to_code
-from .._payload.body import Body, Coded
+from .._model.piecewise import SUBBLOCK, to_code
+from .._payload.body import Body, CodedTracks
 from .._payload.decode import decode_tracks
 from .._settings import Method, Settings
-from .deglitch import Tolerance
-from .pipeline import Analysis
+from .deglitch import GlitchLimits
+from .noise.running_window import History
+from .pipeline import FrameAnalysis, UnservedTracksError
 from .prepare import Prepared, prepare
 from .step_size import fits_exactly, output_rounding
+
+# Within this many units of 0, float64 has room for any grid that float32 lanes can hold.
+_SAFE_REACH = 2.0**28
+# Gaussian noise never changes by 8 times its rms change.
+_JUMP_SIGMAS = 8.0
 
 
 def verbatim_body(tracks: Array) -> Body:
     return Body(None, encode_verbatim(tracks), NO_EVENTS, b"")
 
 
-def plan_body(tracks: Array, header: FrameHeader, settings: Settings, history: Array) -> Body:
+def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
     refused = _beyond_modelling(tracks, header)
     while not refused.all():
-        prepared = prepare(tracks, refused, _tolerance(header))
+        prepared = prepare(tracks, refused, _glitch_limits(header))
         refused = prepared.coded[: len(tracks)] == 0
         if refused.all():
             break
         updated = history.copy()
-        coded, failed = Analysis(tracks, prepared, header, settings, updated).run()
-        if not failed.any():
+        try:
+            coded = FrameAnalysis(tracks, prepared, header, settings, updated).run()
             verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
-            body = Body(coded, verbatim, *_patches(tracks, prepared, header))
-            failed = audit(tracks, prepared, header, body, coded)
-            if not failed.any():
-                history[:] = updated
-                return body
-        refused |= failed[: len(tracks)]
+            patches, patch_values = _patches(tracks, prepared, header)
+            body = Body(coded, verbatim, patches, patch_values)
+            verify_by_decoding(tracks, prepared, header, body, coded)
+        except UnservedTracksError as error:
+            refused |= error.tracks[: len(tracks)]
+        else:
+            history.adopt(updated)
+            return body
     return verbatim_body(tracks)
 
 
-def _tolerance(header: FrameHeader) -> Tolerance:
+def _glitch_limits(header: FrameHeader) -> GlitchLimits:
     if not header.method.is_fixed_rate:
         # A lattice can follow the data's own grid, however few counts of noise there are.
-        return Tolerance(jump=8.0, repeats=0.9)
+        return GlitchLimits(jump=_JUMP_SIGMAS, repeats=0.9)
     # Integers that repeat this often take no more bits verbatim than quantised.
     repeats = min(max(2.0 ** (1 - header.bits), 0.125), 0.5) if header.source.kind in "iu" else 0.5
     # The paper's scheme clips, so it takes out only what no sky could have caused.
-    return Tolerance(jump=1000.0 if header.method is Method.PLAIN else 8.0, repeats=repeats)
+    return GlitchLimits(
+        jump=1000.0 if header.method is Method.PLAIN else _JUMP_SIGMAS, repeats=repeats
+    )
 
 
 def _beyond_modelling(tracks: Array, header: FrameHeader) -> Array:
@@ -66,21 +76,17 @@ def _patches(tracks: Array, prepared: Prepared, header: FrameHeader) -> tuple[Ar
     track, t = np.nonzero(prepared.holes)
     track = prepared.holed[track]
     places, values = track * prepared.length + t, tracks[track, t].astype(header.dtype)
-    patterns = values.view(f"u{values.itemsize}")
-    breaks = (np.diff(places) > 1) | (patterns[1:] != patterns[:-1])
+    components = values.view(f"u{values.itemsize}")
+    breaks = (np.diff(places) > 1) | (components[1:] != components[:-1])
     firsts = np.flatnonzero(np.append(True, breaks))
     runs = np.array([places[firsts], np.diff(firsts, append=len(places))])
     return runs, encode_verbatim(values[None, firsts])
 
 
-# Within this many units of 0, float64 has room for any grid that float32 lanes can hold.
-_SAFE_REACH = 2.0**28
-
-
-def audit(
-    tracks: Array, prepared: Prepared, header: FrameHeader, body: Body, coded: Coded
-) -> Array:
-    """Correct the receipts, and return which tracks claim to be exact and are not."""
+def verify_by_decoding(
+    tracks: Array, prepared: Prepared, header: FrameHeader, body: Body, coded: CodedTracks
+) -> None:
+    """Decode where the kernels cannot vouch for their error, and correct the receipts."""
     model, offsets = coded.signal.model, prepared.units.offsets
     track, heights = prepared.jumps[0] // prepared.length, np.abs(prepared.jumps[1])
     reach = prepared.peak + np.bincount(track, heights, len(offsets))
@@ -92,18 +98,19 @@ def audit(
         unsure = to_code(16 * output_rounding(offsets, reach, header)) > coded.receipts[1]
         unsure[prepared.holed] = True
         unsure = np.where(exact, np.abs(offsets) + reach > _SAFE_REACH, unsure)
-    failed = np.zeros(len(offsets), bool)
     if not len(chosen := (unsure & (model.coded > 0)).nonzero()[0]):
-        return failed
+        return
 
     decoded = np.empty(tracks.shape, header.dtype)
     decode_tracks(header, body, decoded)
     decoded, originals = decoded[chosen], tracks[chosen].astype(header.dtype)
-    patterns = f"u{decoded.itemsize}"
-    failed[chosen] = exact[chosen] & (decoded.view(patterns) != originals.view(patterns)).any(
+    components = f"u{decoded.itemsize}"
+    failed = np.zeros(len(offsets), bool)
+    failed[chosen] = exact[chosen] & (decoded.view(components) != originals.view(components)).any(
         axis=1
     )
     errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
-    real = prepared.live.sum(axis=1).ravel()[chosen] * BLOCK
+    real = prepared.live.sum(axis=1).ravel()[chosen] * SUBBLOCK
     coded.receipts[1, chosen] = to_code(np.sqrt(np.nansum(errors**2, axis=1) / real))
-    return failed
+    if failed.any():
+        raise UnservedTracksError(failed)

@@ -7,13 +7,15 @@ import numpy as np
 from .._dtypes import Array
 from .._model.golomb import NO_EVENTS
 from .._model.interleave import Units, by_track, to_lanes
-from .._model.piecewise import BLOCK, blocks_in
-from .._simd.load_store import workspace
+from .._model.piecewise import SUBBLOCK, subblocks_in
 from .._simd.vector import LANES
-from .deglitch import Tolerance, bridge_holes, needs_repair, repair
+from .._simd.workspace import Workspace
+from .deglitch import GlitchLimits, bridge_holes, deglitch, needs_deglitching
 
 # Beyond this, float32 lanes could not hold every whole unit.
 _MAX_PEAK = 2.0**24
+
+_LIVE = Workspace()
 
 
 class Prepared(NamedTuple):
@@ -44,7 +46,7 @@ class Prepared(NamedTuple):
                 self.lanes[index] = np.where(self.holes, bridged + shared[index], self.lanes[index])
 
 
-def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
+def prepare(tracks: Array, refused: Array, tolerance: GlitchLimits) -> Prepared:
     """Tracks that are `refused`, or that have no noise to model, come out as not coded."""
     count, length = tracks.shape
     if tracks.dtype not in (np.float32, np.float64):
@@ -53,14 +55,14 @@ def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
     coded = np.zeros(len(scan.peak), np.int32)
     coded[:count] = ~refused
     peak, grid = scan.peak, np.where(scan.repeats > 0, scan.smallest_change, 0)
-    live = workspace("live", (len(lanes), blocks_in(length), LANES))
+    live = _LIVE.array((len(lanes), subblocks_in(length), LANES))
     live[:] = 1
-    live[:, -1] = (length - 1) % BLOCK / BLOCK + 1 / BLOCK
+    live[:, -1] = (length - 1) % SUBBLOCK / SUBBLOCK + 1 / SUBBLOCK
 
-    broken = (needs_repair(scan, length, tolerance) & (coded > 0)).nonzero()[0]
+    broken = (needs_deglitching(scan, length, tolerance) & (coded > 0)).nonzero()[0]
     holed, holes, jumps = broken, np.zeros((0, length), bool), NO_EVENTS
     if len(broken):
-        mended = repair(tracks[broken], tolerance)
+        mended = deglitch(tracks[broken], tolerance)
         peak[broken], grid[broken] = np.abs(mended.samples).max(axis=1), mended.smallest_change
         coded[broken] = usable = mended.usable & (peak[broken] < _MAX_PEAK)
         units.exponents[broken], units.offsets[broken] = mended.exponents, mended.offsets
@@ -69,8 +71,8 @@ def prepare(tracks: Array, refused: Array, tolerance: Tolerance) -> Prepared:
         jumps = np.array([broken[track] * length + t, mended.jumps[track, t]])
         with_holes = usable & mended.holes.any(axis=1)
         holed, holes = broken[with_holes], mended.holes[with_holes]
-        missing = np.add.reduceat(holes, np.arange(0, length, BLOCK), axis=1, dtype=np.float32)
-        live[by_track(holed)] -= missing / BLOCK
+        missing = np.add.reduceat(holes, np.arange(0, length, SUBBLOCK), axis=1, dtype=np.float32)
+        live[by_track(holed)] -= missing / SUBBLOCK
     if len(idle := (coded[:count] == 0).nonzero()[0]):
         lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
     return Prepared(lanes, length, coded, units, peak, grid, live, holed, holes, jumps)

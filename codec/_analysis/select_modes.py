@@ -7,46 +7,57 @@ import numpy as np
 from .._coders.ectcq import encode_lattice
 from .._coders.tcq import MAX_POINT
 from .._dtypes import Array, power_of_two
-from .._model.lpc import Model
-from .._model.piecewise import BLOCK, Schedule
+from .._model.lpc import TrackModel
+from .._model.piecewise import SUBBLOCK, PiecewiseScale
 from .._payload.common_modes import (
     MAX_WEIGHT,
     MAX_WEIGHT_EXPONENT,
     NO_MODES,
     Modes,
-    Weights,
+    ModeWeights,
     add_modes,
     first_lanes,
 )
-from .._payload.signal import Signal
+from .._payload.signal import CodedSignal
 from .._simd.jit import kernel
-from .._simd.load_store import get, put, workspace
+from .._simd.load_store import load, store
 from .._simd.vector import LANES
-from .pca import Patterns, find_patterns, project
-from .prediction.burg import BITS_PER_TAP, Aims
+from .._simd.workspace import Workspace
+from .pca import Components, principal_components, project
+from .prediction.burg import BITS_PER_TAP, NoiseTargets
 from .prediction.fit_lpc import Prediction, Weighting, fit_once, fit_prediction, lattice_sigma
 from .prepare import Prepared
 
+# With fewer, a template costs more than it can save.
 _FEWEST_TRACKS, _FEWEST_SAMPLES = 3, 128
 # Below this multiple of the strongest pattern in pure noise, a pattern cannot pay for itself.
 _WORTH_TRYING = 1.5
 # In units of the noise. Its rounding error then about replaces the noise that a template takes out.
 _TEMPLATE_STEP = 2.9
-# A weight's step, in units of the track's noise over the template's rms.
+# A weight's step, in units of the track's noise over the template's rms. Its rounding then adds
+# 0.06² / 12, or 0.03%, to the residual's variance.
 _WEIGHT_STEP = 0.06
+# The numbers of modes that are tried, on sixteen tracks and this many samples, to save time.
 _TRIAL_COUNTS = (1, 2, 3, 4, 6, 9, 12)
 _TRIAL_SAMPLES = 2048
+# About what a template's σ, mean, order and rANS state take.
 _TEMPLATE_OVERHEAD_BITS = 100
 # A Gaussian block's mean log2 variance, as `Residual.cost` reads it, is low by this much.
 _COST_BIAS = 0.15
 
 _ZEROS = np.zeros(LANES, np.float32)
-_TEMPLATE_AIMS = Aims(_ZEROS + np.float32(1e-6), _ZEROS, _ZEROS, 0.0)
-_UNIT_STEP = Schedule.of(_ZEROS + 1)
+_TEMPLATE_TARGETS = NoiseTargets(_ZEROS + np.float32(1e-6), _ZEROS, _ZEROS, 0.0)
+_UNIT_STEP = PiecewiseScale.of(_ZEROS + 1)
+
+_TRIAL_LANES = Workspace()
+_TRIAL_FIT = Workspace()
 
 
-class Bargain:
-    """At a variable rate a bit is a bit, wherever it is spent or saved."""
+class RateDistortionCost:
+    """What a codec gains from a smaller residual, and what it will pay for that in shared modes.
+
+    At a variable rate a bit is a bit, wherever it is spent or saved.
+    """
 
     search_samples = 1 << 19
     """About how many of a frame's samples to search for patterns."""
@@ -65,7 +76,7 @@ class Bargain:
         return side_bits
 
 
-class FixedRateBargain(Bargain):
+class FixedRateCost(RateDistortionCost):
     """A fixed rate is chosen for its known size and its known loss: stay near both."""
 
     # Only strong modes pay here, and few samples are enough to find those.
@@ -79,54 +90,68 @@ class FixedRateBargain(Bargain):
         return noise
 
     def loss(self, variances: Array, tracks: Array) -> Array:
-        # The nominal loss is that of a residual at the white level. Doing much better than that
-        # earns nothing, and doing clearly worse counts double.
+        # The nominal loss is that of a residual at the white level. By choice, doing over 10%
+        # better than that earns nothing, and doing over 15% worse counts double.
         excess = variances / self._white_levels[tracks]
         bits: Array = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)) / 2
         return bits
 
     def price(self, side_bits: Array) -> Array:
+        # A policy, not a measurement: a bit above the nominal rate must buy 1.3 bits' worth of
+        # noise, and past 0.21 bits a sample, 7% of the default rate, it must buy over six.
         price: Array = 1.3 * side_bits + 5 * np.maximum(side_bits - 0.21, 0)
         return price
 
 
-def choose_modes(prepared: Prepared, aims: Aims, bargain: Bargain) -> tuple[Modes, Array] | None:
+def choose_modes(
+    prepared: Prepared, targets: NoiseTargets, cost: RateDistortionCost
+) -> tuple[Modes, Array] | None:
     """The modes and their decoded templates, as (time, 16)."""
     length, coded = prepared.length, prepared.coded > 0
     tracks = int(coded.sum())
     if tracks < _FEWEST_TRACKS or length < _FEWEST_SAMPLES:
         return None
-    noise = np.sqrt(bargain.noise(aims.floor + aims.error))
+    noise = np.sqrt(cost.noise(targets.least_residual + targets.error))
     inverse_noise = np.where(coded, 1 / noise, np.float32(0))
-    thinning = max(1, tracks * length // bargain.search_samples)
-    patterns = find_patterns(prepared.lanes, length, inverse_noise, _trusted(prepared), thinning)
-    patterns = _promising(patterns, tracks, length // thinning)
-    if not (most := len(patterns.variances)):
+    thinning = max(1, tracks * length // cost.search_samples)
+    components = principal_components(
+        prepared.lanes, length, inverse_noise, _trusted(prepared), thinning
+    )
+    components = _promising(components, tracks, length // thinning)
+    if not (most := len(components.variances)):
         return None
 
     directions = np.zeros((len(coded), LANES), np.float32)
-    directions[:, :most] = patterns.directions * (inverse_noise / _TEMPLATE_STEP)[:, None]
+    directions[:, :most] = components.directions * (inverse_noise / _TEMPLATE_STEP)[:, None]
     templates = project(prepared.lanes, directions)
     np.rint(templates, out=templates)
-    weights = _round_weights(patterns, noise)
+    weights = _round_weights(components, noise)
     peak = max(templates.max(), -templates.min())
     if not peak < MAX_POINT / 2 or np.abs(weights.counts).max() > MAX_WEIGHT:
         return None
     whole = np.ones((1, *prepared.live.shape[1:]), np.float32)
-    prediction = fit_prediction(templates[None], whole, length, _TEMPLATE_AIMS)
+    prediction = fit_prediction(templates[None], whole, length, _TEMPLATE_TARGETS)
 
     counts = [0, *(count for count in _TRIAL_COUNTS if count < most), most]
     side_bits = np.append(0, _mode_bits(prediction, weights, coded, length)).cumsum()[counts]
-    bits = _trial_bits(prepared, templates, weights, counts, aims, bargain)
-    if not (count := counts[(bits + bargain.price(side_bits / (tracks * length))).argmin()]):
+    bits = _trial_bits(prepared, templates, weights, counts, targets, cost)
+    if not (count := counts[(bits + cost.price(side_bits / (tracks * length))).argmin()]):
         return None
     unused, sigma = np.zeros(LANES, np.int32), lattice_sigma(prediction, 0.0, 1.0)
-    model = Model(
-        length, first_lanes(count), prediction.predictor, sigma, _UNIT_STEP, unused, unused
+    model = TrackModel(
+        length=length,
+        coded=first_lanes(count),
+        predictor=prediction.predictor,
+        sigma=sigma,
+        step=_UNIT_STEP,
+        dithered=unused,
+        seeds=unused,
     )
     codes, escapes, _ = encode_lattice(templates[None], NO_MODES, model)
-    kept = Weights(weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents)
-    return Modes(Signal(model, escapes, codes), kept), templates
+    kept = ModeWeights(
+        weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents
+    )
+    return Modes(CodedSignal(model, escapes, codes), kept), templates
 
 
 def _trusted(prepared: Prepared) -> Array:
@@ -138,31 +163,36 @@ def _trusted(prepared: Prepared) -> Array:
     return trusted
 
 
-def _promising(patterns: Patterns, tracks: int, samples: int) -> Patterns:
+def _promising(components: Components, tracks: int, samples: int) -> Components:
     """Those that stand above the noise, and are not just one track's own trouble."""
     noise_edge = (1 + math.sqrt(tracks / samples)) ** 2
-    spread = (patterns.directions**2).max(axis=0) < 0.7
-    kept = np.flatnonzero((patterns.variances > _WORTH_TRYING * noise_edge) & spread)[: tracks - 1]
-    return Patterns(*(array[..., kept] for array in patterns))
+    # A direction's squares sum to 1, so one above 0.7 is mostly a single track.
+    spread = (components.directions**2).max(axis=0) < 0.7
+    kept = np.flatnonzero((components.variances > _WORTH_TRYING * noise_edge) & spread)[
+        : tracks - 1
+    ]
+    return Components(*(array[..., kept] for array in components))
 
 
-def _round_weights(patterns: Patterns, noise: Array) -> Weights:
+def _round_weights(components: Components, noise: Array) -> ModeWeights:
     def nearest_exponent(steps: Array) -> Array:
         exponents: Array = np.frexp(steps * math.sqrt(0.5))[1]
         return np.minimum(np.maximum(exponents, -MAX_WEIGHT_EXPONENT), MAX_WEIGHT_EXPONENT)
 
-    by_mode = nearest_exponent(_WEIGHT_STEP * _TEMPLATE_STEP / np.sqrt(patterns.variances))
+    by_mode = nearest_exponent(_WEIGHT_STEP * _TEMPLATE_STEP / np.sqrt(components.variances))
     by_track = nearest_exponent(noise)
-    exact = patterns.loadings.T * (noise * _TEMPLATE_STEP / power_of_two(by_track))
+    exact = components.loadings.T * (noise * _TEMPLATE_STEP / power_of_two(by_track))
     counts = np.rint(exact / power_of_two(by_mode)[:, None]).astype(np.int64, order="C")
-    return Weights(counts, by_mode, by_track)
+    return ModeWeights(counts, by_mode, by_track)
 
 
-def _mode_bits(prediction: Prediction, weights: Weights, coded: Array, length: int) -> Array:
+def _mode_bits(prediction: Prediction, weights: ModeWeights, coded: Array, length: int) -> Array:
     """About what each mode would add to the frame."""
     entropy = (prediction.residual.cost + _COST_BIAS + math.log2(2 * math.pi * math.e)) / 2
+    # The formula for entropy fails, and goes negative, for a σ well under the step.
     template = length * np.maximum(entropy, 0.3)
     template += BITS_PER_TAP * prediction.predictor.order + _TEMPLATE_OVERHEAD_BITS
+    # A Gaussian integer takes log2(4.1σ) bits, and a little more in a Golomb code.
     counts = weights.counts[:, coded]
     result: Array = template[: len(counts)] + counts.shape[1] * np.log2(1 + 5 * counts.std(axis=1))
     return result
@@ -171,30 +201,32 @@ def _mode_bits(prediction: Prediction, weights: Weights, coded: Array, length: i
 def _trial_bits(
     prepared: Prepared,
     templates: Array,
-    weights: Weights,
+    weights: ModeWeights,
     counts: list[int],
-    aims: Aims,
-    bargain: Bargain,
+    targets: NoiseTargets,
+    cost: RateDistortionCost,
 ) -> Array:
     """The bits a sample, less a constant, that sixteen tracks need with each count of modes."""
     candidates = np.flatnonzero(prepared.coded)
     probes = candidates[np.arange(LANES) * len(candidates) // LANES]
-    span = min(_TRIAL_SAMPLES, prepared.length // BLOCK * BLOCK)
-    start = (prepared.length - span) // (2 * BLOCK) * BLOCK
-    samples = workspace("trial samples", (len(counts), span, LANES))
-    live = np.empty((len(counts), span // BLOCK, LANES), np.float32)
+    span = min(_TRIAL_SAMPLES, prepared.length // SUBBLOCK * SUBBLOCK)
+    start = (prepared.length - span) // (2 * SUBBLOCK) * SUBBLOCK
+    samples = _TRIAL_LANES.array((len(counts), span, LANES))
+    live = np.empty((len(counts), span // SUBBLOCK, LANES), np.float32)
     _gather(prepared.lanes, probes, start, samples)
-    _gather(prepared.live, probes, start // BLOCK, live)
+    _gather(prepared.live, probes, start // SUBBLOCK, live)
     every = np.concatenate([probes] * len(counts))
     used = np.arange(counts[-1])[:, None] < np.array(counts).repeat(LANES)
     add_modes(samples, templates[start : start + span], -weights.values()[:, every] * used, samples)
 
-    aims = aims.of(every)
+    targets = targets.of(every)
     weighting = Weighting(live, live, live)
-    (predictor, noise_gain, residual), _ = fit_once(samples, weighting, span, aims, span, "again")
-    variances = np.exp2(residual.cost + _COST_BIAS) + aims.error * (1 + noise_gain)
-    variances /= np.maximum(1 - aims.relative_error * noise_gain, 0.1)
-    bits = bargain.loss(variances, every)
+    (predictor, noise_gain, residual), _ = fit_once(
+        samples, weighting, span, targets, span, _TRIAL_FIT
+    )
+    variances = np.exp2(residual.cost + _COST_BIAS) + targets.error * (1 + noise_gain)
+    variances /= np.maximum(1 - targets.relative_error * noise_gain, 0.1)
+    bits = cost.loss(variances, every)
     bits += BITS_PER_TAP * predictor.order / prepared.length
     result: Array = bits.reshape(-1, LANES).sum(axis=1) / LANES
     return result
@@ -209,4 +241,4 @@ def _gather(lanes: Array, tracks: Array, start: int, out: Array) -> None:
             out[0, t, lane] = source[t]
     for group in range(1, len(out)):
         for t in range(out.shape[1]):
-            put(out, (group, t), get(out, (0, t)))
+            store(out, (group, t), load(out, (0, t)))

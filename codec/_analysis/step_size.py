@@ -7,47 +7,51 @@ import numpy as np
 from .._coders.tcq import DISTORTION, MAX_POINT
 from .._container.header import FrameHeader
 from .._dtypes import Array, power_of_two
-from .._model.piecewise import Schedule
+from .._model.piecewise import PiecewiseScale
 from .._settings import Method
-from .noise.white_level import White
+from .noise.white_level import WhiteLevel
 from .prepare import Prepared
 
 # With more steps than this, float32 rounding would use up a noticeable part of the budget.
 _MAX_TRELLIS_POINT = 1 << 19
 _EXACT_INTEGERS = 1 << 52
 _HEAD_SAMPLES = 64
+# The trellis spends as many bits as plain rounding to nearly twice its step would.
+_EQUAL_RATE_GRID = 1.95
 
 
 class Lattice(NamedTuple):
-    step: Schedule
+    step: PiecewiseScale
     on_trellis: Array
     error: Array
     """The variance of the error over most of the track."""
     too_fine: Array
 
 
-def choose_lattice(tracks: Array, prepared: Prepared, white: White, header: FrameHeader) -> Lattice:
+def choose_lattice(
+    tracks: Array, prepared: Prepared, white: WhiteLevel, header: FrameHeader
+) -> Lattice:
     if header.method is Method.LOSSLESS:
         grid = _own_grid(tracks, prepared, prepared.coded > 0)
         none = np.zeros_like(prepared.coded)
         return Lattice(
-            Schedule.of(grid),
+            PiecewiseScale.of(grid),
             none,
             0 * grid,
             ~(np.maximum(prepared.peak, 1) < grid * MAX_POINT / 2),
         )
     allowed = ((1 + header.max_noise) ** 2 - 1) * white.level
     rounding = output_rounding(prepared.units.offsets, prepared.peak, header)
+    # Rounding to the output type takes its part of the budget, but at most three quarters.
     error = np.maximum(allowed - rounding**2 / 12, allowed / 4)
     step = np.sqrt(error / DISTORTION)
-    # The trellis spends as many bits as plain rounding to nearly twice its step would.
-    grid = _own_grid(tracks, prepared, prepared.grid >= 1.95 * step)
-    exact = grid >= 1.95 * step
+    grid = _own_grid(tracks, prepared, prepared.grid >= _EQUAL_RATE_GRID * step)
+    exact = grid >= _EQUAL_RATE_GRID * step
     steps = np.where(exact, grid, step * np.sqrt(white.shape))
     most = np.where(exact, MAX_POINT / 2, _MAX_TRELLIS_POINT)
     too_fine = ~(np.maximum(prepared.peak, 1) < most * steps.min(axis=0))
     on_trellis = (prepared.coded * ~exact).astype(np.int32)
-    return Lattice(Schedule.of(steps, white.starts), on_trellis, error * ~exact, too_fine)
+    return Lattice(PiecewiseScale.of(steps, white.starts), on_trellis, error * ~exact, too_fine)
 
 
 def output_rounding(offsets: Array, reach: Array, header: FrameHeader) -> Array:

@@ -1,7 +1,14 @@
-"""Lloyd-Max codes at exactly n bits a sample, with the prediction inside the loop.
+"""The fixed-rate loop: closed-loop DPCM with a Lloyd-Max quantiser, at exactly n bits a sample.
+
+For each sample the encoder predicts a value, divides what is left by σ, and takes the nearest
+Lloyd-Max level, times γ. Prediction plus level is the decoded sample, and the next prediction
+uses that, not the original. So the decoder, which only looks the level up, stays in step, and the
+error is the quantiser's alone: it does not build up, and it is white.
 
 A code is twice the level's index, plus 1 if it is negative. A residual that the levels cannot
-reach escapes: a list names its cell, 2σ wide, and the code says where in the cell it lies.
+reach escapes: a list names its cell, 2σ wide, and the code says where in the cell it lies. In and
+beside outlier blocks, so does any residual that its level would miss by much, which keeps the flux
+of a source. Data on a coarse grid gets dither, which the decoder adds too.
 """
 
 from typing import NamedTuple
@@ -12,8 +19,8 @@ from .._container.records import Bytes, damaged
 from .._dtypes import Array
 from .._model.interleave import lane_array
 from .._model.lpc import (
-    Filter,
-    Model,
+    FilterState,
+    TrackModel,
     mean_of,
     new_filter,
     next_dither,
@@ -21,63 +28,79 @@ from .._model.lpc import (
     remember,
     start_filter,
 )
-from .._model.piecewise import BLOCK, scheduled
+from .._model.piecewise import SUBBLOCK, scale_at
 from .._simd.jit import inline, kernel
-from .._simd.load_store import AHEAD, foresee, get, put, repeat, transpose, workspace
+from .._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store, transpose
 from .._simd.vector import (
     LANES,
     Lanes,
-    any_of,
+    any_lane,
     bits_float,
     float_bits,
     floats,
     floor,
-    fused,
+    fma,
     ints,
     maximum,
     minimum,
+    movemask,
     shift_unsigned,
     where,
 )
+from .._simd.workspace import Workspace
 from .lloyd_max import lloyd_max
 
 MAX_CELL = 1 << 22
+# Gaussian noise passes 4σ once in 16,000 samples, so its escapes cost about 0.001 bits a sample.
 _ESCAPE_SIGMAS = 4.0
 _WORD = 32
+# Tables are padded to the levels of three bits, the default, whose search is then unrolled.
 _FEWEST_LEVELS = 4
 
+_ESCAPES = Workspace()
+_PACKED = Workspace()
+_CODES = Workspace()
+_CELLS = Workspace()
+_DECODED = Workspace()
+_WORDS = Workspace()
 
-class _Coder(NamedTuple):
+
+class _QuantiserTables(NamedTuple):
     bits: int
     thresholds: Array
     outputs: Array  # γ × the levels
     codes: Array
     overload: float  # a residual beyond this escapes
-    tolerance: float  # in a bright block, so does one whose error is beyond this
+    tolerance: float  # in an outlier block, so does one whose error is beyond this
 
 
-def _coder(bits: int, outputs: Array, escapes: bool) -> _Coder:
+def _quantiser_tables(bits: int, outputs: Array, escapes: bool) -> _QuantiserTables:
     tables = np.full((3, max(len(outputs), _FEWEST_LEVELS)), np.inf, np.float32)
     tables[:, : len(outputs)] = lloyd_max(bits).thresholds, outputs, range(0, 1 << bits, 2)
     overload = max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5) if escapes else np.inf
-    # An escape is exact to half a step, so a smaller error is not worth one.
-    return _Coder(bits, tables[0], tables[1], tables[2], overload, max(0.3, 1.2 / 2**bits))
+    # An escape itself errs by up to 1 / 2**bits, and the inner levels at three bits by about 0.3σ.
+    # An error no larger than those is not worth one.
+    tolerance = max(0.3, 1.2 / 2**bits)
+    thresholds, outputs, codes = tables
+    return _QuantiserTables(bits, thresholds, outputs, codes, overload, tolerance)
 
 
 def encode_fixed_rate(
-    lanes: Array, bright: Array | None, model: Model, bits: int
+    lanes: Array, outlier_blocks: Array | None, model: TrackModel, bits: int
 ) -> tuple[Bytes, Array, Array]:
     """The levels and codes (in a workspace), the escapes, and each track's summed squared error.
 
-    Without `bright`, nothing escapes.
+    Without `outlier_blocks`, nothing escapes.
     """
     quantiser = lloyd_max(bits)
     levels = quantiser.levels.astype("<f4")
-    coder = _coder(bits, levels * np.float32(quantiser.gamma), escapes=bright is not None)
+    coder = _quantiser_tables(
+        bits, levels * np.float32(quantiser.gamma), escapes=outlier_blocks is not None
+    )
     words = _word_array(model, bits)
-    found = workspace("escapes", (2, lanes.size), np.int32)
+    found = _ESCAPES.array((2, lanes.size), np.int32)
     errors = np.empty(len(model.coded), np.float32)
-    marks = lanes[:0] if bright is None else bright
+    marks = lanes[:0] if outlier_blocks is None else outlier_blocks
     count = _encode(
         lanes,
         marks,
@@ -89,18 +112,20 @@ def encode_fixed_rate(
         found,
         errors,
     )
-    packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
-    _swap_layout(words, packed, True)
+    packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
+    _swap_layout(words, packed, to_packed=True)
     codes = packed.view(np.uint8)[:, : _track_bytes(model, bits)]
     codes = codes[_coded_tracks(model)]
-    data = workspace("codes", (levels.nbytes + codes.size,), np.uint8)
+    data = _CODES.array((levels.nbytes + codes.size,), np.uint8)
     data[: levels.nbytes] = levels.view(np.uint8)
     data[levels.nbytes :].reshape(codes.shape)[:] = codes
     escapes = found[:, :count].astype(np.int64)
     return data.data, escapes[:, escapes[0].argsort()], errors
 
 
-def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamma: float) -> Array:
+def decode_fixed_rate(
+    data: Bytes, escapes: Array, model: TrackModel, bits: int, gamma: float
+) -> Array:
     level_bytes, track_bytes = 4 << (bits - 1), _track_bytes(model, bits)
     if len(data) != level_bytes + np.count_nonzero(model.coded) * track_bytes:
         raise damaged("a frame has the wrong number of codes")
@@ -108,34 +133,34 @@ def decode_fixed_rate(data: Bytes, escapes: Array, model: Model, bits: int, gamm
     if not ((levels > 0) & (levels < 8)).all():
         raise damaged("a frame has an impossible quantiser")
     words = _word_array(model, bits)
-    packed = workspace("packed", (len(model.coded), words.shape[1]), np.int32)
+    packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
     codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
     packed.view(np.uint8)[_coded_tracks(model), :track_bytes] = codes
-    _swap_layout(words, packed, False)
+    _swap_layout(words, packed, to_packed=False)
 
-    lanes = lane_array("decoded", len(model.coded), model.length)
+    lanes = lane_array(_DECODED, len(model.coded), model.length)
     track, t = np.divmod(escapes[0], model.length)
     places = (track // LANES * model.length + t) * LANES + track % LANES
     order = np.argsort(places)
     listed = np.append([places[order], escapes[1, order]], [[lanes.size], [0]], axis=1)
-    coder = _coder(bits, levels * np.float32(gamma), escapes=True)
-    cells = workspace("cells", (2, LANES), np.int32)
+    coder = _quantiser_tables(bits, levels * np.float32(gamma), escapes=True)
+    cells = _CELLS.array((2, LANES), np.int32)
     _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
     return lanes
 
 
-def _coded_tracks(model: Model) -> Array | slice:
+def _coded_tracks(model: TrackModel) -> Array | slice:
     """A slice where that will do, since it copies faster."""
     tracks = model.coded.nonzero()[0]
     return slice(len(tracks)) if tracks[-1] < len(tracks) else tracks
 
 
-def _track_bytes(model: Model, bits: int) -> int:
+def _track_bytes(model: TrackModel, bits: int) -> int:
     return -(-model.length * bits // 8)
 
 
-def _word_array(model: Model, bits: int) -> Array:
-    return lane_array("words", len(model.coded), model.length * bits // _WORD + 1, np.int32)
+def _word_array(model: TrackModel, bits: int) -> Array:
+    return lane_array(_WORDS, len(model.coded), model.length * bits // _WORD + 1, np.int32)
 
 
 @kernel
@@ -147,9 +172,9 @@ def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
                 transpose(words, (group, start))
             for lane in range(LANES):
                 if to_packed:
-                    put(packed, (group * LANES + lane, start), get(words, (group, start + lane)))
+                    store(packed, (group * LANES + lane, start), load(words, (group, start + lane)))
                 else:
-                    put(words, (group, start + lane), get(packed, (group * LANES + lane, start)))
+                    store(words, (group, start + lane), load(packed, (group * LANES + lane, start)))
             if not to_packed:
                 transpose(words, (group, start))
 
@@ -157,12 +182,12 @@ def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
 @inline
 def _look_up(key: Lanes, edges: Array, values: Array) -> Lanes:
     """The value at the last edge that `key` reaches."""
-    value = repeat(values, 0)
+    value = broadcast(values, 0)
     # A loop of known length is unrolled, and serves up to three bits.
     for index in range(1, _FEWEST_LEVELS):
-        value = where(key >= repeat(edges, index), repeat(values, index), value)
+        value = where(key >= broadcast(edges, index), broadcast(values, index), value)
     for index in range(_FEWEST_LEVELS, len(values)):
-        value = where(key >= repeat(edges, index), repeat(values, index), value)
+        value = where(key >= broadcast(edges, index), broadcast(values, index), value)
     return value
 
 
@@ -200,10 +225,10 @@ def _list_escapes(
 @kernel
 def _encode(
     lanes: Array,
-    bright: Array,
-    model: Model,
-    coder: _Coder,
-    state: Filter,
+    outlier_blocks: Array,
+    model: TrackModel,
+    coder: _QuantiserTables,
+    state: FilterState,
     words: Array,
     cells: Array,
     found: Array,
@@ -215,19 +240,21 @@ def _encode(
     for group in range(len(lanes)):
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
-        coded, dithered = get(model.coded, first) > 0, get(model.dithered, first) > 0
-        seed, word, filled, written, squares = get(model.seeds, first), ints(0), 0, 0, floats(0)
+        coded, dithered = load(model.coded, first) > 0, load(model.dithered, first) > 0
+        seed, word, filled, written, squares = load(model.seeds, first), ints(0), 0, 0, floats(0)
         value = floats(0)
-        for block in range(lanes.shape[1] // BLOCK):
-            sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
+        for block in range(lanes.shape[1] // SUBBLOCK):
+            sigma, width = scale_at(model.sigma, first, block), scale_at(model.step, first, block)
             inverse, tolerance = 1 / sigma, floats(np.inf)
-            if len(bright):
-                tolerance = where(get(bright, (group, block)) > 0, coder.tolerance, tolerance)
-            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
-                foresee(lanes, (group, t), AHEAD)
-                sample = get(lanes, (group, t)) - mean
+            if len(outlier_blocks):
+                tolerance = where(
+                    load(outlier_blocks, (group, block)) > 0, coder.tolerance, tolerance
+                )
+            for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
+                prefetch(lanes, (group, t), PREFETCH_DISTANCE)
+                sample = load(lanes, (group, t)) - mean
                 guess = predict(state, predictor, first, order, t, value)
-                if any_of(dithered):
+                if any_lane(dithered):
                     seed, guess = _add_dither(seed, guess, width, dithered)
                 residual = (sample - guess) * inverse
                 size = abs(residual)
@@ -236,29 +263,29 @@ def _encode(
                 escapes = ((size > coder.overload) | (abs(size - level) > tolerance)) & coded
                 code |= shift_unsigned(float_bits(residual), 31)
                 level = _signed(level, float_bits(residual))
-                if any_of(escapes):
+                if any_lane(escapes):
                     clamped = minimum(maximum(residual, -MAX_CELL), MAX_CELL)
                     steps = ints(floor(clamped * (1 << (bits - 1))))
                     level = where(escapes, _escaped(steps, bits), level)
                     code = where(escapes, steps & ((1 << bits) - 1), code)
-                    put(cells, 0, steps >> bits)
+                    store(cells, 0, steps >> bits)
                     count = _list_escapes(
-                        found, count, any_of(escapes), cells, first * length + t, length
+                        found, count, movemask(escapes), cells, first * length + t, length
                     )
                 value = guess + level * sigma
                 if order:
                     remember(state, t, value)
                 error = value - sample
-                squares = fused(error, error, squares)
+                squares = fma(error, error, squares)
 
                 word |= code << filled
                 filled += bits
                 if filled >= _WORD:
-                    put(words, (group, written), word)
+                    store(words, (group, written), word)
                     filled, written = filled - _WORD, written + 1
                     word = code >> (bits - filled)
-        put(words, (group, written), word)
-        put(errors, first, squares)
+        store(words, (group, written), word)
+        store(errors, first, squares)
     return count
 
 
@@ -266,9 +293,9 @@ def _encode(
 def _decode(
     words: Array,
     escapes: Array,
-    model: Model,
-    coder: _Coder,
-    state: Filter,
+    model: TrackModel,
+    coder: _QuantiserTables,
+    state: FilterState,
     cells: Array,
     lanes: Array,
 ) -> None:
@@ -278,34 +305,34 @@ def _decode(
     for group in range(len(lanes)):
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
-        dithered, seed, position = get(model.dithered, first) > 0, get(model.seeds, first), 0
+        dithered, seed, position = load(model.dithered, first) > 0, load(model.seeds, first), 0
         value = floats(0)
-        for block in range(lanes.shape[1] // BLOCK):
-            sigma, width = scheduled(model.sigma, first, block), scheduled(model.step, first, block)
-            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
+        for block in range(lanes.shape[1] // SUBBLOCK):
+            sigma, width = scale_at(model.sigma, first, block), scale_at(model.step, first, block)
+            for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
                 index, used = position >> 5, position & (_WORD - 1)
-                code = shift_unsigned(get(words, (group, index)), used)
+                code = shift_unsigned(load(words, (group, index)), used)
                 if used + bits > _WORD:
-                    code |= get(words, (group, index + 1)) << (_WORD - used)
+                    code |= load(words, (group, index + 1)) << (_WORD - used)
                 code &= (1 << bits) - 1
                 position += bits
 
                 level = _signed(_look_up(floats(code), coder.codes, outputs), code << 31)
                 end = (group * length + t + 1) * LANES
                 if escapes[0, upcoming] < end:
-                    put(cells, 0, 0)
+                    store(cells, 0, 0)
                     while escapes[0, upcoming] < end:
                         lane = escapes[0, upcoming] % LANES
                         cells[0, lane], cells[1, lane] = 1, escapes[1, upcoming]
                         upcoming += 1
-                    steps = (get(cells, 1) << bits) | code
-                    level = where(get(cells, 0) > 0, _escaped(steps, bits), level)
+                    steps = (load(cells, 1) << bits) | code
+                    level = where(load(cells, 0) > 0, _escaped(steps, bits), level)
 
                 guess = predict(state, predictor, first, order, t, value)
-                if any_of(dithered):
+                if any_lane(dithered):
                     seed, guess = _add_dither(seed, guess, width, dithered)
                 value = guess + level * sigma
                 if order:
                     remember(state, t, value)
-                foresee(lanes, (group, t), AHEAD)
-                put(lanes, (group, t), value + mean)
+                prefetch(lanes, (group, t), PREFETCH_DISTANCE)
+                store(lanes, (group, t), value + mean)

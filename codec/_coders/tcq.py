@@ -8,14 +8,14 @@ import numpy as np
 
 from .._dtypes import Array
 from .._model.interleave import lane_array
-from .._model.lpc import Model, next_dither
-from .._model.piecewise import BLOCK, scheduled
+from .._model.lpc import TrackModel, next_dither
+from .._model.piecewise import SUBBLOCK, scale_at
 from .._simd.jit import inline, kernel
-from .._simd.load_store import AHEAD, foresee, get, put, workspace
+from .._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store
 from .._simd.vector import (
     LANES,
     Lanes,
-    any_of,
+    any_lane,
     floats,
     ints,
     maximum,
@@ -24,23 +24,35 @@ from .._simd.vector import (
     shift_unsigned,
     where,
 )
+from .._simd.workspace import Workspace
 
 # Ungerboeck's 32-state code for one dimension has the parity checks 45 and 10, in octal.
 _STATES, _ODD_FEEDBACK, _UPPER_FEEDBACK = 32, 0o45 >> 1, 0o10 >> 1
 # The code repeats every four points, so dither over that span frees the error from the signal.
-DITHER_SPAN = 4
+_DITHER_SPAN = 4
 DISTORTION = 0.2522
 """The mean squared error in steps, as measured on uniform input."""
 MAX_POINT = 1 << 24
 
+_METRICS = Workspace()
+_TARGETS = Workspace()
+_POINTS = Workspace()
 
-def choose_points(lanes: Array, model: Model) -> Array:
+
+def choose_points(lanes: Array, model: TrackModel) -> Array:
     """The lattice point for each sample. Tracks without dither are simply rounded."""
-    points = lane_array("points", len(model.coded), model.length, np.int32)
-    metrics = workspace("metrics", (2, _STATES + 4, LANES))
-    targets = workspace("targets", lanes.shape[1:])
+    points = lane_array(_POINTS, len(model.coded), model.length, np.int32)
+    metrics = _METRICS.array((2, _STATES + 4, LANES))
+    targets = _TARGETS.array(lanes.shape[1:])
     _search(lanes, model, metrics, targets, points)
     return points
+
+
+@inline
+def trellis_dither(seed: Lanes, on_trellis: Lanes) -> tuple[Lanes, Lanes]:
+    """The next seed, and the dither in steps. Search, encoder and decoder must draw alike."""
+    seed, uniform = next_dither(seed)
+    return seed, where(on_trellis, uniform * _DITHER_SPAN, 0)
 
 
 @inline
@@ -57,20 +69,20 @@ def _nearest(target: Lanes, subset: Lanes) -> Lanes:
 
 @inline
 def _keep_better(by_lower: Lanes, by_upper: Lanes, state: int, new: Array, chosen: Lanes) -> Lanes:
-    put(new, state, minimum(by_upper, by_lower))
+    store(new, state, minimum(by_upper, by_lower))
     return where(by_upper < by_lower, chosen | (1 << state), chosen)
 
 
 @inline
-def _forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lanes:
+def _viterbi_forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lanes:
     """Fill `choices`, whose bit s is set if state s is best reached by an upper point (2 or 3).
 
     Returns the best last state.
     """
     for state in range(_STATES):
-        put(metrics, (0, state), np.inf if state else 0)
+        store(metrics, (0, state), np.inf if state else 0)
     for t in range(length):
-        old, new, target, chosen = metrics[t & 1], metrics[~t & 1], get(targets, t), ints(0)
+        old, new, target, chosen = metrics[t & 1], metrics[~t & 1], load(targets, t), ints(0)
         for parity in range(2):
             lower = _nearest(target, floats(parity)) - target
             upper = 2 - abs(lower)
@@ -79,36 +91,36 @@ def _forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lan
                 # Two states lead to the same two, one by the lower point and one by the upper.
                 half = butterfly + (butterfly & _UPPER_FEEDBACK)
                 other = half ^ _UPPER_FEEDBACK
-                a, b = get(old, 2 * half + parity), get(old, 2 * other + parity)
+                a, b = load(old, 2 * half + parity), load(old, 2 * other + parity)
                 feedback = parity * _ODD_FEEDBACK
                 chosen = _keep_better(a + lower, b + upper, half ^ feedback, new, chosen)
                 chosen = _keep_better(b + lower, a + upper, other ^ feedback, new, chosen)
-        foresee(choices, t, AHEAD)
-        put(choices, t, chosen)
+        prefetch(choices, t, PREFETCH_DISTANCE)
+        store(choices, t, chosen)
     best, least = ints(0), floats(np.inf)
     for state in range(_STATES):
-        metric = get(metrics, (length & 1, state))
+        metric = load(metrics, (length & 1, state))
         best, least = where(metric < least, state, best), minimum(metric, least)
     return best
 
 
 @kernel
-def _search(lanes: Array, model: Model, metrics: Array, targets: Array, points: Array) -> None:
+def _search(lanes: Array, model: TrackModel, metrics: Array, targets: Array, points: Array) -> None:
     length = model.length
     for group in range(len(lanes)):
         first, path = group * LANES, points[group]
-        dithered, seed = get(model.dithered, first) > 0, get(model.seeds, first)
-        for block in range(lanes.shape[1] // BLOCK):
-            step = scheduled(model.step, first, block)
-            for t in range(block * BLOCK, min(length, (block + 1) * BLOCK)):
-                seed, dither = next_dither(seed)
-                foresee(lanes, (group, t), AHEAD)
-                target = get(lanes, (group, t)) / step + where(dithered, dither * DITHER_SPAN, 0)
-                put(targets, t, minimum(maximum(target, -MAX_POINT), MAX_POINT))
-        state = _forward(targets, length, metrics, path) if any_of(dithered) else ints(0)
+        dithered, seed = load(model.dithered, first) > 0, load(model.seeds, first)
+        for block in range(lanes.shape[1] // SUBBLOCK):
+            step = scale_at(model.step, first, block)
+            for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
+                seed, dither = trellis_dither(seed, dithered)
+                prefetch(lanes, (group, t), PREFETCH_DISTANCE)
+                target = load(lanes, (group, t)) / step + dither
+                store(targets, t, minimum(maximum(target, -MAX_POINT), MAX_POINT))
+        state = _viterbi_forward(targets, length, metrics, path) if any_lane(dithered) else ints(0)
         for t in range(length - 1, -1, -1):
-            target = get(targets, t)
-            parity, upper = state >> 4, shift_unsigned(get(path, t), state) & 1
+            target = load(targets, t)
+            parity, upper = state >> 4, shift_unsigned(load(path, t), state) & 1
             point = _nearest(target, floats(2 * upper + parity))
-            put(path, t, ints(where(dithered, point, rint(target))))
+            store(path, t, ints(where(dithered, point, rint(target))))
             state = (state ^ (parity * _ODD_FEEDBACK) ^ (upper * _UPPER_FEEDBACK)) << 1 | parity

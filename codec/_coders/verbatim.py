@@ -9,6 +9,7 @@ from .._dtypes import Array
 
 # Second differences turn timestamps and steady scans into near-constants.
 _MAX_DIFFERENCES = 2
+# The number of differences is chosen on eight rows and this many samples, to save time.
 _TRIAL_SAMPLES = 2048
 
 

@@ -12,17 +12,20 @@ from .._container.records import Bytes, damaged
 from .._dtypes import Array
 from .._errors import FormatError
 from .._simd.jit import inline, kernel
-from .._simd.load_store import workspace
+from .._simd.workspace import Workspace
 
 # Values lie within ±2**55, so no code has more than this many digits.
 _MAX_DIGITS = 58
 _MAX_CODE_BYTES = 2 * _MAX_DIGITS // 8 + 1
+# A line's centre need not be exact, and the median of so few values is quick to find.
 _CENTRE_SAMPLES = 15
 _ONE_COLUMN = np.ones(1, np.int32)
 NO_EVENTS = np.zeros((2, 0), np.int64)
 
+_TABLES = Workspace()
 
-class Limits(NamedTuple):
+
+class ValueRange(NamedTuple):
     """The values that a reader accepts, and what to call one that it does not."""
 
     what: str
@@ -30,7 +33,7 @@ class Limits(NamedTuple):
     high: int
 
     @classmethod
-    def around_zero(cls, what: str, size: int) -> "Limits":
+    def around_zero(cls, what: str, size: int) -> "ValueRange":
         return cls(what, -size, size)
 
     def check(self, values: Array) -> Array:
@@ -72,7 +75,7 @@ class TableWriter:
 
     def parts(self) -> list[Bytes]:
         numbers = np.concatenate(self._numbers, axis=None, dtype=np.int64)
-        data = workspace("tables", (3 * len(numbers) * _MAX_CODE_BYTES,), np.uint8)
+        data = _TABLES.array((3 * len(numbers) * _MAX_CODE_BYTES,), np.uint8)
         bits = _write_tables(numbers, np.empty(_MAX_DIGITS, np.int64), data)
         return [data[: -(-bits // 8)].tobytes(), *self._sections]
 
@@ -84,27 +87,29 @@ class TableReader:
         self._position = 0
         self._end = len(self._data)
 
-    def table(self, lines: int, depths: Array, limits: Limits) -> Array:
+    def table(self, lines: int, depths: Array, limits: ValueRange) -> Array:
         """The next table. Places below a column's depth are 0."""
         values = np.zeros((lines, len(depths)), np.int64)
         depths = depths.astype(np.int32, copy=False)
-        self._position = _read_table(self._data, self._position, values, depths, *limits[1:])
+        self._position = _read_table(
+            self._data, self._position, values, depths, limits.low, limits.high
+        )
         if self._position > 8 * len(self._data):
             raise limits.broken()
         return values
 
-    def line(self, present: Array, limits: Limits) -> Array:
+    def line(self, present: Array, limits: ValueRange) -> Array:
         """A table of one line, with a value wherever `present` is true."""
         return self.table(1, present, limits).ravel()
 
     def number(self, what: str, most: int) -> int:
-        return int(self.table(1, _ONE_COLUMN, Limits(what, 0, most))[0, 0])
+        return int(self.table(1, _ONE_COLUMN, ValueRange(what, 0, most))[0, 0])
 
-    def events(self, places: int, values: Limits) -> Array:
+    def events(self, places: int, values: ValueRange) -> Array:
         """A count, then a column for each event: its place and its value."""
         if not (count := self.number(values.what, places)):
             return NO_EVENTS
-        each, where = np.ones(count, np.int32), Limits(values.what, 0, places - 1)
+        each, where = np.ones(count, np.int32), ValueRange(values.what, 0, places - 1)
         found = where.check(np.cumsum(self.line(each, where) + 1) - 1)
         return np.array([found, self.line(each, values)])
 

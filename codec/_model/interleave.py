@@ -1,7 +1,7 @@
-"""Tracks to lanes and back.
+"""Rows to lanes and back: sixteen tracks are interleaved, so that a vector holds a sample of each.
 
-Kernels see (groups, time, 16) float32: sixteen tracks side by side, each in its own unit. A
-sample x stands there as x / 2**exponent - offset, and the unit is about its noise.
+Kernels see (groups, time, 16) float32. A sample x stands there as x / 2**exponent - offset. That
+power of two is the track's unit, and is about as large as its noise.
 """
 
 import math
@@ -12,26 +12,32 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._dtypes import Array
 from .._simd.jit import inline, kernel
-from .._simd.load_store import AHEAD, foresee, get, put, transpose, workspace
+from .._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store, transpose
 from .._simd.vector import (
     LANES,
     bits_float,
     doubles,
     float_bits,
     floats,
-    fused,
+    fma,
     ints,
     maximum,
     minimum,
 )
-from .piecewise import BLOCK, blocks_in
+from .._simd.workspace import Workspace
+from .piecewise import SUBBLOCK, subblocks_in
 
 MAX_EXPONENT = 1000
 MAX_OFFSET = 1 << 54
+MAX_JUMP = 1 << 47
 # The rms of Gaussian noise over the geometric mean of its size, as float bits estimate that.
 RMS_OVER_TYPICAL = 1.96
+# A track's unit is guessed from four changes at each of eight places: enough for a power of two.
 _SURVEY_PLACES, _SURVEY_RUN = 8, 4
 _MAGNITUDE = 0x7FFFFFFF
+
+_STAGE = Workspace()
+_SAMPLES = Workspace()
 
 
 class Units(NamedTuple):
@@ -39,7 +45,7 @@ class Units(NamedTuple):
     offsets: Array
 
 
-class Scan(NamedTuple):
+class TrackStats(NamedTuple):
     """For each track, in its unit. A change is the size of the difference of two neighbours."""
 
     peak: Array  # not finite if any sample is not
@@ -54,8 +60,8 @@ def padded(tracks: int) -> int:
     return -(-tracks // LANES) * LANES
 
 
-def lane_array(purpose: str, tracks: int, length: int, dtype: type = np.float32) -> Array:
-    return workspace(purpose, (padded(tracks) // LANES, blocks_in(length) * BLOCK, LANES), dtype)
+def lane_array(space: Workspace, tracks: int, length: int, dtype: type = np.float32) -> Array:
+    return space.array((padded(tracks) // LANES, subblocks_in(length) * SUBBLOCK, LANES), dtype)
 
 
 def by_track(tracks: Array) -> tuple[Array, slice, Array]:
@@ -63,24 +69,25 @@ def by_track(tracks: Array) -> tuple[Array, slice, Array]:
     return tracks // LANES, slice(None), tracks % LANES
 
 
-def to_lanes(tracks: Array) -> tuple[Array, Units, Scan]:
+def to_lanes(tracks: Array) -> tuple[Array, Units, TrackStats]:
     """From native float32 or float64 tracks, with units that are guessed from a few samples."""
     count, length = tracks.shape
     if not _is_direct(tracks):
         tracks = tracks.copy()
     flat, stride = _flatten(tracks, writeable=False)
     units = Units(*np.zeros((2, padded(count)), np.int64))
-    lanes = lane_array("samples", count, length)
-    scan = np.empty((len(Scan._fields), padded(count)), np.float32)
-    _load(flat, stride, count, length, units, workspace("stage", lanes.shape[1:]), lanes, scan)
-    return lanes, units, Scan(*scan)
+    lanes = lane_array(_SAMPLES, count, length)
+    scan = np.empty((len(TrackStats._fields), padded(count)), np.float32)
+    _interleave(flat, stride, count, length, units, _STAGE.array(lanes.shape[1:]), lanes, scan)
+    return lanes, units, TrackStats(*scan)
 
 
 def from_lanes(lanes: Array, units: Units, out: Array) -> None:
     """Into native float32 or float64 tracks."""
     target = out if _is_direct(out) else np.empty(out.shape, out.dtype)
-    stage = workspace("stage", lanes.shape[1:])
-    _store(lanes, units, stage, *_flatten(target, writeable=True), *out.shape)
+    stage = _STAGE.array(lanes.shape[1:])
+    flat, stride = _flatten(target, writeable=True)
+    _deinterleave(lanes, units, stage, flat, stride, count=len(out), length=out.shape[1])
     if target is not out:
         out[:] = target
 
@@ -117,39 +124,39 @@ def _survey(flat: Array, start: int, length: int) -> tuple[int, int]:
 @inline
 def _scan(x: Array, length: int, scan: Array, first: int) -> None:
     """Sizes are compared by their bits, which keeps their order and puts NaN above infinity."""
-    previous = get(x, 0)
+    previous = load(x, 0)
     peak, largest, smallest = float_bits(abs(previous)), ints(0), ints(_MAGNITUDE)
     logs = changes = ints(0)
     calmest = smallest
-    for start in range(0, length, BLOCK):
+    for start in range(0, length, SUBBLOCK):
         nearby = ints(0)
-        for t in range(start, min(start + BLOCK, length)):
-            sample = get(x, t)
+        for t in range(start, min(start + SUBBLOCK, length)):
+            sample = load(x, t)
             change, previous = float_bits(abs(sample - previous)), sample
             peak, nearby = maximum(float_bits(abs(sample)), peak), maximum(change, nearby)
-            # Less one, 0 becomes the largest size.
+            # Changes of 0 must not count: subtracting 1 wraps them round to the largest value.
             smallest = minimum((change - 1) & _MAGNITUDE, smallest)
             logs, changes = logs + (change >> 16), changes + minimum(change, 1)
         largest = maximum(nearby, largest)
-        calmest = minimum(nearby, calmest) if start + BLOCK <= length else calmest
-    put(scan, (0, first), bits_float(peak))
-    put(scan, (1, first), bits_float(largest))
-    put(scan, (2, first), bits_float(smallest + 1))
-    put(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
-    put(scan, (4, first), length - 1 - changes)
-    put(scan, (5, first), bits_float(calmest))
+        calmest = minimum(nearby, calmest) if start + SUBBLOCK <= length else calmest
+    store(scan, (0, first), bits_float(peak))
+    store(scan, (1, first), bits_float(largest))
+    store(scan, (2, first), bits_float(smallest + 1))
+    store(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
+    store(scan, (4, first), length - 1 - changes)
+    store(scan, (5, first), bits_float(calmest))
 
 
 @inline
 def _copy_tile(source: Array, target: Array, start: int) -> None:
     for row in range(LANES):
-        foresee(source, start + row, AHEAD)
-        foresee(target, start + row, AHEAD)
-        put(target, start + row, get(source, start + row))
+        prefetch(source, start + row, PREFETCH_DISTANCE)
+        prefetch(target, start + row, PREFETCH_DISTANCE)
+        store(target, start + row, load(source, start + row))
 
 
 @kernel
-def _load(
+def _interleave(
     flat: Array,
     stride: int,
     count: int,
@@ -160,22 +167,22 @@ def _load(
     scan: Array,
 ) -> None:
     """`stage` holds one group and stays in the cache, so main memory is only ever streamed."""
-    whole = length - length % BLOCK
+    whole = length - length % SUBBLOCK
     for group in range(len(lanes)):
         for t in range(whole if (group + 1) * LANES <= count else 0, len(stage)):
-            put(stage, t, 0)
+            store(stage, t, 0)
         for lane in range(min(LANES, count - group * LANES)):
             track = group * LANES + lane
             exponent, offset = _survey(flat, track * stride, length)
             units.exponents[track], units.offsets[track] = exponent, offset
             factor = math.ldexp(1.0, -exponent)
-            for start in range(0, whole, BLOCK):
-                foresee(flat, track * stride + start, stride)
-                samples = doubles(get(flat, track * stride + start))
-                put(stage, start + lane, fused(samples, factor, -offset))
+            for start in range(0, whole, SUBBLOCK):
+                prefetch(flat, track * stride + start, stride)
+                samples = doubles(load(flat, track * stride + start))
+                store(stage, start + lane, fma(samples, factor, -offset))
             for t in range(whole, length):
                 stage[t, lane] = flat[track * stride + t] * factor - offset
-        for start in range(0, len(stage), BLOCK):
+        for start in range(0, len(stage), SUBBLOCK):
             if start < whole:
                 transpose(stage, start)
             _copy_tile(stage, lanes[group], start)
@@ -183,20 +190,20 @@ def _load(
 
 
 @kernel
-def _store(
+def _deinterleave(
     lanes: Array, units: Units, stage: Array, flat: Array, stride: int, count: int, length: int
 ) -> None:
-    whole = length - length % BLOCK
+    whole = length - length % SUBBLOCK
     for group in range(len(lanes)):
-        for start in range(0, whole, BLOCK):
+        for start in range(0, whole, SUBBLOCK):
             _copy_tile(lanes[group], stage, start)
             transpose(stage, start)
         for lane in range(min(LANES, count - group * LANES)):
             track = group * LANES + lane
             unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])
-            for start in range(0, whole, BLOCK):
-                foresee(flat, track * stride + start, stride)
-                samples = doubles(get(stage, start + lane))
-                put(flat, track * stride + start, (samples + offset) * unit)
+            for start in range(0, whole, SUBBLOCK):
+                prefetch(flat, track * stride + start, stride)
+                samples = doubles(load(stage, start + lane))
+                store(flat, track * stride + start, (samples + offset) * unit)
             for t in range(whole, length):
                 flat[track * stride + t] = (lanes[group, t, lane] + offset) * unit

@@ -1,4 +1,4 @@
-"""What both ends know of each track before its samples are coded, and how they predict them."""
+"""What both ends know of a track before its samples: its linear predictor (LPC), and its dither."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,18 @@ import numpy as np
 
 from .._dtypes import Array
 from .._simd.jit import inline
-from .._simd.load_store import get, put, workspace
-from .._simd.vector import LANES, Lanes, any_of, floats, shift_unsigned
-from .piecewise import BLOCK, Schedule, blocks_in
+from .._simd.load_store import load, store
+from .._simd.vector import LANES, Lanes, any_lane, floats, shift_unsigned
+from .._simd.workspace import Workspace
+from .piecewise import SUBBLOCK, PiecewiseScale, subblocks_in
 
 MAX_ORDER = 32
 MAX_REFLECTION = 128
 MEAN_STEP = 1 / 64
 MAX_MEAN = 1 << 30
+
+_HISTORY = Workspace()
+_TAPS = Workspace()
 
 
 class Predictor(NamedTuple):
@@ -24,35 +28,36 @@ class Predictor(NamedTuple):
     reflections: Array  # (MAX_ORDER, tracks); 0 from a track's order on
 
 
-class Model(NamedTuple):
+class TrackModel(NamedTuple):
     """Tracks are padded to whole groups of sixteen. Those that are not `coded` are idle."""
 
     length: int
     coded: Array
     predictor: Predictor
-    sigma: Schedule
-    step: Schedule
+    sigma: PiecewiseScale
+    step: PiecewiseScale
     """The lattice's spacing, or the width of the dither at a fixed rate."""
     dithered: Array
     """1 for tracks with dither. On a lattice these follow the trellis, and the rest are exact."""
     seeds: Array
 
 
-class Filter(NamedTuple):
+class FilterState(NamedTuple):
     """Working memory for predicting one group."""
 
     taps: Array
     history: Array  # sample t is row t + MAX_ORDER
 
 
-def new_filter(length: int) -> Filter:
-    history = workspace("history", (MAX_ORDER + blocks_in(length) * BLOCK, LANES))
+def new_filter(length: int) -> FilterState:
+    history = _HISTORY.array((MAX_ORDER + subblocks_in(length) * SUBBLOCK, LANES))
     history[:MAX_ORDER] = 0
-    return Filter(workspace("taps", (MAX_ORDER, LANES)), history)
+    return FilterState(_TAPS.array((MAX_ORDER, LANES)), history)
 
 
 def dither_seeds(rows: Array, positions: Array) -> Array:
     """Each detector gets a sequence of its own, and another in each track."""
+    # Odd multipliers with well-mixed bits, from the golden ratio and from MurmurHash3.
     mixed = rows.astype(np.uint64) * 0x9E3779B1 + positions.astype(np.uint64) * 0x85EBCA6B
     return mixed.astype(np.uint32).view(np.int32)
 
@@ -60,13 +65,14 @@ def dither_seeds(rows: Array, positions: Array) -> Array:
 @inline
 def next_dither(seed: Lanes) -> tuple[Lanes, Lanes]:
     """The next state of a linear congruential generator, and a number uniform in [-0.5, 0.5)."""
+    # The constants are those of Numerical Recipes. Only the high bits are random enough to use.
     seed = seed * 1664525 + 1013904223
     return seed, floats(shift_unsigned(seed, 16)) * 2.0**-16 - 0.5
 
 
 @inline
 def mean_of(predictor: Predictor, first: int) -> Lanes:
-    return floats(get(predictor.mean, first)) * MEAN_STEP
+    return floats(load(predictor.mean, first)) * MEAN_STEP
 
 
 @inline
@@ -77,12 +83,12 @@ def reflection(code: Lanes) -> Lanes:
 
 
 @inline
-def start_filter(state: Filter, predictor: Predictor, first: int) -> int:
+def start_filter(state: FilterState, predictor: Predictor, first: int) -> int:
     """Clear the taps, and return the highest order in the group."""
     for lag in range(MAX_ORDER):
-        put(state.taps, lag, 0)
+        store(state.taps, lag, 0)
     order = 0
-    while order < MAX_ORDER and any_of(get(predictor.order, first) > order):
+    while order < MAX_ORDER and any_lane(load(predictor.order, first) > order):
         order += 1
     return order
 
@@ -92,15 +98,15 @@ def raise_order(taps: Array, order: int, coefficient: Lanes) -> None:
     """Levinson's step from `order` taps to one more."""
     for low in range((order + 1) // 2):
         high = order - 1 - low
-        near, far = get(taps, low), get(taps, high)
-        put(taps, low, near - coefficient * far)
-        put(taps, high, far - coefficient * near)
-    put(taps, order, coefficient)
+        near, far = load(taps, low), load(taps, high)
+        store(taps, low, near - coefficient * far)
+        store(taps, high, far - coefficient * near)
+    store(taps, order, coefficient)
 
 
 @inline
 def predict(
-    state: Filter, predictor: Predictor, first: int, order: int, t: int, newest: Lanes
+    state: FilterState, predictor: Predictor, first: int, order: int, t: int, newest: Lanes
 ) -> Lanes:
     """The prediction of sample t. Call it for each t in turn: the order grows with the history.
 
@@ -110,25 +116,25 @@ def predict(
         return floats(0)
     taps = state.taps
     if 0 < t <= order:
-        raise_order(taps, t - 1, reflection(floats(get(predictor.reflections, (t - 1, first)))))
+        raise_order(taps, t - 1, reflection(floats(load(predictor.reflections, (t - 1, first)))))
     # Four sums, oldest samples first, so that little waits for the newest sample.
     one = two = three = four = floats(0)
     lag = (order - 1) & ~3
     while True:
-        four += get(taps, lag + 3) * recall(state, t - lag - 4)
-        three += get(taps, lag + 2) * recall(state, t - lag - 3)
-        two += get(taps, lag + 1) * recall(state, t - lag - 2)
+        four += load(taps, lag + 3) * recall(state, t - lag - 4)
+        three += load(taps, lag + 2) * recall(state, t - lag - 3)
+        two += load(taps, lag + 1) * recall(state, t - lag - 2)
         if not lag:
-            return four + three + two + (one + get(taps, 0) * newest)
-        one += get(taps, lag) * recall(state, t - lag - 1)
+            return four + three + two + (one + load(taps, 0) * newest)
+        one += load(taps, lag) * recall(state, t - lag - 1)
         lag -= 4
 
 
 @inline
-def remember(state: Filter, t: int, value: Lanes) -> None:
-    put(state.history, t + MAX_ORDER, value)
+def remember(state: FilterState, t: int, value: Lanes) -> None:
+    store(state.history, t + MAX_ORDER, value)
 
 
 @inline
-def recall(state: Filter, t: int) -> Lanes:
-    return get(state.history, t + MAX_ORDER)
+def recall(state: FilterState, t: int) -> Lanes:
+    return load(state.history, t + MAX_ORDER)

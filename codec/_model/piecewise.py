@@ -1,4 +1,7 @@
-"""Magnitudes in sixteen bits, and their change along a track."""
+"""Scales, such as σ, in sixteen bits, and their steps along a track.
+
+A scale can change only between subblocks of sixteen samples, which variables call blocks.
+"""
 
 from typing import NamedTuple, Self
 
@@ -7,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from .._dtypes import Array
 from .._simd.jit import inline
-from .._simd.load_store import get
+from .._simd.load_store import load
 from .._simd.vector import Lanes, bits_float, where
-from .golomb import Limits, TableReader, TableWriter
+from .golomb import TableReader, TableWriter, ValueRange
 
-BLOCK = 16
+SUBBLOCK = 16
 NEVER = 1 << 20
 
 # A magnitude's code is a positive float32 without its last 15 bits: steps of 0.2 to 0.4%.
@@ -19,8 +22,8 @@ _DROPPED_BITS = 15
 MAX_CODE = (255 << 8) - 1
 UNIT_CODE = 127 << 8
 # σ and steps stay within 2**±40 of a track's unit, so their products are ordinary float32s.
-_SCALES = Limits("σ or step", UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
-CODE_DIFFERENCES = Limits.around_zero("magnitude", MAX_CODE)
+_SCALES = ValueRange("σ or step", UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
+CODE_DIFFERENCES = ValueRange.around_zero("magnitude", MAX_CODE)
 
 
 def to_code(magnitudes: ArrayLike) -> Array:
@@ -33,11 +36,11 @@ def from_code(codes: Array) -> Array:
     return (codes.astype(np.int32) << _DROPPED_BITS).view(np.float32)
 
 
-def blocks_in(length: int) -> int:
-    return -(-length // BLOCK)
+def subblocks_in(length: int) -> int:
+    return -(-length // SUBBLOCK)
 
 
-class Schedule(NamedTuple):
+class PiecewiseScale(NamedTuple):
     """A magnitude for each block of each track: codes[i] holds from block starts[i] on.
 
     Both are (pieces, tracks). A track with fewer pieces has NEVER for its other starts.
@@ -52,7 +55,7 @@ class Schedule(NamedTuple):
         codes = np.minimum(np.maximum(codes, _SCALES.low), _SCALES.high)
         if starts is None or len(codes) == 1:
             return cls(np.zeros(codes.shape, np.int32), codes)
-        starts = (starts + 0 * codes).astype(np.int32)
+        starts = np.broadcast_to(starts, codes.shape).astype(np.int32, order="C")
         starts[1:][codes[1:] == codes[:-1]] = NEVER
         pieces = (starts < NEVER).sum(axis=0).max()
         kept = starts.argsort(axis=0)[:pieces] if pieces > 1 else np.zeros_like(starts[:1])
@@ -65,7 +68,7 @@ class Schedule(NamedTuple):
         return from_code(np.take_along_axis(self.codes, piece, axis=0))
 
     def rms(self, length: int) -> Array:
-        edges = np.minimum(self.starts * BLOCK, length)
+        edges = np.minimum(self.starts * SUBBLOCK, length)
         spans = np.diff(edges, axis=0, append=length)
         result: Array = np.sqrt((spans * from_code(self.codes).astype(float) ** 2).sum(0) / length)
         return result
@@ -83,7 +86,7 @@ class Schedule(NamedTuple):
     @classmethod
     def read(cls, tables: TableReader, coded: Array, length: int) -> Self:
         first = np.where(coded, tables.line(coded, _SCALES), UNIT_CODE)
-        blocks = Limits("change of σ or step", 0, blocks_in(length) - 1)
+        blocks = ValueRange("change of σ or step", 0, subblocks_in(length) - 1)
         changes = tables.line(coded, blocks)
         if not (lines := int(changes.max())):
             return cls(np.zeros((1, len(first)), np.int32), first[None].astype(np.int32))
@@ -96,10 +99,10 @@ class Schedule(NamedTuple):
 
 
 @inline
-def scheduled(schedule: Schedule, first: int, block: int) -> Lanes:
+def scale_at(scale: PiecewiseScale, first: int, block: int) -> Lanes:
     """The magnitudes in `block` of the sixteen tracks from `first` on."""
-    code = get(schedule.codes, (0, first))
-    for piece in range(1, len(schedule.starts)):
-        begun = get(schedule.starts, (piece, first)) <= block
-        code = where(begun, get(schedule.codes, (piece, first)), code)
+    code = load(scale.codes, (0, first))
+    for piece in range(1, len(scale.starts)):
+        begun = load(scale.starts, (piece, first)) <= block
+        code = where(begun, load(scale.codes, (piece, first)), code)
     return bits_float(code << _DROPPED_BITS)

@@ -4,24 +4,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._analysis.deglitch import MAX_JUMP
 from .._container.header import FrameHeader
 from .._container.partition import SHORTEST_CODED_TRACK, Tracks
 from .._container.records import Bytes, damaged
 from .._dtypes import Array
-from .._model.golomb import Limits, TableReader, TableWriter
-from .._model.interleave import MAX_EXPONENT, MAX_OFFSET, Units, padded
+from .._model.golomb import TableReader, TableWriter, ValueRange
+from .._model.interleave import MAX_EXPONENT, MAX_JUMP, MAX_OFFSET, Units, padded
 from .._model.lpc import dither_seeds
 from .._model.piecewise import CODE_DIFFERENCES, MAX_CODE
 from .._settings import Method
 from .common_modes import MAX_MODES, Modes
-from .signal import Signal
+from .signal import CodedSignal
 
 
-class Coded(NamedTuple):
+class CodedTracks(NamedTuple):
     """The tracks that are modelled, not stored verbatim. A place is track × length + time."""
 
-    signal: Signal
+    signal: CodedSignal
     units: Units
     receipts: Array
     """The codes of the white level and of the rms error, in each track's unit."""
@@ -31,7 +30,7 @@ class Coded(NamedTuple):
 
 
 class Body(NamedTuple):
-    coded: Coded | None
+    coded: CodedTracks | None
     verbatim: Bytes
     patches: Array
     """Places, and the lengths of the runs that start there."""
@@ -63,11 +62,11 @@ class Body(NamedTuple):
         tables = TableReader(data)
         tracks = Tracks(header.count, header.samples)
         present = np.arange(padded(tracks.number)) < tracks.number
-        flags = tables.line(present, Limits("kind of track", 0, 1)).astype(np.int32)
+        flags = tables.line(present, ValueRange("kind of track", 0, 1)).astype(np.int32)
         coded = _read_coded(tables, header, flags) if flags.any() else None
         verbatim = tables.section()
         places = tracks.number * tracks.length
-        starts, lengths = patches = tables.events(places, Limits("patch", 1, places))
+        starts, lengths = patches = tables.events(places, ValueRange("patch", 1, places))
         if patches.size and (lengths > np.diff(starts, append=places)).any():
             raise damaged("a frame's patches overlap")
         body = cls(coded, verbatim, patches, tables.section())
@@ -81,7 +80,7 @@ def seeds_of(header: FrameHeader) -> Array:
     return dither_seeds(header.first + rows, header.position + tracks.starts[pieces])
 
 
-def _receipt_depths(header: FrameHeader, signal: Signal) -> Array:
+def _receipt_depths(header: FrameHeader, signal: CodedSignal) -> Array:
     """A lossless track stores no receipt, and an exact one only its white level."""
     coded = signal.model.coded
     errors = coded if header.method.is_fixed_rate else signal.model.dithered
@@ -89,19 +88,19 @@ def _receipt_depths(header: FrameHeader, signal: Signal) -> Array:
     return depths
 
 
-def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> Coded:
+def _read_coded(tables: TableReader, header: FrameHeader, coded: Array) -> CodedTracks:
     tracks = Tracks(header.count, header.samples)
     if tracks.length < SHORTEST_CODED_TRACK:
         raise damaged("a frame models tracks that are too short for it")
-    signal = Signal.read(
+    signal = CodedSignal.read(
         tables, coded, tracks.length, seeds_of(header), header.method.is_fixed_rate
     )
-    exponents = tables.line(coded, Limits.around_zero("unit", MAX_EXPONENT))
-    units = Units(exponents, tables.line(coded, Limits.around_zero("offset", MAX_OFFSET)))
+    exponents = tables.line(coded, ValueRange.around_zero("unit", MAX_EXPONENT))
+    units = Units(exponents, tables.line(coded, ValueRange.around_zero("offset", MAX_OFFSET)))
     depths = _receipt_depths(header, signal)
     receipts = tables.table(2, depths, CODE_DIFFERENCES) + signal.model.sigma.codes[0]
-    receipts = Limits("receipt", 0, MAX_CODE).check(receipts * (depths > np.arange(2)[:, None]))
+    receipts = ValueRange("receipt", 0, MAX_CODE).check(receipts * (depths > np.arange(2)[:, None]))
     count = tables.number("number of modes", MAX_MODES)
     modes = Modes.read(tables, count, coded, tracks.length) if count else None
-    jumps = tables.events(tracks.number * tracks.length, Limits.around_zero("jump", MAX_JUMP))
-    return Coded(signal, units, receipts, modes, jumps)
+    jumps = tables.events(tracks.number * tracks.length, ValueRange.around_zero("jump", MAX_JUMP))
+    return CodedTracks(signal, units, receipts, modes, jumps)

@@ -5,20 +5,23 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._dtypes import Array, power_of_two
-from .._model.golomb import Limits, TableReader, TableWriter
+from .._model.golomb import TableReader, TableWriter, ValueRange
 from .._model.interleave import lane_array
 from .._simd.jit import kernel
-from .._simd.load_store import AHEAD, foresee, get, put, repeat
+from .._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
 from .._simd.vector import LANES, floats
-from .signal import Signal
+from .._simd.workspace import Workspace
+from .signal import CodedSignal
 
 MAX_MODES = LANES
 MAX_WEIGHT = 1 << 23
 MAX_WEIGHT_EXPONENT = 40
 NO_MODES = np.empty((0, 0, LANES), np.float32)
 
+_SHARED = Workspace()
 
-class Weights(NamedTuple):
+
+class ModeWeights(NamedTuple):
     """A weight is its count × 2**(its mode's exponent + its track's exponent)."""
 
     counts: Array  # (modes, tracks)
@@ -31,8 +34,8 @@ class Weights(NamedTuple):
 
 
 class Modes(NamedTuple):
-    templates: Signal
-    weights: Weights
+    templates: CodedSignal
+    weights: ModeWeights
 
     def write(self, tables: TableWriter, coded: Array) -> None:
         counts, mode_exponents, track_exponents = self.weights
@@ -43,13 +46,13 @@ class Modes(NamedTuple):
 
     @classmethod
     def read(cls, tables: TableReader, count: int, coded: Array, length: int) -> Self:
-        exponents = Limits.around_zero("weight", MAX_WEIGHT_EXPONENT)
+        exponents = ValueRange.around_zero("weight", MAX_WEIGHT_EXPONENT)
         mode_exponents = tables.line(np.ones(count), exponents)
         track_exponents = tables.line(coded, exponents)
-        counts = tables.table(count, count * coded, Limits.around_zero("weight", MAX_WEIGHT))
+        counts = tables.table(count, count * coded, ValueRange.around_zero("weight", MAX_WEIGHT))
         used, seeds = first_lanes(count), np.zeros(LANES, np.int32)
-        templates = Signal.read(tables, used, length, seeds, fixed_rate=False)
-        return cls(templates, Weights(counts, mode_exponents, track_exponents))
+        templates = CodedSignal.read(tables, used, length, seeds, fixed_rate=False)
+        return cls(templates, ModeWeights(counts, mode_exponents, track_exponents))
 
 
 def first_lanes(count: int) -> Array:
@@ -58,7 +61,7 @@ def first_lanes(count: int) -> Array:
 
 def shared_signal(templates: Array, weights: Array) -> Array:
     """Each track's Σ weight × template, from (time, 16) templates and (modes, tracks) weights."""
-    shared = lane_array("shared", weights.shape[1], len(templates))
+    shared = lane_array(_SHARED, weights.shape[1], len(templates))
     add_modes(NO_MODES, templates, weights, shared)
     return shared
 
@@ -74,14 +77,14 @@ def _add_modes(lanes: Array, templates: Array, weights: Array, out: Array) -> No
         for t in range(0, len(templates), 2):
             even = odd = floats(0)
             for mode in range(len(weights)):
-                weight = get(weights, (mode, group * LANES))
-                even += weight * repeat(templates, (t, mode))
-                odd += weight * repeat(templates, (t + 1, mode))
+                weight = load(weights, (mode, group * LANES))
+                even += weight * broadcast(templates, (t, mode))
+                odd += weight * broadcast(templates, (t + 1, mode))
             if len(lanes):
-                foresee(lanes, (group, t), AHEAD)
-                foresee(lanes, (group, t + 1), AHEAD)
-                even, odd = get(lanes, (group, t)) + even, get(lanes, (group, t + 1)) + odd
-            foresee(out, (group, t), AHEAD)
-            foresee(out, (group, t + 1), AHEAD)
-            put(out, (group, t), even)
-            put(out, (group, t + 1), odd)
+                prefetch(lanes, (group, t), PREFETCH_DISTANCE)
+                prefetch(lanes, (group, t + 1), PREFETCH_DISTANCE)
+                even, odd = load(lanes, (group, t)) + even, load(lanes, (group, t + 1)) + odd
+            prefetch(out, (group, t), PREFETCH_DISTANCE)
+            prefetch(out, (group, t + 1), PREFETCH_DISTANCE)
+            store(out, (group, t), even)
+            store(out, (group, t + 1), odd)

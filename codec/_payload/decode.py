@@ -10,9 +10,14 @@ from .._container.partition import Tracks
 from .._container.records import damaged
 from .._dtypes import Array, power_of_two
 from .._model.interleave import by_track, from_lanes
-from .._simd.load_store import workspace
-from .body import Body, Coded
+from .._simd.workspace import Workspace
+from .body import Body, CodedTracks
 from .common_modes import NO_MODES, add_modes, shared_signal
+
+_WHOLE = Workspace()
+_TRACKS = Workspace()
+_TEMPLATES = Workspace()
+_DECODED = Workspace()
 
 
 def decode_tracks(header: FrameHeader, body: Body, out: Array) -> None:
@@ -23,7 +28,7 @@ def decode_tracks(header: FrameHeader, body: Body, out: Array) -> None:
         if out.dtype in (np.float32, np.float64):
             _decode_coded(header, body.coded, out)
         else:
-            _decode_coded(header, body.coded, whole := workspace("whole", out.shape, np.float64))
+            _decode_coded(header, body.coded, whole := _WHOLE.array(out.shape, np.float64))
             out[:] = whole
     if len(verbatim):
         out[verbatim] = decode_verbatim(body.verbatim, (len(verbatim), out.shape[1]), header.source)
@@ -43,16 +48,16 @@ def decode_rows(header: FrameHeader, body: Body, out: Array) -> None:
     if tracks.per_row == 1:
         decode_tracks(header, body, out)
     else:
-        pieces = workspace("tracks", (tracks.number, tracks.length), header.dtype)
+        pieces = _TRACKS.array((tracks.number, tracks.length), header.dtype)
         decode_tracks(header, body, pieces)
         tracks.join(pieces, out)
 
 
-def _decode_coded(header: FrameHeader, coded: Coded, out: Array) -> None:
+def _decode_coded(header: FrameHeader, coded: CodedTracks, out: Array) -> None:
     templates, weights = NO_MODES, NO_MODES
     if coded.modes:
         model, escapes, codes = coded.modes.templates
-        templates = decode_lattice(codes, escapes, NO_MODES, model, "templates")[0]
+        templates = decode_lattice(codes, escapes, NO_MODES, model, _TEMPLATES)[0]
         weights = coded.modes.weights.values()
     model, escapes, codes = coded.signal
     if header.method.is_fixed_rate:
@@ -61,7 +66,7 @@ def _decode_coded(header: FrameHeader, coded: Coded, out: Array) -> None:
             add_modes(lanes, templates, weights, lanes)
     else:
         shared = shared_signal(templates, weights) if coded.modes else NO_MODES
-        lanes = decode_lattice(codes, escapes, shared, model, "decoded")
+        lanes = decode_lattice(codes, escapes, shared, model, _DECODED)
     if not coded.jumps.size:
         from_lanes(lanes, coded.units, out)
         return

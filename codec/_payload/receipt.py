@@ -8,7 +8,7 @@ import numpy as np
 from .._container.partition import Tracks
 from .._dtypes import Array, power_of_two
 from .._model.piecewise import from_code
-from .body import Coded
+from .body import CodedTracks
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Receipt:
         return result
 
     @classmethod
-    def of(cls, coded: Coded | None, tracks: Tracks) -> Self:
+    def of(cls, coded: CodedTracks | None, tracks: Tracks) -> Self:
         if coded is None:
             return cls(*np.zeros((3, tracks.rows)))
         model = coded.signal.model
@@ -37,4 +37,5 @@ class Receipt:
         counts = model.coded[: tracks.number].reshape(tracks.rows, -1).sum(axis=1)
         # hypot, because the square of 1e-200 is no float.
         totals = np.hypot.reduce(sizes.reshape(3, tracks.rows, -1), axis=2)
-        return cls(*totals / np.sqrt(np.maximum(counts, 1)))
+        sigma, white, error = totals / np.sqrt(np.maximum(counts, 1))
+        return cls(sigma, white, error)

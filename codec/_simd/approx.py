@@ -2,7 +2,7 @@
 
 from .._dtypes import Array
 from .jit import inline
-from .load_store import get
+from .load_store import load
 from .vector import Lanes, bits_float, float_bits, floats, ints, where
 
 
@@ -25,13 +25,13 @@ def quantile(
     """Of positive values, to `digits` binary digits, by bisection of their bit patterns."""
     total = floats(0)
     for row in range(start, stop):
-        total += get(weights, row)
+        total += load(weights, row)
     found = ints(0)
     for bit in range(30, 22 - digits, -1):
         trial = bits_float(found | (1 << bit))
         even = odd = floats(0)
         for row in range(start, stop):
             # Two sums, so that no addition waits for the one before.
-            even, odd = odd, where(get(values, row) < trial, even + get(weights, row), even)
+            even, odd = odd, where(load(values, row) < trial, even + load(weights, row), even)
         found = where(even + odd <= share * total, float_bits(trial), found)
     return bits_float(found | (1 << (22 - digits)))

@@ -4,39 +4,18 @@ An index names the first of sixteen neighbours along the last axis. If it is one
 last index is 0. The arrays must be C-contiguous.
 """
 
-import math
-import threading
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import DTypeLike
 
-from .._dtypes import Array
 from .vector import INTS, LANES, MASK, Vector, as_vector, call_llvm, shuffle
 
-AHEAD = 128 * LANES
-"""How far to `foresee` in a stream of vectors."""
-_CACHE_LINE = 64
+PREFETCH_DISTANCE = 128 * LANES
+"""How far to `prefetch` in a stream of vectors."""
 _INDEX = ir.IntType(64)
-_kept = threading.local()
-
-
-def workspace(purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-    """An aligned array of stale values, valid until this thread asks for `purpose` again.
-
-    Fresh memory for every frame would cost as much in page faults as the kernels take.
-    """
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = getattr(_kept, purpose, None)
-    if memory is None or len(memory) < size:
-        memory = np.empty(size + _CACHE_LINE, np.uint8)
-        memory = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
-        setattr(_kept, purpose, memory)
-    return np.ndarray(shape, dtype, memory)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, span: int = LANES) -> Any:
@@ -65,7 +44,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, span: int 
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def get(_: Any, array: Any, index: Any) -> Any:
+def load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
@@ -73,7 +52,7 @@ def get(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def repeat(_: Any, array: Any, index: Any) -> Any:
+def broadcast(_: Any, array: Any, index: Any) -> Any:
     """One element in every lane. Unlike `array[index]`, it spends no time on negative indices."""
     vector = Vector(array.dtype)
 
@@ -86,7 +65,7 @@ def repeat(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Store a vector or a repeated scalar, converted to the array's type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -97,7 +76,7 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def foresee(_: Any, array: Any, index: Any, distance: Any) -> Any:
+def prefetch(_: Any, array: Any, index: Any, distance: Any) -> Any:
     """Start to fetch what lies `distance` elements past `index`. That may be outside the array.
 
     The CPU's own prefetching stops at each page, and leaves a stream waiting for main memory.
@@ -138,7 +117,7 @@ def transpose(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def count_of(_: Any, mask: Any) -> Any:
+def popcount(_: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), _INDEX)
         return builder.ctpop(bits)
@@ -147,7 +126,7 @@ def count_of(_: Any, mask: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def deal(_: Any, array: Any, index: Any, mask: Any) -> Any:
+def expand_load(_: Any, array: Any, index: Any, mask: Any) -> Any:
     """Consecutive integers from `index` on, one to each lane of `mask`. Other lanes get 0."""
     stored = Vector(array.dtype)
 
@@ -164,7 +143,7 @@ def deal(_: Any, array: Any, index: Any, mask: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def collect(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
+def compress_store(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
     """Store the integers in the lanes of `mask` one after another, from `index` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:

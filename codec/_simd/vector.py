@@ -198,8 +198,8 @@ floats, doubles, ints = _conversion(FLOATS), _conversion(DOUBLES), _conversion(I
 float_bits = _reinterpretation(FLOATS, INTS, lambda b, v: b.bitcast(v, INTS.ir))
 bits_float = _reinterpretation(INTS, FLOATS, lambda b, v: b.bitcast(v, FLOATS.ir))
 unsigned_doubles = _reinterpretation(INTS, DOUBLES, lambda b, v: b.uitofp(v, DOUBLES.ir))
-# An integer whose bit i is lane i: true if any lane is.
-any_of = _reinterpretation(
+# An integer whose bit i is lane i. As a condition it reads better under its other name.
+movemask = any_lane = _reinterpretation(
     MASK, types.int64, lambda b, v: b.zext(b.bitcast(v, ir.IntType(LANES)), ir.IntType(64))
 )
 
@@ -217,7 +217,7 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a × b + c, rounded once or twice as suits the CPU. Not for what a decoder repeats."""
     vector = _common(a, b, c)
 

@@ -6,21 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dtypes import Array
-from ..._model.piecewise import BLOCK
+from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile, rough_exp2, rough_log2
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import get, put, workspace
+from ..._simd.load_store import load, store
 from ..._simd.vector import LANES, Lanes, bits_float, floats, floor, ints, maximum, minimum, where
+from ..._simd.workspace import Workspace
 from ..prepare import Prepared
-from .welch import SEGMENT, Transform, pair_power, transform_of
+from .welch import SEGMENT, FftPlan, fft_plan, pair_power
 
 _TINY = 2.0**-80
 # One bin of a pair of segments scatters by 1.16 in log2, and Hann ties neighbours in twos.
 _BIN_SCATTER = 1.16 * math.sqrt(2)
+# Steady noise strays this far in under one pair of segments in 100,000.
 _UNUSUAL_SIGMAS = 4.5
 
+_TRANSFORM = Workspace()
+_POWERS = Workspace()
+_SPECTRUM = Workspace()
 
-class White(NamedTuple):
+
+class WhiteLevel(NamedTuple):
     """Variances with a column for each track."""
 
     level: Array
@@ -35,19 +41,19 @@ class White(NamedTuple):
     mean_shape: Array
     unpredictable: Array
     """The geometric mean of the whole spectrum: what the best predictor would leave."""
-    floor: Array
-    """Its harmonic mean: what even the samples on both sides would leave."""
+    harmonic_mean: Array
+    """Of the whole spectrum: what even the samples on both sides would leave."""
 
 
-class _Plan(NamedTuple):
+class _WelchPlan(NamedTuple):
     length: int
     hop: int
     low: int
     high: int
-    transform: Transform
+    transform: FftPlan
 
 
-class _Scratch(NamedTuple):
+class _WelchScratch(NamedTuple):
     z: Array
     powers: Array
     spectrum: Array
@@ -56,7 +62,7 @@ class _Scratch(NamedTuple):
     exposures: Array
 
 
-def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float) -> White:
+def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float) -> WhiteLevel:
     """Segments start `spacing` of their length apart, if the track is long enough."""
     length, tracks = prepared.length, len(prepared.coded)
     size = min(SEGMENT, 1 << length.bit_length() - 1)
@@ -66,19 +72,28 @@ def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float)
     low = min(max(math.ceil(band[0] * size), 2), size // 2)
     high = max(math.floor(band[1] * size), low) + 1
     bins = size // 2 + 1
-    scratch = _Scratch(
-        workspace("transform", (size, 2, LANES)),
-        workspace("powers", (pairs, bins, LANES)),
-        workspace("spectrum", (bins, LANES)),
-        np.ones((bins, LANES), np.float32),
-        *np.empty((2, pairs, LANES), np.float32),
+    scratch = _WelchScratch(
+        z=_TRANSFORM.array((size, 2, LANES)),
+        powers=_POWERS.array((pairs, bins, LANES)),
+        spectrum=_SPECTRUM.array((bins, LANES)),
+        ones=np.ones((bins, LANES), np.float32),
+        levels=np.empty((pairs, LANES), np.float32),
+        exposures=np.empty((pairs, LANES), np.float32),
     )
     # A median is 2/π as efficient as a mean, and Hann ties neighbouring bins in twos.
     efficiency = 2 / math.pi * (high - low) / hop
-    level, samples, *rest = np.empty((5, tracks), np.float32)
-    starts = np.arange(pairs)[:, None] * (2 * hop // BLOCK)
-    white = White(level, samples, efficiency, np.empty((pairs, tracks), np.float32), starts, *rest)
-    plan = _Plan(length, hop, low, high, transform_of(size))
+    level, samples, mean_shape, unpredictable, harmonic_mean = np.empty((5, tracks), np.float32)
+    white = WhiteLevel(
+        level=level,
+        samples=samples,
+        efficiency=efficiency,
+        shape=np.empty((pairs, tracks), np.float32),
+        starts=np.arange(pairs)[:, None] * (2 * hop // SUBBLOCK),
+        mean_shape=mean_shape,
+        unpredictable=unpredictable,
+        harmonic_mean=harmonic_mean,
+    )
+    plan = _WelchPlan(length, hop, low, high, fft_plan(size))
     _measure(prepared.lanes, prepared.live, plan, scratch, white)
     return white
 
@@ -93,15 +108,15 @@ def median_over_mean(samples: Array) -> Array:
 @inline
 def _exposure(live: Array, start: int, stop: int, length: int) -> Lanes:
     """The share of real samples in a stretch."""
-    first, last = start // BLOCK, (stop - 1) // BLOCK
+    first, last = start // SUBBLOCK, (stop - 1) // SUBBLOCK
     total = floats(0)
     for block in range(first, last + 1):
-        total += get(live, block)
-    return total * (BLOCK / (min(length, (last + 1) * BLOCK) - first * BLOCK))
+        total += load(live, block)
+    return total * (SUBBLOCK / (min(length, (last + 1) * SUBBLOCK) - first * SUBBLOCK))
 
 
 @inline
-def _measure_pairs(x: Array, live: Array, plan: _Plan, work: _Scratch) -> None:
+def _measure_pairs(x: Array, live: Array, plan: _WelchPlan, work: _WelchScratch) -> None:
     length, hop, low, high, transform = plan
     size = len(transform.window)
     fullest = floats(0)
@@ -112,42 +127,46 @@ def _measure_pairs(x: Array, live: Array, plan: _Plan, work: _Scratch) -> None:
         # The geometric mean, since a line in the band must not hide a change of the noise.
         logs = floats(0)
         for frequency in range(low, high):
-            logs += rough_log2(get(work.powers, (pair, frequency)) + _TINY)
+            logs += rough_log2(load(work.powers, (pair, frequency)) + _TINY)
         level = rough_exp2(logs / (high - low))
-        put(work.levels, pair, level / maximum(exposure, 1 / SEGMENT))
-        put(work.exposures, pair, exposure)
+        store(work.levels, pair, level / maximum(exposure, 1 / SEGMENT))
+        store(work.exposures, pair, exposure)
         fullest = maximum(exposure, fullest)
     for pair in range(len(work.powers)):
-        exposure = get(work.exposures, pair)
-        put(work.exposures, pair, where(exposure >= 0.7 * fullest, exposure, 0))
+        exposure = load(work.exposures, pair)
+        # A bridged hole has no noise, so pairs with many holes would read low.
+        store(work.exposures, pair, where(exposure >= 0.7 * fullest, exposure, 0))
 
 
 @inline
-def _find_shape(work: _Scratch, bins: int, white: White, first: int) -> None:
+def _find_shape(work: _WelchScratch, bins: int, white: WhiteLevel, first: int) -> None:
     """Fill in the shape, and take away the exposure of pairs that are off the usual level."""
     pairs = len(work.powers)
     usual = quantile(work.levels, work.exposures, 0, pairs, 0.499, 5)
     tolerance = _UNUSUAL_SIGMAS * _BIN_SCATTER / math.sqrt(bins)
     for pair in range(pairs):
-        octaves = rough_log2(get(work.levels, pair) / usual)
-        exposure = get(work.exposures, pair)
+        octaves = rough_log2(load(work.levels, pair) / usual)
+        exposure = load(work.exposures, pair)
         unusual = (abs(octaves) > tolerance) & (exposure > 0)
-        put(work.levels, pair, where(unusual, minimum(maximum(floor(octaves + 0.3), -60), 60), 0))
-        put(work.exposures, pair, where(unusual, 0, exposure))
+        # Whole octaves, rounded mostly down, since a level that is too high does harm.
+        store(work.levels, pair, where(unusual, minimum(maximum(floor(octaves + 0.3), -60), 60), 0))
+        store(work.exposures, pair, where(unusual, 0, exposure))
     total = floats(0)
     for pair in range(pairs):
         # The least of all pairs near it: a rise counts only once it lasts, and a fall at once.
         octaves = floats(np.inf)
         for near in range(max(pair - 2, 0), min(pair + 2, pairs)):
-            octaves = minimum(get(work.levels, near), octaves)
+            octaves = minimum(load(work.levels, near), octaves)
         shape = bits_float((ints(octaves) + 127) << 23)
-        put(white.shape, (pair, first), shape)
+        store(white.shape, (pair, first), shape)
         total += shape
-    put(white.mean_shape, first, total / pairs)
+    store(white.mean_shape, first, total / pairs)
 
 
 @kernel
-def _measure(lanes: Array, live: Array, plan: _Plan, work: _Scratch, white: White) -> None:
+def _measure(
+    lanes: Array, live: Array, plan: _WelchPlan, work: _WelchScratch, white: WhiteLevel
+) -> None:
     size, pairs = len(plan.transform.window), len(work.powers)
     # Overlapping Hann segments are 95% independent.
     freedom_per_pair = (
@@ -159,21 +178,21 @@ def _measure(lanes: Array, live: Array, plan: _Plan, work: _Scratch, white: Whit
         _find_shape(work, plan.high - plan.low, white, first)
         exposure = floats(_TINY)
         for pair in range(pairs):
-            exposure += get(work.exposures, pair)
+            exposure += load(work.exposures, pair)
         inverses = logs = floats(0)
         for frequency in range(1, size // 2 + 1):
             power = floats(0)
             for pair in range(pairs):
-                used = get(work.exposures, pair) > 0
-                power = where(used, power + get(work.powers, (pair, frequency)), power)
+                used = load(work.exposures, pair) > 0
+                power = where(used, power + load(work.powers, (pair, frequency)), power)
             power = maximum(power / exposure, _TINY)
-            put(work.spectrum, frequency, power)
+            store(work.spectrum, frequency, power)
             inverses, logs = inverses + 1 / power, logs + rough_log2(power)
         # The median of χ² with ν degrees of freedom is (1 - 2/(9ν))³ of its mean.
         freedom = maximum(exposure * min(freedom_per_pair, 4), 2)
         bias = 1 - (2 / 9) / freedom
         median = quantile(work.spectrum, work.ones, plan.low, plan.high, 0.499, 12)
-        put(white.level, first, median / (bias * bias * bias))
-        put(white.samples, first, exposure * (plan.length / pairs))
-        put(white.unpredictable, first, rough_exp2(logs / (size // 2)) * (1 + 1 / freedom))
-        put(white.floor, first, (size // 2) / inverses)
+        store(white.level, first, median / (bias * bias * bias))
+        store(white.samples, first, exposure * (plan.length / pairs))
+        store(white.unpredictable, first, rough_exp2(logs / (size // 2)) * (1 + 1 / freedom))
+        store(white.harmonic_mean, first, (size // 2) / inverses)

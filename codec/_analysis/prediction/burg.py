@@ -18,15 +18,15 @@ from ..._model.lpc import (
     raise_order,
     reflection,
 )
-from ..._model.piecewise import BLOCK
+from ..._model.piecewise import SUBBLOCK
 from ..._simd.jit import inline
-from ..._simd.load_store import AHEAD, foresee, get, put
+from ..._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store
 from ..._simd.vector import (
     Lanes,
-    any_of,
+    any_lane,
     doubles,
     floats,
-    fused,
+    fma,
     ints,
     maximum,
     minimum,
@@ -36,29 +36,35 @@ from ..._simd.vector import (
 )
 from .covariance import Covariance, measure_covariance, weigh
 
+# About what a reflection code takes in a frame's tables.
 BITS_PER_TAP = 5.5
+# The covariance is summed four lags at a time, and 11 taps need twelve lags.
 _SHORT_ORDER = 11
-_MAX_ROUNDS = 10
+# The loop that settles the coding error ends once that moves σ² by under 3%, or after these rounds.
+_SETTLED, _MAX_ROUNDS = 0.03, 10
 
 
-class Aims(NamedTuple):
+class NoiseTargets(NamedTuple):
     """Variances for each track, which guide the fit."""
 
     error: Array
     """The coding error, which the predictor will find in its history."""
-    floor: Array
+    least_residual: Array
     """A guess, from below, at the residual."""
     good_enough: Array
     """If a short predictor leaves no more than this in a whole group, no long one is tried."""
     relative_error: float
     """More coding error, as a share of the residual."""
 
-    def of(self, tracks: Array | slice) -> "Aims":
-        error, floor, good_enough, relative_error = self
-        return Aims(error[tracks], floor[tracks], good_enough[tracks], relative_error)
+    def of(self, tracks: Array | slice) -> "NoiseTargets":
+        return self._replace(
+            error=self.error[tracks],
+            least_residual=self.least_residual[tracks],
+            good_enough=self.good_enough[tracks],
+        )
 
 
-class Fit(NamedTuple):
+class LpcFit(NamedTuple):
     predictor: Predictor
     noise_gain: Array
     """The sum of the squared taps."""
@@ -70,92 +76,95 @@ def fit_mean(x: Array, weights: Array, length: int) -> Lanes:
     total, count = doubles(0), doubles(1e-100)
     for block in range(len(weights)):
         partial = floats(0)
-        for step in range(BLOCK):
-            t = block * BLOCK + step
-            foresee(x, t, AHEAD)
-            partial += get(x, t) if t < length else floats(0)
-        weight = doubles(get(weights, block))
-        total += doubles(partial) * weight * (1 / min(BLOCK, length - block * BLOCK))
+        for step in range(SUBBLOCK):
+            t = block * SUBBLOCK + step
+            prefetch(x, t, PREFETCH_DISTANCE)
+            partial += load(x, t) if t < length else floats(0)
+        weight = doubles(load(weights, block))
+        total += doubles(partial) * weight * (1 / min(SUBBLOCK, length - block * SUBBLOCK))
         count += weight
     return ints(minimum(maximum(rint(total / count * (1 / MEAN_STEP)), -MAX_MEAN), MAX_MEAN))
 
 
 @inline
-def _stage_sums(matrix: Array, work: Array, order: int, noise: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def _burg_sums(matrix: Array, work: Array, order: int, noise: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """The energies of the forward and backward errors at `order`, and their product."""
     taps, forward, backward = work[0], work[1], work[2]
-    put(forward, 0, 1)
-    put(forward, order + 1, 0)
+    store(forward, 0, 1)
+    store(forward, order + 1, 0)
     for lag in range(order):
-        put(forward, lag + 1, -get(taps, lag))
+        store(forward, lag + 1, -load(taps, lag))
     for lag in range(order + 2):
-        put(backward, lag, get(forward, order + 1 - lag))
+        store(backward, lag, load(forward, order + 1 - lag))
     ahead = behind = cross = doubles(0)
     for i in range(order + 2):
-        with_forward, with_backward = noise * get(forward, i), noise * get(backward, i)
+        with_forward, with_backward = noise * load(forward, i), noise * load(backward, i)
         for j in range(order + 2):
-            entry = get(matrix, (i, j))
-            with_forward = fused(entry, get(forward, j), with_forward)
-            with_backward = fused(entry, get(backward, j), with_backward)
-        ahead = fused(get(forward, i), with_forward, ahead)
-        behind = fused(get(backward, i), with_backward, behind)
-        cross = fused(get(forward, i), with_backward, cross)
+            entry = load(matrix, (i, j))
+            with_forward = fma(entry, load(forward, j), with_forward)
+            with_backward = fma(entry, load(backward, j), with_backward)
+        ahead = fma(load(forward, i), with_forward, ahead)
+        behind = fma(load(backward, i), with_backward, behind)
+        cross = fma(load(forward, i), with_backward, cross)
     return ahead, behind, cross
 
 
 @inline
 def _solve(
-    covariance: Covariance, most: int, count: Lanes, noise: Lanes, result: Fit, first: int
+    covariance: Covariance, most: int, count: Lanes, noise: Lanes, result: LpcFit, first: int
 ) -> Lanes:
     """Fit, with `noise` added at lag 0, and choose the order. Returns the residual's variance."""
     matrix, work = covariance.matrix, covariance.filters
     taps, codes = work[0], result.predictor.reflections
     # A tap must save its own bits: count/2 × log2 of the fall in variance.
     price = 1 + (2 * np.log(2) * BITS_PER_TAP) / maximum(count, 1)
-    energy = get(matrix, (0, 0)) + noise * count
+    energy = load(matrix, (0, 0)) + noise * count
     least, penalty, best, gain = energy, doubles(1), ints(0), doubles(0)
     for order in range(most):
-        ahead, behind, cross = _stage_sums(matrix, work, order, noise * count)
+        ahead, behind, cross = _burg_sums(matrix, work, order, noise * count)
         wanted = 2 * cross / maximum(ahead + behind, 1e-100)
         size = rint((1 - sqrt(maximum(1 - abs(wanted), 0))) * MAX_REFLECTION)
         code = where(wanted < 0, -size, size)
         coefficient = reflection(code)
-        put(codes, (order, first), ints(code))
+        store(codes, (order, first), ints(code))
         raise_order(taps, order, coefficient)
         remaining = ahead + coefficient * (coefficient * behind - 2 * cross)
         penalty *= price
         better = (remaining * penalty < least) & (remaining > 0) & (count > 4 * order)
         squares = doubles(0)
         for lag in range(order + 1):
-            squares = fused(get(taps, lag), get(taps, lag), squares)
+            squares = fma(load(taps, lag), load(taps, lag), squares)
         least, energy = where(better, remaining * penalty, least), where(better, remaining, energy)
         best, gain = where(better, order + 1, best), where(better, squares, gain)
     for order in range(most):
-        put(codes, (order, first), where(best > order, get(codes, (order, first)), 0))
-    put(result.predictor.order, first, best)
-    put(result.noise_gain, first, gain)
+        store(codes, (order, first), where(best > order, load(codes, (order, first)), 0))
+    store(result.predictor.order, first, best)
+    store(result.noise_gain, first, gain)
     return maximum(energy / maximum(count, 1) - noise, 0)
 
 
 @inline
 def fit_predictor(
-    x: Array, live: Array, aims: Aims, covariance: Covariance, result: Fit, first: int
+    x: Array, live: Array, targets: NoiseTargets, covariance: Covariance, result: LpcFit, first: int
 ) -> None:
     """For the sixteen tracks from `first` on, whose means are already in `result`."""
     count, mean = weigh(covariance, live), mean_of(result.predictor, first)
-    error, good_enough = doubles(get(aims.error, first)), doubles(get(aims.good_enough, first))
-    noise = error + doubles(get(aims.floor, first)) * aims.relative_error
-    most = _SHORT_ORDER if any_of(good_enough > 0) else MAX_ORDER
+    error, good_enough = (
+        doubles(load(targets.error, first)),
+        doubles(load(targets.good_enough, first)),
+    )
+    noise = error + doubles(load(targets.least_residual, first)) * targets.relative_error
+    most = _SHORT_ORDER if any_lane(good_enough > 0) else MAX_ORDER
     while True:
         measure_covariance(covariance, x, mean, most + 1)
         # The error follows the residual, which follows the taps, which follow the error.
         for _ in range(_MAX_ROUNDS):
             variance = _solve(covariance, most, count, noise, result, first)
-            implied = error + variance * aims.relative_error
-            loop_gain = doubles(get(result.noise_gain, first)) * aims.relative_error
-            if not any_of(abs(implied - noise) * loop_gain > 0.03 * noise):
+            implied = error + variance * targets.relative_error
+            loop_gain = doubles(load(result.noise_gain, first)) * targets.relative_error
+            if not any_lane(abs(implied - noise) * loop_gain > _SETTLED * noise):
                 break
             noise = implied
-        if most == MAX_ORDER or not any_of(variance > good_enough):
+        if most == MAX_ORDER or not any_lane(variance > good_enough):
             return
         most = MAX_ORDER

@@ -10,16 +10,22 @@ import numpy as np
 
 from ..._dtypes import Array
 from ..._model.lpc import MAX_ORDER
-from ..._model.piecewise import BLOCK
+from ..._model.piecewise import SUBBLOCK
 from ..._simd.jit import inline
-from ..._simd.load_store import get, put, workspace
-from ..._simd.vector import LANES, Lanes, any_of, doubles, fused, minimum
+from ..._simd.load_store import load, store
+from ..._simd.vector import LANES, Lanes, any_lane, doubles, fma, minimum
+from ..._simd.workspace import Workspace
 
 LAGS = MAX_ORDER + 1
-_LAG_BLOCKS = MAX_ORDER // BLOCK
+_LAG_BLOCKS = MAX_ORDER // SUBBLOCK
 # A chunk of float64 vectors, and the lags before it, stay in the fastest cache.
 _CHUNK_BLOCKS = 8
 _LEAD = MAX_ORDER + 3
+
+_COVARIANCE = Workspace()
+_WEIGHTS = Workspace()
+_CHUNK = Workspace()
+_FILTERS = Workspace()
 
 
 class Covariance(NamedTuple):
@@ -33,10 +39,10 @@ class Covariance(NamedTuple):
 
 def new_covariance(length: int) -> Covariance:
     return Covariance(
-        workspace("covariance", (LAGS + 3, LAGS, LANES), np.float64),
-        workspace("weights", (length // BLOCK + 1, LANES), np.float64),
-        workspace("chunk", (_LEAD + _CHUNK_BLOCKS * BLOCK, LANES), np.float64),
-        workspace("filters", (3, LAGS, LANES), np.float64),
+        _COVARIANCE.array((LAGS + 3, LAGS, LANES), np.float64),
+        _WEIGHTS.array((length // SUBBLOCK + 1, LANES), np.float64),
+        _CHUNK.array((_LEAD + _CHUNK_BLOCKS * SUBBLOCK, LANES), np.float64),
+        _FILTERS.array((3, LAGS, LANES), np.float64),
     )
 
 
@@ -47,12 +53,13 @@ def weigh(covariance: Covariance, live: Array) -> Lanes:
     for block in range(len(weights)):
         weight = doubles(0)
         if _LAG_BLOCKS <= block < len(weights) - 1:
-            least = get(live, block)
+            least = load(live, block)
             for back in range(1, _LAG_BLOCKS + 1):
-                least = minimum(get(live, block - back), least)
+                least = minimum(load(live, block - back), least)
+            # A few bridged samples mislead the fit less than losing their blocks would.
             weight = doubles(least > 0.7)
-        put(weights, block, weight)
-        count += weight * BLOCK
+        store(weights, block, weight)
+        count += weight * SUBBLOCK
     return count
 
 
@@ -61,23 +68,23 @@ def _add_products(covariance: Covariance, first_block: int, blocks: int, lags: i
     """Add a chunk's weighted x[t] x[t - lag] to the first column, four lags at a time."""
     matrix, weights, x, _ = covariance
     for lag in range(0, lags, 4):
-        one, two = get(matrix, (lag, 0)), get(matrix, (lag + 1, 0))
-        three, four = get(matrix, (lag + 2, 0)), get(matrix, (lag + 3, 0))
+        one, two = load(matrix, (lag, 0)), load(matrix, (lag + 1, 0))
+        three, four = load(matrix, (lag + 2, 0)), load(matrix, (lag + 3, 0))
         # Each lagged sample is loaded once, and moves through four registers.
         behind = _LEAD - lag
-        near, middle, far = get(x, behind - 1), get(x, behind - 2), get(x, behind - 3)
+        near, middle, far = load(x, behind - 1), load(x, behind - 2), load(x, behind - 3)
         for block in range(blocks):
-            weight = get(weights, first_block + block)
-            for step in range(BLOCK):
-                t = _LEAD + block * BLOCK + step
-                now, nearest = get(x, t) * weight, get(x, t - lag)
-                one, two = fused(now, nearest, one), fused(now, near, two)
-                three, four = fused(now, middle, three), fused(now, far, four)
+            weight = load(weights, first_block + block)
+            for step in range(SUBBLOCK):
+                t = _LEAD + block * SUBBLOCK + step
+                now, nearest = load(x, t) * weight, load(x, t - lag)
+                one, two = fma(now, nearest, one), fma(now, near, two)
+                three, four = fma(now, middle, three), fma(now, far, four)
                 near, middle, far = nearest, near, middle
-        put(matrix, (lag, 0), one)
-        put(matrix, (lag + 1, 0), two)
-        put(matrix, (lag + 2, 0), three)
-        put(matrix, (lag + 3, 0), four)
+        store(matrix, (lag, 0), one)
+        store(matrix, (lag + 1, 0), two)
+        store(matrix, (lag + 2, 0), three)
+        store(matrix, (lag + 3, 0), four)
 
 
 @inline
@@ -86,23 +93,23 @@ def measure_covariance(covariance: Covariance, samples: Array, mean: Lanes, lags
     blocks = len(weights) - 1
     for i in range(lags + 3):
         for j in range(lags):
-            put(matrix, (i, j), 0)
+            store(matrix, (i, j), 0)
     for block in range(_LAG_BLOCKS, blocks, _CHUNK_BLOCKS):
         count = min(_CHUNK_BLOCKS, blocks - block)
-        for row in range(MAX_ORDER + 1 - lags, _LEAD + count * BLOCK):
-            put(x, row, get(samples, max(block * BLOCK - _LEAD + row, 0)) - mean)
+        for row in range(MAX_ORDER + 1 - lags, _LEAD + count * SUBBLOCK):
+            store(x, row, load(samples, max(block * SUBBLOCK - _LEAD + row, 0)) - mean)
         _add_products(covariance, block, count, lags)
     # One step down a diagonal changes a sum only where the weight changes.
     for block in range(_LAG_BLOCKS, blocks + 1):
-        edge = get(weights, block) - get(weights, block - 1)
-        if any_of(abs(edge) > 0):
+        edge = load(weights, block) - load(weights, block - 1)
+        if any_lane(abs(edge) > 0):
             for i in range(1, lags):
-                put(x, i, get(samples, block * BLOCK - i) - mean)
+                store(x, i, load(samples, block * SUBBLOCK - i) - mean)
                 for j in range(1, i + 1):
-                    put(matrix, (i, j), fused(get(x, i) * edge, get(x, j), get(matrix, (i, j))))
+                    store(matrix, (i, j), fma(load(x, i) * edge, load(x, j), load(matrix, (i, j))))
     for i in range(1, lags):
-        put(matrix, (0, i), get(matrix, (i, 0)))
+        store(matrix, (0, i), load(matrix, (i, 0)))
         for j in range(1, i + 1):
-            value = get(matrix, (i, j)) + get(matrix, (i - 1, j - 1))
-            put(matrix, (i, j), value)
-            put(matrix, (j, i), value)
+            value = load(matrix, (i, j)) + load(matrix, (i - 1, j - 1))
+            store(matrix, (i, j), value)
+            store(matrix, (j, i), value)

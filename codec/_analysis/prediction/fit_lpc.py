@@ -5,21 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dtypes import Array
-from ..._model.lpc import MAX_ORDER, Filter, Predictor, new_filter
-from ..._model.piecewise import NEVER, Schedule
+from ..._model.lpc import MAX_ORDER, FilterState, Predictor, new_filter
+from ..._model.piecewise import NEVER, PiecewiseScale
 from ..._simd.jit import kernel
-from ..._simd.load_store import put
+from ..._simd.load_store import store
 from ..._simd.vector import LANES
-from .burg import Aims, Fit, fit_mean, fit_predictor
+from ..._simd.workspace import Workspace
+from .burg import LpcFit, NoiseTargets, fit_mean, fit_predictor
 from .covariance import Covariance, new_covariance
-from .sigma import Blocks, Residual, measure_blocks, measure_pieces, new_blocks, new_residual
+from .sigma import (
+    Residual,
+    SubblockStats,
+    measure_pieces,
+    measure_subblocks,
+    new_residual,
+    new_subblock_stats,
+)
 
-# A fit is not disturbed by bright blocks with less than this share of the others' energy,
+# A second fit doubles the time, so it is made only past these limits, which were set by trial:
+# the outlier blocks' energy as a share of the others', and the ratio of the pieces' variances.
 _HARMLESS_EXCESS = 0.03
-# nor by pieces whose variances differ by less than this factor.
 _HARMLESS_CONTRAST = 8
+_FIRST_FIT, _SECOND_FIT = Workspace(), Workspace()
 _NO_TRACKS = np.empty(0, np.float32)
-_NO_AIMS = Aims(_NO_TRACKS, _NO_TRACKS, _NO_TRACKS, 0.0)
+_NO_TARGETS = NoiseTargets(_NO_TRACKS, _NO_TRACKS, _NO_TRACKS, 0.0)
 
 
 class Weighting(NamedTuple):
@@ -38,10 +47,12 @@ class Prediction(NamedTuple):
 
 
 def fit_prediction(
-    lanes: Array, live: Array, length: int, aims: Aims | None, window: int = NEVER
+    lanes: Array, live: Array, length: int, targets: NoiseTargets | None, window: int = NEVER
 ) -> Prediction:
-    """`live` weighs each block, from 0 to 1. Without `aims`, the prediction is the mean alone."""
-    result, pieces = fit_once(lanes, Weighting(live, live, live), length, aims, window, "bright")
+    """`live` weighs each block, from 0 to 1. Without `targets`, only the mean is fitted."""
+    result, pieces = fit_once(
+        lanes, Weighting(live, live, live), length, targets, window, _FIRST_FIT
+    )
     residual = result.residual
     disturbed = residual.excess > _HARMLESS_EXCESS
     if pieces > 1:
@@ -49,25 +60,39 @@ def fit_prediction(
         disturbed |= variances.max(axis=0) > _HARMLESS_CONTRAST * variances.min(axis=0)
     for group in sorted({track // LANES for track in disturbed.nonzero()[0].tolist()}):
         one = slice(group, group + 1)
-        pieces = max(pieces, _refit(result, group, lanes[one], live[one], length, aims, window))
-    starts, variances, samples = (lines[:pieces] for lines in residual[:3])
-    used = Residual(starts, variances, samples, *residual[3:])
+        pieces = max(pieces, _refit(result, group, lanes[one], live[one], length, targets, window))
+    used = residual._replace(
+        starts=residual.starts[:pieces],
+        variances=residual.variances[:pieces],
+        samples=residual.samples[:pieces],
+    )
     return Prediction(result.predictor, result.noise_gain, used)
 
 
 def fit_once(
-    lanes: Array, weights: Weighting, length: int, aims: Aims | None, window: int, purpose: str
+    lanes: Array,
+    weights: Weighting,
+    length: int,
+    targets: NoiseTargets | None,
+    window: int,
+    space: Workspace,
 ) -> tuple[Prediction, int]:
     """Also returns the most pieces that a track's σ has."""
     groups, blocks, _ = weights.sigma.shape
     integers = np.zeros((MAX_ORDER + 2, groups * LANES), np.int32)
     predictor = Predictor(integers[0], integers[1], integers[2:])
-    fit = Fit(predictor, np.zeros(groups * LANES, np.float32))
-    residual = new_residual(groups, blocks, window, purpose)
-    aims = aims if aims and length >= 2 * MAX_ORDER else _NO_AIMS
-    memory = (new_covariance(length), new_filter(length), new_blocks(blocks))
-    pieces = _fit_groups(lanes, weights, length, aims, window, *memory, fit, residual)
-    return Prediction(*fit, residual), pieces
+    fit = LpcFit(predictor, np.zeros(groups * LANES, np.float32))
+    residual = new_residual(groups, blocks, window, space)
+    targets = targets if targets and length >= 2 * MAX_ORDER else _NO_TARGETS
+    covariance, state, stats = (
+        new_covariance(length),
+        new_filter(length),
+        new_subblock_stats(blocks),
+    )
+    pieces = _fit_groups(
+        lanes, weights, length, targets, window, covariance, state, stats, fit, residual
+    )
+    return Prediction(predictor, fit.noise_gain, residual), pieces
 
 
 @kernel
@@ -75,22 +100,22 @@ def _fit_groups(
     lanes: Array,
     weights: Weighting,
     length: int,
-    aims: Aims,
+    targets: NoiseTargets,
     window: int,
     covariance: Covariance,
-    state: Filter,
-    blocks: Blocks,
-    fit: Fit,
+    state: FilterState,
+    blocks: SubblockStats,
+    fit: LpcFit,
     residual: Residual,
 ) -> int:
     """All the passes over one group follow each other, while it is in the cache."""
     pieces = 0
     for group in range(len(lanes)):
         x, live, first = lanes[group], weights.sigma[group], group * LANES
-        put(fit.predictor.mean, first, fit_mean(x, weights.mean[group], length))
-        if len(aims.error):
-            fit_predictor(x, weights.predictor[group], aims, covariance, fit, first)
-        measure_blocks(x, live, length, fit.predictor, first, state, blocks)
+        store(fit.predictor.mean, first, fit_mean(x, weights.mean[group], length))
+        if len(targets.error):
+            fit_predictor(x, weights.predictor[group], targets, covariance, fit, first)
+        measure_subblocks(x, live, length, fit.predictor, first, state, blocks)
         pieces = max(pieces, measure_pieces(live, window, blocks, residual, group))
     return pieces
 
@@ -101,31 +126,34 @@ def _refit(
     lanes: Array,
     live: Array,
     length: int,
-    aims: Aims | None,
+    targets: NoiseTargets | None,
     window: int,
 ) -> int:
-    """Fit one group without its bright blocks, and keep the better fit of each track."""
+    """Fit one group without its outlier blocks, and keep the better fit of each track."""
     old, tracks = result.residual, slice(group * LANES, (group + 1) * LANES)
-    quiet = live * (1 - old.bright[group])
+    quiet = live * (1 - old.outlier_blocks[group])
     # A loud piece knows the mean less well than a quiet piece needs it.
-    pieces = Schedule.of(old.variances[:, tracks], old.starts[:, tracks])
+    pieces = PiecewiseScale.of(old.variances[:, tracks], old.starts[:, tracks])
     weights = Weighting(quiet / pieces.at(np.arange(live.shape[1])[:, None]), quiet, live)
-    own_aims = aims.of(tracks) if aims else None
+    own_targets = targets.of(tracks) if targets else None
     (predictor, noise_gain, new), count = fit_once(
-        lanes, weights, length, own_aims, window, "again"
+        lanes, weights, length, own_targets, window, _SECOND_FIT
     )
     better = new.cost < old.cost[tracks]
     kept = (*result.predictor, result.noise_gain, *old[:-1])
     for into, source in zip(kept, (*predictor, noise_gain, *new[:-1]), strict=True):
         np.copyto(into[..., tracks], source, where=better)
-    np.copyto(old.bright[group], new.bright[0], where=better)
+    np.copyto(old.outlier_blocks[group], new.outlier_blocks[0], where=better)
     return count
 
 
-def lattice_sigma(prediction: Prediction, error: Array | float, spacing: Array | float) -> Schedule:
+def lattice_sigma(
+    prediction: Prediction, error: Array | float, spacing: Array | float
+) -> PiecewiseScale:
     """The σ that the entropy coder needs, for points with this error variance and spacing."""
     residual = prediction.residual
     variances = residual.variances + error * (1 + prediction.noise_gain)
-    # The coder integrates its bell over each spacing, which widens it by spacing² / 12.
+    # The coder integrates its Gaussian over each spacing, which widens it by spacing² / 12. That
+    # rule fails for a σ well under the spacing, so at most 60% is taken off.
     narrowed = np.maximum(variances - spacing**2 / 12, 0.4 * variances)
-    return Schedule.of(np.sqrt(narrowed), residual.starts)
+    return PiecewiseScale.of(np.sqrt(narrowed), residual.starts)
