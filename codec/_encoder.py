@@ -154,7 +154,7 @@ class StreamEncoder:
         for samples, *channels in spans:
             frame = partial(encode_frame, stream_id=self._stream.id, position=self._position)
             for index, values in enumerate(channels):
-                history = self._history[len(samples) + index, None]
+                history = self._history[len(samples) + index :][:1]
                 jobs.append(partial(frame, values, _EXACT, history, first=index, is_channel=True))
             for rows in self._rows:
                 history = self._history[rows]

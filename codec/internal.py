@@ -1,6 +1,6 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
-from ._analysis.noise.running_window import new_history
+from ._analysis.noise.running_window import History, new_history
 from ._container.header import HEADER_SIZE, HEADER_SPAN, MAX_POSITION, FrameHeader, read_header
 from ._container.partition import TRACK_SAMPLES, default_span, frame_rows
 from ._container.records import (
@@ -28,7 +28,8 @@ from ._container.sequence import RecordValidator
 from ._decoder import decode_spans
 from ._dtypes import Array, as_samples, native, sample_type
 from ._encoder import StreamEncoder
-from ._frames import Receipt, decode_frame, encode_frame, read_receipt
+from ._frames import decode_frame, encode_frame, read_receipt
+from ._payload.receipt import Receipt
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, Settings, parse_noise, whole_number
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
@@ -46,6 +47,7 @@ __all__ = [
     "Array",
     "Bytes",
     "FrameHeader",
+    "History",
     "Kind",
     "Method",
     "Receipt",

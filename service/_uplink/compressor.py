@@ -11,7 +11,7 @@ import numpy as np
 
 from ...codec import Settings
 from ...codec.internal import (
-    Array,
+    History,
     default_span,
     encode_frame,
     frame_rows,
@@ -59,7 +59,7 @@ class Compressor:
         self._ahead = _FRAMES_AHEAD * threads
         self._listening_since = time.time()
         self._job: Iterator[None] | None = None
-        self._histories: dict[int, Array] = {}
+        self._histories: dict[int, History] = {}
 
     @property
     def is_behind(self) -> bool:
@@ -144,7 +144,7 @@ class Compressor:
             return encode_frame(
                 span.read(array, rows),
                 _EXACT if array else settings,
-                history[stream.detectors + array - 1, None] if array else history[rows],
+                history[stream.detectors + array - 1 :][:1] if array else history[rows],
                 stream_id=stream.id,
                 position=span.position,
                 first=array - 1 if array else rows.start,
@@ -163,7 +163,7 @@ class Compressor:
         finally:
             wait(futures)
 
-    def _history(self, run: Run) -> Array:
+    def _history(self, run: Run) -> History:
         """The run's running windows. Without them a frame only measures its own samples."""
         stream = run.stream
         history = self._histories.pop(stream.id, None)

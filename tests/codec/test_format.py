@@ -14,7 +14,8 @@ from support.frozen_codec import CASES
 from support.mutation import check_survives, mutate
 from todpack import codec
 from todpack.codec._container import records as _records
-from todpack.codec._frames import _read, decode_frame, read_header
+from todpack.codec._container.header import read_header
+from todpack.codec._frames import _read, decode_frame
 
 FROZEN = Path(__file__).parent / "frozen" / "1"
 

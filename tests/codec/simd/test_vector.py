@@ -1,0 +1,133 @@
+"""The vector type against numpy."""
+
+import threading
+
+import numba
+import numpy as np
+import pytest
+
+from support.codec import noise
+from todpack.codec._simd.approx import quantile, rough_exp2, rough_log2
+from todpack.codec._simd.load_store import (
+    broadcast,
+    compress_store,
+    expand_load,
+    load,
+    popcount,
+    store,
+    transpose,
+)
+from todpack.codec._simd.vector import (
+    LANES,
+    floats,
+    floor,
+    ints,
+    maximum,
+    minimum,
+    movemask,
+    rint,
+    shift_unsigned,
+    sqrt,
+    where,
+)
+from todpack.codec._simd.workspace import Workspace
+
+A, B = (10 * noise(2, LANES)).astype(np.float32)
+
+
+def test_float_operations_round_as_numpy_does():
+    @numba.njit
+    def run(x, y, out):
+        a, b = load(x, 0), load(y, 0)
+        store(out, 0, a * b + 0.1)
+        store(out, 1, 1 / a - b)
+        store(out, 2, sqrt(abs(a)))
+        store(out, 3, floor(a) + rint(-b))
+        store(out, 4, where((a < b) & ~(b > 5), a, 7))
+        store(out, 5, floats(ints(a)))
+        store(out, 6, broadcast(y, 3))
+
+    out = np.empty((7, LANES), np.float32)
+    run(A, B, out)
+    expected = [
+        A * B + np.float32(0.1),
+        1 / A - B,
+        np.sqrt(np.abs(A)),
+        np.floor(A) + np.rint(-B),
+        np.where((A < B) & (B <= 5), A, 7),
+        np.trunc(A),
+        np.full(LANES, B[3]),
+    ]
+    np.testing.assert_array_equal(out, expected)
+
+
+def test_clamping_removes_nan_and_integers_wrap():
+    @numba.njit
+    def run(x, n):
+        store(x, 0, minimum(maximum(load(x, 0), -1), 1))
+        value = load(n, 0)
+        store(n, 0, value * 1664525)
+        store(n, 1, value >> 4)
+        store(n, 2, shift_unsigned(value, 4))
+
+    x = np.resize(np.float32([np.nan, np.inf, -np.inf, 0.5]), LANES)
+    values = (A * 1e7).astype(np.int32)
+    n = np.tile(values, (3, 1))
+    run(x, n)
+    assert x[:4].tolist() == [-1, 1, -1, 0.5]
+    np.testing.assert_array_equal(n, [values * 1664525, values >> 4, values.view("u4") >> 4])
+
+
+def test_masked_lanes_are_packed_and_unpacked_in_order():
+    @numba.njit
+    def run(values, packed, words, unpacked):
+        mask = load(values, 0) > 0
+        compress_store(packed, 0, mask, load(values, 0))
+        store(unpacked, 0, expand_load(words, 2, mask))
+        return movemask(mask), popcount(mask)
+
+    values, words = A.astype(np.int32), np.arange(100, 140, dtype=np.uint16)
+    packed, unpacked = np.zeros((2, LANES), np.int32)
+    bits, count = run(values, packed, words, unpacked)
+    chosen = values > 0
+    assert (bits, count) == (sum(1 << lane for lane in chosen.nonzero()[0]), chosen.sum())
+    assert packed.tolist() == [*values[chosen], *[0] * (LANES - count)]
+    assert unpacked[chosen].tolist() == list(range(102, 102 + count))
+    assert not unpacked[~chosen].any()
+
+
+def test_transpose_and_the_bounds_check():
+    run = numba.njit(lambda tiles, row: transpose(tiles, row), boundscheck=True)
+    tiles = noise(2 * LANES, LANES).astype(np.float32)
+    expected = np.vstack([tiles[:LANES], tiles[LANES:].T])
+    run(tiles, LANES)
+    np.testing.assert_array_equal(tiles, expected)
+    with pytest.raises(IndexError):
+        run(tiles, LANES + 1)
+
+
+def test_approximations_keep_their_stated_errors():
+    @numba.njit
+    def run(values, weights, out):
+        store(out, 0, rough_log2(load(values, 0)))
+        store(out, 1, rough_exp2(load(out, 0)))
+        store(out, 2, quantile(values, weights, 0, len(values), 0.5, 8))
+
+    values = np.exp(5 * noise(101, LANES)).astype(np.float32)
+    out = np.empty((3, LANES), np.float32)
+    run(values, np.ones_like(values), out)
+    assert np.log2(values[0]) - out[0] == pytest.approx(0.045, abs=0.0451)
+    assert out[1] == pytest.approx(values[0], rel=1e-4)
+    assert out[2] == pytest.approx(np.median(values, axis=0), rel=2**-8)
+
+
+def test_a_workspace_is_reused_but_never_shared():
+    one, other, elsewhere = Workspace(), Workspace(), []
+    array = one.array((100,))
+    thread = threading.Thread(target=lambda: elsewhere.append(one.array((100,))))
+    thread.start()
+    thread.join()
+    assert array.ctypes.data % 64 == 0
+    assert np.shares_memory(array, one.array((5, 5), np.int16))
+    assert not np.shares_memory(array, other.array((100,)))
+    assert not np.shares_memory(array, elsewhere[0])
