@@ -43,22 +43,21 @@ def validate(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from ..codec.internal import parse_noise
     from ..formats.internal import atomic_output
-    from ..validation import _sky as sky
-    from ..validation.internal import require_report_extra
+    from ..validation.internal import require_report_extra, sky
 
     budget = parse_noise(max_noise)
-    plan = sky.make_plan(preset, nside=nside, area=area, hits=hits, max_noise=budget, seed=seed)
+    config = sky.make_config(preset, nside=nside, area=area, hits=hits, max_noise=budget, seed=seed)
     if report:
         require_report_extra()
     # Entered first, so that a report that cannot be written is refused before the work.
     with atomic_output(report, force) if report else nullcontext() as page:
         with progress() as advance:
-            findings = sky.run(plan, advance)
+            results = sky.run_checks(config, advance)
         if json:
-            print(sky.as_json(plan, findings))
+            print(sky.as_json(config, results))
         else:
-            sky.print_tables(plan, findings)
+            sky.print_tables(config, results)
         if page:
-            page.write_text(sky.as_page(plan, findings), encoding="utf-8")
-    if not findings.passed:
+            page.write_text(sky.as_page(config, results), encoding="utf-8")
+    if not results.passed:
         raise typer.Exit(1)

@@ -1,7 +1,7 @@
-"""A measured value, what it should be, and how far from that it may lie."""
+"""A check is a measured value, its expectation and a tolerance. Each kind has a title and rule."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from scipy import stats
@@ -9,30 +9,35 @@ from scipy import stats
 # A run makes some 450 checks. At this many σ, chance fails one of them in about one run of 300.
 SIGMAS_ALLOWED = 4.5
 
-# What estimating a mean and a σ from a few thousand samples may cost, on top of the statistics:
-# a share of the added noise power, and of the signal.
+# Added to the statistical error, because a codec estimates its mean and σ from a few thousand
+# samples. Round figures: a share of the added noise power, and a share of the signal.
 POWER_ALLOWANCE = 0.01
 GAIN_ALLOWANCE = 0.002
 
-Method = Literal["streamed", "drawn"]
+MapMethod = Literal["streamed", "drawn"]
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A value and its one-σ error."""
+
     value: float
     error: float = 0.0
 
 
 @dataclass(frozen=True)
 class Check:
-    """With no `tolerance` the value is only reported. With `at_most` it may be any lower."""
+    """With no `tolerance` the value is only reported. With `at_most` it may be any lower.
+
+    The fields' names are the keys of the JSON output. `test` is a key of CHECK_KINDS.
+    """
 
     test: str
     noise: str
     codec: str
     subject: str
     hits: int | None
-    method: Method
+    method: MapMethod
     value: float
     error: float
     expected: float | None = None
@@ -55,7 +60,7 @@ class Case:
     noise: str
     codec: str
     hits: int | None = None
-    method: Method = "streamed"
+    method: MapMethod = "streamed"
 
     def check(
         self,
@@ -70,12 +75,81 @@ class Case:
         tolerance = None
         if expected is not None and allowance is not None:
             tolerance = float(SIGMAS_ALLOWED * found.error + allowance)
-        where = (test, self.noise, self.codec, subject, self.hits, self.method)
-        expected = None if expected is None else float(expected)
-        return Check(*where, float(found.value), float(found.error), expected, tolerance, at_most)
+        return Check(
+            test=test,
+            noise=self.noise,
+            codec=self.codec,
+            subject=subject,
+            hits=self.hits,
+            method=self.method,
+            value=float(found.value),
+            error=float(found.error),
+            expected=None if expected is None else float(expected),
+            tolerance=tolerance,
+            at_most=at_most,
+        )
 
     def check_fit(self, test: str, subject: str, chi2: float, freedom: int) -> Check:
-        """χ² for each degree of freedom, which may be as unlikely as SIGMAS_ALLOWED and no more."""
+        """Reduced χ², which fails when it is less likely than a deviation of SIGMAS_ALLOWED."""
         limit = float(stats.chi2.isf(stats.norm.sf(SIGMAS_ALLOWED), freedom)) / freedom
-        where = (test, self.noise, self.codec, subject, self.hits, self.method)
-        return Check(*where, float(chi2) / freedom, (2 / freedom) ** 0.5, 1.0, limit - 1, True)
+        reduced = Estimate(chi2 / freedom, (2 / freedom) ** 0.5)
+        check = self.check(test, subject, reduced, expected=1, at_most=True)
+        return replace(check, tolerance=limit - 1)
+
+
+_SIGMAS = f"{SIGMAS_ALLOWED:g}σ"
+_POWER = f"{_SIGMAS} + {POWER_ALLOWANCE:.0%} of it"
+
+
+@dataclass(frozen=True)
+class CheckKind:
+    """How one value of `Check.test` is shown to the user."""
+
+    title: str
+    rule: str
+    percent: bool = True
+
+
+CHECK_KINDS = {
+    "increase": CheckKind(
+        "Noise increase Δσ/σ",
+        f"plain: theory, within {_POWER}; the others: no more than that above their limit",
+    ),
+    "paper": CheckKind("Δσ/σ against the paper", f"its value, within {_SIGMAS} + twice its error"),
+    "drawing": CheckKind("Δσ/σ drawn, less streamed", f"0, within {_SIGMAS}"),
+    "gain": CheckKind("Gain of the maps", f"100%, within {_SIGMAS} + {GAIN_ALLOWANCE:.1%}"),
+    "tilt": CheckKind("Tilt of the added noise in ℓ", f"0, within {_SIGMAS} (+ 2% for 1/f noise)"),
+    "flat": CheckKind(
+        "Added noise against a constant", f"χ² a bin, as likely as {_SIGMAS}", percent=False
+    ),
+    "sky": CheckKind("Input realisation over CAMB", "none, as it is not the codec's doing"),
+    "recovery": CheckKind(
+        "Spectra against input + noise", f"χ² a bin, as likely as {_SIGMAS}", percent=False
+    ),
+    "halves": CheckKind(
+        "Cross-spectrum of halves over the control's",
+        f"100%, or 1/γ² without γ, within {_SIGMAS} + {2 * GAIN_ALLOWANCE:.1%}",
+    ),
+    "large scales": CheckKind(
+        "Raw data: Δσ/σ at large scales", f"at most 2%, or the noise budget, within {_POWER}"
+    ),
+    "leakage": CheckKind("Raw data: temperature leaked into polarisation", f"0, within {_SIGMAS}"),
+    "moments": CheckKind(
+        "Moments of the added map noise",
+        f"skewness 0; kurtosis a sample's over the hits; within {_SIGMAS} (+ 20% of the kurtosis)",
+        percent=False,
+    ),
+    "flux": CheckKind(
+        "Flux bias of sources",
+        f"faint: the quantiser's own, within {_SIGMAS} + {GAIN_ALLOWANCE:.1%}; bright, default: "
+        "no worse than a quantiser with escapes + 1%; budget: 0",
+    ),
+    "significance": CheckKind(
+        "Detection significance", "none; in brackets is the control's", percent=False
+    ),
+    "lossless": CheckKind(
+        "Lossless coding of the codes, bits a sample",
+        "entropy within 0.01 of theory; FLAC saves nothing",
+        percent=False,
+    ),
+}

@@ -18,18 +18,18 @@ NSIDES = (1024, 2048, 4096, 8192)
 _FEWEST_COLUMNS = 64
 # Further from the equator, m no longer measures the frequency along the scan.
 _LARGEST_AREA = 2500
-# Deeper maps are drawn.
+# The range of --hits. Streaming takes time in proportion, so deeper maps are drawn instead.
 _MOST_HITS = 102_400
 _FEWEST_HITS = 80
 
-# Peak memory as measured, rounded up: the libraries and the fixed-size studies, then what grows.
+# Peak memory as measured, rounded up: the libraries and the fixed-size checks, then what grows.
 _BYTES_FIXED = 0.9e9
 _BYTES_PER_THREAD = 1e8
 _BYTES_PER_PIXEL = 600
 
 
 @dataclass(frozen=True)
-class Plan:
+class SkyConfig:
     """`area` is in square degrees, and `hits` are those a pixel in the maps that are streamed."""
 
     preset: str = "quick"
@@ -52,7 +52,7 @@ class Plan:
         one_pass = max(_FEWEST_HITS, round(column / DENSE.step))
         whole_number(f"--hits at NSIDE {self.nside}", self.hits, one_pass, _MOST_HITS)
         whole_number("--seed", self.seed, 0, 2**63 - 1)
-        Settings(max_noise=self.max_noise)
+        Settings(max_noise=self.max_noise)  # Raises if the budget is out of range.
 
     @property
     def column_step(self) -> float:
@@ -64,7 +64,7 @@ class Plan:
 
     @property
     def band(self) -> tuple[int, int]:
-        """Where the noise increase is measured. At NSIDE 4096, detector noise rules there."""
+        """The range of ℓ for the noise increase: the paper's at NSIDE 4096, scaled with NSIDE."""
         return 6000 * self.nside // 4096, 10000 * self.nside // 4096
 
     @property
@@ -72,33 +72,34 @@ class Plan:
         return self.band[1]
 
     @property
-    def rivals(self) -> tuple[Settings, ...]:
-        """The codecs that are tested beyond the paper."""
+    def compared_codecs(self) -> tuple[Settings, ...]:
+        """Plain, default and budget, which the checks of raw data and sources compare."""
         return PLAIN[-1], Settings(), Settings(max_noise=self.max_noise)
 
     @property
     def codecs(self) -> tuple[Settings, ...]:
         """Those that go through the paper's pipeline."""
-        return PLAIN if self.preset == "paper" else (*PLAIN, *self.rivals[1:])
+        return PLAIN if self.preset == "paper" else (*PLAIN, *self.compared_codecs[1:])
 
 
-PRESETS = {"quick": Plan(), "paper": Plan("paper", area=600.0)}
+PRESETS = {"quick": SkyConfig(), "paper": SkyConfig("paper", area=600.0)}
 
 
-def make_plan(preset: str, **changes: Any) -> Plan:
+def make_config(preset: str, **changes: Any) -> SkyConfig:
     """A preset, with those of its settings changed that are not given as None."""
     if preset not in PRESETS:
         raise InputError(f"there is no preset {preset!r}: choose {' or '.join(PRESETS)}")
     return replace(PRESETS[preset], **{k: v for k, v in changes.items() if v is not None})
 
 
-def check_memory(plan: Plan, threads: int) -> None:
-    pixels = math.prod(plan.patch.shape)
+def check_memory(config: SkyConfig, threads: int) -> None:
+    pixels = math.prod(config.patch.shape)
     needed = _BYTES_FIXED + _BYTES_PER_THREAD * threads + _BYTES_PER_PIXEL * pixels
     if needed > (free := free_memory()):
         raise InputError(
-            f"{plan.area:g} square degrees at NSIDE {plan.nside} need about {needed / 1e9:.1f} GB "
-            f"of memory, and {free / 1e9:.1f} GB is free: lower --area or --nside"
+            f"{config.area:g} square degrees at NSIDE {config.nside} need about "
+            f"{needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free: "
+            "lower --area or --nside"
         )
 
 

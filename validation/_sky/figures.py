@@ -18,13 +18,14 @@ from .sphere.sht import Bandpowers
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# How much of the spectra and the maps is drawn.
 _HIGHEST_ELL = 4000
 _MOST_COLUMNS = 300
 _FAMILIES = ("plain-3", "default", "budget", "plain-2", "plain-1")
 
 
 @dataclass(frozen=True)
-class Recovered:
+class RecoveredSpectra:
     """D_ℓ in bins, what the input realisation and the noise would give, and that noise's C_ℓ."""
 
     ell: Floats
@@ -35,16 +36,16 @@ class Recovered:
 
 
 def maps(
-    patch: Patch, sky: Map, seen: Observation, codecs: Sequence[Settings]
+    patch: Patch, sky: Map, observed: Observation, codecs: Sequence[Settings]
 ) -> Callable[["Figure"], None]:
     """Copies out a corner of the maps, so that the whole need not be kept."""
     share = min(1, _MOST_COLUMNS / patch.columns)
     corner = np.s_[:2, : round(share * patch.rings), : round(share * patch.columns)]
     side = math.degrees(share * patch.width)
-    panels = {"input": sky[corner].copy(), "control": sky[corner] + seen.noise[corner]}
-    panels[codecs[-1].label] = panels["control"] + seen.added[codecs[-1].label][corner]
+    panels = {"input": sky[corner].copy(), "control": sky[corner] + observed.noise[corner]}
+    panels[codecs[-1].label] = panels["control"] + observed.added[codecs[-1].label][corner]
     for settings in (codecs[0], codecs[-1]):
-        panels[f"{settings.label} − control"] = seen.added[settings.label][corner].copy()
+        panels[f"{settings.label} − control"] = observed.added[settings.label][corner].copy()
 
     def paint(figure: "Figure") -> None:
         grid = figure.subplots(2, len(panels), sharex=True, sharey=True)
@@ -65,15 +66,15 @@ def differences(control: Bandpowers, added: Mapping[str, Bandpowers], figure: "F
     row = figure.subplots(1, 3, sharey=True)
     for at, axes in enumerate(row):
         for index, (label, binned) in enumerate({"control": control, **added}.items()):
-            x = _nudged(binned.ell, index, len(added))
+            x = _offset_ell(binned.ell, index, len(added))
             name = "control − input" if label == "control" else f"{label} − control"
-            axes.errorbar(x, binned.power[at], binned.error[at], **_dots(label, name))
+            axes.errorbar(x, binned.power[at], binned.error[at], **_point_style(label, name))
         axes.set(title=CHANNELS[at], xlabel="ℓ", yscale="log")
     row[0].set_ylabel("$C_ℓ$ (µK²)")
     _legend(figure, row[0])
 
 
-def recovery(cmb: Floats, found: Mapping[str, Recovered], figure: "Figure") -> None:
+def recovery(cmb: Floats, found: Mapping[str, RecoveredSpectra], figure: "Figure") -> None:
     grid = figure.subplots(2, 3, sharex=True, height_ratios=(2, 1))
     control = found["control"]
     top = min(_HIGHEST_ELL, control.ell[-1] + 1)
@@ -84,9 +85,11 @@ def recovery(cmb: Floats, found: Mapping[str, Recovered], figure: "Figure") -> N
         total = factor * (cmb[at, ell] + control.noise[at])
         upper.plot(ell, total, color="0.4", label="CAMB + detector noise")
         for index, (label, mine) in enumerate(found.items()):
-            x = _nudged(mine.ell, index, len(found))[used]
-            upper.errorbar(x, mine.power[at, used], mine.error[at, used], **_dots(label))
-            lower.plot(x, ((mine.power - mine.expected) / mine.error)[at, used], **_dots(label))
+            x = _offset_ell(mine.ell, index, len(found))[used]
+            upper.errorbar(x, mine.power[at, used], mine.error[at, used], **_point_style(label))
+            lower.plot(
+                x, ((mine.power - mine.expected) / mine.error)[at, used], **_point_style(label)
+            )
         upper.set(title=CHANNELS[at], yscale="log", ylim=(total.min() / 5, total.max() * 3))
         lower.axhline(0, color="0.4", linewidth=0.6)
         lower.set(xlabel="ℓ", ylim=(-4, 4))
@@ -102,7 +105,7 @@ def halves(
     factor = control.ell * (control.ell + 1) / (2 * np.pi)
     left.plot(control.ell, factor * control.power[0], color="k", label="control")
     for index, (label, (ratio, expected, cross)) in enumerate(found.items()):
-        style = _dots(label) | {"markersize": 5}
+        style = _point_style(label) | {"markersize": 5}
         if label.endswith("gamma"):
             style |= {"markerfacecolor": "white", "label": label.replace("-no-gamma", " without γ")}
         left.plot(control.ell, factor * cross, **style)
@@ -116,7 +119,7 @@ def halves(
 def histograms(found: Mapping[str, tuple[Floats, Floats]], figure: "Figure") -> None:
     axes = figure.subplots()
     for label, (density, edges) in found.items():
-        axes.plot((edges[1:] + edges[:-1]) / 2, density, **_dots(label))
+        axes.plot((edges[1:] + edges[:-1]) / 2, density, **_point_style(label))
     x = np.linspace(-5, 5, 200)
     axes.plot(x, np.exp(-x * x / 2) / np.sqrt(2 * np.pi), color="0.4", label="Gaussian")
     axes.set(yscale="log", xlabel="added noise in a pixel / its rms", ylabel="density")
@@ -135,7 +138,7 @@ def sources(
                 base = np.array([1 if test == "flux" else c.expected for c in mine])
                 kept = np.array([c.value + (test == "flux") for c in mine]) / base
                 errors = np.array([c.error for c in mine]) / base
-                style = _dots(label, f"{label}, {kind}")
+                style = _point_style(label, f"{label}, {kind}")
                 style |= {"marker": marker, "markersize": 4, "linestyle": "-"}
                 axes.errorbar(np.abs(peaks[kind]), kept, errors, **style)
             axes.set(xscale="log", xlabel="peak / a sample's noise", ylabel=f"share of {test} kept")
@@ -143,12 +146,12 @@ def sources(
     _legend(figure, row[0])
 
 
-def _nudged(ell: Floats, index: int, count: int) -> Floats:
+def _offset_ell(ell: Floats, index: int, count: int) -> Floats:
     """So that the points of codecs that agree do not hide each other."""
     return np.asarray(ell + (index - count / 2) * np.ptp(ell) / len(ell) / 10)
 
 
-def _dots(label: str, name: str | None = None) -> dict[str, Any]:
+def _point_style(label: str, name: str | None = None) -> dict[str, Any]:
     """A codec has the same colour in every figure."""
     pairs = zip(_FAMILIES, COLOURS, strict=False)
     colour = next((colour for family, colour in pairs if label.startswith(family)), "k")

@@ -12,6 +12,7 @@ import numpy as np
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+# A round limit, not a tuned one: each thread adds to the peak memory.
 _MOST_THREADS = 16
 
 

@@ -8,9 +8,7 @@ import sys
 import pytest
 
 from support import todpack
-from todpack.codec import InputError
-from todpack.validation._sky import make_plan
-from todpack.validation._sky.titles import TESTS
+from todpack.validation._sky.check import CHECK_KINDS
 
 SMALL = ("--nside", 2048, "--area", 8, "--hits", 160)
 
@@ -30,7 +28,7 @@ def test_the_real_codecs_pass_every_test(validated):
     rows, checks = found["rows"], found["checks"]
     assert [check for check in rows + checks if check["passed"] is False] == []
     assert (result.returncode, found["passed"]) == (0, True)
-    assert {check["test"] for check in checks} | {"increase"} == set(TESTS)
+    assert {check["test"] for check in checks} | {"increase"} == set(CHECK_KINDS)
 
     assert {row["noise"] for row in rows} == {"white", "1/f", "1/f-152Hz", "raw"}
     assert {row["channel"] for row in rows} == {"TT", "EE", "BB"}
@@ -50,30 +48,6 @@ def test_the_real_codecs_pass_every_test(validated):
     assert all(link.startswith("data:") for link in links)
     images = [base64.b64decode(link.partition(",")[2]) for link in links]
     assert sum(image.startswith(b"\x89PNG") for image in images) == 10
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"nside": 1000}, "--nside 1000"),
-        ({"area": 0.5}, "give 2 to 2500 square degrees"),
-        ({"area": float("nan")}, "--area nan"),
-        ({"area": 40_000}, "--area 40000"),
-        ({"nside": 1024}, "at NSIDE 1024"),
-        ({"hits": 10}, "from 80 to"),
-        ({"hits": 10**8}, "--hits"),
-        ({"seed": -1}, "--seed"),
-        ({"max_noise": 0.5}, "noise budget"),
-    ],
-)
-def test_settings_that_cannot_work_are_refused(changes, message):
-    with pytest.raises(InputError, match=message):
-        make_plan("quick", **changes)
-
-
-def test_an_unknown_preset_is_refused():
-    with pytest.raises(InputError, match="choose quick or paper"):
-        make_plan("slow")
 
 
 def test_what_will_not_fit_in_memory_is_refused(tmp_path):

@@ -11,7 +11,7 @@ from todpack import codec
 from todpack.cli._app import app
 from todpack.validation._sky import as_json, as_page, run
 from todpack.validation._sky.check import Case, Estimate
-from todpack.validation._sky.checks.noise_increase import go_deeper, stream
+from todpack.validation._sky.checks.noise_increase import check_drawn_maps, check_streamed_maps
 from todpack.validation._sky.checks.raw_array import check_raw
 from todpack.validation._sky.checks.sources import check_sources
 from todpack.validation._sky.estimators.theory import GAMMA
@@ -21,8 +21,8 @@ from todpack.validation._sky.simulation.round_trip import with_gamma
 compress, decompress = codec.compress, codec.decompress
 
 
-def failed(lab):
-    return {(check.test, check.codec) for check in lab.findings.checks if check.passed is False}
+def failed(context):
+    return {(check.test, check.codec) for check in context.results.checks if check.passed is False}
 
 
 def scale_gamma(monkeypatch, factor):
@@ -45,20 +45,20 @@ def alter_decoded(monkeypatch, fault):
     monkeypatch.setattr(codec, "decompress", lambda blob: fault(originals[0], decompress(blob)))
 
 
-def test_the_same_small_run_passes_without_a_fault(lab):
-    stream(lab, WHITE)
-    assert lab.findings.checks
-    assert not failed(lab)
+def test_the_same_small_run_passes_without_a_fault(context):
+    check_streamed_maps(context, WHITE)
+    assert context.results.checks
+    assert not failed(context)
 
 
-def test_a_gamma_that_is_two_percent_high_fails(lab, monkeypatch):
+def test_a_gamma_that_is_two_percent_high_fails(context, monkeypatch):
     scale_gamma(monkeypatch, 1.02)
-    stream(lab, WHITE)
-    assert failed(lab) >= {("gain", "plain-2"), ("gain", "plain-3")}
+    check_streamed_maps(context, WHITE)
+    assert failed(context) >= {("gain", "plain-2"), ("gain", "plain-3")}
 
 
 @pytest.mark.parametrize("factor", [0.9, 1.1])
-def test_a_sigma_that_is_ten_percent_off_fails(lab, monkeypatch, factor):
+def test_a_sigma_that_is_ten_percent_off_fails(context, monkeypatch, factor):
     def misled(tod, *choice, **options):
         """Decoys between the samples lead the real codec to the wrong σ."""
         decoys = np.float32(2 * factor - 1) * np.roll(tod, 1, axis=0)
@@ -68,43 +68,47 @@ def test_a_sigma_that_is_ten_percent_off_fails(lab, monkeypatch, factor):
 
     monkeypatch.setattr(codec, "compress", misled)
     monkeypatch.setattr(codec, "decompress", lambda blob: decompress(blob)[..., ::2].copy())
-    stream(lab, WHITE)
-    assert failed(lab) >= {("increase", "plain-1"), *(("gain", f"plain-{n}") for n in GAMMA)}
+    check_streamed_maps(context, WHITE)
+    assert failed(context) >= {("increase", "plain-1"), *(("gain", f"plain-{n}") for n in GAMMA)}
 
 
-def test_added_noise_that_is_not_flat_fails(lab, monkeypatch):
+def test_added_noise_that_is_not_flat_fails(context, monkeypatch):
     def echo(tod, decoded):
         error = decoded - tod
         return tod + (error + np.roll(error, 32)) * np.float32(0.5**0.5)
 
     alter_decoded(monkeypatch, echo)
-    stream(lab, WHITE)
-    assert failed(lab) >= {("tilt", "plain-3"), ("flat", "plain-3")}
+    check_streamed_maps(context, WHITE)
+    assert failed(context) >= {("tilt", "plain-3"), ("flat", "plain-3")}
 
 
-def test_drawing_that_disagrees_with_streaming_fails(lab, monkeypatch):
+def test_drawing_that_disagrees_with_streaming_fails(context, monkeypatch):
     with monkeypatch.context() as patch:
         alter_decoded(patch, lambda tod, decoded: tod + (decoded - tod) * np.float32(0.8))
-        stream(lab, WHITE)
-    go_deeper(lab, WHITE)
-    assert failed(lab) >= {("increase", "plain-3"), ("drawing", "plain-3")}
+        check_streamed_maps(context, WHITE)
+    check_drawn_maps(context, WHITE)
+    assert failed(context) >= {("increase", "plain-3"), ("drawing", "plain-3")}
 
 
-def test_unequal_gains_within_pairs_fail_as_leakage(lab, monkeypatch):
+def test_unequal_gains_within_pairs_fail_as_leakage(context, monkeypatch):
     def unequal(tod, decoded):
         decoded[::2] *= np.float32(1.005)
         return decoded
 
     alter_decoded(monkeypatch, unequal)
-    check_raw(lab)
-    assert ("leakage", "default-3") in failed(lab)
+    check_raw(context)
+    assert ("leakage", "default-3") in failed(context)
 
 
-def test_a_default_codec_that_is_only_the_quantiser_fails(lab, monkeypatch):
+def test_a_default_codec_that_is_only_the_quantiser_fails(context, monkeypatch):
     monkeypatch.setattr(codec, "compress", lambda tod, bits, **_: compress(tod, 3, plain=True))
-    check_raw(lab)
-    check_sources(lab)
-    assert failed(lab) >= {("increase", "default-3"), ("flux", "default-3"), ("flux", "budget-1%")}
+    check_raw(context)
+    check_sources(context)
+    assert failed(context) >= {
+        ("increase", "default-3"),
+        ("flux", "default-3"),
+        ("flux", "budget-1%"),
+    }
 
 
 def test_the_command_says_what_failed_and_exits_with_one(monkeypatch, tmp_path):
@@ -120,9 +124,9 @@ def test_the_command_says_what_failed_and_exits_with_one(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
-def test_a_value_that_is_no_number_fails_and_can_be_written(lab, value):
+def test_a_value_that_is_no_number_fails_and_can_be_written(context, value):
     check = Case("white", "plain-3", 800).check("increase", "TT", Estimate(value, value), 0.02)
-    lab.record(check, replace(check, at_most=True))
-    assert [check.passed for check in lab.findings.checks] == [False, False]
-    assert json.loads(as_json(lab.plan, lab.findings))["rows"][0]["increase"] is None
-    assert "FAIL: 2 of 2" in as_page(lab.plan, lab.findings)
+    context.record(check, replace(check, at_most=True))
+    assert [check.passed for check in context.results.checks] == [False, False]
+    assert json.loads(as_json(context.config, context.results))["rows"][0]["increase"] is None
+    assert "FAIL: 2 of 2" in as_page(context.config, context.results)

@@ -7,9 +7,9 @@ from scipy import stats
 
 from .. import figures
 from ..check import Case, Estimate
-from ..context import Lab
+from ..context import RunContext
 from ..estimators.spectra import Spectra
-from ..simulation.noise import SIGMAS, WHITE, Noise
+from ..simulation.noise import SIGMAS, WHITE, NoiseModel
 from ..simulation.observe import Observation
 from ..simulation.round_trip import probe_noise, round_trips
 from ..sphere.patch import CHANNELS
@@ -23,19 +23,19 @@ _KURTOSIS_ALLOWANCE = 0.2
 
 
 def check_flatness(
-    lab: Lab, noise: Noise, hits: int, control: Spectra, added: dict[str, Spectra]
+    context: RunContext, noise: NoiseModel, hits: int, control: Spectra, added: dict[str, Spectra]
 ) -> None:
-    edges = lab.analyser.edges(lab.analyser.bin_width, lab.plan.lmax)
-    for label, spectra in added.items():
-        binned, case = lab.analyser.bin(spectra.alone, edges), Case(noise.name, label, hits)
+    edges = context.estimator.edges(context.estimator.bin_width, context.config.lmax)
+    shown = {label: context.estimator.bin(spectra.all_m, edges) for label, spectra in added.items()}
+    for label, binned in shown.items():
+        case = Case(noise.name, label, hits)
         for index, channel in enumerate(CHANNELS):
             tilt, chi2 = fit_flat(binned, index)
             allowance = _TILT_ALLOWANCE if noise.coloured else 0
-            lab.record(case.check("tilt", channel, tilt, 0, allowance))
-            lab.record(case.check_fit("flat", channel, chi2, len(binned.ell) - 1))
-    shown = {label: lab.analyser.bin(spectra.alone, edges) for label, spectra in added.items()}
-    painter = partial(figures.differences, lab.analyser.bin(control.alone, edges), shown)
-    lab.findings.figures[f"differences {noise.name}"] = painter
+            context.record(case.check("tilt", channel, tilt, 0, allowance))
+            context.record(case.check_fit("flat", channel, chi2, len(binned.ell) - 1))
+    painter = partial(figures.differences, context.estimator.bin(control.all_m, edges), shown)
+    context.results.figures[f"differences {noise.name}"] = painter
 
 
 def fit_flat(binned: Bandpowers, channel: int) -> tuple[Estimate, float]:
@@ -49,23 +49,23 @@ def fit_flat(binned: Bandpowers, channel: int) -> tuple[Estimate, float]:
     return tilt, float(weights @ deviations**2)
 
 
-def check_moments(lab: Lab, seen: Observation) -> None:
+def check_moments(context: RunContext, observed: Observation) -> None:
     """A pixel averages its hits, which divides the excess kurtosis of a sample's error by them."""
-    probe = probe_noise(lab.rng("moments"))
-    scale = (np.sqrt(seen.hits) / SIGMAS[:, None, None]).astype(np.float32)
+    probe = probe_noise(context.rng("moments"))
+    scale = (np.sqrt(observed.hits) / SIGMAS[:, None, None]).astype(np.float32)
     histograms = {}
-    for label, decoded in round_trips(probe, lab.plan.codecs):
-        pixels = (seen.added[label] * scale).ravel()
-        case = Case(WHITE.name, label, seen.depth)
+    for label, decoded in round_trips(probe, context.config.codecs):
+        pixels = (observed.added[label] * scale).ravel()
+        case = Case(WHITE.name, label, observed.depth)
         sample = float(stats.kurtosis((decoded - probe).astype(float), axis=None))
-        expected, count = sample / seen.depth, len(pixels)
+        expected, count = sample / observed.depth, len(pixels)
         skewness = Estimate(stats.skew(pixels), (6 / count) ** 0.5)
         kurtosis = Estimate(stats.kurtosis(pixels), (24 / count) ** 0.5)
         allowance = _KURTOSIS_ALLOWANCE * abs(expected)
-        lab.record(
+        context.record(
             case.check("moments", "skewness", skewness, 0),
             case.check("moments", "excess kurtosis", kurtosis, expected, allowance),
             Case(WHITE.name, label, 1).check("moments", "excess kurtosis", Estimate(sample)),
         )
         histograms[label] = np.histogram(pixels / (pixels.std() or 1), 50, (-5, 5), density=True)
-    lab.findings.figures["moments"] = partial(figures.histograms, histograms)
+    context.results.figures["moments"] = partial(figures.histograms, histograms)

@@ -10,12 +10,13 @@ from scipy import fft
 from ..._measures import Floats
 from ..sphere.patch import Patch
 
-Kind = Literal["cluster", "point"]
+SourceKind = Literal["cluster", "point"]
 
 # 4° by 0.7°, at the resolution that the beam needs: small enough to be flat, and taken as periodic.
 STRIP = Patch(4096, 72, 180)
 
 _ARCMINUTE = math.radians(1 / 60)
+# The beam's σ, for a full width at half maximum of 1.2 arcminutes.
 _BEAM = 1.2 * _ARCMINUTE / math.sqrt(8 * math.log(2))
 _CLUSTER_CORE, _CLUSTER_EDGE = 1.1 * _ARCMINUTE, 4 * _ARCMINUTE
 
@@ -27,7 +28,7 @@ class MatchedFilter:
     estimate's error in µK. Sources stand on even rings, where the filter is exact.
     """
 
-    def __init__(self, kind: Kind, cmb: Floats, pixel_variance: float) -> None:
+    def __init__(self, kind: SourceKind, cmb: Floats, pixel_variance: float) -> None:
         shifts = (STRIP.phi0 - STRIP.phi0[0])[:, None] / STRIP.column_step
         rings, columns = (fft.fftfreq(side) for side in STRIP.shape)
         self._stagger = np.exp(-2j * np.pi * columns * shifts)

@@ -7,16 +7,18 @@ from scipy.special import ndtr
 
 from ....codec import Settings
 from ..._measures import Floats
-from ..simulation.noise import Noise
+from ..simulation.noise import NoiseModel
 from ..simulation.round_trip import Levels
 from ..sphere.patch import Patch
 
-# Of the least-distortion quantiser for a Gaussian, by its number of bits.
+# The Lloyd-Max quantiser for a Gaussian, by its bits: γ = 1 / (1 − distortion), and the entropy of
+# its codes. They are not imported from the codec, so that a wrong value there fails the checks.
 GAMMA = {1: math.pi / 2, 2: 1.133121, 3: 1.035784}
 ENTROPY = {1: 1.0, 2: 1.911, 3: 2.825}
 
-# Beyond so many σ, the default codec sends a sample apart and finely.
+# The default codec sends a sample beyond this many σ as an escape, with a fine step.
 ESCAPE = 4.0
+# The images of the spectrum that are summed for a pixel's window, which falls as 1 / alias².
 _ALIASES = np.arange(-48, 49)
 
 
@@ -24,8 +26,8 @@ def gamma(settings: Settings) -> float:
     return GAMMA[settings.bits or 0]
 
 
-def added_variance(settings: Settings, noise: Noise, stokes: int) -> float:
-    """A sample's error in units of the white level: exact for a plain codec, else the most."""
+def added_variance(settings: Settings, noise: NoiseModel, stokes: int) -> float:
+    """A sample's error variance over the white level's: exact if plain, else an upper limit."""
     if settings.max_noise is not None:
         return ((1 + settings.max_noise) ** 2 - 1) * noise.white_level(stokes)
     return (gamma(settings) - 1) * noise.variance(stokes)
@@ -36,14 +38,14 @@ def increase(ratio: float) -> float:
     return math.sqrt(1 + ratio) - 1
 
 
-def scan_increase(settings: Settings, noise: Noise, band: tuple[int, int]) -> float:
+def scan_increase(settings: Settings, noise: NoiseModel, band: tuple[int, int]) -> float:
     """sqrt(1 + (γ − 1) σ²_total / P(ℓ)) − 1 in temperature, averaged over a band of the scan."""
     ratios = added_variance(settings, noise, 0) / noise.power(np.arange(*band, dtype=float), 0)
     return float(np.sqrt(1 + ratios).mean() - 1)
 
 
 def map_power(
-    patch: Patch, noise: Noise, stokes: int, band: tuple[int, int], lowest_m: float
+    patch: Patch, noise: NoiseModel, stokes: int, band: tuple[int, int], lowest_m: float
 ) -> float:
     """The mean of P over the map's modes in a band, with what its pixels alias into them.
 
@@ -64,7 +66,7 @@ def map_power(
     return 1 + float(np.average(excess, weights=(ell * opening).ravel()))
 
 
-def response(levels: Levels, signal: Floats, escape: float = 1e9) -> Floats:
+def response(levels: Levels, signal: Floats, escape: float) -> Floats:
     """The mean decoded value of a signal in unit noise, if samples beyond `escape` are kept."""
     z = np.array([-escape, *levels.thresholds, escape]) - signal[..., None]
     below = ndtr(z)

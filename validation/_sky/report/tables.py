@@ -4,10 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..check import Check
-from ..titles import TESTS
+from ..check import CHECK_KINDS, Check
 
-VERDICTS = {True: "pass", False: "FAIL", None: ""}
+_VERDICTS = {True: "pass", False: "FAIL"}
 
 
 @dataclass(frozen=True)
@@ -18,7 +17,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Table:
+class CheckTable:
     """The first `labels` columns name the row."""
 
     title: str
@@ -28,7 +27,7 @@ class Table:
     labels: int
 
 
-def table_of(checks: Sequence[Check], test: str, noise: str | None = None) -> Table:
+def table_of(checks: Sequence[Check], test: str, noise: str | None = None) -> CheckTable:
     """One test's checks, with a column for each codec."""
     chosen = [c for c in checks if c.test == test and noise in (None, c.noise)]
     codecs = list(dict.fromkeys(check.codec for check in chosen))
@@ -46,26 +45,26 @@ def table_of(checks: Sequence[Check], test: str, noise: str | None = None) -> Ta
         for key, cells in grid.items()
     ]
     rows = _expected_once(rows)
-    title = TESTS[test].title + (f": {noise}" if noise else "")
+    title = CHECK_KINDS[test].title + (f": {noise}" if noise else "")
     names = [header[at] for at in varied] + ["" if codec == "none" else codec for codec in codecs]
-    return Table(title, TESTS[test].rule, names, rows, len(varied))
+    return CheckTable(title, CHECK_KINDS[test].rule, names, rows, len(varied))
 
 
-def summary(checks: Sequence[Check]) -> Table:
+def summary(checks: Sequence[Check]) -> CheckTable:
     rows = []
-    for name, test in TESTS.items():
+    for name, test in CHECK_KINDS.items():
         if judged := [c for c in checks if c.test == name and c.passed is not None]:
             passes = sum(bool(check.passed) for check in judged)
-            verdict = Cell(VERDICTS[passes == len(judged)], passed=passes == len(judged))
+            verdict = Cell(_VERDICTS[passes == len(judged)], passed=passes == len(judged))
             rows.append(
                 [Cell(test.title), Cell(test.rule), Cell(f"{passes}/{len(judged)}"), verdict]
             )
-    return Table("Summary", "", ["test", "tolerance", "passed", ""], rows, 2)
+    return CheckTable("Summary", "", ["test", "tolerance", "passed", ""], rows, 2)
 
 
 def failures(checks: Sequence[Check]) -> list[str]:
     return [
-        f"{TESTS[c.test].title}: {c.codec}, {c.noise}, {c.subject}"
+        f"{CHECK_KINDS[c.test].title}: {c.codec}, {c.noise}, {c.subject}"
         + (f", {_depth(c)} hits" if c.hits else "")
         + f": {_measured(c)}, expected {_expected(c)} within {_number(c, c.tolerance or 0)}"
         for c in checks
@@ -112,7 +111,7 @@ def _expected(check: Check) -> str:
 
 
 def _unit(check: Check) -> tuple[int, str]:
-    return (100, "%") if TESTS[check.test].percent else (1, "")
+    return (100, "%") if CHECK_KINDS[check.test].percent else (1, "")
 
 
 def _number(check: Check, value: float) -> str:

@@ -33,7 +33,7 @@ def cmb_spectra(lmax: int) -> Floats:
     key = hashlib.sha256(repr((PLANCK_2015, version("camb"))).encode()).hexdigest()[:12]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     path = folder / "todpack" / f"cmb-{lmax}-{key}.npz"
-    # The archive has a checksum, and whatever is wrong with it, the spectra can be made again.
+    # A damaged cache fails the zip file's checksum. On any error, run CAMB again.
     with contextlib.suppress(Exception), path.open("rb") as file:
         return np.asarray(np.load(file)["spectra"].reshape(4, lmax + 1))
     spectra = _run_camb(lmax)

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from ..._measures import Floats
 from ..sphere.patch import Map, Patch
 from ..workers import Workers
-from .noise import SIGMAS, WHITE, Noise
+from .noise import SIGMAS, WHITE, NoiseModel
 from .observe import Observation, observe
 from .round_trip import Levels
 
@@ -19,10 +19,10 @@ _PIXELS_PER_JOB = 1 << 14
 _CONTROL_PASSES, _CONTROL_STEP = 4, WHITE.step / 3
 
 
-def draw(
+def draw_maps(
     patch: Patch,
     sky: Map,
-    noise: Noise,
+    noise: NoiseModel,
     hits: int,
     levels: Mapping[str, Levels],
     workers: Workers,
@@ -58,10 +58,18 @@ def draw(
         maps[:, stokes, pixels] = part
     control, *added = maps.reshape(-1, *sky.shape)
     if noise.coloured:
-        sparse = Noise(noise.name, True, _CONTROL_STEP)
-        few = _CONTROL_PASSES * patch.column_step / _CONTROL_STEP
-        unseen = Workers(workers.threads)
-        shallow = observe(patch, np.zeros_like(sky), sparse, few, [], unseen, rng)
+        sparse = NoiseModel(noise.name, coloured=True, step=_CONTROL_STEP)
+        few_hits = _CONTROL_PASSES * patch.column_step / _CONTROL_STEP
+        without_progress = Workers(workers.threads)
+        shallow = observe(
+            patch,
+            np.zeros_like(sky),
+            sparse,
+            hits=few_hits,
+            codecs=[],
+            workers=without_progress,
+            rng=rng,
+        )
         control = shallow.noise * np.float32(np.sqrt(shallow.depth / hits))
     counts = np.full(patch.shape, hits, np.float32)
     return Observation(counts, control, dict(zip(levels, added, strict=True)))

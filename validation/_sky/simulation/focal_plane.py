@@ -8,15 +8,16 @@ from numpy.typing import NDArray
 from ..._simulate import Tod, simulate
 from ..sphere.patch import Map, Patch
 from .noise import RATE, REAL, SIGMAS
-from .scan import Sweep, rolled_up, survey, unrolled
+from .scan import Sweep, fold_wrap_ring, survey, with_wrap_ring
 
 PAIRS = 32
+# The rms of the detectors' offsets, in units of a sample's noise.
 _OFFSET = 1000.0
 _POLYNOMIAL_ORDER = 3
 
 
 @dataclass(frozen=True)
-class Array:
+class FocalPlane:
     """Pairs of detectors at right angles, which take turns to measure Q and U.
 
     Each pair covers the patch once, starting at a declination of its own. `background` is all
@@ -30,7 +31,7 @@ class Array:
 
     def read_out(self, sky: Map) -> Tod:
         """(detectors, samples) in µK, unfiltered."""
-        tod, sky = self.background.copy(), unrolled(sky)
+        tod, sky = self.background.copy(), with_wrap_ring(sky)
         for row, timestream in enumerate(tod):
             pair, sign = row // 2, (-1) ** row
             sweep = self.sweeps[pair // 2]
@@ -53,7 +54,12 @@ class Array:
                 scans = np.roll(values.reshape(-1, sweep.samples), self._first_scan(pair), axis=0)
                 sweep.bin(scans, maps[stokes])
                 sweep.count(hits[stokes])
-        return rolled_up(maps) / rolled_up(hits)
+        return fold_wrap_ring(maps) / fold_wrap_ring(hits)
+
+    def maps_of(self, tod: Tod) -> Map:
+        """The whole pipeline."""
+        sums, differences = self.reduce(tod)
+        return self.make_maps(sums, differences)
 
     @property
     def depth(self) -> int:
@@ -68,7 +74,7 @@ class Array:
             good = np.flatnonzero(~flags)
             values[flags] = np.interp(np.flatnonzero(flags), good, values[good])
         scans = pairs.reshape(-1, self.sweeps[0].samples)
-        # First, so that float32 does not lose the rest beside the offsets.
+        # Remove the large offsets before the fit, which float32 would otherwise round coarsely.
         scans -= scans[:, :1].copy()
         powers = np.vander(np.linspace(-1, 1, scans.shape[1]), _POLYNOMIAL_ORDER + 1)
         basis = np.linalg.qr(powers)[0].astype(np.float32)
@@ -76,17 +82,19 @@ class Array:
         return pairs
 
 
-def build_array(patch: Patch, rng: np.random.Generator) -> Array:
+def build_focal_plane(patch: Patch, rng: np.random.Generator) -> FocalPlane:
     """The two detectors of a pair see the same atmosphere, and nothing else in common."""
     sweeps = survey(patch, PAIRS // 4, patch.column_step / REAL.step, rng)
     samples = patch.rings // 2 * sweeps[0].samples
-    air, own = map(int, rng.integers(2**32, size=2))
-    atmosphere = simulate(PAIRS, samples, rate=RATE, seed=air)
-    atmosphere -= simulate(PAIRS, samples, rate=RATE, seed=air, atmosphere=False)
-    tod = simulate(2 * PAIRS, samples, rate=RATE, seed=own, atmosphere=False, glitches=True)
-    struck = tod != simulate(2 * PAIRS, samples, rate=RATE, seed=own, atmosphere=False)
+    sky_seed, detector_seed = map(int, rng.integers(2**32, size=2))
+    atmosphere = simulate(PAIRS, samples, rate=RATE, seed=sky_seed)
+    atmosphere -= simulate(PAIRS, samples, rate=RATE, seed=sky_seed, atmosphere=False)
+    tod = simulate(
+        2 * PAIRS, samples, rate=RATE, seed=detector_seed, atmosphere=False, glitches=True
+    )
+    glitched = tod != simulate(2 * PAIRS, samples, rate=RATE, seed=detector_seed, atmosphere=False)
     tod += _OFFSET * rng.standard_normal((2 * PAIRS, 1), np.float32)
     tod[::2] += atmosphere
     tod[1::2] += atmosphere
     tod *= np.float32(SIGMAS[0])
-    return Array(patch, sweeps, tod, struck[::2] | struck[1::2])
+    return FocalPlane(patch, sweeps, tod, glitched[::2] | glitched[1::2])

@@ -11,16 +11,18 @@ from ..._measures import BAND, Floats
 from ..._simulate import Tod
 from ..sphere.patch import Patch
 
+# The paper's sample rate in Hz, and its scan speed in radians a second.
 RATE = 152.0
 SCAN_SPEED = math.radians(0.6)
 # µK a sample in I, Q and U: 500 µK√s, and √2 more in polarisation.
 SIGMAS = 500 * math.sqrt(RATE) * np.sqrt([1.0, 2.0, 2.0])
 
-# For I, Q and U. The paper prints ℓ0 = 0 for polarisation, but its knee of 90 needs 50.
+# The 1/f model's ℓ0, and the ℓ of its high-pass filter, for I, Q and U.
+# The paper prints ℓ0 = 0 for polarisation, but its knee of 90 needs 50.
 _KNEES = (1000.0, 50.0, 50.0)
 _HIGH_PASSES = (336.3, 16.8, 16.8)
 # At 6 ℓ0 the 1/f model is within 15% of white.
-_KNEES_DISCOUNTED = 6
+_M_CUT_IN_KNEES = 6
 # Coloured noise is made in pieces far longer than it stays correlated.
 _PIECE = 1 << 17
 # Normal numbers are made in batches that stay in the processor's cache.
@@ -28,7 +30,7 @@ _BATCH = 1 << 14
 
 
 @dataclass(frozen=True)
-class Noise:
+class NoiseModel:
     """A kind of noise, and the angle in radians between samples along the scan."""
 
     name: str
@@ -58,7 +60,7 @@ class Noise:
 
     def lowest_m(self, stokes: int) -> float:
         """Modes with a lower m, which vary slowly along the scan, are left out of spectra."""
-        return _KNEES_DISCOUNTED * _KNEES[stokes] if self.coloured else 0
+        return _M_CUT_IN_KNEES * _KNEES[stokes] if self.coloured else 0
 
     def draw(self, rng: np.random.Generator, samples: int, stokes: int) -> Tod:
         """A timestream in µK."""
@@ -79,14 +81,16 @@ def _paper_step(hits: int) -> float:
     return Patch(4096, 0, 0).column_step / (hits / 100)
 
 
-WHITE = Noise("white", False, _paper_step(800))
-DENSE = Noise("1/f", True, _paper_step(8000))
-REAL = Noise("1/f-152Hz", True, SCAN_SPEED / RATE)
+# White and 1/f noise, sampled as for the paper's shallowest map of each; then 1/f noise as a real
+# telescope samples it.
+WHITE = NoiseModel("white", coloured=False, step=_paper_step(800))
+DENSE = NoiseModel("1/f", coloured=True, step=_paper_step(8000))
+REAL = NoiseModel("1/f-152Hz", coloured=True, step=SCAN_SPEED / RATE)
 
 
-def at_depth(noise: Noise, hits: int) -> Noise:
+def at_depth(noise: NoiseModel, hits: int) -> NoiseModel:
     """The same noise, sampled as the paper does for a map of so many hits."""
-    return Noise(noise.name, noise.coloured, min(noise.step, _paper_step(hits)))
+    return NoiseModel(noise.name, noise.coloured, min(noise.step, _paper_step(hits)))
 
 
 def complex_normal(rng: np.random.Generator, count: int) -> NDArray[np.complex64]:

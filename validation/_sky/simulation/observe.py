@@ -14,9 +14,9 @@ from ....codec.internal import TRACK_SAMPLES
 from ..._simulate import Tod
 from ..sphere.patch import Map, Patch
 from ..workers import Workers
-from .noise import Noise
+from .noise import NoiseModel
 from .round_trip import round_trips
-from .scan import Sweep, rolled_up, survey, unrolled
+from .scan import Sweep, fold_wrap_ring, survey, with_wrap_ring
 
 _SAMPLES_PER_JOB = 1 << 20
 _CONTROL = "control"
@@ -45,7 +45,7 @@ class Observation:
 def observe(
     patch: Patch,
     sky: Map,
-    noise: Noise,
+    noise: NoiseModel,
     hits: float,
     codecs: Sequence[Settings],
     workers: Workers,
@@ -55,14 +55,14 @@ def observe(
     """Scan I, or I, Q and U, in the whole number of passes that comes nearest to `hits`."""
     per_pixel = patch.column_step / noise.step
     sweeps = survey(patch, max(1, round(hits / per_pixel)), per_pixel, rng)
-    scanned, samples = unrolled(sky), sweeps[0].samples
+    scanned, samples = with_wrap_ring(sky), sweeps[0].samples
 
     def work(job: tuple[int, list[Sweep], slice], rng: np.random.Generator) -> dict[str, Map]:
         stokes, batch, rings = job
         strip = scanned[stokes, rings]
         shape = (len(batch), len(strip) // 2, samples)
         size = math.prod(shape)
-        # The codecs are fastest on many rows, so the timestream is folded, and filled with noise.
+        # The codecs are fastest on many rows, so fold the timestream. Noise pads the last row.
         rows = -(-size // TRACK_SAMPLES)
         tod = noise.draw(rng, rows * TRACK_SAMPLES, stokes).reshape(rows, -1)
 
@@ -91,8 +91,8 @@ def observe(
     counts = np.zeros_like(scanned[0])
     for sweep in sweeps:
         sweep.count(counts)
-    counts = rolled_up(counts)
-    maps = {label: rolled_up(sums.pop(label)) / counts for label in list(sums)}
+    counts = fold_wrap_ring(counts)
+    maps = {label: fold_wrap_ring(sums.pop(label)) / counts for label in list(sums)}
     return Observation(counts, maps.pop(_CONTROL) - sky, maps)
 
 

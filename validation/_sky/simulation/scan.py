@@ -57,13 +57,13 @@ def survey(patch: Patch, passes: int, per_pixel: float, rng: np.random.Generator
     return [Sweep.at(patch, samples, down, rng.random()) for down in downs]
 
 
-def unrolled(maps: Map) -> Map:
+def with_wrap_ring(maps: Map) -> Map:
     """The maps with their first ring again after the last, for the last scan to run into."""
     return np.concatenate([maps, maps[..., :1, :]], axis=-2)
 
 
-def rolled_up(sums: Map) -> Map:
-    """The way back for sums, made in place."""
+def fold_wrap_ring(sums: Map) -> Map:
+    """Undo `with_wrap_ring` for sums: add the extra ring to the first, in place."""
     sums[..., 0, :] += sums[..., -1, :]
     return sums[..., :-1, :]
 

@@ -9,19 +9,20 @@ from ducc0 import misc, sht
 
 from ..._measures import Floats
 from .patch import Indices
-from .sht import Analyser, Bandpowers
+from .sht import Bandpowers, SpectrumEstimator
 
 
-class Coupling:
-    """Turns an analyser's TT, EE and BB spectra into D_ℓ = ℓ(ℓ + 1) C_ℓ / 2π, flat in each bin."""
+class ModeCoupling:
+    """Turns masked TT, EE and BB spectra into D_ℓ = ℓ(ℓ + 1) C_ℓ / 2π, flat in each bin."""
 
-    def __init__(self, analyser: Analyser, edges: Indices) -> None:
-        self._analyser = analyser
+    def __init__(self, estimator: SpectrumEstimator, edges: Indices) -> None:
+        self._estimator = estimator
         self._edges = edges
-        nodes = 3 * analyser.lmax // 2
+        # Gauss-Legendre nodes for a product of three Legendre series of degree lmax.
+        nodes = 3 * estimator.lmax // 2
         self._theta = misc.GL_thetas(nodes)
-        ell = analyser.ell
-        mask = analyser.spectra(analyser.alm(np.ones((1, *analyser.patch.shape), np.float32)))
+        ell = estimator.ell
+        mask = estimator.spectra(estimator.alm(np.ones((1, *estimator.patch.shape), np.float32)))
         self._weights = misc.GL_weights(nodes, 1) * self._correlation(mask[0])[0] * 4 * np.pi
 
         inside = (ell >= edges[:-1, None]) & (ell < edges[1:, None])
@@ -40,7 +41,7 @@ class Coupling:
         return power.reshape(3, -1), error.reshape(3, -1)
 
     def expect(self, spectra: Floats) -> Floats:
-        """The binned spectra that the analyser finds, on average, in a sky with these C_ℓ."""
+        """The binned spectra that the estimator finds, on average, in a sky with these C_ℓ."""
         t, same, other = self._couple(np.stack([self._correlation(c) for c in spectra], axis=2))
         return np.stack([t[:, 0], same[:, 1] + other[:, 2], same[:, 2] + other[:, 1]])
 
@@ -53,7 +54,7 @@ class Coupling:
         """Σ (2ℓ + 1) C_ℓ d(θ) / 4π for Wigner's d00, ±d22 and ±d2−2."""
         lmax = int(np.flatnonzero(spectrum).max(initial=2))
         alm = np.zeros((2, lmax + 1), complex)
-        alm[0] = (spectrum * np.sqrt((2 * self._analyser.ell + 1) / (4 * np.pi)))[: lmax + 1]
+        alm[0] = (spectrum * np.sqrt((2 * self._estimator.ell + 1) / (4 * np.pi)))[: lmax + 1]
         layout = {"lmax": lmax, "theta": self._theta, "mstart": np.array([0], np.uint64)}
         [t] = sht.alm2leg(alm=alm[:1], spin=0, mval=np.array([0], np.uint64), **layout)[..., 0]
         q, u = sht.alm2leg(alm=alm, spin=2, mval=np.array([2], np.uint64), **layout)[..., 0]

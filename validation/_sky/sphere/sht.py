@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from ..._measures import Floats
 from .patch import Indices, Map, Patch
 
-# (T, E, B or only T; the m in use; every ℓ from 0)
+# Harmonic coefficients. The axes are the channel (T, E, B, or only T), the m in use, and ℓ from 0.
 Alm = NDArray[np.complex64]
 
 # Maps are transformed as if repeated around the equator, at least this many widths apart.
 _PERIOD = 1.5
-# A narrower bin than so many times 2π / width would be correlated with its neighbours.
+# A bin is this many times the patch's resolution in ℓ, 2π / width, so that bins hardly correlate.
 _BIN_RESOLUTIONS = 3
 
 
@@ -25,8 +25,8 @@ def synthesise(patch: Patch, alm: Alm, ms: Indices) -> Map:
     flat = alm.reshape(len(alm), -1)
     layout = _layout(patch, ms, alm.shape[2] - 1)
     legs = np.concatenate([sht.alm2leg(alm=flat[at], spin=s, **layout) for at, s in _spins(flat)])
-    legs *= _turns(patch.phi0, ms) * np.where(ms, 2, 1).astype(np.float32)
-    waves = _turns(patch.phi, ms)
+    legs *= _phasors(patch.phi0, ms) * np.where(ms, 2, 1).astype(np.float32)
+    waves = _phasors(patch.phi, ms)
     return np.asarray(legs.view(np.float32) @ waves.conj().view(np.float32).T)
 
 
@@ -43,7 +43,7 @@ class Bandpowers:
         return np.asarray(np.abs(self.power) * np.sqrt(2 / self.modes))
 
 
-class Analyser:
+class SpectrumEstimator:
     """Spectra of apodised maps.
 
     A patch that spans 1/k of the equator has only one independent m in k, so the others are not
@@ -62,13 +62,13 @@ class Analyser:
         self._sine = np.average(np.sin(patch.theta), weights=(patch.mask**2).sum(axis=1))
         self._mean_square = float(w2)
         self.sky_fraction = float(w2**2 / w4)
-        waves = _turns(patch.phi, self._ms)
+        waves = _phasors(patch.phi, self._ms)
         self._waves = waves.conj().view(np.float32)
 
     def alm(self, maps: Map) -> Alm:
         """The modes of I, or of I, Q and U."""
         legs = ((maps * self.patch.mask) @ self._waves).view(np.complex64)
-        legs *= _turns(self.patch.phi0, self._ms).conj() * np.float32(self.patch.pixel_area)
+        legs *= _phasors(self.patch.phi0, self._ms).conj() * np.float32(self.patch.pixel_area)
         alm = np.zeros((len(maps), len(self._ms) * (self.lmax + 1)), np.complex64)
         layout = _layout(self.patch, self._ms, self.lmax)
         for at, spin in _spins(alm):
@@ -107,11 +107,12 @@ class Analyser:
         return np.asarray((2 * self.ell + 1) * share)
 
 
-def _turns(angles: Floats, ms: Indices) -> Alm:
+def _phasors(angles: Floats, ms: Indices) -> Alm:
     return np.exp(1j * np.outer(angles, ms)).astype(np.complex64)
 
 
 def _spins(alm: Alm) -> list[tuple[slice, int]]:
+    """The channels of each transform, and its spin: T, then E and B if they are there."""
     return [(slice(0, 1), 0), (slice(1, 3), 2)][: 1 + len(alm) // 3]
 
 

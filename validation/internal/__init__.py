@@ -1,7 +1,7 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
-from ._measures import median_and_p95
-from ._replay import (
+from .._measures import median_and_p95
+from .._replay import (
     COLUMNS,
     FileOutcome,
     Outcome,
@@ -12,7 +12,7 @@ from ._replay import (
     replay_file,
     replay_page,
 )
-from ._report import require_report_extra
+from .._report import require_report_extra
 
 __all__ = [
     "COLUMNS",

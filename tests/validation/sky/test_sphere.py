@@ -4,11 +4,11 @@ from ducc0 import sht
 from ducc0.healpix import Healpix_Base
 
 from todpack.validation._sky.checks.whiteness import fit_flat
-from todpack.validation._sky.estimators.estimates import noise_increase
+from todpack.validation._sky.estimators.spectra import noise_increase
 from todpack.validation._sky.simulation.cmb import realise
-from todpack.validation._sky.sphere.master import Coupling
+from todpack.validation._sky.sphere.master import ModeCoupling
 from todpack.validation._sky.sphere.patch import Patch
-from todpack.validation._sky.sphere.sht import Analyser, synthesise
+from todpack.validation._sky.sphere.sht import SpectrumEstimator, synthesise
 from todpack.validation._sky.workers import Workers
 
 NSIDE, LMAX = 256, 600
@@ -45,7 +45,7 @@ def test_synthesis_matches_a_full_sky_transform():
 
 
 def test_one_m_in_k_gives_the_bandpowers_of_all():
-    maps, analyser = white(np.random.default_rng(1)), Analyser(PATCH, LMAX)
+    maps, estimator = white(np.random.default_rng(1)), SpectrumEstimator(PATCH, LMAX)
     full = np.zeros((3, SPHERE.npix()))
     full[:, pixel_numbers()] = maps * PATCH.mask
     alm = np.vstack(
@@ -58,22 +58,22 @@ def test_one_m_in_k_gives_the_bandpowers_of_all():
     sums = np.stack([np.bincount(ell, np.where(m, 2, 1) * abs(row) ** 2) for row in alm])
     spectra = sums / (2 * ELL + 1) * PATCH.pixel_area * 4 * np.pi / np.sum(PATCH.mask**2)
 
-    edges = analyser.edges(100, LMAX)
-    mine = analyser.bin(analyser.spectra(analyser.alm(maps)), edges)
-    assert (abs(mine.power - analyser.bin(spectra, edges).power) < 0.3 * mine.error).all()
+    edges = estimator.edges(100, LMAX)
+    mine = estimator.bin(estimator.spectra(estimator.alm(maps)), edges)
+    assert (abs(mine.power - estimator.bin(spectra, edges).power) < 0.3 * mine.error).all()
 
 
 @pytest.mark.parametrize("lowest_m", [0, 350])
 def test_error_bars_are_the_scatter_between_realisations(lowest_m):
-    rng, analyser, band = np.random.default_rng(2), Analyser(PATCH, LMAX), (350, LMAX)
+    rng, estimator, band = np.random.default_rng(2), SpectrumEstimator(PATCH, LMAX), (350, LMAX)
     pulls = []
     for _ in range(60):
-        first, second = (analyser.alm(white(rng)) for _ in range(2))
-        added, control = (analyser.spectra(alm, lowest_m=lowest_m) for alm in (first, second))
-        level = analyser.bin(control, np.array(band), lowest_m)
-        binned = analyser.bin(analyser.spectra(first), analyser.edges(100, LMAX))
+        first, second = (estimator.alm(white(rng)) for _ in range(2))
+        added, control = (estimator.spectra(alm, lowest_m=lowest_m) for alm in (first, second))
+        level = estimator.bin(control, np.array(band), lowest_m)
+        binned = estimator.bin(estimator.spectra(first), estimator.edges(100, LMAX))
         for at in range(3):
-            found = noise_increase(analyser, added[at], control[at], band, lowest_m)
+            found = noise_increase(estimator, added[at], control[at], band, lowest_m)
             tilt, _ = fit_flat(binned, at)
             pulls.append(
                 [
@@ -87,13 +87,13 @@ def test_error_bars_are_the_scatter_between_realisations(lowest_m):
 
 
 def test_decoupling_takes_back_the_e_that_the_mask_turns_into_b():
-    analyser, rng = Analyser(PATCH, LMAX), np.random.default_rng(3)
+    estimator, rng = SpectrumEstimator(PATCH, LMAX), np.random.default_rng(3)
     flat = np.where(ELL >= 2, 2 * np.pi / np.maximum(ELL * (ELL + 1), 1), 0)
     spectra = np.outer([3, 1, 0, 0], flat)
-    edges = analyser.edges(2, LMAX + 1)
-    coupling = Coupling(analyser, edges)
+    edges = estimator.edges(2, LMAX + 1)
+    coupling = ModeCoupling(estimator, edges)
     skies = (realise(PATCH, spectra, Workers(1), rng) for _ in range(40))
-    binned = [analyser.bin(analyser.spectra(analyser.alm(sky)), edges) for sky in skies]
+    binned = [estimator.bin(estimator.spectra(estimator.alm(sky)), edges) for sky in skies]
 
     def assert_mean_is(samples, expected):
         error = np.std(samples, axis=0) / np.sqrt(len(samples))
