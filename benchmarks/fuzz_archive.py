@@ -70,7 +70,17 @@ def seed_archives() -> list[list[list[Record]]]:
         (17, "float32", {}, {"bits": 1, "plain": True}),
     ):
         names = tuple(f"d{row}" for row in range(detectors)) if detectors < 9 else None
-        stream = codec.Stream(detectors, dtype, "w", names, 100, START, "K", channels, run="r")
+        stream = codec.Stream(
+            detectors,
+            dtype,
+            name="w",
+            names=names,
+            rate=100,
+            start=START,
+            units="K",
+            channels=channels,
+            run="r",
+        )
         files = []
         for position in (0, 200, 450):
             where = position + np.arange(200)

@@ -9,7 +9,7 @@ from typing import Any
 
 Advance = Callable[[float | None, str], None]
 
-_LOG_SECONDS = 10
+_LOG_SECONDS = 10  # Between lines of progress, where there is no terminal for a bar.
 
 
 def printable(text: str) -> str:
@@ -74,15 +74,15 @@ def shape(detectors: int, samples: int) -> str:
     return f"{counted(detectors, 'detector')} × {counted(samples, 'sample')}"
 
 
-def cost(facts: dict[str, Any]) -> str:
+def describe_size(fields: dict[str, Any]) -> str:
     """A stream's size, in the terms that the link is planned in."""
     from rich.filesize import decimal
 
-    parts = [decimal(facts["bytes"])]
-    if bits := facts["bits_per_sample"]:
+    parts = [decimal(fields["bytes"])]
+    if bits := fields["bits_per_sample"]:
         parts.append(f"{bits:.2f} bits a sample")
-        if (share := facts["channel_bytes"] / facts["bytes"]) > 0.005:
+        if (share := fields["channel_bytes"] / fields["bytes"]) > 0.005:
             parts[-1] += f" ({bits * (1 - share):.2f} without the side channels)"
-    if facts["ratio"]:
-        parts.append(f"ratio {facts['ratio']:.1f}")
+    if fields["ratio"]:
+        parts.append(f"ratio {fields['ratio']:.1f}")
     return ", ".join(parts)

@@ -7,6 +7,7 @@ import typer
 if TYPE_CHECKING:
     from ..codec import Settings
 
+# Which codec: the keywords of `codec.Settings`.
 Bits = Annotated[
     int | None, typer.Option(metavar="N", help="Lloyd-Max bits a sample, 1 to 8. Default: 3.")
 ]
@@ -29,8 +30,39 @@ Band = Annotated[
         help="Where the white level is measured, as fractions of the rate. Default: 0.1 0.25.",
     ),
 ]
+
+# Output.
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+
+# How to read a recording: the keywords of `formats.open`.
+Signal = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The dataset, key or columns to read, if the file has several."
+    ),
+]
+Rate = Annotated[
+    float | None, typer.Option(metavar="HZ", help="The sample rate, if the file does not say.")
+]
+TimeAxis = Annotated[
+    int | None,
+    typer.Option(metavar="0|1", help="The axis of a 2-D array along which time runs."),
+]
+Time = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The time column, if there are several.")
+]
+
+# What to read of an archive, and with how many threads.
+Stream = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The stream, if the archive has several.")
+]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="From this time: ISO 8601 (UTC) or Unix seconds."),
+]
+Stop = Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but without, this time.")]
+Threads = Annotated[int, typer.Option(metavar="N", help="Threads for each file's frames.")]
 
 
 def codec_settings(
@@ -51,31 +83,3 @@ def codec_settings(
         window=DEFAULT_WINDOW if window is None else window,
         band=band or DEFAULT_BAND,
     )
-
-
-Signal = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME", help="The dataset, key or columns to read, if the file has several."
-    ),
-]
-Rate = Annotated[
-    float | None, typer.Option(metavar="HZ", help="The sample rate, if the file does not say.")
-]
-TimeAxis = Annotated[
-    int | None,
-    typer.Option(metavar="0|1", help="The axis of a 2-D array along which time runs."),
-]
-Time = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The time column, if there are several.")
-]
-
-Stream = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The stream, if the archive has several.")
-]
-Start = Annotated[
-    str | None,
-    typer.Option(metavar="TIME", help="From this time: ISO 8601 (UTC) or Unix seconds."),
-]
-Stop = Annotated[str | None, typer.Option(metavar="TIME", help="Up to, but without, this time.")]
-Threads = Annotated[int, typer.Option(metavar="N", help="Threads for each file's frames.")]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import _options
-from ._console import cost, note, one_line, progress, report_failure, shape
+from ._console import describe_size, note, one_line, progress, report_failure, shape
 
 if TYPE_CHECKING:
     from ..formats.internal import CompressedFile
@@ -43,47 +43,49 @@ def compress(
 ) -> None:
     """Compress G3, HDF5, FITS, dirfile, .npy or .npz recordings."""
     from ..codec import InputError
-    from ..formats import _compress
-
-    settings = _options.codec_settings(bits, plain, max_noise, lossless, window, band)
-    reading = {"signal": signal, "rate": rate, "time_axis": time_axis, "time": time}
-    job = _compress.CompressOptions(settings, reading, not no_side_channels, threads)
-    sources, target = _compress.find_sources(inputs), Path(output)
-    to_folder = target.is_dir() or output.endswith("/")
-    if not to_folder and len(sources) > 1 and target.suffix.lower() == ".tpk":
-        raise InputError(f"{len(sources)} recordings cannot share {target}: end with a folder")
-    if not to_folder and not target.suffix:
-        to_folder = sources != [Path(inputs[0])]
-    if to_folder or len(sources) > 1:
-        folder, outputs = target, _compress.name_outputs(sources, target)
-    elif scheduler is not None:
-        folder, outputs = target.parent, [target]
-    else:
-        with progress() as advance:
-            outcome = _compress.compress_file(job, sources[0], target, force, advance)
-        _tell(sources[0], target, outcome)
-        return
-    pairs, failures = list(zip(sources, outputs, strict=True)), 0
-    results = _compress.compress_files(
-        job, pairs, folder, force=force, jobs=jobs, scheduler=scheduler
+    from ..formats.internal import (
+        CompressOptions,
+        Failure,
+        compress_file,
+        compress_files,
+        plan_outputs,
     )
+
+    options = CompressOptions(
+        settings=_options.codec_settings(
+            bits=bits, plain=plain, max_noise=max_noise, lossless=lossless, window=window, band=band
+        ),
+        read_options={"signal": signal, "rate": rate, "time_axis": time_axis, "time": time},
+        side_channels=not no_side_channels,
+        threads=threads,
+    )
+    plan = plan_outputs(inputs, output)
+    if plan.single_file and scheduler is None:
+        [(source, target)] = plan.pairs
+        with progress() as advance:
+            compressed = compress_file(options, source, target, force=force, progress=advance)
+        _report(source, target, compressed)
+        return
+    total, failures = len(plan.pairs), 0
+    results = compress_files(options, plan, force=force, jobs=jobs, scheduler=scheduler)
     with progress() as advance, closing(results):
         for done, (index, result) in enumerate(results, 1):
-            if isinstance(result, _compress.CompressedFile):
-                _tell(*pairs[index], result)
-            else:
+            source, target = plan.pairs[index]
+            if isinstance(result, Failure):
                 failures += 1
-                report_failure(sources[index], result.reason)
-            advance(done / len(pairs), f"{done} of {len(pairs)} recordings")
+                report_failure(source, result.reason)
+            else:
+                _report(source, target, result)
+            advance(done / total, f"{done} of {total} recordings")
     if failures:
-        raise InputError(f"{failures} of {len(pairs)} recordings were not compressed: see above")
+        raise InputError(f"{failures} of {total} recordings were not compressed: see above")
 
 
-def _tell(source: Path, output: Path, outcome: "CompressedFile") -> None:
-    facts = outcome.summary.as_json()
-    line = f"{output}: {shape(facts['detectors'], facts['samples'])}, {cost(facts)}"
-    if increase := facts["noise_increase"]:
+def _report(source: Path, output: Path, compressed: "CompressedFile") -> None:
+    fields = compressed.summary.as_json()
+    line = f"{output}: {shape(fields['detectors'], fields['samples'])}, {describe_size(fields)}"
+    if increase := fields["noise_increase"]:
         line += f", noise +{increase['median']:.2%}"
-    for notice in outcome.notices:
+    for notice in compressed.notices:
         note(f"{source}: {notice}")
     print(one_line(line), flush=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import _options
-from ._console import cost, counted, one_line, shape
+from ._console import counted, describe_size, one_line, shape
 
 if TYPE_CHECKING:
     from ..formats.internal import StreamSummary
@@ -68,36 +68,36 @@ def _shortened(values: list[str]) -> list[str]:
     return [*values[:_LISTED], f"and {more} more, which --json lists"] if more > 0 else values
 
 
-def _rows(summary: "StreamSummary", facts: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
+def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
     from ..formats.internal import format_time
 
-    units = f" {facts['units']}" if facts["units"] else ""
-    counts = [f"{facts[key]} {key}" for key in ("files", "runs") if facts[key] > 1]
-    yield "stream", [f"{facts['name'] or '(unnamed)'} ({', '.join([facts['format'], *counts])})"]
-    held = shape(facts["detectors"], facts["samples"])
-    yield "data", [f"{held}, {facts['dtype']}{units and ' in' + units}"] if facts["dtype"] else []
-    yield "rate", [f"{facts['rate']:.9g} Hz" if facts["rate"] else "not recorded"]
-    ends = [format_time(facts[key]) for key in ("start", "end") if facts[key] is not None]
+    units = f" {fields['units']}" if fields["units"] else ""
+    counts = [f"{fields[key]} {key}" for key in ("files", "runs") if fields[key] > 1]
+    yield "stream", [f"{fields['name'] or '(unnamed)'} ({', '.join([fields['format'], *counts])})"]
+    held = shape(fields["detectors"], fields["samples"])
+    yield "data", [f"{held}, {fields['dtype']}{units and ' in' + units}"] if fields["dtype"] else []
+    yield "rate", [f"{fields['rate']:.9g} Hz" if fields["rate"] else "not recorded"]
+    ends = [format_time(fields[key]) for key in ("start", "end") if fields[key] is not None]
     yield "time", [" to ".join(ends) or "not recorded"]
-    yield "side channels", [", ".join(_shortened(facts["channels"]))] if facts["channels"] else []
-    yield "size", [cost(facts)]
+    yield "side channels", [", ".join(_shortened(fields["channels"]))] if fields["channels"] else []
+    yield "size", [describe_size(fields)]
     yield (
         "codec",
         [
             f"{c['codec']}, γ = {c['gamma']}, {counted(c['frames'], 'frame')}"
-            for c in facts["codecs"]
+            for c in fields["codecs"]
         ],
     )
     for title, key in (("σ", "sigma"), ("white level", "white"), ("error", "error")):
-        if facts[key]:
-            yield title, [f"{facts[key]['median']:.4g}{units} (median)"]
-    if increase := facts["noise_increase"]:
+        if fields[key]:
+            yield title, [f"{fields[key]['median']:.4g}{units} (median)"]
+    if increase := fields["noise_increase"]:
         spread = f"{increase['median']:.2%} (median), {increase['p95']:.2%} (95th percentile)"
         yield "noise increase", [spread]
-    width = max((len(receipt["name"]) for receipt in facts["worst"]), default=0)
+    width = max((len(receipt["name"]) for receipt in fields["worst"]), default=0)
     worst = "{name:<{width}}  {noise_increase:6.2%}  "
     worst += "σ {sigma:.4g}, white {white:.4g}, error {error:.4g}"
-    yield "worst detectors", [worst.format(**row, width=width) for row in facts["worst"]]
+    yield "worst detectors", [worst.format(**row, width=width) for row in fields["worst"]]
     yield "gaps", list(map(str, summary.timeline.breaks)) or ["none"]
-    yield "notes", [str(note.get("text", note)) for note in facts["notes"]]
-    yield "damage", facts["damage"]
+    yield "notes", [str(note.get("text", note)) for note in fields["notes"]]
+    yield "damage", fields["damage"]

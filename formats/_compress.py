@@ -24,7 +24,7 @@ from ._parallel import Failure, run_each
 @dataclass(frozen=True)
 class CompressOptions:
     settings: Settings
-    reading: Mapping[str, Any] = field(default_factory=dict)
+    read_options: Mapping[str, Any] = field(default_factory=dict)
     """Keywords of `formats.open`."""
     side_channels: bool = True
     threads: int = 1
@@ -32,26 +32,43 @@ class CompressOptions:
 
 @dataclass(frozen=True)
 class CompressedFile:
+    """What was written, as it read back, and what its user should be told."""
+
     summary: StreamSummary
     notices: list[str]
 
 
+@dataclass(frozen=True)
+class OutputPlan:
+    pairs: list[tuple[Path, Path]]
+    """Each recording, and the .tpk file to write for it."""
+    folder: Path
+    """Holds every output."""
+    single_file: bool
+    """The user named the one output, and not a folder."""
+
+
 def compress_file(
-    job: CompressOptions, source: Path, output: Path, force: bool, progress: Progress | None = None
+    options: CompressOptions,
+    source: Path,
+    output: Path,
+    *,
+    force: bool,
+    progress: Progress | None = None,
 ) -> CompressedFile:
     check_distinct(source, output)
     if output.name.lower().endswith(tuple(set(SUFFIXES) - {".tpk"})):
         raise InputError(f"{output} is named like a recording: end with OUT.tpk or a folder")
     check_output(output, force)
-    with open_recording(source, **job.reading) as recording:
-        if recording.housekeeping and not job.settings.lossless:
+    with open_recording(source, **options.read_options) as recording:
+        if recording.housekeeping and not options.settings.lossless:
             raise InputError(
                 f"{quote_names(list(recording.housekeeping))} looks like times, pointing or "
                 "flags, which are never quantised: keep it out of the signal, or use --lossless"
             )
         with atomic_output(output, force) as temporary:
             with temporary.open("wb") as file:
-                _encode(job, recording, file, progress)
+                _encode(options, recording, file, progress)
             # Reading it back tests every checksum before the file takes its name.
             [summary] = summarise(temporary)
             if summary.damage:
@@ -65,16 +82,18 @@ def compress_file(
 
 
 def with_times_only(stream: Stream) -> Stream:
+    """Without the side channels, other than those that place its samples in time."""
     kept = {name: kind for name, kind in stream.channels.items() if name in ("time", TICKS, SCAN)}
     return replace(stream, channels=kept)
 
 
 def _encode(
-    job: CompressOptions, recording: Recording, file: IO[bytes], progress: Progress | None
+    options: CompressOptions, recording: Recording, file: IO[bytes], progress: Progress | None
 ) -> None:
     def begin(stream: Stream) -> tuple[Encoder, list[str]]:
-        stream = stream if job.side_channels else with_times_only(stream)
-        return Encoder(stream, **asdict(job.settings), threads=job.threads), list(stream.channels)
+        stream = stream if options.side_channels else with_times_only(stream)
+        encoder = Encoder(stream, **asdict(options.settings), threads=options.threads)
+        return encoder, list(stream.channels)
 
     stream, reached, done = recording.stream, 0, 0
     encoder, kept = begin(stream)
@@ -92,7 +111,25 @@ def _encode(
     file.write(encoder.finish())
 
 
-def find_sources(arguments: list[str]) -> list[Path]:
+def plan_outputs(inputs: list[str], output: str) -> OutputPlan:
+    """Find the recordings among files, folders and globs, and name an output for each.
+
+    `output` is a folder if it is one, if it ends with a slash, or if there are several recordings.
+    So is a name without a suffix, unless the one recording was named directly.
+    """
+    sources, target = _find_sources(inputs), Path(output)
+    to_folder = target.is_dir() or output.endswith("/")
+    if not to_folder and len(sources) > 1 and target.suffix.lower() == ".tpk":
+        raise InputError(f"{len(sources)} recordings cannot share {target}: end with a folder")
+    if not to_folder and not target.suffix:
+        to_folder = sources != [Path(inputs[0])]
+    if to_folder or len(sources) > 1:
+        pairs = list(zip(sources, _name_outputs(sources, target), strict=True))
+        return OutputPlan(pairs, folder=target, single_file=False)
+    return OutputPlan([(sources[0], target)], folder=target.parent, single_file=True)
+
+
+def _find_sources(arguments: list[str]) -> list[Path]:
     """What is already compressed is taken only by name, not from a folder of recordings."""
     sources = []
     for argument in arguments:
@@ -102,7 +139,7 @@ def find_sources(arguments: list[str]) -> list[Path]:
     return list(dict.fromkeys(sources))
 
 
-def name_outputs(sources: list[Path], folder: Path) -> list[Path]:
+def _name_outputs(sources: list[Path], folder: Path) -> list[Path]:
     """The sources' own tree, below `folder`. Files that differ only by extension keep theirs."""
     if folder.exists() and (not folder.is_dir() or detect(folder) == "dirfile"):
         raise InputError(f"{folder} cannot take several files: end with a folder to write them to")
@@ -121,19 +158,19 @@ def _stem(name: str) -> str:
 
 
 def compress_files(
-    job: CompressOptions,
-    pairs: list[tuple[Path, Path]],
-    folder: Path,
+    options: CompressOptions,
+    plan: OutputPlan,
     *,
     force: bool,
     jobs: int,
     scheduler: str | None,
 ) -> Generator[tuple[int, CompressedFile | Failure], None, None]:
-    """Yield (index of the source and output, what became of them) as each is done.
+    """Yield (index in `plan.pairs`, what became of that pair) as each is done.
 
     Workers write into a hidden folder and only this process gives files their names, so a worker
     that dies leaves nothing behind, and its work can be done again.
     """
+    pairs, folder = plan.pairs, plan.folder
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=folder.absolute()) as staging:
         # Workers of a cluster may run as another user of the same group.
@@ -147,7 +184,7 @@ def compress_files(
                 tasks[index] = source.absolute(), Path(staging, f"{index}.tpk")
             except InputError as error:
                 yield index, Failure(str(error))
-        indices, work = list(tasks), partial(_stage, job)
+        indices, work = list(tasks), partial(_stage, options)
         for place, result in run_each(work, list(tasks.values()), jobs=jobs, scheduler=scheduler):
             index = indices[place]
             try:
@@ -159,5 +196,6 @@ def compress_files(
             yield index, result
 
 
-def _stage(job: CompressOptions, task: tuple[Path, Path]) -> CompressedFile:
-    return compress_file(job, *task, force=True)
+def _stage(options: CompressOptions, task: tuple[Path, Path]) -> CompressedFile:
+    source, staged = task
+    return compress_file(options, source, staged, force=True)

@@ -10,7 +10,10 @@ from ._common.g3_library import check_aligned, to_seconds, unpack_map
 
 
 def g3_sender(producer: Any, key: str) -> Callable[[Any], None]:
-    """For `G3Pipeline.Add`: sends each frame's timestreams under `key` to a `service.Producer`.
+    """For `G3Pipeline.Add`: sends each frame's timestreams to an uplink.
+
+    producer: a `service.Producer`.
+    key: the frames' G3TimestreamMap or G3SuperTimestream. Frames without it are not sent.
 
     Every sample keeps its own time, so a clock that drifts against the producer's rate is not
     mistaken for gaps. Frames go on down the pipeline unchanged.

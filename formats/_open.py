@@ -1,4 +1,4 @@
-"""The front door: any supported path becomes a Recording."""
+"""`formats.open`, and the table of readers that it chooses from."""
 
 import os
 from pathlib import Path
@@ -7,15 +7,16 @@ from ..codec import InputError
 from ._archive.reader import Archive
 from ._common.detect import detect, find_recordings
 from ._common.read_options import ReadOptions
-from ._common.recording import Recording, reading
-from ._readers.array_recording import ArrayRecording, Lister
+from ._common.recording import Recording, translate_errors
+from ._readers.array_recording import ArrayRecording, GroupLister
 from ._readers.dirfile import list_dirfile
 from ._readers.fits import list_fits
 from ._readers.g3 import G3Recording
 from ._readers.hdf5 import list_hdf5
 from ._readers.npy import list_npy, list_npz
 
-_LISTERS: dict[str, Lister] = {
+# By the name that `detect` gives the format.
+_LISTERS: dict[str, GroupLister] = {
     "npy": list_npy,
     "npz": list_npz,
     "FITS": list_fits,
@@ -37,17 +38,18 @@ def open(
     The format is told from the content. Where the file leaves a choice open, the error lists
     the possible values of the option that settles it.
 
+    path: the file, or the folder of a dirfile or an archive.
     signal: the dataset, key, column, list of columns or stream that holds the detectors.
     rate: samples a second, if the file does not say or is wrong.
     time_axis: 0 or 1, the axis of a 2-D array along which time runs.
     time: the column that holds the times, if there are several.
     """
     path = Path(path)
-    options = ReadOptions(signal, rate, time_axis, time)
+    options = ReadOptions(signal=signal, rate=rate, time_axis=time_axis, time=time)
     kind = detect(path)
     if kind == "archive" and find_recordings([path]) == [path]:
         raise InputError(f"{path} holds no recordings: name a file, or a folder that has some")
-    with reading(path):
+    with translate_errors(path):
         if kind in ("tpk", "archive"):
             options.refuse_layout("a .tpk file or archive")
             archive = Archive(path, stream=signal)

@@ -13,7 +13,7 @@ from ._common.extras import needs_extra
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # A round number: how long a wrong address keeps the user waiting.
 _log = logging.getLogger(__name__)
 
 
@@ -26,6 +26,8 @@ class Failure:
 
 @dataclass(frozen=True)
 class _Guarded(Generic[Item, Value]):
+    """Turns a function's exceptions into Failures. A class, so that it can be pickled."""
+
     function: Callable[[Item], Value]
 
     def __call__(self, item: Item) -> Value | Failure:
@@ -66,7 +68,7 @@ def run_each(
                 crashed.append(index)
             else:
                 yield index, result
-        # Dask blames every task that a dying worker held. Alone, only the guilty one dies again.
+        # Dask fails every task that a dying worker held. Retry each alone, to find the cause.
         for index in crashed:
             yield from _gather(client, guarded, {index: items[index]})
 

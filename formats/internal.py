@@ -19,37 +19,55 @@ from ._common.rates import parse_data_rate
 from ._common.read_options import ReadOptions
 from ._common.recording import slice_block
 from ._common.times import format_time
-from ._compress import CompressedFile, with_times_only
+from ._compress import (
+    CompressedFile,
+    CompressOptions,
+    compress_file,
+    compress_files,
+    plan_outputs,
+    with_times_only,
+)
 from ._parallel import Failure, run_each
 from ._writers.export import export, output_format
 
-__all__ = [
-    "CompressedFile",
-    "Failure",
+__all__ = [  # noqa: RUF022
+    # Finding and reading recordings
     "ReadOptions",
+    "detect",
+    "find_recordings",
+    "slice_block",
+    "visible_files",
+    "with_times_only",
+    # The compress command
+    "CompressOptions",
+    "CompressedFile",
+    "compress_file",
+    "compress_files",
+    "plan_outputs",
+    # The decompress and info commands
     "StreamSummary",
-    "append",
+    "export",
+    "output_format",
+    "parse_range",
+    "summarise",
+    "summarise_recording",
+    "time_window",
+    # Many files at once
+    "Failure",
+    "run_each",
+    # A user's output, whole or not at all
     "atomic_output",
     "check_distinct",
     "check_output",
-    "detect",
-    "export",
-    "find_recordings",
-    "format_time",
+    # A daemon's files, safe from a power cut
+    "append",
     "make_folder",
-    "needs_extra",
-    "output_format",
-    "parse_data_rate",
-    "parse_range",
-    "quote_names",
     "remove_drafts",
-    "run_each",
-    "slice_block",
-    "summarise",
-    "summarise_recording",
     "sync",
-    "time_window",
-    "visible_files",
-    "with_times_only",
     "write_whole",
+    # Text from and to the user
+    "format_time",
+    "needs_extra",
+    "parse_data_rate",
+    "quote_names",
 ]

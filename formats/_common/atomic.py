@@ -61,6 +61,7 @@ def no_room(path: Path) -> OSError:
 
 
 def publish(finished: Path, path: Path, force: bool) -> None:
+    """Give a finished file its name, durably. Both paths must be on one file system."""
     sync(finished)
     check_output(path, force)  # Writing can take hours: the name may have been taken since.
     _rename(finished, path)
@@ -112,6 +113,7 @@ def sync(path: Path) -> None:
 
 
 def make_folder(path: Path) -> Path:
+    """Like `mkdir -p`, with each new name synced to the disk."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(exist_ok=True)

@@ -13,14 +13,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+# In order of preference, spelled as `find_attr` takes them.
 _RATE_KEYS = (
-    *("rate", "ratehz", "samplerate", "sampleratehz", "samplingrate", "samprate"),
-    *("samplefreq", "samplingfrequency", "fsample", "fsamp", "fs"),
+    "rate",
+    "ratehz",
+    "samplerate",
+    "sampleratehz",
+    "samplingrate",
+    "samprate",
+    "samplefreq",
+    "samplingfrequency",
+    "fsample",
+    "fsamp",
+    "fs",
 )
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """An array in a file, of which nothing is loaded until `read` is called."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[int, int, int], NDArray[Any]]
@@ -38,18 +50,22 @@ class Dataset:
         return self.read(0, 0, self.shape[0])
 
     def head(self) -> NDArray[Any]:
+        """The first rows: enough to tell a time column's unit and spacing."""
         return self.read(0, 0, min(self.shape[0], 1024))
 
 
 @dataclass(frozen=True)
 class Group:
+    """Datasets that may share a timeline. Side channels come from the detectors' own group."""
+
     name: str
-    arrays: Mapping[str, Dataset]
+    datasets: Mapping[str, Dataset]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """Attributes, header cards and scalars. `time_axis` among them settles the orientation."""
     usual_time_axis: int = 1
     """Where the format's convention puts time in a 2-D array."""
     notices: tuple[str, ...] = ()
+    """Shown to the user if the signal is taken from this group."""
 
     def path(self, member: str) -> str:
         return "/".join(part for part in (self.name, member) if part)
@@ -84,17 +100,21 @@ def record_columns(
 
 
 def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
+    """The numpy index of a range of one axis."""
     return (*(slice(None),) * axis, slice(start, stop))
 
 
-def text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
 def find_attr(attrs: Mapping[str, Any], *keys: str) -> Any:
-    """The first of `keys` that is there, whatever its case, underscores and hyphens."""
-    plain = {"".join(filter(str.isalnum, key.lower())): value for key, value in attrs.items()}
-    value = next((plain[key] for key in keys if key in plain), None)
+    """The first of `keys` that is there, whatever its case, underscores and hyphens.
+
+    Give the keys in small letters and digits alone.
+    """
+    normalised = {"".join(filter(str.isalnum, key.lower())): value for key, value in attrs.items()}
+    value = next((normalised[key] for key in keys if key in normalised), None)
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
 
 
@@ -113,4 +133,4 @@ def stated_rate(attrs: Mapping[str, Any]) -> float | None:
 
 def stated_units(attrs: Mapping[str, Any]) -> str:
     units = find_attr(attrs, "units", "unit", "bunit")
-    return text(units).strip() if isinstance(units, str | bytes) else ""
+    return as_text(units).strip() if isinstance(units, str | bytes) else ""

@@ -21,7 +21,8 @@ _SIGNATURES = {
     G3_SIGNATURE: "G3",
     MAGIC: "tpk",
 }
-# Only so that a damaged file in a folder is reported, not passed over.
+# Never used to tell a format. A file in a folder with one of these is taken for a recording even
+# if it is damaged, so that it is reported. Outputs' names drop them.
 SUFFIXES = (".npy", ".npz", ".fits", ".fit", ".fits.gz", ".h5", ".hdf5", ".g3", ".g3.gz", ".tpk")
 
 
@@ -31,6 +32,7 @@ def is_gzip(path: Path) -> bool:
 
 
 def detect(path: Path) -> str:
+    """The name of the format: a value of `_SIGNATURES`, "dirfile" or "archive"."""
     if path.is_dir():
         if (path / "format").is_file():
             return "dirfile"
@@ -95,4 +97,4 @@ def _may_be_recording(path: Path) -> bool:
     except (InputError, FormatError):
         return False
     except OSError:
-        return True  # Unreadable, so it may well be one.
+        return True  # Unreadable: keep it, so that opening it reports why.

@@ -28,7 +28,8 @@ class DiskArray:
         shape = list(self.shape)
         shape[axis] = stop - start
         out = np.empty(shape, self.dtype)
-        for offset, buffer in self._runs(out, *((0, start) if axis else (start, 0))):
+        row, column = (0, start) if axis else (start, 0)
+        for offset, buffer in self._runs(out, row, column):
             while buffer:
                 if not (count := os.preadv(self.file.fileno(), [buffer], offset)):
                     raise EOFError("the file ends before its data does")
@@ -46,6 +47,7 @@ class DiskArray:
     def _runs(
         self, values: NDArray[Any], row: int, column: int = 0
     ) -> Iterator[tuple[int, memoryview]]:
+        """Each part of a rectangle that is contiguous in the file: its offset and its bytes."""
         width = math.prod(self.shape[1:])
         for index, run in enumerate([values] if values.shape[1:] == self.shape[1:] else values):
             offset = self.offset + ((row + index) * width + column) * self.dtype.itemsize

@@ -18,7 +18,7 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        # This Python's pip finds todpack installed. Another would look for the name in an index.
+        # Name this Python: any other pip would look for todpack itself in a package index.
         command = shlex.join([sys.executable, "-m", "pip", "install", f"todpack[{extra}]"])
         raise MissingExtraError(
             f"{purpose} needs {error.name}, which is not installed: {command}"

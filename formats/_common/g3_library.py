@@ -23,12 +23,12 @@ Ticks = NDArray[np.int64]
 TICKS, SCAN = "g3_ticks", "g3_scan"
 
 # spt3g loads a G3SuperTimestream as a map, with zeros for dropped samples. This row marks them.
-_FILLED = "_nanmask"
+_NAN_MASK = "_nanmask"
 
 
 def g3_core() -> Any:
     with needs_extra("g3", "the G3 format"):
-        # The two cannot share a process, so one that is already loaded stays.
+        # so3g's copy is preferred. It cannot share a process with an spt3g that is already loaded.
         if "spt3g.core" not in sys.modules and find_spec("so3g"):
             import so3g  # noqa: F401
         from spt3g import core
@@ -36,7 +36,7 @@ def g3_core() -> Any:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def silenced_log() -> Iterator[None]:
     """The library also prints each error that it raises, with its place in the C++ source."""
     core = g3_core()
     logger, core.G3Logger.global_logger = core.G3Logger.global_logger, core.G3MultiLogger([])
@@ -56,14 +56,18 @@ def read_frames(path: Path) -> Iterator[Any]:
     with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
         while content := _next_frame(file):
             frame = blank(*arguments)
-            with quiet():
+            with silenced_log():
                 frame.__setstate__(({}, content))
             del content
             yield frame
 
 
 def _next_frame(file: IO[bytes] | gzip.GzipFile) -> bytes:
-    """Signature, number of keys, type; each key and value after its length; a checksum."""
+    """The bytes of one frame, or none at the end of the file.
+
+    A frame is a signature, the number of keys and a type; then each key and each value, after its
+    length; then a checksum.
+    """
     content = io.BytesIO()
 
     def take(size: int) -> bytes:
@@ -86,7 +90,7 @@ def _next_frame(file: IO[bytes] | gzip.GzipFile) -> bytes:
 
 
 def frame_bytes(frame: Any) -> bytes:
-    """As it stands in a file. G3Writer overlooks a full disk when it compresses."""
+    """A frame as a file holds it. G3Writer is avoided: when it gzips, it overlooks a full disk."""
     content: bytes = frame.__getstate__()[1]
     assert content.startswith(G3_SIGNATURE)
     return content
@@ -107,16 +111,16 @@ def check_aligned(timestreams: Any, name: str) -> None:
 def unpack_map(timestreams: Any) -> tuple[tuple[str, ...], NDArray[Any], Ticks]:
     """The names, samples and times of a G3TimestreamMap or a G3SuperTimestream."""
     names = tuple(timestreams.names)
-    with quiet():
+    with silenced_log():
         if type(timestreams).__name__ == "G3SuperTimestream":
             return names, np.array(timestreams.data), np.array(timestreams.times, np.int64)
-        names = tuple(name for name in names if name != _FILLED)
+        names = tuple(name for name in names if name != _NAN_MASK)
         # Row by row, since the timestreams of a map may differ in type.
         data = np.stack([np.asarray(timestreams[name]) for name in names])
-    ticks = evenly(timestreams.start.time, timestreams.stop.time, data.shape[1])
-    if _FILLED not in timestreams:
+    ticks = evenly_spaced(timestreams.start.time, timestreams.stop.time, data.shape[1])
+    if _NAN_MASK not in timestreams:
         return names, data, ticks
-    recorded = np.asarray(timestreams[_FILLED]) == 0
+    recorded = np.asarray(timestreams[_NAN_MASK]) == 0
     return names, data[:, recorded], ticks[recorded]
 
 
@@ -136,5 +140,5 @@ def to_ticks(seconds: NDArray[np.float64]) -> Ticks:
     return np.asarray(whole.astype(np.int64) * TICKS_PER_SECOND + ticks)
 
 
-def evenly(first: int, last: int, count: int) -> Ticks:
+def evenly_spaced(first: int, last: int, count: int) -> Ticks:
     return first + np.rint(np.linspace(0, last - first, count)).astype(np.int64)

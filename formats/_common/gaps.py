@@ -7,9 +7,15 @@ import numpy as np
 from ...codec import Stream
 from .times import Times, format_time
 
-# Rates measured from the times of short scans differ by less than this.
+# Rates within this fraction count as equal. It is a generous allowance, not a measurement, for
+# rates that are estimated from the times of short scans.
 SAME_RATE = 0.01
 _LISTED = 10
+# A step that is off by more sample periods than this is a break. Over a half, so that it rounds to
+# at least one whole sample.
+_TOLERANCE = 0.6
+# A step of more sample periods, near an int64's limit, is a corrupt time and not a break.
+_MOST_PERIODS = 1e18
 
 
 @dataclass(frozen=True)
@@ -32,20 +38,23 @@ class Break:
 
 @dataclass
 class Timeline:
+    """Follows a stream from block to block, and collects its breaks."""
+
     breaks: list[Break] = field(default_factory=list)
     samples: int = 0
     start: float | None = None
     """The time of the first sample."""
     last: float | None = None
+    """The time of the latest sample."""
     _stream: Stream | None = None
     _position: int = 0
 
     def add(self, stream: Stream, position: int, samples: int, times: Times | None) -> list[Break]:
         """Take the next stretch of samples. Returns the breaks before and inside it."""
         first = _finite(times, 0)
-        found = [self._join(stream, position, first, _tolerance(times, stream.rate))]
+        found = [self._break_before(stream, position, first, _tolerance(times, stream.rate))]
         if times is not None and stream.rate and "time" in stream.channels:
-            found += self._jumps(times, stream.rate)
+            found += self._breaks_inside(times, stream.rate)
         self.start = first if not self.samples else self.start
         self.samples += samples
         self._stream, self._position, self.last = stream, position + samples, _finite(times, -1)
@@ -58,7 +67,7 @@ class Timeline:
         listed = list(map(str, self.breaks[:_LISTED]))
         return [*listed, f"{more} more gaps, overlaps or new runs"] if more > 0 else listed
 
-    def _join(
+    def _break_before(
         self, stream: Stream, position: int, first: float | None, tolerance: float
     ) -> Break | None:
         if self._stream is None:
@@ -67,16 +76,18 @@ class Timeline:
         missing = position - self._position if same else 0
         if not missing and first is not None and self.last is not None and self._stream.rate:
             periods = (first - self.last) * self._stream.rate - 1
-            missing = round(periods) if tolerance < abs(periods) < 1e18 else 0
+            missing = round(periods) if tolerance < abs(periods) < _MOST_PERIODS else 0
         if missing:
             return _break(missing, self.samples, first, self._stream.rate)
-        return None if same else Break("new run", self.samples, first, None, None)
+        if same:
+            return None
+        return Break("new run", sample=self.samples, time=first, seconds=None, samples=None)
 
-    def _jumps(self, times: Times, rate: float) -> list[Break]:
+    def _breaks_inside(self, times: Times, rate: float) -> list[Break]:
         with np.errstate(all="ignore"):
             periods = np.diff(times) * rate - 1
         jumps = np.flatnonzero(
-            (np.abs(periods) > _tolerance(times, rate)) & (np.abs(periods) < 1e18)
+            (np.abs(periods) > _tolerance(times, rate)) & (np.abs(periods) < _MOST_PERIODS)
         )
         return [
             _break(round(periods[at]), self.samples + int(at) + 1, float(times[at + 1]), rate)
@@ -93,18 +104,23 @@ def same_run(one: Stream, other: Stream) -> bool:
 
 def _break(missing: int, sample: int, time: float | None, rate: float | None) -> Break:
     seconds = abs(missing) / rate if rate else None
-    return Break("gap" if missing > 0 else "overlap", sample, time, seconds, abs(missing))
+    kind = "gap" if missing > 0 else "overlap"
+    return Break(kind, sample=sample, time=time, seconds=seconds, samples=abs(missing))
 
 
 def _tolerance(times: Times | None, rate: float | None) -> float:
-    """In sample periods. A coarse or jittery clock must not be read as a gap at each tick."""
+    """The error in a time step, in sample periods, beyond which it is a break.
+
+    A coarse or jittery clock must not be read as a gap at each tick. So if 5% of at least 100 steps
+    are off, the tolerance grows to twice their 99th percentile. These figures are rules of thumb.
+    """
     if times is None or not rate or len(times) < 100:
-        return 0.6
+        return _TOLERANCE
     with np.errstate(all="ignore"):
         errors = np.abs(np.diff(times) * rate - 1)
     errors = errors[np.isfinite(errors)]
-    if not errors.size or np.mean(errors > 0.6) < 0.05:
-        return 0.6
+    if not errors.size or np.mean(errors > _TOLERANCE) < 0.05:
+        return _TOLERANCE
     return 2 * float(np.quantile(errors, 0.99))
 
 

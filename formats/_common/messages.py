@@ -16,5 +16,6 @@ def format_choices(flag: str, choices: Mapping[str, str]) -> str:
 
 
 def quote_names(names: Sequence[str]) -> str:
+    """The first six, and a count of the rest."""
     shown = ", ".join(map(repr, names[:6]))
     return shown if len(names) <= 6 else f"{shown} and {len(names) - 6} more"

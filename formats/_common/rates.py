@@ -8,6 +8,7 @@ _RATE = re.compile(
     r"(?P<unit>bytes?|bits?|b)(?P<period>ps|\s*/\s*(day|d|hour|h|s))?\s*",
     re.IGNORECASE | re.ASCII,
 )
+# By the period's first letter. "p" is that of "ps", as in Mbps.
 _SECONDS = {"d": 86_400, "h": 3600, "s": 1, "p": 1}
 
 

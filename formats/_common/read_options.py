@@ -8,6 +8,8 @@ from ...codec import InputError
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The keywords of `formats.open`, checked."""
+
     signal: str | None = None
     rate: float | None = None
     time_axis: int | None = None

@@ -13,12 +13,18 @@ from ...codec import Block, FormatError, InputError, Stream, TodpackError
 Progress = Callable[[float | None, str], None]
 """Takes the share done, if that is known, and what is under way."""
 
-_CHUNK_VALUES = 1 << 22
+# A default chunk is a whole number of the codec's usual frames. Its limits are round numbers that
+# bound memory: 16 MB of float32, and about a million samples of each detector.
 _FRAME_SAMPLES = 4096
+_CHUNK_VALUES = 1 << 22
+_MOST_FRAMES = 256
 
 
 class Recording(ABC):
-    """One signal of a file: detectors × samples, with names, times and side channels."""
+    """One signal of a file: detectors × samples, with names, times and side channels.
+
+    Get one from `open`, and close it or use it in a `with` statement.
+    """
 
     format: str
     """The kind of file, such as "FITS"."""
@@ -33,22 +39,25 @@ class Recording(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        """The file or folder that was opened."""
         self.notices: list[str] = []
         """What a user should be told: things left out, gaps, losses. Reading may add more."""
         self._resources = ExitStack()
 
     def chunks(self, samples: int | None = None) -> Iterator[Block]:
-        """Read from the start, in blocks of `samples` (default: a few million values).
+        """Read from the start, block by block.
+
+        samples: of each detector in a block. By default, a block has a few million values.
 
         A block is shorter only at the end, before a gap or before a change of detectors.
         """
         if samples is None:
             frames = _CHUNK_VALUES // (self.stream.detectors + len(self.stream.channels))
-            samples = min(max(frames // _FRAME_SAMPLES, 1), 256) * _FRAME_SAMPLES
+            samples = min(max(frames // _FRAME_SAMPLES, 1), _MOST_FRAMES) * _FRAME_SAMPLES
         if samples < 1:
             raise InputError(f"a chunk needs at least one sample, not {samples}")
-        with reading(self.path):
-            yield from _recut(self._blocks(samples), samples)
+        with translate_errors(self.path):
+            yield from _rechunk(self._blocks(samples), samples)
 
     @abstractmethod
     def _blocks(self, samples: int) -> Iterator[Block]:
@@ -59,6 +68,7 @@ class Recording(ABC):
             self.notices.append(text)
 
     def close(self) -> None:
+        """Close the file, and remove any scratch copies of it."""
         self._resources.close()
 
     def __enter__(self) -> Self:
@@ -69,7 +79,7 @@ class Recording(ABC):
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def translate_errors(path: Path) -> Iterator[None]:
     """Turn whatever a format's library raises on a bad file into one error that names it."""
     try:
         yield
@@ -108,7 +118,8 @@ def join_blocks(blocks: list[Block]) -> Block:
     )
 
 
-def _recut(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
+def _rechunk(blocks: Iterable[Block], samples: int) -> Iterator[Block]:
+    """Cut and join blocks to `samples` each, but never join across a break."""
     held: list[Block] = []
     for block in blocks:
         if held and not (

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .datasets import Dataset, numeric_attr, stated_units
 
 Times = NDArray[np.float64]
-Converter = Callable[[NDArray[Any]], Times]
+TimeConverter = Callable[[NDArray[Any]], Times]
 
 _DAY = 86400.0
 _UNIX_MJD = 40587.0
@@ -45,12 +45,12 @@ def format_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
 
 
-def converter(
-    name: str, array: Dataset, attrs: Mapping[str, Any], rate: float | None
-) -> Converter | None:
+def time_converter(
+    name: str, dataset: Dataset, attrs: Mapping[str, Any], rate: float | None
+) -> TimeConverter | None:
     """How to turn this column into seconds, or None if nothing settles its unit."""
-    head = array.head()
-    if not array.numeric:
+    head = dataset.head()
+    if not dataset.numeric:
         try:
             _from_dates(head)
         except (ValueError, TypeError):
@@ -58,29 +58,30 @@ def converter(
         return _from_dates
     head = head[np.isfinite(head)].astype(np.float64)
     first = float(head[0]) if head.size else 0.0
-    unit, _, epoch = stated_units(array.attrs).partition(" since ")
+    unit, _, epoch = stated_units(dataset.attrs).partition(" since ")
     unit = unit.strip().lower()
     if unit in ("", "d", "day", "days", "mjd", "jd") and not epoch:
         if re.search("mjd", f"{unit} {name}".lower()):
-            return _linear(_UNIX_MJD, 1 / _DAY, 0.0)
+            return _linear(zero=_UNIX_MJD, per_second=1 / _DAY)
         if "jd" in (unit, name.lower()):
-            return _linear(_UNIX_JD, 1 / _DAY, 0.0)
+            return _linear(zero=_UNIX_JD, per_second=1 / _DAY)
     if _PER_SECOND.get(unit) == 1 / _DAY and not epoch and not _fits_epoch(attrs):
         for zero in (_UNIX_MJD, _UNIX_JD):
             if _UNIX_RANGE[0] < (first - zero) * _DAY < _UNIX_RANGE[1]:
-                return _linear(zero, 1 / _DAY, 0.0)
+                return _linear(zero=zero, per_second=1 / _DAY)
     if unit in _PER_SECOND:
         try:
             offset = parse_iso(epoch) if epoch else _fits_epoch(attrs)
         except ValueError:
             return None
-        return _linear(0.0, _PER_SECOND[unit], offset)
+        return _linear(per_second=_PER_SECOND[unit], offset=offset)
     if unit:
         return None
-    spacing = rate_of(head)
-    agrees = rate is not None and spacing is not None and abs(spacing / rate - 1) < 0.01
+    # With no unit, take seconds if that gives the stated rate to 1%, or a plausible Unix time.
+    measured = rate_of(head)
+    agrees = rate is not None and measured is not None and abs(measured / rate - 1) < 0.01
     if agrees or _UNIX_RANGE[0] < first < _UNIX_RANGE[1]:
-        return _linear(0.0, 1.0, _fits_epoch(attrs))
+        return _linear(per_second=1.0, offset=_fits_epoch(attrs))
     return None
 
 
@@ -88,12 +89,15 @@ def rate_of(times: Times, resolution: float = 0.0) -> float | None:
     """The mean rate between gaps, or None if the times are too coarse or too few to tell.
 
     It has no more digits than the times can support, so 200 Hz is not given as 199.9999998.
+    `resolution` is the clock's tick in seconds, if that is coarser than a float64's. The thresholds
+    here are rules of thumb.
     """
     steps = np.diff(times)
     steps = steps[np.isfinite(steps)]
     if not steps.size or (usual := float(np.median(steps))) <= 0 or np.mean(steps <= 0) > 0.01:
         return None
-    # Times rounded to whole ticks alternate between two steps: both must count.
+    # A coarse clock steps by one tick or by two, so double steps count towards the mean. But if
+    # under 1% of the steps are double, they are dropped samples, and do not.
     regular = steps[(steps > 0) & (steps <= 2.5 * usual)]
     if np.mean(regular > 1.5 * usual) < 0.01:
         regular = regular[regular <= 1.5 * usual]
@@ -104,11 +108,12 @@ def rate_of(times: Times, resolution: float = 0.0) -> float | None:
     return next(short for short in rounded if abs(short - rate) <= margin)
 
 
-def _linear(zero: float, per_second: float, offset: float) -> Converter:
+def _linear(*, per_second: float, zero: float = 0.0, offset: float = 0.0) -> TimeConverter:
     return lambda values: (values.astype(np.float64) - zero) / per_second + offset
 
 
 def _fits_epoch(attrs: Mapping[str, Any]) -> float:
+    """The Unix time of a FITS header's MJDREF, or 0 if it has none."""
     whole = numeric_attr(attrs, "mjdrefi", "mjdref")
     if whole is None:
         return 0.0

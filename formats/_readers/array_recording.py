@@ -10,35 +10,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import Block, InputError, Stream
-from .._common import times as _clock
 from .._common.datasets import (
     Dataset,
     Group,
+    as_text,
     find_attr,
     numeric_attr,
     stated_rate,
     stated_units,
-    text,
 )
 from .._common.gaps import SAME_RATE
 from .._common.messages import format_choices, quote_names
 from .._common.read_options import ReadOptions
 from .._common.recording import Recording
-from .choose_signal import choose, plausible
+from .._common.times import TimeConverter, Times, rate_of, time_converter
+from .choose_signal import choose_signal, plausible_signals
 from .classify import WIDEST_SIDE_ARRAY, housekeeping_rows, is_never_quantised, is_time
 
-Lister = Callable[[Path, ExitStack], list[Group]]
+GroupLister = Callable[[Path, ExitStack], list[Group]]
+"""Describes a file. What it opens goes on the ExitStack, which is closed with the recording."""
 Column = Callable[[int, int], NDArray[Any]]
 
 _NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
-_MOST_CHANNELS = 200
-_RATE_SAMPLES = 1 << 16
+# Both are round numbers, not measured ones.
+_MOST_CHANNELS = 200  # Further columns are left out, and listed.
+_RATE_SAMPLES = 1 << 16  # The rate is measured from this many times.
 
 
 class ArrayRecording(Recording):
     samples: int
 
-    def __init__(self, path: Path, kind: str, lister: Lister, options: ReadOptions) -> None:
+    def __init__(self, path: Path, kind: str, lister: GroupLister, options: ReadOptions) -> None:
         super().__init__(path)
         self.format = kind
         with ExitStack() as resources:
@@ -47,10 +49,11 @@ class ArrayRecording(Recording):
             self._resources = resources.pop_all()
 
     def _describe(self, groups: list[Group], options: ReadOptions) -> None:
-        signal = choose(self.path, groups, options.signal)
+        signal = choose_signal(self.path, groups, options.signal)
         self.signal = signal.name
-        self._members = {name: signal.group.arrays[name] for name in signal.members}
-        self._others = {n: a for n, a in signal.group.arrays.items() if n not in self._members}
+        self._members = {name: signal.group.datasets[name] for name in signal.members}
+        # Times, names and side channels are taken from these. What remains is noted as left out.
+        self._others = {n: a for n, a in signal.group.datasets.items() if n not in self._members}
         self._attrs = {**signal.group.attrs, **signal.first.attrs}
         self.housekeeping = tuple(n for n, a in self._members.items() if is_never_quantised(n, a))
         shape = signal.first.shape
@@ -62,7 +65,7 @@ class ArrayRecording(Recording):
         rate, start = self._find_times(options)
         names = signal.members if len(signal.members) > 1 else self._find_names(detectors)
         self.housekeeping = self.housekeeping or housekeeping_rows(names or ())
-        rivals = [s for s in plausible(groups) if s.several and s.name != signal.name]
+        rivals = [s for s in plausible_signals(groups) if s.several and s.name != signal.name]
         for rival in rivals:
             if rival.group is signal.group:
                 for name in rival.members:
@@ -71,7 +74,7 @@ class ArrayRecording(Recording):
         left = [rival.name for rival in rivals] + [signal.group.path(n) for n in self._others]
         for group in groups:
             if group is not signal.group and all(rival.group is not group for rival in rivals):
-                unused = [name for name in group.arrays if name not in signal.group.arrays]
+                unused = [name for name in group.datasets if name not in signal.group.datasets]
                 left += [group.name] if group.name and unused else unused
         if left:
             self._notice(f"left out: {quote_names(left)}")
@@ -90,6 +93,7 @@ class ArrayRecording(Recording):
         )
 
     def _orient(self, shape: tuple[int, ...], group: Group, options: ReadOptions) -> int:
+        """The time axis: as given or stated, else as times or names fit, else by convention."""
         if options.time_axis is not None:
             return options.time_axis
         if (stated := numeric_attr(self._attrs, "timeaxis")) in (0, 1):
@@ -116,6 +120,7 @@ class ArrayRecording(Recording):
         )
 
     def _find_times(self, options: ReadOptions) -> tuple[float | None, float | None]:
+        """Add the "time" channel if a column can give it. Returns the rate and the start."""
         stated = stated_rate(self._attrs)
         start = numeric_attr(self._attrs, "start")
         columns = {n: a for n, a in self._others.items() if a.shape == (self.samples,)}
@@ -127,7 +132,7 @@ class ArrayRecording(Recording):
             raise InputError(f"{self.path} has no column {options.time!r}: choose one{choices}")
         named = [options.time] if options.time else [n for n in columns if is_time(n, columns[n])]
         for name in named:
-            convert = _clock.converter(name, columns[name], self._attrs, options.rate or stated)
+            convert = time_converter(name, columns[name], self._attrs, options.rate or stated)
             if convert is None:
                 continue
             self._channels["time"] = partial(_converted, columns[name], convert)
@@ -139,7 +144,7 @@ class ArrayRecording(Recording):
                 del self._others[name]
             times = self._channels["time"](0, min(self.samples, _RATE_SAMPLES))
             start = float(times[0]) if times.size and np.isfinite(times[0]) else None
-            measured = _clock.rate_of(times)
+            measured = rate_of(times)
             if stated and measured and abs(measured / stated - 1) > SAME_RATE:
                 self._notice(
                     f"the file states {stated:.6g} Hz, but its times say {measured:.6g} Hz"
@@ -168,8 +173,8 @@ class ArrayRecording(Recording):
                 return None
             found = found.whole()
         if isinstance(found, str | bytes):
-            return [text(found)]
-        return [text(name) for name in found] if np.ndim(found) == 1 else None
+            return [as_text(found)]
+        return [as_text(name) for name in found] if np.ndim(found) == 1 else None
 
     def _find_names(self, detectors: int) -> tuple[str, ...] | None:
         names = self._stated_names()
@@ -182,38 +187,40 @@ class ArrayRecording(Recording):
             )
             return None
         used = find_attr(self._others, *_NAME_KEYS)
-        self._others = {name: array for name, array in self._others.items() if array is not used}
+        self._others = {
+            name: dataset for name, dataset in self._others.items() if dataset is not used
+        }
         return tuple(names)
 
     def _find_channels(self) -> None:
-        for name, array in list(self._others.items()):
-            if not array.numeric or self.samples not in array.shape or len(array.shape) > 2:
+        for name, dataset in list(self._others.items()):
+            if not dataset.numeric or self.samples not in dataset.shape or len(dataset.shape) > 2:
                 continue
-            axis = array.shape.index(self.samples)
-            width = 1 if len(array.shape) == 1 else array.shape[1 - axis]
+            axis = dataset.shape.index(self.samples)
+            width = 1 if len(dataset.shape) == 1 else dataset.shape[1 - axis]
             if width > WIDEST_SIDE_ARRAY or len(self._channels) + width > _MOST_CHANNELS:
                 continue
             del self._others[name]
-            if len(array.shape) == 1:
+            if len(dataset.shape) == 1:
                 # "time" is reserved for times in seconds.
                 self._add_channel(
-                    "time_raw" if name == "time" else name, array, partial(_column, array)
+                    "time_raw" if name == "time" else name, dataset, partial(_column, dataset)
                 )
             else:
                 for part in range(width):
                     self._add_channel(
-                        f"{name}_{part}", array, partial(_component, array, axis, part)
+                        f"{name}_{part}", dataset, partial(_component, dataset, axis, part)
                     )
 
-    def _add_channel(self, name: str, array: Dataset, read: Column) -> None:
+    def _add_channel(self, name: str, dataset: Dataset, read: Column) -> None:
         while name in self._channels:
             name += "_"
         self._channels[name] = read
-        if units := stated_units(array.attrs):
+        if units := stated_units(dataset.attrs):
             self._channel_units[name] = units
 
     def _common_dtype(self) -> np.dtype[Any]:
-        dtypes = {array.dtype for array in self._members.values()}
+        dtypes = {dataset.dtype for dataset in self._members.values()}
         common = np.result_type(*dtypes)
         if common.kind == "f" and any(d.kind in "iu" and d.itemsize == 8 for d in dtypes):
             raise InputError(
@@ -223,7 +230,7 @@ class ArrayRecording(Recording):
         return common
 
     def _common_units(self) -> str:
-        units = sorted({stated_units(array.attrs) for array in self._members.values()})
+        units = sorted({stated_units(dataset.attrs) for dataset in self._members.values()})
         if len(units) > 1:
             self._notice(
                 f"the columns have different units ({quote_names(units)}), so none is recorded"
@@ -234,7 +241,7 @@ class ArrayRecording(Recording):
     def _blocks(self, samples: int) -> Iterator[Block]:
         for start in range(0, self.samples, samples):
             stop = min(start + samples, self.samples)
-            parts = [array.read(self._axis, start, stop) for array in self._members.values()]
+            parts = [dataset.read(self._axis, start, stop) for dataset in self._members.values()]
             if parts[0].ndim == 1:
                 data = np.stack(parts, dtype=self.stream.dtype)
             else:
@@ -250,13 +257,13 @@ def _native(values: NDArray[Any]) -> NDArray[Any]:
     return np.array(values, values.dtype.newbyteorder("="))
 
 
-def _column(array: Dataset, start: int, stop: int) -> NDArray[Any]:
-    return _native(array.read(0, start, stop))
+def _column(dataset: Dataset, start: int, stop: int) -> NDArray[Any]:
+    return _native(dataset.read(0, start, stop))
 
 
-def _component(array: Dataset, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
-    return _native(array.read(axis, start, stop).take(part, axis=1 - axis))
+def _component(dataset: Dataset, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
+    return _native(dataset.read(axis, start, stop).take(part, axis=1 - axis))
 
 
-def _converted(array: Dataset, convert: _clock.Converter, start: int, stop: int) -> _clock.Times:
-    return convert(array.read(0, start, stop))
+def _converted(dataset: Dataset, convert: TimeConverter, start: int, stop: int) -> Times:
+    return convert(dataset.read(0, start, stop))

@@ -27,20 +27,25 @@ def _has(pattern: re.Pattern[str], name: str) -> bool:
     return any(pattern.fullmatch(word.lower()) for word in words)
 
 
-def is_time(name: str, array: Dataset) -> bool:
-    if len(array.shape) != 1:
+def is_time(name: str, dataset: Dataset) -> bool:
+    if len(dataset.shape) != 1:
         return False
-    if array.dtype.kind == "M" or " since " in stated_units(array.attrs):
+    if dataset.dtype.kind == "M" or " since " in stated_units(dataset.attrs):
         return True
     return name.lower() in ("t", "ts") or (_has(_TIME, name) and not _has(_DATA, name))
 
 
-def is_housekeeping(name: str, array: Dataset) -> bool:
-    if array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name) or is_time(name, array):
+def is_housekeeping(name: str, dataset: Dataset) -> bool:
+    if (
+        dataset.ancillary
+        or dataset.dtype.kind == "b"
+        or _has(_FLAG, name)
+        or is_time(name, dataset)
+    ):
         return True
     if _has(_DATA, name):
         return False
-    if len(array.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(array.attrs).lower()):
+    if len(dataset.shape) == 1 and _ANGLE_UNITS.fullmatch(stated_units(dataset.attrs).lower()):
         return True
     return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
 
@@ -51,8 +56,11 @@ def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in names if any(p.fullmatch(name.lower()) for p in patterns))
 
 
-def is_never_quantised(name: str, array: Dataset) -> bool:
-    """Even if asked for. A wide array called "theta" is as likely to be resonators' phases."""
-    if len(array.shape) == 2 and min(array.shape) > WIDEST_SIDE_ARRAY:
-        return array.ancillary or array.dtype.kind == "b" or _has(_FLAG, name)
-    return is_housekeeping(name, array)
+def is_never_quantised(name: str, dataset: Dataset) -> bool:
+    """Whether this is housekeeping even when --signal names it.
+
+    A pointing name alone does not rule out a wide array: "theta" may be resonators' phases.
+    """
+    if len(dataset.shape) == 2 and min(dataset.shape) > WIDEST_SIDE_ARRAY:
+        return dataset.ancillary or dataset.dtype.kind == "b" or _has(_FLAG, name)
+    return is_housekeeping(name, dataset)

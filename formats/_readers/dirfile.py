@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import FormatError
-from .._common import times as _clock
-from .._common.datasets import Dataset, Group, text
+from .._common.datasets import Dataset, Group, as_text
 from .._common.extras import needs_extra
 from .._common.messages import quote_names
+from .._common.times import TimeConverter, Times, rate_of, time_converter
 from .classify import is_time
 
-# Fields are opened as they are read, and an array has more of them than a process may hold open.
+# Each field is a file, and a large array has more of them than a process may hold open. This is
+# well under the usual limit of 1,024.
 _OPEN_FILES = 200
 
 
@@ -31,15 +32,15 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
         dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY)
     except pygetdata.DirfileError as error:
         raise FormatError(
-            f"GetData cannot open {path} ({text(error.args[0])}): correct it"
+            f"GetData cannot open {path} ({as_text(error.args[0])}): correct it"
         ) from error
     resources.callback(dirfile.discard)
     dirfile.open_limit = _OPEN_FILES
-    attrs = {text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
-    attrs |= {text(name): value for name, value in dirfile.strings()}
+    attrs = {as_text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
+    attrs |= {as_text(name): value for name, value in dirfile.strings()}
     by_speed = defaultdict(list)
     for field in dirfile.vector_list():
-        if text(field) != "INDEX":
+        if as_text(field) != "INDEX":
             by_speed[dirfile.spf(field)].append(field)
     # Before a field's beginning, GetData makes up zeros or NaN.
     first = min((dirfile.bof(f) // spf for spf in by_speed for f in by_speed[spf]), default=0)
@@ -48,7 +49,7 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
 
 
 def _check_plain_text(path: Path) -> None:
-    """GetData would blame the first line's syntax, or find no fields."""
+    """Name faults of encoding, which GetData reports as bad syntax or as no fields at all."""
     with path.open("rb") as file:
         head = file.read(4096)
     if not head:
@@ -66,21 +67,21 @@ def _group(
     length, longest = min(ends.values()), max(ends.values())
     notices: tuple[str, ...] = ()
     if longest > length:
-        shortest = text(min(ends, key=ends.__getitem__))
+        shortest = as_text(min(ends, key=ends.__getitem__))
         uneven = f"field {shortest!r} has {length} samples and others have {longest}"
-        # One that is being written has its fields up to a frame apart.
+        # While a dirfile is being written, its fields may be up to a frame apart.
         if longest > length + spf:
             raise EOFError(uneven)
         notices = (f"{uneven}, so all are read to {length}",)
-    if late := [text(field) for field in fields if dirfile.bof(field) > origin]:
+    if late := [as_text(field) for field in fields if dirfile.bof(field) > origin]:
         notices += (f"{quote_names(late)} begins late, and is zero or NaN until then",)
-    arrays = {}
+    datasets = {}
     for field in fields:
-        about = {text(name): value for name, value in dirfile.mstrings(field)}
+        about = {as_text(name): value for name, value in dirfile.mstrings(field)}
         dtype = np.dtype(dirfile.native_type_name(field).lower())
         read = partial(_read, dirfile, field, dtype, origin)
-        arrays[text(field)] = Dataset((length,), dtype, read, about)
-    return Group("", arrays, attrs, notices=notices)
+        datasets[as_text(field)] = Dataset((length,), dtype, read, about)
+    return Group("", datasets, attrs, notices=notices)
 
 
 def _read(
@@ -92,37 +93,39 @@ def _read(
         dirfile.getdata(field, first_sample=origin + start, num_samples=stop - start)
     )
     if len(values) != stop - start:
-        raise EOFError(f"field {text(field)!r} ends early")
+        raise EOFError(f"field {as_text(field)!r} ends early")
     return values
 
 
 def _with_slower_clock(spf: int, groups: dict[int, Group]) -> Group:
     """A clock is often written once a frame. The samples between its ticks are evenly spaced."""
     group = groups[spf]
-    if any(is_time(*item) for item in group.arrays.items()):
+    if any(is_time(*item) for item in group.datasets.items()):
         return group
-    [length] = next(iter(group.arrays.values())).shape
+    [length] = next(iter(group.datasets.values())).shape
     for slow in (slow for slow in sorted(groups, reverse=True) if spf % slow == 0):
-        for name, clock in groups[slow].arrays.items():
+        for name, clock in groups[slow].datasets.items():
             if not is_time(name, clock) or clock.shape[0] * spf < length * slow:
                 continue
-            convert = _clock.converter(name, clock, group.attrs, None)
-            if convert and (rate := _clock.rate_of(convert(clock.head()))):
-                read = partial(_between, clock, convert, spf // slow, rate)
+            convert = time_converter(name, clock, group.attrs, None)
+            if convert and (rate := rate_of(convert(clock.head()))):
+                read = partial(_interpolated, clock, convert, spf // slow, rate)
                 times = Dataset((length,), np.dtype(np.float64), read, {"units": "s"})
-                return Group("", {name: times, **group.arrays}, group.attrs, notices=group.notices)
+                return Group(
+                    "", {name: times, **group.datasets}, group.attrs, notices=group.notices
+                )
     return group
 
 
-def _between(
+def _interpolated(
     clock: Dataset,
-    convert: _clock.Converter,
+    convert: TimeConverter,
     ratio: int,
     rate: float,
     _: int,
     start: int,
     stop: int,
-) -> _clock.Times:
+) -> Times:
     ticks = convert(clock.read(0, start // ratio, -(-stop // ratio)))
     times = np.add.outer(ticks, np.arange(ratio) / (ratio * rate)).ravel()
     return times[start % ratio :][: stop - start]

@@ -17,7 +17,9 @@ from .._common.detect import is_gzip
 from .._common.disk_array import DiskArray, unpacked
 from .._common.extras import needs_extra
 
+# FITS stores int8 and the unsigned types with a zero point: (stored type, BZERO) -> the true type.
 _SHIFTED_TYPES = {("u1", -128): "i1", **{(f"i{n}", 1 << 8 * n - 1): f"u{n}" for n in (2, 4, 8)}}
+_FITS_BLOCK = 2880
 
 
 def list_fits(path: Path, resources: ExitStack) -> list[Group]:
@@ -28,7 +30,7 @@ def list_fits(path: Path, resources: ExitStack) -> list[Group]:
     if is_gzip(path):
         with gzip.open(file) as stream:
             file = unpacked(stream, resources)
-    # astropy decides from a file's mode whether it may change it.
+    # Reopened read-only, since astropy takes a writable scratch copy as one to update.
     file = resources.enter_context(open(file.fileno(), "rb", closefd=False))  # noqa: SIM115
     with warnings.catch_warnings(action="ignore"):
         units = resources.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False))
@@ -57,7 +59,7 @@ def _check_complete(units: Any, file: IO[bytes]) -> None:
     last = units[-1].fileinfo()
     end = last["datLoc"] + last["datSpan"]
     missing = end - os.fstat(file.fileno()).st_size
-    padding = -units[-1].size % 2880 if type(units[-1]).__name__ != "CompImageHDU" else 0
+    padding = -units[-1].size % _FITS_BLOCK if type(units[-1]).__name__ != "CompImageHDU" else 0
     if missing > padding:
         raise EOFError(f"its last {missing} bytes are missing")
     if os.pread(file.fileno(), 80, end).strip(b"\0 \n"):

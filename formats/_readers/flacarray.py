@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._common.datasets import Dataset
 from .._common.extras import needs_extra
 
-_STREAMS_AT_ONCE = 32
+_STREAMS_AT_ONCE = 32  # A round number that bounds how much of the memory map is resident.
 _STDERR = 2
 _stderr_lock = threading.Lock()
 
@@ -37,7 +37,7 @@ def _raising_decode_errors() -> Iterator[None]:
     os.write(_STDERR, printed)
 
 
-def flac_array(group: Any, attrs: Mapping[str, Any]) -> Dataset:
+def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
     with needs_extra("formats", "reading flacarray data"):
         from flacarray.decompress import array_decompress
         from flacarray.hdf5 import read_array
@@ -62,7 +62,10 @@ def flac_array(group: Any, attrs: Mapping[str, Any]) -> Dataset:
         )
         return np.asarray(
             array_decompress(
-                *(content, length, starts[rows], sizes[rows]),
+                content,
+                stream_size=length,
+                stream_starts=starts[rows],
+                stream_nbytes=sizes[rows],
                 stream_offsets=None if offsets is None else offsets[rows],
                 stream_gains=None if gains is None else gains[rows],
                 first_stream_sample=start,

@@ -15,10 +15,11 @@ from .._common.datasets import in_memory
 from .._common.g3_library import (
     SCAN,
     TICKS,
+    TICKS_PER_SECOND,
     check_aligned,
     is_aligned,
-    quiet,
     read_frames,
+    silenced_log,
     to_seconds,
     units_of,
     unpack_map,
@@ -35,8 +36,9 @@ _MAPS = ("G3TimestreamMap", "G3SuperTimestream")
 _VECTORS = ("G3Timestream", "G3VectorDouble", "G3VectorInt", "G3VectorBool", "G3VectorQuat")
 # The Simons Observatory's readout stores its counters and bias lines like detectors.
 _READOUT_KEYS = ("primary", "tes_biases")
-_SURVEYED_FRAMES = 4
-_WIDEST_SIDE_MAP = 32
+# Both are rules of thumb.
+_SURVEYED_FRAMES = 4  # Signals are looked for in this many frames that hold any.
+_WIDEST_SIDE_MAP = 32  # A map with more timestreams is left out, not kept as side channels.
 
 
 class G3Recording(Recording):
@@ -84,7 +86,7 @@ class G3Recording(Recording):
     def _items(self, frame: Any) -> Iterator[tuple[str, str, Any]]:
         for key in sorted(frame.keys()):
             try:
-                with quiet():
+                with silenced_log():
                     value = frame[key]
             except (RuntimeError, TypeError):  # A class of a library that is not loaded.
                 self._unreadable.add(key)
@@ -104,6 +106,7 @@ class G3Recording(Recording):
             times = block.channels.get("time")
             if stream and _continues(stream, block.stream):
                 periods = 1 if times is None else (times[0] - latest) * (stream.rate or 0)
+                # A late frame leaves a gap. One that overlaps the last begins a new stream.
                 position += max(round(periods) - 1, 0)
                 stream = stream if periods > 0.5 else None
             else:
@@ -120,7 +123,7 @@ class G3Recording(Recording):
         if self.signal not in frame:
             self._left_out.update(frame.keys())
             return False
-        with quiet():
+        with silenced_log():
             signal = frame[self.signal]
             if not len(signal.names):
                 return False
@@ -137,7 +140,8 @@ class G3Recording(Recording):
         rate = start = None
         if ticks.any():  # A map whose times were never set has them all at zero.
             channels |= {"time": to_seconds(ticks), TICKS: ticks}
-            rate, start = rate_of(to_seconds(ticks - ticks[0]), 1e-8), float(channels["time"][0])
+            rate = rate_of(to_seconds(ticks - ticks[0]), resolution=1 / TICKS_PER_SECOND)
+            start = float(channels["time"][0])
         units = {}
         for key, kind, value in self._items(frame):
             if key not in (self.signal, f"{self.signal}Times", f"{self.signal}Units"):
@@ -146,13 +150,17 @@ class G3Recording(Recording):
                     channels[name], units[name] = values, units_of(value)
         units = {name: unit for name, unit in units.items() if unit}
         stream = Stream(
-            *(len(data), data.dtype.name, self.signal, names, self._rate or rate),
+            detectors=len(data),
+            dtype=data.dtype.name,
+            name=self.signal,
+            names=names,
+            rate=self._rate or rate,
             start=start,
             units=units_of(signal) or str(frame.get(f"{self.signal}Units") or ""),
             channels={name: values.dtype.name for name, values in channels.items()},
             meta={"channel_units": units} if units else {},
         )
-        return Block(stream, 0, data, channels)
+        return Block(stream=stream, position=0, data=data, channels=channels)
 
     def _side_channels(self, key: str, kind: str, value: Any, samples: int) -> dict[str, Any]:
         found = {}

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Dataset, Group, along, numeric_attr, record_columns, text
+from .._common.datasets import Dataset, Group, along, as_text, numeric_attr, record_columns
 from .._common.disk_array import DiskArray, scratch_file
 from .._common.extras import needs_extra
 from .._common.messages import quote_names
 from .classify import is_time
-from .flacarray import flac_array
+from .flacarray import flac_dataset
 
 
 def list_hdf5(path: Path, resources: ExitStack) -> list[Group]:
@@ -33,25 +33,27 @@ def _walk(node: Any, parent: Group, seen: set[Any], resources: ExitStack) -> Ite
     """Attributes and time columns hold for the groups below theirs."""
     seen.add(node.id)
     if "flacarray_format_version" in node.attrs:
-        yield Group("", {"data": _array(node, resources)}, {**_attrs(node), "time_axis": 1})
+        yield Group("", {"data": _dataset(node, resources)}, {**_attrs(node), "time_axis": 1})
         return
     if "toast_format_version" in node.attrs and "detdata" in node:
         yield _observation(node, resources)
         return
-    arrays, attrs, below = {}, {**parent.attrs, **_attrs(node)}, []
+    datasets, attrs, below = {}, {**parent.attrs, **_attrs(node)}, []
     for name, member in _members(node):
         if not _is_array(member):
             below.append(member)
         elif not hasattr(member, "shape"):
-            arrays[name] = _array(member, resources)
+            datasets[name] = _dataset(member, resources)
         elif member.shape == () or (member.shape == (1,) and "rate" in name.lower()):
             attrs[name] = member[()]
         elif member.shape is not None:
-            arrays[name] = _array(member, resources)
-    if not any(is_time(*item) for item in arrays.items()):
-        arrays = {**{n: a for n, a in parent.arrays.items() if is_time(n, a)}, **arrays}
-    tables = {n: a for n, a in arrays.items() if a.dtype.names and len(a.shape) == 1}
-    group = Group(node.name.strip("/"), {n: a for n, a in arrays.items() if n not in tables}, attrs)
+            datasets[name] = _dataset(member, resources)
+    if not any(is_time(*item) for item in datasets.items()):
+        datasets = {**{n: a for n, a in parent.datasets.items() if is_time(n, a)}, **datasets}
+    tables = {n: a for n, a in datasets.items() if a.dtype.names and len(a.shape) == 1}
+    group = Group(
+        node.name.strip("/"), {n: a for n, a in datasets.items() if n not in tables}, attrs
+    )
     yield group
     for name, table in tables.items():
         columns = record_columns(table.shape[0], table.dtype, partial(table.read, 0))
@@ -63,13 +65,13 @@ def _walk(node: Any, parent: Group, seen: set[Any], resources: ExitStack) -> Ite
 
 def _observation(node: Any, resources: ExitStack) -> Group:
     names = json.loads(node.attrs["observation_detectors"])
-    arrays = {name: _array(member, resources) for name, member in _members(node["detdata"])}
+    datasets = {name: _dataset(member, resources) for name, member in _members(node["detdata"])}
     for name, member in _members(node.get("shared", {})):
-        shared = _array(member, resources)
+        shared = _dataset(member, resources)
         attrs = {"units": "s"} if name == "times" else {}
-        name = f"shared_{name}" if name in arrays else name
-        arrays[name] = replace(shared, attrs=attrs, ancillary=True)
-    return Group(node["detdata"].name.strip("/"), arrays, {"names": names, "time_axis": 1})
+        name = f"shared_{name}" if name in datasets else name
+        datasets[name] = replace(shared, attrs=attrs, ancillary=True)
+    return Group(node["detdata"].name.strip("/"), datasets, {"names": names, "time_axis": 1})
 
 
 def _members(node: Any) -> Iterator[tuple[str, Any]]:
@@ -77,7 +79,7 @@ def _members(node: Any) -> Iterator[tuple[str, Any]]:
     for name in node:
         member = node.get(name)
         if hasattr(member, "shape") or hasattr(member, "keys"):
-            yield text(name), member
+            yield as_text(name), member
 
 
 def _is_array(member: Any) -> bool:
@@ -88,19 +90,19 @@ def _attrs(node: Any) -> dict[str, Any]:
     attrs = {}
     for key in node.attrs:
         with suppress(OSError, TypeError):  # A type that numpy lacks.
-            attrs[text(key)] = node.attrs[key]
+            attrs[as_text(key)] = node.attrs[key]
     return attrs
 
 
-def _array(member: Any, resources: ExitStack) -> Dataset:
+def _dataset(member: Any, resources: ExitStack) -> Dataset:
     if not _is_array(member):
         raise InputError(
             f"{member.name} of {member.file.filename} has TOAST's retired compression: "
             "load the observation with TOAST and save it again"
         )
     if not hasattr(member, "shape"):
-        return flac_array(member, _attrs(member))
-    restaged = cache(lambda: _restage(member, resources))
+        return flac_dataset(member, _attrs(member))
+    scratch_copy = cache(lambda: _copy_to_scratch(member, resources))
     absent = _absent_sources(member)
 
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
@@ -109,12 +111,13 @@ def _array(member: Any, resources: ExitStack) -> Dataset:
                 f"{member.name} of {member.file.filename} is made of other files, and "
                 f"{quote_names(absent)} cannot be found: put every part beside it"
             )
-        # A compressed chunk is unpacked whole, however little of it is wanted.
+        # HDF5 unpacks a whole chunk for each read. If that would happen over four times to each
+        # (a rule of thumb), unpack the dataset once, into a scratch file.
         if member.ndim == 2 and member.compression and member.chunks[axis] > 4 * (stop - start) > 0:
-            return restaged().read(axis, start, stop)
+            return scratch_copy().read(axis, start, stop)
         return np.asarray(member[along(axis, start, stop)])
 
-    return _unpacked(Dataset(member.shape, member.dtype, read, _attrs(member)))
+    return _scaled(Dataset(member.shape, member.dtype, read, _attrs(member)))
 
 
 def _absent_sources(dataset: Any) -> list[str]:
@@ -132,8 +135,8 @@ def _absent_sources(dataset: Any) -> list[str]:
     )
 
 
-def _unpacked(stored: Dataset) -> Dataset:
-    """netCDF's convention: the units are those of the values after scaling."""
+def _scaled(stored: Dataset) -> Dataset:
+    """Apply netCDF's scale_factor and add_offset: the stated units are those after scaling."""
     scale, offset, fill = (
         numeric_attr(stored.attrs, k) for k in ("scalefactor", "addoffset", "fillvalue")
     )
@@ -147,7 +150,7 @@ def _unpacked(stored: Dataset) -> Dataset:
     return replace(stored, dtype=np.dtype(np.float64), read=read)
 
 
-def _restage(dataset: Any, resources: ExitStack) -> DiskArray:
+def _copy_to_scratch(dataset: Any, resources: ExitStack) -> DiskArray:
     copy = DiskArray(scratch_file(resources), 0, dataset.shape, dataset.dtype)
     for chunk in dataset.iter_chunks():
         copy[chunk] = dataset[chunk]

@@ -21,38 +21,39 @@ from .._common.disk_array import DiskArray, unpacked
 # Where a member's .npy bytes can be read from: a file and an offset in it.
 Locator = Callable[[], tuple[IO[bytes], int]]
 
+# A zip member's local header. It ends with the lengths of the name and extra field that follow it.
 _LOCAL_HEADER = struct.Struct("<26xHH")
 
 
 def list_npy(path: Path, resources: ExitStack) -> list[Group]:
     file = resources.enter_context(path.open("rb"))
-    array = _array(file, os.fstat(file.fileno()).st_size, lambda: (file, 0))
-    if array.dtype.names and not array.dtype.hasobject and len(array.shape) == 1:
-        columns = record_columns(array.shape[0], array.dtype, partial(array.read, 0))
+    dataset = _dataset(file, os.fstat(file.fileno()).st_size, lambda: (file, 0))
+    if dataset.dtype.names and not dataset.dtype.hasobject and len(dataset.shape) == 1:
+        columns = record_columns(dataset.shape[0], dataset.dtype, partial(dataset.read, 0))
         return [Group("", columns, usual_time_axis=0)]
-    return [Group("", {"data": array})]
+    return [Group("", {"data": dataset})]
 
 
 def list_npz(path: Path, resources: ExitStack) -> list[Group]:
     file = resources.enter_context(path.open("rb"))
     archive = resources.enter_context(zipfile.ZipFile(file))
-    arrays, attrs = {}, {}
+    datasets, attrs = {}, {}
     for member in archive.infolist():
         if not member.filename.endswith(".npy"):
             continue
         name = member.filename.removesuffix(".npy")
         locate = cache(partial(_locate, file, archive, member, resources))
         with archive.open(member) as stream:
-            array = _array(stream, member.file_size, locate)
-        if array.dtype.hasobject:
+            dataset = _dataset(stream, member.file_size, locate)
+        if dataset.dtype.hasobject:
             # Reading it would run a pickle. As opaque bytes, it is reported as left out.
-            arrays[name] = Dataset(array.shape, np.dtype("V8"), array.read)
-        elif array.shape == () or (array.shape == (1,) and name == "rate"):
+            datasets[name] = Dataset(dataset.shape, np.dtype("V8"), dataset.read)
+        elif dataset.shape == () or (dataset.shape == (1,) and name == "rate"):
             with archive.open(member) as stream:
                 attrs[name] = npy.read_array(stream, allow_pickle=False)
         else:
-            arrays[name] = array
-    return [Group("", arrays, attrs)]
+            datasets[name] = dataset
+    return [Group("", datasets, attrs)]
 
 
 def _locate(
@@ -67,7 +68,7 @@ def _locate(
     return file, member.header_offset + _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack(header))
 
 
-def _array(stream: IO[bytes], size: int, locate: Locator) -> Dataset:
+def _dataset(stream: IO[bytes], size: int, locate: Locator) -> Dataset:
     short = npy.read_magic(stream) == (1, 0)
     header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
     shape, fortran, dtype = header(stream, max_header_size=1 << 20)

@@ -15,7 +15,7 @@ from .._common.g3_library import (
     TICKS,
     TICKS_PER_SECOND,
     Ticks,
-    evenly,
+    evenly_spaced,
     frame_bytes,
     g3_core,
     to_ticks,
@@ -24,8 +24,9 @@ from .._common.gaps import Timeline
 from .._common.recording import join_blocks, slice_block
 from .arrays import channel_units
 
+# An unbroken stretch gets a new frame after this many values: a round number, to bound memory.
 _MOST_VALUES = 1 << 22
-# A float64 of Unix seconds is no finer than this.
+# Times within a microsecond of even spacing count as even: float64 Unix seconds resolve 0.24 µs.
 _EVEN_WITHIN_TICKS = TICKS_PER_SECOND // 1_000_000
 
 
@@ -77,7 +78,7 @@ def _frame(core: Any, scan: Block) -> Any:
     if stream.units and stream.units not in units:
         frame[f"{key}Units"] = stream.units
     tolerance = 1 if TICKS in scan.channels else _EVEN_WITHIN_TICKS
-    if np.abs(ticks - evenly(ticks[0], ticks[-1], len(ticks))).max() > tolerance:
+    if np.abs(ticks - evenly_spaced(ticks[0], ticks[-1], len(ticks))).max() > tolerance:
         frame[f"{key}Times"] = core.G3VectorTime(ticks)
     for name, values in scan.channels.items():
         if name in ("time", TICKS, SCAN):
@@ -105,7 +106,7 @@ def _ticks(scan: Block) -> Ticks:
             "a G3 timestream needs times, and this data has no rate: "
             "write .npz or .h5, or compress it again with --rate"
         )
-    if not np.all(np.abs(times) < 9e10):
+    if not np.all(np.abs(times) < 9e10):  # An int64 of ticks reaches 9.2e10 seconds.
         raise InputError("some times are NaN or beyond what G3 can hold: write .npz or .h5")
     return to_ticks(times)
 
