@@ -11,6 +11,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import zstandard
+from bitarray import bitarray
+from bitarray.util import ba2int
 
 F = np.float32
 
@@ -47,16 +49,15 @@ def signed(value):
 class Tables:
     def __init__(self, data):
         self.data = data
-        self.bits = (byte >> shift & 1 for byte in data for shift in range(7, -1, -1))
+        self.bits, self.at = bitarray(data, endian="big"), 0
 
     def code(self, order):
-        zeros = 0
-        while not next(self.bits):
-            zeros += 1
-        value = 1
-        for _ in range(zeros + order):
-            value = 2 * value + next(self.bits)
-        return value - 2**order
+        """An exp-Golomb code: some zeros, then a 1 and as many bits again, and `order` more."""
+        one = self.bits.index(1, self.at)
+        zeros = one - self.at
+        self.at = one + 1 + zeros + order
+        assert self.at <= len(self.bits)
+        return ba2int(self.bits[one : self.at]) - 2**order
 
     def line(self, count):
         if not count:
@@ -148,9 +149,9 @@ class Signal:
         levels = np.frombuffer(self.codes, "<f4", 2 ** (n - 1))
         size = math.ceil(self.length * n / 8)
         for index, track in enumerate(self.tracks):
-            codes = int.from_bytes(self.codes[levels.nbytes + index * size :][:size], "little")
+            codes = bitarray(self.codes[levels.nbytes + index * size :][:size], endian="little")
             for t in range(self.length):
-                codes, code = divmod(codes, 2**n)
+                code = ba2int(codes[t * n : (t + 1) * n])
                 escape = self.escapes.get(track.number * self.length + t)
                 if escape is None:
                     r = levels[code >> 1] * F(gamma) * F(-1 if code & 1 else 1)
