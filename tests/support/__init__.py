@@ -16,7 +16,11 @@ def recording(name):
     """The path of a real recording. They are not in the repository, so the test may skip."""
     path = RECORDINGS / name
     if not path.exists():
-        pytest.skip(f"{name} is absent: point TODPACK_RECORDINGS at the folder of recordings")
+        absent = f"{name} is" if RECORDINGS.is_dir() else "the real recordings are"
+        pytest.skip(
+            f"{absent} not in {RECORDINGS}: set TODPACK_RECORDINGS to a folder of the files "
+            "that docs/codec.md lists"
+        )
     return path
 
 
