@@ -1,3 +1,5 @@
+"""compress, decompress and info."""
+
 import gzip
 import json
 import os
@@ -78,7 +80,10 @@ def test_a_full_disk_keeps_the_old_output(source, tmp_path, name):
     load(tmp_path / "a.tpk")  # Under the limit, the kernels could not be cached.
     (tmp_path / name).write_text("precious")
     result = todpack(
-        *("decompress", tmp_path / "a.tpk", tmp_path / name, "--force"),
+        "decompress",
+        tmp_path / "a.tpk",
+        tmp_path / name,
+        "--force",
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999)),
         env={**os.environ, "PYTHONDONTWRITEBYTECODE": "1"},
     )

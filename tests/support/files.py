@@ -12,6 +12,7 @@ from support import ROOT
 from todpack import codec, formats
 from todpack.cli import main
 from todpack.codec._container.records import split
+from todpack.formats._common.g3_library import g3_core
 
 SAMPLES = ROOT / "tests" / "formats" / "samples"
 START = 1_780_000_000.0
@@ -59,6 +60,12 @@ def load(path, chunk=None, **options):
         channels={n: np.concatenate([b.channels[n] for b in blocks]) for n in stream.channels},
         notices="\n".join(recording.notices),
     )
+
+
+def g3_scans(path):
+    """A G3 file's Scan frames, as the G3 library itself reads them."""
+    core = g3_core()
+    return [frame for frame in core.G3File(str(path)) if frame.type == core.G3FrameType.Scan]
 
 
 def stream_of(data, name="w1", run="r1", **fields):

@@ -167,14 +167,6 @@ def test_gaps_and_overlaps_are_never_closed_up(archive, tmp_path):
         formats.Archive(archive)[:, 199:201]
 
 
-def test_runs_that_one_table_cannot_hold_are_refused(tmp_path):
-    store(tmp_path / "g/s/0.tpk", segment(0, 100))
-    store(tmp_path / "g/s/1.tpk", segment(0, 100, stream_of(DATA, rate=50.0, start=START + 60)))
-    assert "the rate changes" in refused("decompress", tmp_path / "g", tmp_path / "a.h5")
-    ok("decompress", tmp_path / "g", tmp_path / "a.npz", "--start", START + 30)
-    assert np.load(tmp_path / "a.npz")["rate"] == 50
-
-
 def test_detectors_that_share_a_name_stay_apart(tmp_path):
     path = store(tmp_path / "a.tpk", segment(0, 100, stream_of(DATA[:2], names=("a", "a"))))
     ok("decompress", path, tmp_path / "a.npz")

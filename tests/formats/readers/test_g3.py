@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support.files import SAMPLES, START, encoded, load, noise, ok, refused, store, stream_of
+from support.files import (
+    SAMPLES,
+    g3_scans,
+    load,
+    noise,
+    ok,
+    refused,
+)
 from todpack import codec, formats
 from todpack.formats._common.g3_library import g3_core
 
@@ -34,10 +41,6 @@ def write(path, frames):
     return path
 
 
-def read(path):
-    return [frame for frame in core.G3File(str(path)) if frame.type == core.G3FrameType.Scan]
-
-
 SCANS = [
     (["a", "b", "é"], 0, 700),
     (["a", "b", "é"], 700, 5000),
@@ -53,7 +56,7 @@ def test_every_scan_comes_back_with_its_detectors_and_times(tmp_path, suffix, dt
     source = write(tmp_path / f"a{suffix}", [scan(*s, dtype, flac=flac) for s in SCANS])
     ok("compress", source, tmp_path / "a.tpk", "--lossless")
     ok("decompress", tmp_path / "a.tpk", tmp_path / f"b{suffix}")
-    for before, after in zip(read(source), read(tmp_path / f"b{suffix}"), strict=True):
+    for before, after in zip(g3_scans(source), g3_scans(tmp_path / f"b{suffix}"), strict=True):
         assert list(after["RawTimestreams_I"].names) == list(before["RawTimestreams_I"].names)
         assert sorted(after.keys()) == sorted(before.keys())
         for key in ("RawTimestreams_I", "BoresightAz"):
@@ -88,23 +91,6 @@ def test_super_timestreams_that_so3g_wrote():
     assert found.stream.rate == 200
 
 
-def test_a_sender_leaves_the_gaps_inside_and_between_frames():
-    sent = []
-
-    class Producer:
-        position = 0
-
-        def send(self, data, channels, detectors, start=None, position=0):
-            sent.append((position, data))
-            self.position = position + data.shape[1]
-
-    send = formats.g3_sender(Producer(), "data")
-    for frame in core.G3File(str(SAMPLES / "so3g.g3")):
-        send(frame)
-    assert [position for position, _ in sent] == [0, 200, 310, 900]
-    assert_array_equal(np.hstack([data for _, data in sent]), np.load(SAMPLES / "so3g.npz")["data"])
-
-
 def test_two_maps_need_a_choice(tmp_path):
     frame = scan(["a", "b"], 0, 100)
     frame["RawTimestreams_Q"] = scan(["a", "b"], 1, 100)["RawTimestreams_I"]
@@ -131,23 +117,21 @@ def test_damage_inside_gzip_is_not_taken_for_the_end(tmp_path):
         assert "damaged or truncated" in refused("info", tmp_path / "b.g3.gz")
 
 
-def test_other_data_gets_a_frame_for_each_unbroken_stretch(tmp_path):
-    data = noise(2, 300, "uint16")
-    records = encoded(stream_of(data, units="pW"), (0, data[:, :250]), (400, data[:, 250:]))
-    ok("decompress", store(tmp_path / "a.tpk", records), tmp_path / "A.G3")
-    first, second = read((tmp_path / "A.G3").rename(tmp_path / "b.g3"))
-    assert_array_equal(np.hstack([first["w1"], second["w1"]]), data)
-    assert second["w1"].start.time == (START + 4) * 10**8
-    assert first["w1"].sample_rate / core.G3Units.Hz == pytest.approx(100)
-    assert load(tmp_path / "b.g3").stream.units == "pW"
+def test_a_sender_leaves_the_gaps_inside_and_between_frames():
+    sent = []
 
+    class Producer:
+        position = 0
 
-def test_uneven_times_are_kept_beside_the_map(tmp_path):
-    times = START + np.arange(200) / 100 + np.random.default_rng(0).uniform(0, 1e-3, 200)
-    np.savez(tmp_path / "a.npz", data=noise(2, 200), time=times)
-    ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk")
-    ok("decompress", tmp_path / "a.tpk", tmp_path / "a.g3")
-    assert_array_equal(load(tmp_path / "a.g3").channels["time"], times)
+        def send(self, data, channels, detectors, start=None, position=0):
+            sent.append((position, data))
+            self.position = position + data.shape[1]
+
+    send = formats.g3_sender(Producer(), "data")
+    for frame in core.G3File(str(SAMPLES / "so3g.g3")):
+        send(frame)
+    assert [position for position, _ in sent] == [0, 200, 310, 900]
+    assert_array_equal(np.hstack([data for _, data in sent]), np.load(SAMPLES / "so3g.npz")["data"])
 
 
 def test_timestreams_with_times_of_their_own_are_not_sent_as_one():

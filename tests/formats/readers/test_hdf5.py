@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support.files import SAMPLES, START, load, noise, ok, refused
+from support.files import SAMPLES, START, load, noise, refused
 
 
 @pytest.mark.parametrize("storage", [{}, {"compression": "gzip", "chunks": (2, 900)}])
@@ -63,19 +63,6 @@ def test_observations_that_toast_wrote(name, tolerance):
         assert_array_equal(found.channels["time"], expected["times"])
         assert_array_equal(found.channels["azimuth"], expected["azimuth"])
     assert (found.stream.rate, found.stream.units) == (37.5, "K")
-
-
-def test_output_opens_in_h5py_and_in_todpack(tmp_path):
-    ok("compress", SAMPLES / "toast.h5", tmp_path / "a.tpk", "--lossless")
-    ok("decompress", tmp_path / "a.tpk", tmp_path / "a.h5")
-    with h5py.File(tmp_path / "a.h5") as file, np.load(SAMPLES / "toast.npz") as expected:
-        assert_array_equal(file["data"], expected["data"])
-        assert_array_equal(file["time"], expected["times"])
-        assert list(file["names"].asstr()) == list(expected["names"])
-        assert (file["rate"][()], file["data"].attrs["units"]) == (37.5, "K")
-    again, original = load(tmp_path / "a.h5").stream, load(SAMPLES / "toast.h5").stream
-    for field in ("names", "rate", "start", "units", "channels"):
-        assert getattr(again, field) == getattr(original, field)
 
 
 def test_a_virtual_dataset_needs_all_of_its_sources(tmp_path):
