@@ -3,12 +3,13 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := cli codec formats service validation
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/base
 	$(BIN)/todpack demo
 
 # The kernels are compiled first, so that the tests' many processes all find them cached.
+# tests/conftest.py ends the run with what was skipped, and why.
 test: .venv/all
 	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
@@ -19,6 +20,10 @@ lint: .venv/all
 	$(BIN)/ruff format --check .
 	mkdir -p build/types && ln -sfn ../.. build/types/todpack
 	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml $(PACKAGES:%=-p todpack.%)
+
+# docs/api.md is made from the public docstrings.
+docs: .venv/all
+	$(BIN)/python docs/generate_api.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
