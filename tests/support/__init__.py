@@ -18,8 +18,8 @@ def recording(name):
     if not path.exists():
         absent = f"{name} is" if RECORDINGS.is_dir() else "the real recordings are"
         pytest.skip(
-            f"{absent} not in {RECORDINGS}: set TODPACK_RECORDINGS to a folder of the files "
-            "that docs/codec.md lists"
+            f"{absent} not in {RECORDINGS}: set TODPACK_RECORDINGS to the recordings' folder "
+            "(see Recordings in docs/codec.md)"
         )
     return path
 
