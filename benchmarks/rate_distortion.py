@@ -19,16 +19,18 @@ import numpy as np
 from _tables import add_sections, print_table
 
 from todpack import codec
+from todpack.codec.internal import Array
 from todpack.validation import gain, noise_increase, simulate, white_level
 from todpack.validation._measures import Floats, median_and_p95
-from todpack.validation._peer_libraries import Array
-from todpack.validation._peers import LOSSLESS, LOSSY, Match, at_equal_noise, bridged
+from todpack.validation._peers import LOSSLESS, LOSSY, NoiseMatch, at_equal_noise, interpolate_holes
 from todpack.validation._report import COLOURS, draw_png
 
+# √γ − 1, by the number of bits.
 LLOYD_MAX_NOISE = {1: 0.2533, 2: 0.06448, 3: 0.01774}
 BUDGETS = ("0.1%", "0.3%", "1%", "3%", "10%")
 PLOT = Path(__file__).parents[1] / "docs" / "rate_distortion.png"
 PLOTTED_NOISE = (0.0008, 0.3)
+# The rms of the signals that measure gain, in white levels.
 WEAK = 0.2
 
 
@@ -64,9 +66,11 @@ class Case:
         size, decoded = round_trip(self.tod, label)
         return Point(8 * size / self.live.size, *median_and_p95(noise_increase(self.tod, decoded)))
 
-    def peer(self, name: str, noise: float, variant: str | None = None) -> Match:
+    def peer(self, name: str, noise: float, variant: str | None = None) -> NoiseMatch:
         white = self.white[self.white > 0]
-        return at_equal_noise(LOSSY[name], bridged(self.live), noise, white=white, variant=variant)
+        return at_equal_noise(
+            LOSSY[name], interpolate_holes(self.live), noise, white=white, variant=variant
+        )
 
 
 def weak_gains(tod: Array, label: str) -> list[str]:

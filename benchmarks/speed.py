@@ -30,18 +30,26 @@ from _tables import add_sections, print_table
 from llvmlite.binding import get_host_cpu_name
 
 from todpack import codec
+from todpack.codec.internal import Array
 from todpack.validation import noise_increase, simulate, white_level
-from todpack.validation._peer_libraries import Array, Packed
-from todpack.validation._peers import LOSSY, Grid, at_equal_noise
+from todpack.validation._peer_libraries import Packed
+from todpack.validation._peers import LOSSY, StepGrid, at_equal_noise
 
 CODECS = {
     "plain-3": partial(codec.compress, bits=3, plain=True),
     "default-3": partial(codec.compress, bits=3),
     "budget-1%": partial(codec.compress, max_noise=0.01),
 }
+# √γ − 1 for the Lloyd-Max quantiser at 3 bits.
 THREE_BIT_NOISE = 0.01774
 # Settings that give up size for speed, tried as well as each library's default.
-HURRIED = {"flacarray": "level 0", "pcodec": "differences", "SZ3": "Lorenzo 1-D", "zfp": "1-D"}
+FAST_VARIANTS = {
+    "flacarray": "level 0",
+    "pcodec": "differences",
+    "SZ3": "Lorenzo 1-D",
+    "zfp": "1-D",
+}
+# The samples of each detector, by the number of detectors.
 SCALING = {2: 1 << 22, 14: 1 << 20, 140: 1 << 16, 1_400: 1 << 14, 14_000: 4096, 140_000: 4096}
 SCALING_BASE = 1_400
 
@@ -74,14 +82,16 @@ def memory_copy(tod: Array) -> Packed:
 def peer(name: str, variant: str | None, tod: Array) -> Contender:
     variant = variant or next(iter(LOSSY[name].variants))
     stretch = at_equal_noise(LOSSY[name], tod[:64], THREE_BIT_NOISE, variant=variant).stretch
-    grid = Grid.for_noise(tod, white_level(tod), THREE_BIT_NOISE)
+    grid = StepGrid.for_noise(tod, white_level(tod), THREE_BIT_NOISE)
     grid = replace(grid, step=grid.step * stretch)
     return partial(LOSSY[name].compress, grid=grid, variant=variant)
 
 
-def wake_memory(size: int) -> None:
-    """A virtual machine hands idle pages back to its host, and the next to touch them would wait
-    many times longer than for an ordinary page fault, which every contender still pays."""
+def prefault_memory(size: int) -> None:
+    """Touch this many bytes, so that no contender waits for the host of a virtual machine.
+
+    The host takes idle pages back, and they return far more slowly than in an ordinary page fault.
+    """
     np.ones(size, np.uint8)
 
 
@@ -92,7 +102,7 @@ def race(
     checked = slice(None, None, max(1, len(tod) // 256))
     for turn in range(rounds):
         for name, contender in contenders.items():
-            wake_memory(min(6 * tod.nbytes, tod.nbytes + 2**30))
+            prefault_memory(min(6 * tod.nbytes, tod.nbytes + 2**30))
             result, start = results[name], clock()
             packed = contender(tod)
             middle = clock()
@@ -111,9 +121,9 @@ def beside_peers(options: argparse.Namespace) -> None:
     codec.warm_up()
     tod = simulate(*options.shape)
     usual = {name: peer(name, None, tod) for name in LOSSY}
-    hurried = {f"{name}, {way}": peer(name, way, tod) for name, way in HURRIED.items()}
+    fast = {f"{name}, {way}": peer(name, way, tod) for name, way in FAST_VARIANTS.items()}
     ours = {label: todpack(label) for label in CODECS}
-    contenders = {**ours, **usual, **hurried, "memory copy": memory_copy}
+    contenders = {**ours, **usual, **fast, "memory copy": memory_copy}
     results = race(contenders, tod, options.rounds, options.clock)
     print_table(
         f"One core, {len(tod):,} × {tod.shape[1]:,}, million samples a second",
@@ -123,7 +133,7 @@ def beside_peers(options: argparse.Namespace) -> None:
             for name, r in results.items()
         ),
     )
-    for title, peers in (("as it comes", usual), ("in any setting", usual | hurried)):
+    for title, peers in (("as it comes", usual), ("in any setting", usual | fast)):
         encoder = max(peers, key=lambda name: results[name].encode)
         decoder = max(peers, key=lambda name: results[name].decode)
         fastest = Result(results[encoder].encode, results[decoder].decode)

@@ -83,22 +83,38 @@ def replay(
     _refuse_idle_options(context)
     paths = find_recordings(files)
     source = {"signal": signal, "rate": rate, "time_axis": time_axis, "time": time}
-    ReadOptions(signal, rate, time_axis, time)  # A bad option is one error, not one for each file.
+    # Checked here, so that a bad option is one error and not one for each file.
+    ReadOptions(signal=signal, rate=rate, time_axis=time_axis, time=time)
     if to is not None:
         from ._feed import Destination, feed, parse_speed
 
         destination = Destination(to, stream, timeout, key, uplink_key)
         raise typer.Exit(0 if feed(paths, source, destination, parse_speed(speed)) else 1)
 
-    from ..validation.internal import Plan, parse_quota
-    from ._survey import Output, settings_to_try, survey
+    from ..validation.internal import ReplayConfig, parse_quota, settings_to_try
+    from ._replay_output import ReplayOutput, replay_and_print
 
     allowance = None if quota is None else parse_quota(quota)
-    fine = quota is not None
-    settings = settings_to_try(bits or [], plain, max_noise or [], lossless, window, band, fine)
-    plan = Plan(settings, source, not no_side_channels, peers=not no_peers, needs_rate=fine)
-    output = Output(allowance, detectors, json, report, force)
-    raise typer.Exit(0 if survey(plan, paths, output, jobs, scheduler) else 1)
+    settings = settings_to_try(
+        bits=bits or [],
+        plain=plain,
+        budgets=max_noise or [],
+        lossless=lossless,
+        window=window,
+        band=band,
+        for_quota=quota is not None,
+    )
+    config = ReplayConfig(
+        settings=settings,
+        source=source,
+        side_channels=not no_side_channels,
+        peers=not no_peers,
+        needs_rate=quota is not None,
+    )
+    output = ReplayOutput(
+        quota=allowance, detectors=detectors, json=json, report=report, force=force
+    )
+    raise typer.Exit(0 if replay_and_print(config, paths, output, jobs, scheduler) else 1)
 
 
 def _refuse_idle_options(context: typer.Context) -> None:

@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 Band = tuple[float, float]
 
+# The band and Welch's segment length are part of the white level's definition (docs/codec.md).
 BAND: Band = (0.1, 0.25)
 SEGMENT = 256
 # What detrending leaves of a noiseless ramp, relative to the ramp. Below it a detector is dead.
@@ -28,7 +29,13 @@ _ROUNDING = 1e-14
 def white_level(tod: ArrayLike, band: Band = BAND) -> Floats:
     """Each detector's w: the rms of white noise with its median Welch power in the band.
 
-    It is 0 for a constant detector, and NaN for one with no segment free of NaN and infinity.
+    Args:
+        tod: The samples, as (detectors, samples) or 1-D.
+        band: Where the power is measured, as fractions of the sample rate.
+
+    Returns:
+        One level for each detector. It is 0 for a constant detector, and NaN for one with no
+        segment free of NaN and infinity.
     """
     rows = np.atleast_2d(np.asarray(tod))
     meter = WhiteMeter(len(rows), band, segment=max(min(SEGMENT, rows.shape[1]), 2))
@@ -37,7 +44,20 @@ def white_level(tod: ArrayLike, band: Band = BAND) -> Floats:
 
 
 def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = BAND) -> Floats:
-    """sqrt(1 + mean(error²) / w²) − 1 for each detector, and NaN for the dead ones."""
+    """sqrt(1 + mean(error²) / w²) − 1 for each detector, where w is the original's white level.
+
+    Args:
+        original: The samples before compression, as (detectors, samples) or 1-D.
+        decoded: The samples after it, in the same shape.
+        band: Where w is measured, as fractions of the sample rate.
+
+    Returns:
+        One fraction for each detector. It is NaN for a detector without a white level, and
+        otherwise infinite for one that has lost or gained a NaN or an infinity.
+
+    Raises:
+        InputError: The shapes differ.
+    """
     rows = np.atleast_2d(np.asarray(original))
     meter = ErrorMeter(len(rows))
     meter.add(rows, np.atleast_2d(np.asarray(decoded)))
@@ -45,7 +65,19 @@ def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = BAND) -
 
 
 def gain(original: ArrayLike, decoded: ArrayLike, signal: ArrayLike) -> float:
-    """The share of a known weak signal, already added to `original`, that comes back."""
+    """The share of a known weak signal, already added to `original`, that comes back.
+
+    Args:
+        original: The samples before compression, with the signal in them.
+        decoded: The samples after it, in the same shape.
+        signal: The signal alone, in that shape or one that broadcasts to it.
+
+    Returns:
+        1 + Σ error·signal / Σ signal², over all finite samples of the original.
+
+    Raises:
+        InputError: The original and the decoded data differ in shape, or the signal is all zero.
+    """
     error = difference(np.asarray(original), np.asarray(decoded))
     known = np.where(np.isfinite(original), np.asarray(signal, np.float64), 0.0)
     unit = np.abs(known).max(initial=0.0)
@@ -90,6 +122,7 @@ def difference(original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
 
 def row_groups(detectors: int, samples: int) -> Iterator[slice]:
     """Runs of detectors whose temporaries stay in the processor's cache."""
+    # 2¹⁶ float64 values are 512 kB.
     step = max(1, 2**16 // max(samples, 1))
     return (slice(first, first + step) for first in range(0, detectors, step))
 
@@ -130,8 +163,8 @@ class WhiteMeter:
 
     def __init__(self, detectors: int, band: Band = BAND, segment: int = SEGMENT) -> None:
         self._segment = segment
-        self._analysis = _analysis(segment, band[0], band[1])
-        self._root = np.zeros((detectors, self._analysis.shape[1] // 2))
+        self._welch_matrix = _welch_matrix(segment, band[0], band[1])
+        self._root = np.zeros((detectors, self._welch_matrix.shape[1] // 2))
         self._segments = np.zeros(detectors, np.int64)
         self._tail = np.empty((detectors, 0))
 
@@ -165,7 +198,7 @@ class WhiteMeter:
         centred[~whole] = 0
         unit = peaks.max(axis=1, where=whole, initial=np.finfo(np.float64).tiny)
         centred /= unit[:, None, None]
-        parts = (centred.reshape(-1, self._segment) @ self._analysis).reshape(*whole.shape, -1)
+        parts = (centred.reshape(-1, self._segment) @ self._welch_matrix).reshape(*whole.shape, -1)
         real, imaginary = np.split(np.einsum("ijk,ijk->ik", parts, parts), 2, axis=1)
         root = np.sqrt(real + imaginary)
         root[root < _ROUNDING * np.sqrt(whole.shape[1])] = 0
@@ -191,7 +224,7 @@ def _merged(how: np.ufunc, sums: NDArray[Any], more: NDArray[Any], rows: Rows) -
 
 
 @cache
-def _analysis(segment: int, low: float, high: float) -> Floats:
+def _welch_matrix(segment: int, low: float, high: float) -> Floats:
     """Detrend, window and Fourier transform as one matrix: the band's cosines, then its sines."""
     frequencies = np.fft.rfftfreq(segment)
     frequencies = frequencies[(frequencies >= low) & (frequencies <= high)]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import zstandard
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ..codec.internal import Array
 
+# Values in each call to pcodec, and the length of which a short remainder makes it panic.
 _PCO_CHUNK, _PCO_BATCH = 2**18, 512
 
 
@@ -75,9 +75,11 @@ def sz3(scaled: Array, algorithm: str = "INTERP_LORENZO", flat: bool = False) ->
     config.errorBoundMode, config.absErrorBound = szErrorBoundMode.ABS, 0.5
     config.cmprAlgo = getattr(szAlgorithm, algorithm)
     shape, dtype = scaled.shape, scaled.dtype
-    seen = (scaled.size,) if flat else shape
-    stream, _ = sz.compress(scaled.reshape(seen), config)
-    return Packed(stream.nbytes, lambda: sz.decompress(stream, dtype, seen)[0].reshape(shape))
+    given_shape = (scaled.size,) if flat else shape
+    stream, _ = sz.compress(scaled.reshape(given_shape), config)
+    return Packed(
+        stream.nbytes, lambda: sz.decompress(stream, dtype, given_shape)[0].reshape(shape)
+    )
 
 
 def zfp(scaled: Array, flat: bool = False) -> Packed:

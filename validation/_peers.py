@@ -3,7 +3,7 @@
 A lossy peer is told each detector's step and offset, and pays no bytes for either. It is tried in
 several variants, of which the first is its library's default, and judged by the best.
 
-    grid = Grid.for_noise(tod, white_level(tod), 0.01)
+    grid = StepGrid.for_noise(tod, white_level(tod), 0.01)
     packed = LOSSY["pcodec"].compress(tod, grid)         # packed.size, packed.unpack()
     match = at_equal_noise(LOSSY["SZ3"], tod, 0.01)      # match.bits, match.noise, match.variant
 
@@ -17,14 +17,18 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from ..codec.internal import Array
 from ._measures import ErrorMeter, Floats, increase, row_groups, white_level
-from ._peer_libraries import Array, Packed, flac, flac_exact, pco, sz3, zfp, zstd
+from ._peer_libraries import Packed, flac, flac_exact, pco, sz3, zfp, zstd
 
+# The search for a step stops after so many tries, or within this share of the noise asked for.
 _SEARCH_STEPS, _SEARCH_TOLERANCE = 8, 0.002
+# float32 has 24 bits, so up to this many steps it still resolves a sixteenth of one.
+_MOST_NARROW_STEPS = 2**20
 
 
 @dataclass(frozen=True)
-class Grid:
+class StepGrid:
     """Each detector's offset and step, and whether its range in steps is beyond 32-bit types."""
 
     offset: Floats
@@ -32,11 +36,13 @@ class Grid:
     wide: bool
 
     @classmethod
-    def for_noise(cls, tod: Array, white: Floats, noise: float) -> "Grid":
+    def for_noise(cls, tod: Array, white: Floats, noise: float) -> "StepGrid":
         """The grid on which rounding raises the noise by `noise`."""
         step = white * np.sqrt(12 * ((1 + noise) ** 2 - 1))
         span = tod.max(axis=1).astype(np.float64) - tod.min(axis=1)
-        return cls(tod.mean(axis=1, dtype=np.float64), step, bool((span / step).max() > 2**20))
+        return cls(
+            tod.mean(axis=1, dtype=np.float64), step, bool((span / step).max() > _MOST_NARROW_STEPS)
+        )
 
     def to_steps(self, tod: Array, rounded: bool) -> Array:
         offset, step = self._columns(tod.dtype)
@@ -62,7 +68,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Peer:
+class PeerCodec:
     name: str
     module: str
     variants: Mapping[str, Callable[[Array], Packed]]
@@ -73,7 +79,7 @@ class Peer:
     def installed(self) -> bool:
         return find_spec(self.module) is not None
 
-    def compress(self, tod: Array, grid: Grid | None, variant: str | None = None) -> Packed:
+    def compress(self, tod: Array, grid: StepGrid | None, variant: str | None = None) -> Packed:
         """The whole way from array to bytes. A lossless peer takes no grid."""
         pack = self.variants[variant or next(iter(self.variants))]
         if grid is None:
@@ -81,7 +87,7 @@ class Peer:
         packed, dtype = pack(grid.to_steps(tod, self.rounds)), tod.dtype
         return Packed(packed.size, lambda: grid.from_steps(packed.unpack(), dtype))
 
-    def smallest_variant(self, tod: Array, grid: Grid | None) -> str:
+    def smallest_variant(self, tod: Array, grid: StepGrid | None) -> str:
         return min(self.variants, key=lambda variant: self.compress(tod, grid, variant).size)
 
 
@@ -104,23 +110,25 @@ _SZ3_VARIANTS: dict[str, Callable[[Array], Packed]] = {
 LOSSY = {
     peer.name: peer
     for peer in (
-        Peer(
+        PeerCodec(
             "flacarray",
             "flacarray",
             {f"level {level}": partial(flac, level=level) for level in (5, 8, 0)},
             rounds=True,
         ),
-        Peer("pcodec", "pcodec", _PCO_VARIANTS, rounds=True),
-        Peer("SZ3", "pysz", _SZ3_VARIANTS),
-        Peer("zfp", "zfpy", {"default": zfp, "1-D": partial(zfp, flat=True)}),
+        PeerCodec("pcodec", "pcodec", _PCO_VARIANTS, rounds=True),
+        PeerCodec("SZ3", "pysz", _SZ3_VARIANTS),
+        PeerCodec("zfp", "zfpy", {"default": zfp, "1-D": partial(zfp, flat=True)}),
     )
 }
 LOSSLESS = {
     peer.name: peer
     for peer in (
-        Peer("FLAC", "flacarray", {f"level {n}": partial(flac_exact, level=n) for n in (5, 8)}),
-        Peer("pcodec", "pcodec", _PCO_VARIANTS),
-        Peer(
+        PeerCodec(
+            "FLAC", "flacarray", {f"level {n}": partial(flac_exact, level=n) for n in (5, 8)}
+        ),
+        PeerCodec("pcodec", "pcodec", _PCO_VARIANTS),
+        PeerCodec(
             "zstandard",
             "zstandard",
             {"default": partial(zstd, shuffle=False), "shuffled": partial(zstd, shuffle=True)},
@@ -130,17 +138,17 @@ LOSSLESS = {
 
 
 @dataclass(frozen=True)
-class Match:
+class NoiseMatch:
     """A peer tuned to a noise increase: the bits a sample it needs, and the median it reached."""
 
     variant: str
     bits: float
     noise: float
-    # By how much the steps of Grid.for_noise had to be stretched.
+    # By how much the steps of StepGrid.for_noise had to be stretched.
     stretch: float
 
 
-def bridged(tod: Array) -> Array:
+def interpolate_holes(tod: Array) -> Array:
     """With NaN and infinities replaced by straight lines. The same array if it has none."""
     finite = np.isfinite(tod)
     if finite.all():
@@ -152,11 +160,16 @@ def bridged(tod: Array) -> Array:
 
 
 def at_equal_noise(
-    peer: Peer, tod: Array, noise: float, *, white: Floats | None = None, variant: str | None = None
-) -> Match:
+    peer: PeerCodec,
+    tod: Array,
+    noise: float,
+    *,
+    white: Floats | None = None,
+    variant: str | None = None,
+) -> NoiseMatch:
     """Search for the step that gives this measured median; with no variant, take the smallest."""
     white = white_level(tod) if white is None else white
-    grid = Grid.for_noise(tod, white, noise)
+    grid = StepGrid.for_noise(tod, white, noise)
     if variant is None and peer.rounds:
         variant = peer.smallest_variant(tod, grid)
     if variant is None:
@@ -168,7 +181,7 @@ def at_equal_noise(
         errors = ErrorMeter(len(tod))
         errors.add(tod, packed.unpack())
         measured = float(np.median(increase(errors.rms, white)))
-        tried.append(Match(variant, 8 * packed.size / tod.size, measured, stretch))
+        tried.append(NoiseMatch(variant, 8 * packed.size / tod.size, measured, stretch))
         if abs(measured / noise - 1) < _SEARCH_TOLERANCE or not 0 < measured < np.inf:
             break
         stretch *= float(np.sqrt(noise * (2 + noise) / (measured * (2 + measured))))

@@ -1,7 +1,8 @@
 """What the HTML reports share. A page is one file: styles and figures are inside it.
 
-A report's template stands beside this module, starts with {% extends "_page.html" %} and fills
-the block `content`. Everything given to a template is escaped.
+A report's template stands beside the code that fills it, and is named by its path from this
+folder. It starts with {% extends "_page.html" %} and fills the block `content`. Everything given to
+a template is escaped.
 """
 
 import base64
@@ -55,7 +56,7 @@ def draw_png(paint: Callable[["Figure"], object], size: tuple[float, float] = (1
 
 
 def draw(paint: Callable[["Figure"], object], size: tuple[float, float] = (10, 4)) -> str:
-    """The same as a value for <img src>. Users' text in a figure needs parse_math=False."""
+    """`draw_png` as a data URL for <img src>. Users' text in a figure needs parse_math=False."""
     return "data:image/png;base64," + base64.b64encode(draw_png(paint, size)).decode()
 
 

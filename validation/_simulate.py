@@ -8,15 +8,22 @@ from ._measures import Floats, row_groups
 
 Tod = NDArray[np.float32]
 
-# Knees are where a spectrum crosses the white level; below its floor it is flat. Both in Hz.
-_SKY_KNEE, _OWN_KNEE, _FLOOR = 3.0, 0.1, 0.005
+# The amplitudes and rates here are round figures of a plausible size, not fits to a telescope.
+
+# A knee is where a spectrum crosses the white level. Below _FLAT_BELOW it stops rising. All in Hz.
+_SKY_KNEE, _OWN_KNEE, _FLAT_BELOW = 3.0, 0.1, 0.005
+# The slope of the power spectrum of a thin turbulent layer.
 _KOLMOGOROV = 8 / 3
+# The rms of the detectors' offsets.
 _OFFSET = 1000.0
 # A fourth-order Butterworth filter with its corner at 63 Hz for 200 Hz sampling.
 _FILTER_ORDER, _FILTER_CORNER = 4, 0.315
 _PLATE_HZ = 2.0
+# The amplitude of each harmonic of the plate's rotation.
 _PLATE_HARMONICS = {1: 20.0, 2: 200.0, 4: 100.0, 6: 10.0}
+# Samples between glitches, the range of their heights, and their time constant in samples.
 _GLITCH_SPACING, _GLITCH_HEIGHTS, _GLITCH_DECAY = 20_000, (5.0, 100.0), 3.0
+# The planet's height, the beam's σ in samples, and the samples between crossings.
 _PLANET_PEAK, _BEAM_SAMPLES, _SWEEP_SAMPLES = 100.0, 6.0, 4000
 
 
@@ -32,17 +39,26 @@ def simulate(
     hwp: bool = False,
     anti_alias: bool = False,
 ) -> Tod:
-    """A (detectors, samples) float32 array whose white level is about 1.
-
-    atmosphere: sky common to the array, with each detector's gain and five weaker patterns over
-        the focal plane, and each detector's own 1/f noise and offset. Without it, white noise.
-    glitches: cosmic-ray hits of 5 to 100, with exponential tails.
-    planet: a source of 100 at most, which each detector crosses at its own times.
-    hwp: harmonics of a half-wave plate, up to 200, with each detector's amplitude and phase.
-    anti_alias: the noise has passed the read-out's low-pass filter.
+    """Simulate an array of detectors whose white level is about 1.
 
     Each part has its own random numbers, so switching on glitches, planet or hwp only adds to the
     array that the same seed gives without them.
+
+    Args:
+        detectors: The number of rows.
+        samples: The length of each row.
+        rate: The sample rate in Hz.
+        seed: Decides every random number.
+        atmosphere: Sky common to the array, with each detector's gain and five weaker patterns over
+            the focal plane, and each detector's own 1/f noise and offset. Without it, white noise.
+        glitches: Cosmic-ray hits of 5 to 100, with exponential tails.
+        planet: A source of 100 at most, which each detector crosses at its own times.
+        hwp: Harmonics of a half-wave plate, the strongest near 200, with each detector's amplitude
+            and phase.
+        anti_alias: The noise has passed the read-out's low-pass filter.
+
+    Returns:
+        A (detectors, samples) float32 array.
     """
     layout, noise, sky, plate, hits = np.random.default_rng(seed).spawn(5)
     if not detectors or not samples:
@@ -69,7 +85,7 @@ def _noise(
         f = fft.rfftfreq(length)
         power = np.ones_like(f)
         if drift:
-            power += _OWN_KNEE / np.hypot(f * rate, _FLOOR)
+            power += _OWN_KNEE / np.hypot(f * rate, _FLAT_BELOW)
         if filtered:
             # The filter acts before sampling, so what it lets past Nyquist folds back.
             power *= sum(1 / (1 + (g / _FILTER_CORNER) ** (2 * _FILTER_ORDER)) for g in (f, 1 - f))
@@ -87,7 +103,7 @@ def _atmosphere(
     # Longer than needed, so that the end does not come back to the start.
     length = fft.next_fast_len(2 * samples, real=True)
     knee = min(_SKY_KNEE, rate / 50)
-    shape = (knee / np.hypot(fft.rfftfreq(length, 1 / rate), _FLOOR)) ** (_KOLMOGOROV / 2)
+    shape = (knee / np.hypot(fft.rfftfreq(length, 1 / rate), _FLAT_BELOW)) ** (_KOLMOGOROV / 2)
     sky = fft.irfft(fft.rfft(rng.standard_normal((patterns.shape[1], length))) * shape, length)
     weights = np.column_stack([gains[:, None] * patterns, _OFFSET * rng.standard_normal(len(x))])
     return weights, np.vstack([sky[:, :samples], np.ones(samples)])

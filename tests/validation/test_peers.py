@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from todpack.validation import noise_increase, simulate, white_level
-from todpack.validation._peers import LOSSLESS, LOSSY, Grid, at_equal_noise, bridged
+from todpack.validation._peers import LOSSLESS, LOSSY, StepGrid, at_equal_noise, interpolate_holes
 
 TOD = simulate(8, 4100, glitches=True)
 
@@ -22,7 +22,7 @@ def test_lossy_peers_reach_the_noise_asked_for(name):
     peer = LOSSY[name]
     pytest.importorskip(peer.module)
     match = at_equal_noise(peer, TOD, 0.01)
-    grid = Grid.for_noise(TOD, white_level(TOD) * match.stretch, 0.01)
+    grid = StepGrid.for_noise(TOD, white_level(TOD) * match.stretch, 0.01)
     packed = peer.compress(TOD, grid, match.variant)
     assert np.median(noise_increase(TOD, packed.unpack())) == pytest.approx(0.01, rel=0.02)
     assert 8 * packed.size / TOD.size == pytest.approx(match.bits, rel=0.01)
@@ -36,10 +36,10 @@ def test_a_jump_beyond_32_bits_of_steps_does_not_wrap():
     tod = TOD.astype(np.float64)
     white = white_level(tod)
     tod[0, 2000:] += 1e11
-    packed = LOSSY["pcodec"].compress(tod, Grid.for_noise(tod, white, 0.01))
+    packed = LOSSY["pcodec"].compress(tod, StepGrid.for_noise(tod, white, 0.01))
     assert np.abs(packed.unpack() - tod).max() < 0.3
 
 
 def test_holes_are_bridged():
     holed = np.array([[0, np.nan, np.inf, 3], [np.nan] * 4])
-    np.testing.assert_array_equal(bridged(holed), [[0, 1, 2, 3], [0, 0, 0, 0]])
+    np.testing.assert_array_equal(interpolate_holes(holed), [[0, 1, 2, 3], [0, 0, 0, 0]])

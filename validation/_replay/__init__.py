@@ -1,19 +1,26 @@
-"""Replay: what each codec setting would save on a recording, and what it would cost."""
+"""Replay: what each codec setting would save on a recording, and what it would cost.
 
+`run` reads a file in pieces (`round_trip`) and gives each to every one of the `contenders`.
+`detector_totals` and `gain` measure what comes back, as sums that add over files (`results`).
+`summary` and `report` show them.
+"""
+
+from .config import ReplayConfig, settings_to_try
 from .quota import parse_quota
 from .report import replay_page
-from .results import FileOutcome, Outcome
-from .run import Plan, replay_file
-from .summary import COLUMNS, Summary, cells
+from .results import FileResult, ReplayResult
+from .run import replay_file
+from .summary import COLUMNS, ReplaySummary, cells
 
 __all__ = [
     "COLUMNS",
-    "FileOutcome",
-    "Outcome",
-    "Plan",
-    "Summary",
+    "FileResult",
+    "ReplayConfig",
+    "ReplayResult",
+    "ReplaySummary",
     "cells",
     "parse_quota",
     "replay_file",
     "replay_page",
+    "settings_to_try",
 ]

@@ -10,30 +10,42 @@ from ... import codec
 from ...codec import Block, Settings
 from ...codec.internal import Array
 from .._measures import Floats, median_and_p95, noise_increase
-from .._peers import LOSSLESS, LOSSY, Grid, Match, Peer, at_equal_noise, bridged
-from .gain import Gain, Probe
+from .._peers import (
+    LOSSLESS,
+    LOSSY,
+    NoiseMatch,
+    PeerCodec,
+    StepGrid,
+    at_equal_noise,
+    interpolate_holes,
+)
+from .gain import GainProbe, GainSums
 from .round_trip import PIECE_VALUES, RoundTrip, Usage
 
+# A peer's variant and step are chosen on this many values: a round figure, which bounds the time.
 _TUNING_VALUES = 1 << 18
+# An excerpt keeps rows of at least the encoder's usual span.
 _EXCERPT_SAMPLES = 4096
 
 
-class Trial(ABC):
+class Contender(ABC):
+    """One row of the table: one of todpack's settings, or another compressor."""
+
     def __init__(self, name: str, *, is_exact: bool, matched_to: str | None = None) -> None:
         self.name, self.is_exact, self.matched_to = name, is_exact, matched_to
         self.usage = Usage()
-        self.gain = Gain()
+        self.gain = GainSums()
 
     @abstractmethod
     def run(self, piece: Block, white: Floats) -> Array:
         """The piece as it would arrive. `white` is each detector's level as far as it is known."""
 
     @abstractmethod
-    def probe(self, probe: Probe) -> None:
+    def probe(self, probe: GainProbe) -> None:
         """Add to `gain`. The probe's bytes and time do not count."""
 
 
-class SettingTrial(Trial):
+class TodpackContender(Contender):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings.label, is_exact=settings.lossless)
         self.settings = settings
@@ -42,15 +54,16 @@ class SettingTrial(Trial):
     def run(self, piece: Block, white: Floats) -> Array:
         return self._round_trip(piece)
 
-    def probe(self, probe: Probe) -> None:
-        self.gain += probe.measure(self.once(probe.tod))
+    def probe(self, probe: GainProbe) -> None:
+        self.gain += probe.measure(self.compress_alone(probe.tod))
 
-    def once(self, tod: Array) -> Array:
+    def compress_alone(self, tod: Array) -> Array:
+        """The round trip of an array that is no part of the recording's stream."""
         return codec.decompress(codec.compress(tod, **asdict(self.settings)))
 
 
-class ExactPeerTrial(Trial):
-    def __init__(self, peer: Peer) -> None:
+class LosslessPeerContender(Contender):
+    def __init__(self, peer: PeerCodec) -> None:
         super().__init__(peer.name, is_exact=True)
         self._peer = peer
         self._variant: str | None = None
@@ -61,21 +74,21 @@ class ExactPeerTrial(Trial):
             self._variant = self._peer.smallest_variant(sample, None)
         return _timed(self.usage, self._peer, piece.data, None, self._variant)
 
-    def probe(self, probe: Probe) -> None:
+    def probe(self, probe: GainProbe) -> None:
         decoded = self._peer.compress(probe.tod, None, self._variant).unpack()
         self.gain += probe.measure(decoded)
 
 
-class LossyPeerTrial(Trial):
+class LossyPeerContender(Contender):
     """A peer tuned, on the first live samples, to the noise that `reference` adds to them.
 
     Dead detectors and the places of NaN and infinities cost it nothing.
     """
 
-    def __init__(self, peer: Peer, reference: SettingTrial) -> None:
+    def __init__(self, peer: PeerCodec, reference: TodpackContender) -> None:
         super().__init__(peer.name, is_exact=False, matched_to=reference.name)
         self._peer, self._reference = peer, reference
-        self._match: Match | None = None
+        self._match: NoiseMatch | None = None
         self._noise = 0.0
 
     def run(self, piece: Block, white: Floats) -> Array:
@@ -96,39 +109,45 @@ class LossyPeerTrial(Trial):
             _timed(self.usage, LOSSLESS["zstandard"], others, None, "shuffled")
         return decoded
 
-    def probe(self, probe: Probe) -> None:
+    def probe(self, probe: GainProbe) -> None:
         if self._match:
             self.gain += probe.measure(self._lossy(probe.tod, probe.white, Usage()))
 
     def _tune(self, tod: Array, white: Floats) -> None:
         band = self._reference.settings.band
         wide = tod[excerpt(white > 0, PIECE_VALUES)]
-        self._noise = median_and_p95(noise_increase(wide, self._reference.once(wide), band))[0]
+        self._noise = median_and_p95(
+            noise_increase(wide, self._reference.compress_alone(wide), band)
+        )[0]
         if self._noise == 0:
             raise codec.InputError(f"{self.matched_to} adds no noise here, so none can be matched")
         if np.isfinite(self._noise):
             rows, columns = excerpt(white > 0, _TUNING_VALUES)
-            sample = bridged(tod[rows, columns])
+            sample = interpolate_holes(tod[rows, columns])
             self._match = at_equal_noise(self._peer, sample, self._noise, white=white[rows])
 
     def _lossy(self, tod: Array, white: Floats, usage: Usage) -> Array:
         assert self._match
-        finite = bridged(tod)
-        grid = Grid.for_noise(finite, white, self._noise)
+        finite = interpolate_holes(tod)
+        grid = StepGrid.for_noise(finite, white, self._noise)
         grid = replace(grid, step=grid.step * self._match.stretch)
         decoded = _timed(usage, self._peer, finite, grid, self._match.variant)
         return decoded if finite is tod else np.where(np.isfinite(tod), decoded, tod)
 
 
-def peer_trials(ours: list[SettingTrial]) -> list[Trial]:
+def peer_contenders(own: list[TodpackContender]) -> list[Contender]:
     """The installed peers: lossless, then at the noise of one fixed-rate setting and one budget."""
-    fixed = [trial for trial in ours if trial.settings.bits]
-    fixed.sort(key=lambda trial: (trial.settings.plain, abs((trial.settings.bits or 0) - 3)))
-    budgets = [trial for trial in ours if trial.settings.max_noise]
-    budgets.sort(key=lambda trial: abs(np.log((trial.settings.max_noise or 0) / 0.01)))
-    exact: list[Trial] = [ExactPeerTrial(peer) for peer in LOSSLESS.values() if peer.installed]
+    fixed = [contender for contender in own if contender.settings.bits]
+    fixed.sort(
+        key=lambda contender: (contender.settings.plain, abs((contender.settings.bits or 0) - 3))
+    )
+    budgets = [contender for contender in own if contender.settings.max_noise]
+    budgets.sort(key=lambda contender: abs(np.log((contender.settings.max_noise or 0) / 0.01)))
+    exact: list[Contender] = [
+        LosslessPeerContender(peer) for peer in LOSSLESS.values() if peer.installed
+    ]
     return exact + [
-        LossyPeerTrial(peer, reference)
+        LossyPeerContender(peer, reference)
         for reference in fixed[:1] + budgets[:1]
         for peer in LOSSY.values()
         if peer.installed
@@ -141,7 +160,7 @@ def excerpt(live: Array, values: int) -> tuple[Array, slice]:
     return rows, slice(values // max(len(rows), 1))
 
 
-def _timed(usage: Usage, peer: Peer, tod: Array, grid: Grid | None, variant: str) -> Array:
+def _timed(usage: Usage, peer: PeerCodec, tod: Array, grid: StepGrid | None, variant: str) -> Array:
     start = perf_counter()
     packed = peer.compress(tod, grid, variant)
     middle = perf_counter()

@@ -10,27 +10,30 @@ from ...codec import Settings
 from ...codec.internal import Array
 from .._measures import Floats, difference
 from .._report import COLOURS
-from .results import Detector
+from .config import ReplayConfig
+from .results import DetectorNoise
 from .round_trip import RoundTrip, Usage, pieces
-from .run import Plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Samples in the timestream's panel, and in the close-up of the largest error.
 _SHOWN, _CLOSE_UP = 8192, 150
-_SEGMENTS = (64, 4096)
+_SHORTEST_SEGMENT, _LONGEST_SEGMENT = 64, 4096
+# Larger values are left out, so that their squares and the axes' limits stay finite.
+_LARGEST = 1e100
 _ORIGINAL, _DECODED, _ERROR = COLOURS[6], COLOURS[5], COLOURS[1]
 
 
-class Portrait:
+class DetectorPlot:
     """Keeps the stretch around a detector's largest error, and its spectra over the whole file.
 
     Everything is in units of the white level.
     """
 
-    def __init__(self, detector: Detector, rate: float | None, samples: int) -> None:
+    def __init__(self, detector: DetectorNoise, rate: float | None, samples: int) -> None:
         self.detector, self._rate = detector, rate
-        self._segment = max(samples // 8, _SEGMENTS[0])
+        self._segment = max(samples // 8, _SHORTEST_SEGMENT)
         self._power = np.zeros((3, 0))
         self._segments = 0
         self._peak = -1.0
@@ -51,15 +54,15 @@ class Portrait:
         self._seen += len(original)
 
     def _add_spectra(self, lines: Floats) -> None:
-        if not self._power.size and lines.shape[1] >= _SEGMENTS[0]:
+        if not self._power.size and lines.shape[1] >= _SHORTEST_SEGMENT:
             # Segments cannot span a gap, so scans that are short need short ones.
-            self._segment = 2 ** int(np.log2(min(self._segment, lines.shape[1], _SEGMENTS[1])))
+            self._segment = 2 ** int(np.log2(min(self._segment, lines.shape[1], _LONGEST_SEGMENT)))
             self._power = np.zeros((3, self._segment // 2 + 1))
         if lines.shape[1] < self._segment:
             return
         segments = np.lib.stride_tricks.sliding_window_view(lines, self._segment, axis=1)
         segments = segments[:, :: self._segment // 2]
-        segments = segments[:, (np.abs(segments) < 1e100).all(axis=(0, 2))]
+        segments = segments[:, (np.abs(segments) < _LARGEST).all(axis=(0, 2))]
         if segments.size:
             power = signal.periodogram(segments, window="hann", detrend="linear")[1]
             self._power += power.sum(axis=1) / 2
@@ -67,7 +70,7 @@ class Portrait:
 
     def paint(self, figure: "Figure") -> None:
         axes = figure.subplot_mosaic("ACS;BDS", width_ratios=(3, 2, 3))
-        lines = np.where(np.abs(self._stretch) < 1e100, self._stretch, np.nan)
+        lines = np.where(np.abs(self._stretch) < _LARGEST, self._stretch, np.nan)
         known = lines[0, np.isfinite(lines[0])]
         lines[:2] -= np.median(known) if known.size else 0
         time = (self._first + np.arange(lines.shape[1])) / (self._rate or 1)
@@ -97,17 +100,17 @@ class Portrait:
         axes["S"].grid()
 
 
-def portray(
-    plan: Plan, settings: Settings, detectors: list[Detector], samples: int
-) -> list[Portrait]:
+def plot_detectors(
+    config: ReplayConfig, settings: Settings, detectors: list[DetectorNoise], samples: int
+) -> list[DetectorPlot]:
     """Replay the file of these detectors again, with one setting."""
     round_trip = RoundTrip(settings, Usage())
-    with plan.open(Path(detectors[0].file)) as recording:
-        portraits = [Portrait(detector, recording.stream.rate, samples) for detector in detectors]
-        for piece in pieces(recording, plan.side_channels):
+    with config.open(Path(detectors[0].file)) as recording:
+        plots = [DetectorPlot(detector, recording.stream.rate, samples) for detector in detectors]
+        for piece in pieces(recording, config.side_channels):
             decoded = round_trip(piece)
-            for portrait in portraits:
-                if portrait.detector.name in piece.names:
-                    row = piece.names.index(portrait.detector.name)
-                    portrait.add(piece.data[row], decoded[row])
-    return portraits
+            for plot in plots:
+                if plot.detector.name in piece.names:
+                    row = piece.names.index(plot.detector.name)
+                    plot.add(piece.data[row], decoded[row])
+    return plots

@@ -10,7 +10,7 @@ from ...codec.internal import Array
 from .._measures import Band, ErrorMeter, Floats, WhiteMeter, increase
 
 
-class Ledger:
+class DetectorTotals:
     """Meters the current stream, and adds it to totals by name when the next one starts."""
 
     def __init__(self, band: Band, segment: int) -> None:
@@ -37,15 +37,15 @@ class Ledger:
         self._stream_white.add(piece.data)
         return self._stream_white.level
 
-    def add_decoded(self, trial: object, piece: Block, decoded: Array) -> None:
-        self._stream_errors[trial].add(piece.data, decoded)
+    def add_decoded(self, contender: object, piece: Block, decoded: Array) -> None:
+        self._stream_errors[contender].add(piece.data, decoded)
 
     def close(self) -> None:
         """Call before reading the totals."""
         if self._stream is not None:
             self._white.absorb(self._stream_white, self._stream_rows)
-            for trial, meter in self._stream_errors.items():
-                self._errors[trial].absorb(meter, self._stream_rows)
+            for contender, meter in self._stream_errors.items():
+                self._errors[contender].absorb(meter, self._stream_rows)
         self._stream = None
 
     def _open(self, stream: Stream) -> None:
@@ -67,13 +67,13 @@ class Ledger:
     def white(self) -> Floats:
         return self._white.level
 
-    def finite_samples(self, trial: object) -> Array:
-        return self._errors[trial].samples
+    def finite_samples(self, contender: object) -> Array:
+        return self._errors[contender].samples
 
-    def errors(self, trial: object) -> Floats:
-        return self._errors[trial].rms
+    def errors(self, contender: object) -> Floats:
+        return self._errors[contender].rms
 
-    def increases(self, trial: object) -> Floats:
+    def increases(self, contender: object) -> Floats:
         """NaN for dead detectors, unless one has lost or gained a NaN: that is infinite."""
-        errors = self.errors(trial)
+        errors = self.errors(contender)
         return np.where(np.isinf(errors), np.inf, increase(errors, self.white))

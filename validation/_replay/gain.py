@@ -8,20 +8,23 @@ import numpy as np
 from ...codec.internal import Array
 from .._measures import Floats, difference
 
-# The injected signal's rms, in white levels.
+# The injected signal's rms, in white levels. It adds only 9% to the variance that a codec sees.
 _STRENGTH = 0.3
 
 
 @dataclass(frozen=True)
-class Gain:
-    """The sums behind 1 + Σ error·s / Σ s², in white levels, so that they add over files."""
+class GainSums:
+    """The sums behind 1 + Σ error·s / Σ s², in white levels, so that they add over files.
+
+    `overlap` is Σ error·s, `scatter` is Σ (error·s)², and `power` is Σ s².
+    """
 
     overlap: float = 0.0
     scatter: float = 0.0
     power: float = 0.0
 
-    def __add__(self, other: "Gain") -> "Gain":
-        return Gain(
+    def __add__(self, other: "GainSums") -> "GainSums":
+        return GainSums(
             self.overlap + other.overlap, self.scatter + other.scatter, self.power + other.power
         )
 
@@ -34,7 +37,7 @@ class Gain:
         return math.sqrt(self.scatter) / self.power if self.power else math.nan
 
 
-class Probe:
+class GainProbe:
     """Live detectors with a random signal added. They keep their type, and so their codec path."""
 
     def __init__(self, tod: Array, white: Floats, rng: np.random.Generator) -> None:
@@ -52,9 +55,9 @@ class Probe:
             self.tod = np.where(wrapped, tod, added)
         self._signal = difference(tod, self.tod) / white[:, None]
 
-    def measure(self, decoded: Array) -> Gain:
+    def measure(self, decoded: Array) -> GainSums:
         with np.errstate(all="ignore"):
             products = difference(self.tod, decoded) / self.white[:, None] * self._signal
             # Not np.vdot, whose rounding depends on how many threads a worker has.
             sums = products.sum(), np.square(products).sum(), np.square(self._signal).sum()
-        return Gain(*map(float, sums))
+        return GainSums(*map(float, sums))

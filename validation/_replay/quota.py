@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...codec import InputError
 from ...formats.internal import parse_data_rate
-from .results import Figures
+from .results import TableRow
 
 _DAY = 86_400
 
@@ -26,18 +26,20 @@ def parse_quota(text: str) -> float:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class QuotaVerdict:
+    """The best of todpack's settings within a quota, if any fits, and the smallest of them."""
+
     gb_per_day: float
     detectors: int | None
-    best: Figures | None
-    smallest: Figures
+    best: TableRow | None
+    smallest: TableRow
 
     @classmethod
-    def of(cls, rows: list[Figures], gb_per_day: float, detectors: int | None) -> "Verdict":
+    def of(cls, rows: list[TableRow], gb_per_day: float, detectors: int | None) -> "QuotaVerdict":
         """The best has the least noise at the 95th percentile: a median hides ruined detectors."""
         ours = sorted((row for row in rows if not row.peer), key=lambda row: row.gb_per_day)
         fitting = [row for row in ours if row.gb_per_day <= gb_per_day]
-        return cls(gb_per_day, detectors, min(fitting, key=_harm, default=None), ours[0])
+        return cls(gb_per_day, detectors, min(fitting, key=_noise_rank, default=None), ours[0])
 
     def __str__(self) -> str:
         limit = f"{self.gb_per_day:,.6g} GB a day"
@@ -54,7 +56,7 @@ class Verdict:
         return f"The best setting within {limit} {needs}."
 
 
-def _harm(row: Figures) -> float:
+def _noise_rank(row: TableRow) -> float:
     if math.isnan(row.noise_increase_p95):
         return 0.0 if row.codec == "lossless" else math.inf
     return row.noise_increase_p95

@@ -8,69 +8,72 @@ import numpy as np
 
 from ...codec import Settings
 from .._report import COLOURS, draw, render
-from .detector_plots import portray
-from .results import Cost, Figures, FileOutcome, Outcome
-from .run import Plan
-from .summary import COLUMNS, Summary, cells, noise_text
+from .config import ReplayConfig
+from .detector_plots import plot_detectors
+from .results import ContenderResult, FileResult, ReplayResult, TableRow
+from .summary import COLUMNS, ReplaySummary, cells, noise_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PORTRAYED_FILES = 4
+_PLOTTED_FILES = 4
+# A matplotlib style and an index into COLOURS for each codec.
 _FAMILIES = {"default": ("o-", 0), "budget": ("s-", 2), "plain": ("^:", 6)}
 _PEER_MARKS = {"flacarray": ("x", 1), "pcodec": ("+", 3), "SZ3": ("1", 4), "zfp": ("2", 5)}
 
 
-def replay_page(plan: Plan, summary: Summary) -> str:
-    featured = _featured(plan, summary)
+def replay_page(config: ReplayConfig, summary: ReplaySummary) -> str:
+    featured = _featured(config, summary)
     rows = summary.total.figures(summary.detectors)
     cost = _cost(summary.total, featured)
     lossy = bool((cost.increases > 0).any())
     return render(
-        "_replay.html",
+        "_replay/report.html",
         title="todpack replay",
         summary=summary,
         featured=next(row for row in rows if row.codec == featured.label),
         band=featured.band,
         trade_off=draw(partial(_paint_trade_off, rows, cost), (10, 3.8)) if lossy else None,
-        portraits=_portraits(plan, summary, featured),
-        row_of=lambda file: file.figures(summary.detectors)[plan.settings.index(featured)],
+        detector_plots=_detector_plots(config, summary, featured),
+        row_of=lambda file: file.figures(summary.detectors)[config.settings.index(featured)],
         columns=COLUMNS,
         cells=cells,
         noise_text=noise_text,
     )
 
 
-def _featured(plan: Plan, summary: Summary) -> Settings:
+def _featured(config: ReplayConfig, summary: ReplaySummary) -> Settings:
     """The setting to look at closely: the quota's choice, else the default, else the first."""
     best = summary.verdict and summary.verdict.best
     preferred = [best.codec if best else None, Settings().label]
-    by_label = {settings.label: settings for settings in plan.settings}
-    return next((by_label[label] for label in preferred if label in by_label), plan.settings[0])
+    by_label = {settings.label: settings for settings in config.settings}
+    return next((by_label[label] for label in preferred if label in by_label), config.settings[0])
 
 
-def _cost(outcome: Outcome, settings: Settings) -> Cost:
-    return next(cost for cost in outcome.costs if cost.name == settings.label)
+def _cost(result: ReplayResult, settings: Settings) -> ContenderResult:
+    return next(cost for cost in result.costs if cost.name == settings.label)
 
 
-def _portraits(plan: Plan, summary: Summary, settings: Settings) -> list[dict[str, Any]]:
-    def harm(file: FileOutcome) -> float:
+def _detector_plots(
+    config: ReplayConfig, summary: ReplaySummary, settings: Settings
+) -> list[dict[str, Any]]:
+    def worst_increase(file: FileResult) -> float:
         return max((d.noise_increase for d in _cost(file, settings).worst), default=0.0)
 
     shown = []
-    for file in nlargest(_PORTRAYED_FILES, summary.files, key=harm):
+    for file in nlargest(_PLOTTED_FILES, summary.files, key=worst_increase):
         cost = _cost(file, settings)
         worst = [detector for detector in cost.worst if detector.white_level > 0][:1]
         roles = dict.fromkeys(worst, "worst")
         if cost.typical:
             roles.setdefault(cost.typical, "median")
-        for portrait in portray(plan, settings, list(roles), file.samples) if roles else []:
-            detector, image = portrait.detector, draw(portrait.paint, (10, 3.8))
+        for plot in plot_detectors(config, settings, list(roles), file.samples) if roles else []:
+            detector, image = plot.detector, draw(plot.paint, (10, 3.8))
             shown.append({"detector": detector, "role": roles[detector], "image": image})
     return shown
 
 
-def _paint_trade_off(rows: list[Figures], featured: Cost, figure: "Figure") -> None:
+def _paint_trade_off(rows: list[TableRow], featured: ContenderResult, figure: "Figure") -> None:
     curve, spread = figure.subplots(1, 2, width_ratios=(3, 2))
     for name, (style, colour) in (_FAMILIES | _PEER_MARKS).items():
         points = sorted(

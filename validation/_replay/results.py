@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields, replace
 from heapq import nlargest
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._measures import median_and_p95
-from .gain import Gain
+from .gain import GainSums
 from .round_trip import Usage
 
+# How many of the worst detectors are named.
 WORST = 10
 _GB_A_DAY = 86_400 / 1e9
 
 
 @dataclass(frozen=True)
-class Detector:
+class DetectorNoise:
     name: str
     file: str
     white_level: float
@@ -25,21 +27,21 @@ class Detector:
 
 
 @dataclass(frozen=True)
-class Cost:
+class ContenderResult:
     """One contender's result. A lossy peer is `matched_to` the setting whose noise it was given."""
 
     name: str
     is_peer: bool
     matched_to: str | None
     usage: Usage
-    gain: Gain
+    gain: GainSums
     increases: NDArray[np.float32]
-    worst: list[Detector]
-    typical: Detector | None = None
+    worst: list[DetectorNoise]
+    typical: DetectorNoise | None = None
 
 
 @dataclass(frozen=True)
-class Extent:
+class InputTotals:
     """How much was replayed. Values are samples summed over detectors. Times are NaN if unknown."""
 
     values: int
@@ -52,7 +54,7 @@ class Extent:
 
 
 @dataclass(frozen=True)
-class Figures:
+class TableRow:
     """A row of the table. The names are the keys of the JSON output; NaN is "unknown"."""
 
     codec: str
@@ -69,43 +71,50 @@ class Figures:
     encode_samples_per_second: float
     decode_samples_per_second: float
     gb_per_day: float
-    worst_detectors: list[Detector]
+    worst_detectors: list[DetectorNoise]
 
 
 @dataclass(frozen=True)
-class Outcome:
-    extent: Extent
-    costs: list[Cost]
+class ReplayResult:
+    """What every contender made of one file, or of several together."""
 
-    def figures(self, detectors: int | None = None) -> list[Figures]:
+    totals: InputTotals
+    costs: list[ContenderResult]
+
+    def figures(self, detectors: int | None = None) -> list[TableRow]:
         """`detectors` scales the daily volume to an array with that many live detectors."""
         return [self._figures(cost, detectors) for cost in self.costs]
 
     @property
     def side_bits(self) -> float:
-        return 8 * self.extent.side_bytes / self.extent.live_values
+        return 8 * self.totals.side_bytes / self.totals.live_values
 
-    def _figures(self, cost: Cost, detectors: int | None) -> Figures:
-        extent, usage = self.extent, cost.usage
-        size = usage.size + extent.side_bytes
-        scale = detectors / extent.live_detector_seconds if detectors else 1 / extent.seconds
-        return Figures(
-            *(cost.name, cost.is_peer, cost.matched_to),
-            size,
-            8 * size / extent.live_values,
-            _over(extent.raw_bytes, size),
-            _over(extent.file_bytes, size),
-            *median_and_p95(cost.increases.astype(np.float64)),
-            *(cost.gain.value, cost.gain.uncertainty),
-            _over(extent.values, usage.encode_seconds),
-            _over(extent.values, usage.decode_seconds),
-            (usage.size * scale + extent.side_bytes / extent.seconds) * _GB_A_DAY,
-            cost.worst,
+    def _figures(self, cost: ContenderResult, detectors: int | None) -> TableRow:
+        totals, usage = self.totals, cost.usage
+        size = usage.size + totals.side_bytes
+        scale = detectors / totals.live_detector_seconds if detectors else 1 / totals.seconds
+        median, p95 = median_and_p95(cost.increases.astype(np.float64))
+        return TableRow(
+            codec=cost.name,
+            peer=cost.is_peer,
+            matched_to=cost.matched_to,
+            bytes=size,
+            bits_per_sample=8 * size / totals.live_values,
+            ratio_to_raw=_over(totals.raw_bytes, size),
+            ratio_to_file=_over(totals.file_bytes, size),
+            noise_increase_median=median,
+            noise_increase_p95=p95,
+            gain=cost.gain.value,
+            gain_uncertainty=cost.gain.uncertainty,
+            encode_samples_per_second=_over(totals.values, usage.encode_seconds),
+            decode_samples_per_second=_over(totals.values, usage.decode_seconds),
+            gb_per_day=(usage.size * scale + totals.side_bytes / totals.seconds) * _GB_A_DAY,
+            worst_detectors=cost.worst,
         )
 
 
 @dataclass(frozen=True)
-class FileOutcome(Outcome):
+class FileResult(ReplayResult):
     file: str
     format: str
     signal: str
@@ -127,23 +136,33 @@ class FileOutcome(Outcome):
         )
 
 
-def total(outcomes: Sequence[Outcome]) -> Outcome:
+_Sums = TypeVar("_Sums", InputTotals, Usage)
+
+
+def total(results: Sequence[ReplayResult]) -> ReplayResult:
     """The files as one long recording. A peer that could not take one of them is left out."""
-    by_name = [{(c.name, c.matched_to): c for c in outcome.costs} for outcome in outcomes]
+    by_name = [{(c.name, c.matched_to): c for c in result.costs} for result in results]
     shared = [key for key in by_name[0] if all(key in costs for costs in by_name)]
-    extent = Extent(*map(sum, zip(*(astuple(o.extent) for o in outcomes), strict=True)))
-    return Outcome(extent, [_summed([costs[key] for costs in by_name]) for key in shared])
+    totals = _sum_fields([result.totals for result in results])
+    return ReplayResult(totals, [_summed([costs[key] for costs in by_name]) for key in shared])
 
 
-def _summed(costs: list[Cost]) -> Cost:
+def _summed(costs: list[ContenderResult]) -> ContenderResult:
     detectors = (detector for cost in costs for detector in cost.worst)
-    return Cost(
-        *(costs[0].name, costs[0].is_peer, costs[0].matched_to),
-        Usage(*map(sum, zip(*(astuple(cost.usage) for cost in costs), strict=True))),
-        sum((cost.gain for cost in costs), Gain()),
-        np.concatenate([cost.increases for cost in costs]),
-        nlargest(WORST, detectors, key=lambda detector: detector.noise_increase),
+    return ContenderResult(
+        name=costs[0].name,
+        is_peer=costs[0].is_peer,
+        matched_to=costs[0].matched_to,
+        usage=_sum_fields([cost.usage for cost in costs]),
+        gain=sum((cost.gain for cost in costs), GainSums()),
+        increases=np.concatenate([cost.increases for cost in costs]),
+        worst=nlargest(WORST, detectors, key=lambda detector: detector.noise_increase),
     )
+
+
+def _sum_fields(parts: list[_Sums]) -> _Sums:
+    totals = {f.name: sum(getattr(part, f.name) for part in parts) for f in fields(parts[0])}
+    return replace(parts[0], **totals)
 
 
 def _over(numerator: float, denominator: float) -> float:

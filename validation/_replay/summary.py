@@ -7,9 +7,10 @@ from itertools import groupby
 from typing import Any
 
 from .._report import number, percent
-from .quota import Verdict, volume
-from .results import Figures, FileOutcome, Outcome, total
+from .quota import QuotaVerdict, volume
+from .results import FileResult, ReplayResult, TableRow, total
 
+# Each column's heading, on two lines.
 COLUMNS = (
     ("", "codec"),
     ("bits a", "sample"),
@@ -25,21 +26,23 @@ COLUMNS = (
 
 
 @dataclass(frozen=True)
-class Summary:
-    files: list[FileOutcome]
+class ReplaySummary:
+    """`failures` gives each file's error. `quota` is in GB a day, for `detectors` if given."""
+
+    files: list[FileResult]
     failures: dict[str, str]
     quota: float | None = None
     detectors: int | None = None
 
     @cached_property
-    def total(self) -> Outcome:
+    def total(self) -> ReplayResult:
         return total(self.files)
 
     @cached_property
-    def verdict(self) -> Verdict | None:
+    def verdict(self) -> QuotaVerdict | None:
         if self.quota is None or not self.files:
             return None
-        return Verdict.of(self.total.figures(self.detectors), self.quota, self.detectors)
+        return QuotaVerdict.of(self.total.figures(self.detectors), self.quota, self.detectors)
 
     def as_json(self) -> Any:
         verdict = self.verdict
@@ -47,39 +50,39 @@ class Summary:
             {
                 "files": [self._file_json(file) for file in self.files],
                 "failed": [{"file": file, "error": why} for file, why in self.failures.items()],
-                "total": self._outcome_json(self.total) if self.files else None,
+                "total": self._result_json(self.total) if self.files else None,
                 "scaled_to_detectors": self.detectors,
                 "quota": verdict
                 and {"gb_per_day": self.quota, "best": verdict.best and verdict.best.codec},
             }
         )
 
-    def _file_json(self, file: FileOutcome) -> dict[str, Any]:
-        facts = ("file", "format", "signal", "detectors", "live_detectors", "samples", "rate")
-        described = {fact: getattr(file, fact) for fact in facts}
-        return described | {"notices": file.notices} | self._outcome_json(file)
+    def _file_json(self, file: FileResult) -> dict[str, Any]:
+        keys = ("file", "format", "signal", "detectors", "live_detectors", "samples", "rate")
+        described = {key: getattr(file, key) for key in keys}
+        return described | {"notices": file.notices} | self._result_json(file)
 
-    def _outcome_json(self, outcome: Outcome) -> dict[str, Any]:
-        extent = outcome.extent
+    def _result_json(self, result: ReplayResult) -> dict[str, Any]:
+        totals = result.totals
         return {
-            "seconds": extent.seconds,
-            "raw_bytes": extent.raw_bytes,
-            "file_bytes": extent.file_bytes,
-            "side_channel_bytes": extent.side_bytes,
-            "codecs": [asdict(row) for row in outcome.figures(self.detectors)],
+            "seconds": totals.seconds,
+            "raw_bytes": totals.raw_bytes,
+            "file_bytes": totals.file_bytes,
+            "side_channel_bytes": totals.side_bytes,
+            "codecs": [asdict(row) for row in result.figures(self.detectors)],
         }
 
-    def sections(self, outcome: Outcome) -> list[tuple[str, list[Figures]]]:
+    def sections(self, result: ReplayResult) -> list[tuple[str, list[TableRow]]]:
         """A table's rows under their headings: todpack's own first, then each group of peers."""
         return [
-            (title, list(rows)) for title, rows in groupby(outcome.figures(self.detectors), _title)
+            (title, list(rows)) for title, rows in groupby(result.figures(self.detectors), _title)
         ]
 
-    def footnotes(self, outcome: Outcome) -> list[str]:
+    def footnotes(self, result: ReplayResult) -> list[str]:
         notes = []
-        if outcome.extent.side_bytes:
+        if result.totals.side_bytes:
             notes.append(
-                f"Every row includes {outcome.side_bits:.3f} bits a sample for side channels, "
+                f"Every row includes {result.side_bits:.3f} bits a sample for side channels, "
                 "which are kept exactly."
             )
         if self.detectors:
@@ -87,7 +90,7 @@ class Summary:
         return notes
 
 
-def cells(row: Figures) -> list[str]:
+def cells(row: TableRow) -> list[str]:
     return [
         row.codec,
         number(row.bits_per_sample, ".3f"),
@@ -107,7 +110,7 @@ def noise_text(increase: float) -> str:
     return percent(increase, 2 if increase < 1 else 0)
 
 
-def _gain_text(row: Figures) -> str:
+def _gain_text(row: TableRow) -> str:
     # Under an error far above the white level, a weak signal cannot be measured at all.
     if not row.gain_uncertainty < 0.5:
         return "–"
@@ -115,7 +118,7 @@ def _gain_text(row: Figures) -> str:
     return f"{row.gain:.3f}" + (f"±{spread:.3f}" if spread else "")
 
 
-def _title(row: Figures) -> str:
+def _title(row: TableRow) -> str:
     if row.matched_to:
         return f"Others, at the noise of {row.matched_to}"
     return "Others, lossless" if row.peer else ""

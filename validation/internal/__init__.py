@@ -3,27 +3,29 @@
 from .._measures import median_and_p95
 from .._replay import (
     COLUMNS,
-    FileOutcome,
-    Outcome,
-    Plan,
-    Summary,
+    FileResult,
+    ReplayConfig,
+    ReplayResult,
+    ReplaySummary,
     cells,
     parse_quota,
     replay_file,
     replay_page,
+    settings_to_try,
 )
 from .._report import require_report_extra
 
 __all__ = [
     "COLUMNS",
-    "FileOutcome",
-    "Outcome",
-    "Plan",
-    "Summary",
+    "FileResult",
+    "ReplayConfig",
+    "ReplayResult",
+    "ReplaySummary",
     "cells",
     "median_and_p95",
     "parse_quota",
     "replay_file",
     "replay_page",
     "require_report_extra",
+    "settings_to_try",
 ]

@@ -5,12 +5,7 @@ from scipy import integrate, stats
 from todpack.validation._sky.estimators import theory
 from todpack.validation._sky.estimators.matched_filter import STRIP, MatchedFilter
 from todpack.validation._sky.paper_tables import PUBLISHED
-from todpack.validation._sky.simulation.noise import (
-    DENSE,
-    REAL,
-    SIGMAS,
-    WHITE,
-)
+from todpack.validation._sky.simulation.noise import DENSE, REAL, SIGMAS, WHITE
 from todpack.validation._sky.simulation.observe import observe
 from todpack.validation._sky.simulation.round_trip import PLAIN, Levels
 from todpack.validation._sky.sphere.patch import Patch

@@ -8,13 +8,7 @@ from todpack.validation._sky.simulation import cmb
 from todpack.validation._sky.simulation import observe as observe_module
 from todpack.validation._sky.simulation.deep_maps import draw_maps
 from todpack.validation._sky.simulation.focal_plane import build_focal_plane
-from todpack.validation._sky.simulation.noise import (
-    RATE,
-    REAL,
-    SIGMAS,
-    WHITE,
-    complex_normal,
-)
+from todpack.validation._sky.simulation.noise import RATE, REAL, SIGMAS, WHITE, complex_normal
 from todpack.validation._sky.simulation.observe import observe
 from todpack.validation._sky.simulation.round_trip import PLAIN, Levels
 from todpack.validation._sky.simulation.scan import Sweep

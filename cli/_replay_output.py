@@ -7,30 +7,28 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..codec import Settings
 from ..formats.internal import Failure, atomic_output, check_distinct, check_output, run_each
 from ..validation.internal import (
     COLUMNS,
-    FileOutcome,
-    Outcome,
-    Plan,
-    Summary,
+    FileResult,
+    ReplayConfig,
+    ReplayResult,
+    ReplaySummary,
     cells,
     replay_file,
     replay_page,
     require_report_extra,
 )
 from ._console import printable, progress, report_failure
-from ._options import codec_settings
 
-_BITS = (1, 2, 3, 4)
-_BUDGETS = ("10%", "1%", "0.1%")
-_FINE_BUDGETS = ("10%", "5%", "2%", "1%", "0.5%", "0.2%", "0.1%")
+# With more files than this, only their total gets a table.
 _MOST_TABLES = 8
 
 
 @dataclass(frozen=True)
-class Output:
+class ReplayOutput:
+    """The options that change what is shown, and not what is measured."""
+
     quota: float | None
     detectors: int | None
     json: bool
@@ -38,42 +36,25 @@ class Output:
     force: bool
 
 
-def settings_to_try(
-    bits: list[int],
-    plain: bool,
-    budgets: list[str],
-    lossless: bool,
-    window: int | None,
-    band: tuple[float, float] | None,
-    fine: bool,
-) -> tuple[Settings, ...]:
-    fixed = [(n, plain) for n in bits or [3] * plain]
-    if not (fixed or budgets or lossless):
-        fixed = [(3, True), *((n, False) for n in _BITS)]
-        budgets, lossless = list(_FINE_BUDGETS if fine else _BUDGETS), True
-    chosen = [codec_settings(n, alone, None, False, window, band) for n, alone in fixed]
-    chosen += [codec_settings(None, False, budget, False, window, band) for budget in budgets]
-    chosen += [codec_settings(None, False, None, True, window, band)] * lossless
-    return tuple({settings.label: settings for settings in chosen}.values())
-
-
-def survey(plan: Plan, paths: list[Path], output: Output, jobs: int, scheduler: str | None) -> bool:
+def replay_and_print(
+    config: ReplayConfig, paths: list[Path], output: ReplayOutput, jobs: int, scheduler: str | None
+) -> bool:
     """Returns whether every file could be replayed."""
     if output.report:
         require_report_extra()
         for path in paths:
             check_distinct(path, output.report)
         check_output(output.report, output.force)
-    results = dict(sorted(_run(plan, paths, jobs, scheduler), key=lambda pair: pair[0]))
-    summary = Summary(
-        [result for result in results.values() if isinstance(result, FileOutcome)],
-        {
+    results = dict(sorted(_run(config, paths, jobs, scheduler), key=lambda pair: pair[0]))
+    summary = ReplaySummary(
+        files=[result for result in results.values() if isinstance(result, FileResult)],
+        failures={
             str(paths[i]): result.reason
             for i, result in results.items()
             if isinstance(result, Failure)
         },
-        output.quota,
-        output.detectors,
+        quota=output.quota,
+        detectors=output.detectors,
     )
     if output.json:
         print(json.dumps(summary.as_json(), indent=2), flush=True)
@@ -82,7 +63,7 @@ def survey(plan: Plan, paths: list[Path], output: Output, jobs: int, scheduler: 
     if output.report and summary.files:
         with atomic_output(output.report, output.force) as temporary, progress() as advance:
             advance(None, "drawing the report")
-            temporary.write_text(replay_page(plan, summary), encoding="utf-8")
+            temporary.write_text(replay_page(config, summary), encoding="utf-8")
         print(printable(f"Wrote {output.report}"), file=sys.stderr)
     if summary.failures and len(paths) > 1:
         failed = f"{len(summary.failures)} of {len(paths)} files could not be replayed"
@@ -91,21 +72,21 @@ def survey(plan: Plan, paths: list[Path], output: Output, jobs: int, scheduler: 
 
 
 def _run(
-    plan: Plan, paths: list[Path], jobs: int, scheduler: str | None
-) -> Iterator[tuple[int, FileOutcome | Failure]]:
+    config: ReplayConfig, paths: list[Path], jobs: int, scheduler: str | None
+) -> Iterator[tuple[int, FileResult | Failure]]:
     done = 0
     with progress() as advance:
 
-        def replay_here(path: Path) -> FileOutcome:
+        def replay_here(path: Path) -> FileResult:
             def show(share: float | None) -> None:
                 unknown = share is None and len(paths) == 1
                 advance(None if unknown else (done + (share or 0)) / len(paths), str(path))
 
             show(0.0)
-            return replay_file(plan, path, show)
+            return replay_file(config, path, show)
 
         is_here = scheduler is None and min(jobs, len(paths)) <= 1
-        work = replay_here if is_here else partial(replay_file, plan)
+        work = replay_here if is_here else partial(replay_file, config)
         for index, result in run_each(work, paths, jobs=jobs, scheduler=scheduler):
             done += 1
             advance(done / len(paths), f"{done} of {len(paths)} files")
@@ -114,7 +95,7 @@ def _run(
             yield index, result
 
 
-def _text(summary: Summary) -> Iterator[str]:
+def _text(summary: ReplaySummary) -> Iterator[str]:
     files = summary.files
     for file in files:
         if len(files) <= _MOST_TABLES:
@@ -129,9 +110,9 @@ def _text(summary: Summary) -> Iterator[str]:
         yield from ("", str(summary.verdict))
 
 
-def _table(summary: Summary, outcome: Outcome) -> Iterator[str]:
+def _table(summary: ReplaySummary, result: ReplayResult) -> Iterator[str]:
     header = [list(line) for line in zip(*COLUMNS, strict=True)]
-    sections = [(title, list(map(cells, rows))) for title, rows in summary.sections(outcome)]
+    sections = [(title, list(map(cells, rows))) for title, rows in summary.sections(result)]
     every_row = header + [row for _, rows in sections for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*every_row, strict=True))
     for title, rows in [("", header), *sections]:
@@ -139,4 +120,4 @@ def _table(summary: Summary, outcome: Outcome) -> Iterator[str]:
             yield f"{title}:"
         for name, *figures in rows:
             yield " ".join([name.ljust(first), *map(str.rjust, figures, widths)])
-    yield from ("", *summary.footnotes(outcome))
+    yield from ("", *summary.footnotes(result))

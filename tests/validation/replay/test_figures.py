@@ -10,7 +10,7 @@ from support.replay import RATE, replay_json, rows, run, save
 from todpack import codec
 from todpack.validation import noise_increase, simulate
 from todpack.validation._replay import contenders, round_trip
-from todpack.validation._replay.gain import Probe
+from todpack.validation._replay.gain import GainProbe
 
 SETTINGS = ("--bits", 2, "--bits", 3, "--max-noise", "1%", "--lossless", "--no-peers")
 
@@ -108,7 +108,7 @@ def test_a_peer_that_fails_is_left_out_with_a_notice(tmp_path, monkeypatch):
     def panic(*_):
         raise Panic("index out of range")
 
-    monkeypatch.setattr(contenders.ExactPeerTrial, "run", panic)
+    monkeypatch.setattr(contenders.LosslessPeerContender, "run", panic)
     [file] = replay_json(save(tmp_path / "a.npz"), "--lossless")["files"]
     assert list(rows(file)) == ["lossless"]
     assert "zstandard is left out: index out of range" in file["notices"]
@@ -118,7 +118,7 @@ def test_a_peer_that_fails_is_left_out_with_a_notice(tmp_path, monkeypatch):
 def test_the_probe_keeps_the_type_and_sees_a_wrong_gain(dtype):
     rng = np.random.default_rng(0)
     tod = np.rint(3 + 2 * rng.standard_normal((8, 20_000))).clip(0, None).astype(dtype)
-    probe = Probe(tod, np.full(8, 2.0), rng)
+    probe = GainProbe(tod, np.full(8, 2.0), rng)
     assert probe.tod.dtype == tod.dtype
     assert np.abs(probe.tod - tod.astype(float)).max() <= 4
     assert probe.measure(tod + 0.9 * (probe.tod - tod.astype(float))).value == pytest.approx(0.9)
