@@ -64,7 +64,7 @@ class SkyConfig:
 
     @property
     def band(self) -> tuple[int, int]:
-        """The range of ℓ for the noise increase: the paper's at NSIDE 4096, scaled with NSIDE."""
+        """The range of ℓ for the noise increase. At NSIDE 4096, detector noise dominates there."""
         return 6000 * self.nside // 4096, 10000 * self.nside // 4096
 
     @property

@@ -11,7 +11,7 @@ from ..._measures import BAND, Floats
 from ..._simulate import Tod
 from ..sphere.patch import Patch
 
-# The paper's sample rate in Hz, and its scan speed in radians a second.
+# In Hz, about SPT-3G's, and in radians a second. The paper states neither.
 RATE = 152.0
 SCAN_SPEED = math.radians(0.6)
 # µK a sample in I, Q and U: 500 µK√s, and √2 more in polarisation.
