@@ -9,7 +9,7 @@ import zstandard
 
 from ..codec.internal import Array
 
-# Values in each call to pcodec, and the length of which a short remainder makes it panic.
+# Values in each call to pcodec, and in each of the batches into which it cuts them.
 _PCO_CHUNK, _PCO_BATCH = 2**18, 512
 
 
