@@ -73,7 +73,8 @@ def codec_settings(
     window: int | None = None,
     band: tuple[float, float] | None = None,
 ) -> "Settings":
-    from ..codec.internal import DEFAULT_BAND, DEFAULT_WINDOW, Settings, parse_noise
+    from ..codec import Settings
+    from ..codec.internal import DEFAULT_BAND, DEFAULT_WINDOW, parse_noise
 
     return Settings(
         bits=bits,

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._container.description import Stream
 from ._container.records import Bytes, split, unpack
-from ._container.sequence import RecordValidator
+from ._container.sequence import SpanReader
 from ._decoder import as_bytes, decode_spans
 from ._dtypes import Array, as_samples, lossy_type
 from ._encoder import StreamEncoder, describe
@@ -32,7 +32,15 @@ def compress(
 
     The keywords are those of `Settings`. The bytes do not depend on `threads`.
     """
-    settings = Settings(bits, plain, max_noise, lossless, window, band, frame_samples)
+    settings = Settings(
+        bits=bits,
+        plain=plain,
+        max_noise=max_noise,
+        lossless=lossless,
+        window=window,
+        band=band,
+        frame_samples=frame_samples,
+    )
     samples = as_samples(tod)
     if not samples.shape[-1] and not lossless:
         # No frame will say that the codec was lossy, so the description names the decoded type.
@@ -47,12 +55,12 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
     Lossless data has its own type again. Lossy data is float32 if it was, and otherwise float64.
     """
     threads = thread_count(threads)
-    validator = RecordValidator()
-    spans = [span for record in split(as_bytes(blob)) if (span := validator.read(record))]
-    validator.finish()
-    stream = validator.stream
-    assert isinstance(stream, Stream)  # The grammar accepts no END without a description.
-    if validator.streams > 1 or any(
+    reader = SpanReader()
+    spans = [span for record in split(as_bytes(blob)) if (span := reader.read(record))]
+    reader.finish()
+    stream = reader.stream
+    assert isinstance(stream, Stream)  # The reader accepts no END without a description.
+    if reader.parts > 1 or any(
         (before.stop, before.dtype) != (after.position, after.dtype)
         for before, after in pairwise(spans)
     ):
@@ -61,7 +69,7 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
             "read it with codec.Decoder or todpack.formats.open"
         )
     for span in spans:
-        for _, record in span.channels:
+        for _, record in span.channels.values():
             unpack(record)
     data = decode_spans(spans, threads) if spans else np.empty((stream.detectors, 0), stream.dtype)
     return data[0] if stream.flat else data

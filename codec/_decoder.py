@@ -9,10 +9,11 @@ import numpy as np
 
 from ._container.description import Stream
 from ._container.records import Bytes, TruncatedError, split, truncated
-from ._container.sequence import RecordValidator, Span
+from ._container.sequence import FrameRecord, Span, SpanReader
 from ._dtypes import Array
 from ._errors import InputError
 from ._frames import decode_frame
+from ._settings import Method
 from ._threads import run_all, thread_count
 
 
@@ -45,7 +46,7 @@ class Decoder:
 
     def __init__(self, *, threads: int = 1) -> None:
         self._threads = thread_count(threads)
-        self._validator = RecordValidator()
+        self._reader = SpanReader()
         self._unread = bytearray()
 
     def decode(self, data: Bytes) -> list[Block]:
@@ -60,19 +61,19 @@ class Decoder:
             pass
         if records:
             self._unread = self._unread[sum(map(len, records)) :]
-        return [self._block(span) for record in records if (span := self._validator.read(record))]
+        return [self._block(span) for record in records if (span := self._reader.read(record))]
 
     def finish(self) -> None:
         """Raise FormatError unless the input has ended where its writer ended it."""
         if self._unread:
             raise truncated("it stops inside a record")
-        self._validator.finish()
+        self._reader.finish()
 
-    def _block(self, span: Span) -> Block:
+    def _block(self, span: Span[FrameRecord]) -> Block:
         channels = {
             name: decode_frame(record)[0].astype(dtype, copy=False)
             for (name, dtype), (_, record) in zip(
-                span.stream.channels.items(), span.channels, strict=True
+                span.stream.channels.items(), span.channels.values(), strict=True
             )
         }
         return Block(span.stream, span.position, decode_spans([span], self._threads), channels)
@@ -88,7 +89,7 @@ def as_bytes(data: Any) -> memoryview:
         ) from None
 
 
-def decode_spans(spans: Sequence[Span], threads: int) -> Array:
+def decode_spans(spans: Sequence[Span[FrameRecord]], threads: int) -> Array:
     """The detectors of consecutive spans of one stream, as one array."""
     stream, origin = spans[0].stream, spans[0].position
     out = np.empty((stream.detectors, spans[-1].stop - origin), spans[0].dtype)
@@ -98,4 +99,5 @@ def decode_spans(spans: Sequence[Span], threads: int) -> Array:
         for header, record in span.frames:
             jobs.append(partial(decode_frame, record, columns[header.first :][: header.count]))
     run_all(jobs, threads)
-    return out.astype(stream.dtype, copy=False) if spans[0].is_lossless else out
+    is_lossless = spans[0].frames[0][0].method is Method.LOSSLESS
+    return out.astype(stream.dtype, copy=False) if is_lossless else out

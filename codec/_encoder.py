@@ -1,6 +1,10 @@
-"""Blocks of any length in, frames out."""
+"""Blocks of any length in, frames out.
 
-from collections.abc import Callable, Mapping
+`Encoder` is the public face of `StreamEncoder`, which cuts blocks into spans. `SpanEncoder` makes
+each span's frames, for the uplink too.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -9,12 +13,12 @@ from numpy.typing import ArrayLike
 from ._analysis.noise.running_window import new_history
 from ._container.description import Stream
 from ._container.header import MAX_POSITION
-from ._container.partition import default_span, frame_rows
+from ._container.partition import frame_rows, span_length
 from ._container.records import pack_end
 from ._dtypes import Array, as_samples, native
-from ._errors import InputError
+from ._errors import InputError, whole_number
 from ._frames import encode_frame
-from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings, whole_number
+from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
 
@@ -44,7 +48,15 @@ class Encoder:
     ) -> None:
         if not isinstance(stream, Stream | None):
             raise InputError("Encoder's first argument is a Stream: name the others, as in bits=3")
-        self._settings = Settings(bits, plain, max_noise, lossless, window, band, frame_samples)
+        self._settings = Settings(
+            bits=bits,
+            plain=plain,
+            max_noise=max_noise,
+            lossless=lossless,
+            window=window,
+            band=band,
+            frame_samples=frame_samples,
+        )
         self._threads = thread_count(threads)
         self._encoder = (
             None if stream is None else StreamEncoder(stream, self._settings, self._threads)
@@ -101,6 +113,52 @@ def describe(samples: Array, channels: Mapping[str, Array]) -> Stream:
     return Stream(1 if flat else len(samples), samples.dtype.str, channels=types, flat=flat)
 
 
+class SpanEncoder:
+    """Shares a stream's spans out into frames, and keeps their running windows between spans."""
+
+    def __init__(self, stream: Stream, span: int) -> None:
+        self._stream = stream
+        self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
+        self._history = new_history(stream.detectors + len(stream.channels))
+        self.frames_per_span = len(stream.channels) + len(self._rows)
+
+    def jobs(
+        self, read: Callable[[int, slice], Array], position: int, settings: Settings
+    ) -> Iterator[Callable[[], bytes]]:
+        """A job for each frame of a span, in the order of their records.
+
+        A job gets its samples from `read(array, rows)`, where array 0 is the detectors and 1 the
+        first side channel. It may run on any thread, once the same job of the previous span ended.
+        """
+        stream = self._stream
+
+        def channel_frame(index: int) -> bytes:
+            row = stream.detectors + index
+            return encode_frame(
+                read(1 + index, slice(0, 1)),
+                _EXACT,
+                self._history[row : row + 1],
+                stream_id=stream.id,
+                position=position,
+                first=index,
+                is_channel=True,
+            )
+
+        def detector_frame(rows: slice) -> bytes:
+            return encode_frame(
+                read(0, rows),
+                settings,
+                self._history[rows.start : rows.stop],
+                stream_id=stream.id,
+                position=position,
+                first=rows.start,
+                is_channel=False,
+            )
+
+        yield from (partial(channel_frame, index) for index in range(len(stream.channels)))
+        yield from (partial(detector_frame, rows) for rows in self._rows)
+
+
 class StreamEncoder:
     """The records of one stream."""
 
@@ -108,10 +166,9 @@ class StreamEncoder:
         self._stream = stream
         self._settings = settings
         self._threads = threads
-        span = settings.frame_samples or default_span(stream.detectors)
+        span = span_length(stream.detectors, settings.frame_samples)
         self._cutter = SpanCutter(span)
-        self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
-        self._history = new_history(stream.detectors + len(stream.channels))
+        self._span_encoder = SpanEncoder(stream, span)
         self._unsent = [stream.to_record()]
         self._position = 0
         self._frames = 0
@@ -151,19 +208,11 @@ class StreamEncoder:
 
     def _encode(self, spans: list[list[Array]]) -> list[bytes]:
         jobs: list[Callable[[], bytes]] = []
-        for samples, *channels in spans:
-            frame = partial(encode_frame, stream_id=self._stream.id, position=self._position)
-            for index, values in enumerate(channels):
-                history = self._history[len(samples) + index :][:1]
-                jobs.append(partial(frame, values, _EXACT, history, first=index, is_channel=True))
-            for rows in self._rows:
-                history = self._history[rows]
-                jobs.append(
-                    partial(frame, samples[rows], self._settings, history, first=rows.start)
-                )
-            self._position += samples.shape[1]
+        for arrays in spans:
+            jobs += self._span_encoder.jobs(partial(_read, arrays), self._position, self._settings)
+            self._position += arrays[0].shape[1]
         # A frame needs the running window that the same rows left one span earlier.
-        frames = run_all(jobs, self._threads, period=len(self._stream.channels) + len(self._rows))
+        frames = run_all(jobs, self._threads, period=self._span_encoder.frames_per_span)
         self._frames += len(frames)
         records, self._unsent = self._unsent + frames, []
         return records
@@ -190,6 +239,10 @@ class StreamEncoder:
                     f"give it one value for each of the block's {samples.shape[1]} samples"
                 )
         return [samples, *(channels[name][None] for name in stream.channels)]
+
+
+def _read(arrays: list[Array], array: int, rows: slice) -> Array:
+    return arrays[array][rows]
 
 
 def _check_type(what: str, values: Array, expected: str) -> None:

@@ -3,17 +3,21 @@
 import re
 from dataclasses import dataclass
 from enum import IntEnum
-from numbers import Integral, Real
+from numbers import Real
 from typing import Self
 
-from ._errors import InputError
+from ._errors import InputError, whole_number
 
+# The fewest bits at which the paper's quantiser adds under 2% to the noise.
 DEFAULT_BITS = 3
 MAX_BITS = 8
+# Two spans. From this many samples, white noise's σ is known to 1 / sqrt(2 × 8192), or 0.8%.
 DEFAULT_WINDOW = 8192
+# Above most 1/f noise and signal, and below the roll-off of a readout's anti-aliasing filter.
 DEFAULT_BAND = (0.1, 0.25)
 NOISE_RANGE = (0.001, 0.1)
 WINDOW_RANGE = (64, 1 << 30)
+# From the shortest track that is coded to the longest default span (see _container/partition.py).
 FRAME_SAMPLES_RANGE = (16, 1 << 18)
 # Five bins of a 256-sample spectrum: with fewer, one line would set the white level.
 NARROWEST_BAND = 0.02
@@ -118,12 +122,6 @@ def parse_noise(text: str) -> float:
         raise InputError(f"the noise budget {text!r} is ambiguous: {_HOW_TO_WRITE_NOISE}")
     _check_noise(value, repr(text))
     return value
-
-
-def whole_number(name: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
-    return int(value)
 
 
 def _check_noise(value: object, as_written: str | None = None) -> None:

@@ -2,19 +2,16 @@
 
 import numpy as np
 
+from ._container.partition import next_span, release_threshold
 from ._dtypes import Array, native
 
 
 class SpanCutter:
-    """Cuts several arrays that share a time axis, at places that only the total length decides.
-
-    A span is released once a quarter of the next has arrived. So the last one before a flush
-    absorbs a short remainder, which as a frame of its own would be mostly side information.
-    """
+    """Cuts several arrays that share a time axis, at places that only the total length decides."""
 
     def __init__(self, span: int) -> None:
         self._span = span
-        self._capacity = span + span // 4
+        self._capacity = release_threshold(span)
         self._held: list[Array] = []
         self.pending = 0
 
@@ -25,13 +22,10 @@ class SpanCutter:
             arrays, spans = self._top_up(arrays)
             if self.pending:
                 return spans + self.drain() if flush else spans
-        while arrays[0].shape[1] >= self._capacity:
-            spans.append(_columns(arrays, 0, self._span))
-            arrays = _columns(arrays, self._span)
-        if not flush:
-            self._hold(arrays)
-        elif arrays[0].shape[1]:
-            spans.append(arrays)
+        while samples := next_span(arrays[0].shape[1], self._span, flush):
+            spans.append(_columns(arrays, 0, samples))
+            arrays = _columns(arrays, samples)
+        self._hold(arrays)
         return spans
 
     def drain(self) -> list[list[Array]]:
@@ -43,7 +37,9 @@ class SpanCutter:
     def _top_up(self, arrays: list[Array]) -> tuple[list[Array], list[list[Array]]]:
         """Complete spans from what is held. Returns what is left of `arrays`, and those spans."""
         spans: list[list[Array]] = []
-        while self.pending and self.pending + arrays[0].shape[1] >= self._capacity:
+        while self.pending and next_span(
+            self.pending + arrays[0].shape[1], self._span, flush=False
+        ):
             missing = max(0, self._span - self.pending)
             self._hold(_columns(arrays, 0, missing))
             arrays = _columns(arrays, missing)

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import lru_cache
 from typing import TypeVar
 
-from ._settings import whole_number
+from ._errors import whole_number
 
 Result = TypeVar("Result")
 

@@ -1,8 +1,7 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
-from ._analysis.noise.running_window import History, new_history
-from ._container.header import HEADER_SIZE, HEADER_SPAN, MAX_POSITION, FrameHeader, read_header
-from ._container.partition import TRACK_SAMPLES, default_span, frame_rows
+from ._container.header import HEADER_SPAN, MAX_POSITION, FrameHeader, read_header, relabel
+from ._container.partition import TRACK_SAMPLES, next_span, span_length
 from ._container.records import (
     HEAD_SIZE,
     MAGIC,
@@ -11,7 +10,6 @@ from ._container.records import (
     Kind,
     TooNewError,
     TruncatedError,
-    body_of,
     damaged,
     find_record,
     pack,
@@ -24,64 +22,72 @@ from ._container.records import (
     truncated,
     unpack,
 )
-from ._container.sequence import RecordValidator
+from ._container.sequence import RecordValidator, Span, SpanReader, continues_span, same_span
 from ._decoder import decode_spans
 from ._dtypes import Array, as_samples, native, sample_type
-from ._encoder import StreamEncoder
-from ._frames import decode_frame, encode_frame, read_receipt
+from ._encoder import SpanEncoder, StreamEncoder
+from ._errors import whole_number
+from ._frames import decode_frame, read_receipt
 from ._payload.receipt import Receipt
-from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, Settings, parse_noise, whole_number
+from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, parse_noise
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
 
-__all__ = [
+__all__ = [  # noqa: RUF022 (grouped by subject)
+    # Samples and settings
+    "Array",
+    "as_samples",
+    "native",
+    "sample_type",
+    "whole_number",
     "DEFAULT_BAND",
     "DEFAULT_WINDOW",
-    "HEADER_SIZE",
-    "HEADER_SPAN",
+    "Method",
+    "parse_noise",
+    # Records: the checksummed container, which the service's own files use too
     "HEAD_SIZE",
     "MAGIC",
-    "MAX_POSITION",
     "OVERHEAD",
-    "TRACK_SAMPLES",
-    "Array",
     "Bytes",
-    "FrameHeader",
-    "History",
     "Kind",
-    "Method",
-    "Receipt",
-    "RecordValidator",
-    "Settings",
-    "SpanCutter",
-    "StreamEncoder",
-    "TooNewError",
-    "TruncatedError",
-    "as_samples",
-    "body_of",
-    "damaged",
-    "decode_frame",
-    "decode_spans",
-    "default_span",
-    "encode_frame",
     "find_record",
-    "frame_rows",
-    "native",
-    "new_history",
     "pack",
     "pack_end",
     "pack_note",
-    "parse_noise",
     "peek",
     "read_end",
-    "read_header",
     "read_note",
-    "read_receipt",
-    "run_all",
-    "sample_type",
     "split",
-    "thread_count",
-    "truncated",
     "unpack",
-    "whole_number",
+    # Errors in records
+    "TooNewError",
+    "TruncatedError",
+    "damaged",
+    "truncated",
+    # One frame
+    "HEADER_SPAN",
+    "MAX_POSITION",
+    "FrameHeader",
+    "read_header",
+    "relabel",
+    "decode_frame",
+    "read_receipt",
+    "Receipt",
+    # The order of records
+    "RecordValidator",
+    "Span",
+    "SpanReader",
+    "continues_span",
+    "same_span",
+    # Cutting, encoding and decoding spans
+    "TRACK_SAMPLES",
+    "next_span",
+    "span_length",
+    "SpanCutter",
+    "SpanEncoder",
+    "StreamEncoder",
+    "decode_spans",
+    # Threads
+    "run_all",
+    "thread_count",
 ]

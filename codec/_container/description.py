@@ -13,10 +13,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._dtypes import sample_type
-from .._errors import InputError
-from .._settings import whole_number
+from .._errors import InputError, whole_number
 from .records import Bytes, Kind, body_of, damaged, pack, read_json, zstd_compress, zstd_decompress
 
+# Limits of the format, far above any instrument, that bound what a damaged file can claim.
 MAX_DETECTORS = 1 << 22
 MAX_CHANNELS = 4096
 MAX_DESCRIPTION_SIZE = 1 << 26

@@ -1,7 +1,7 @@
 """The fixed fields at the start of a frame, and the limits that they must keep."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +9,13 @@ import numpy as np
 from .._dtypes import lossy_type
 from .._settings import MAX_BITS, Method
 from .description import MAX_DETECTORS
-from .records import HEAD_SIZE, Bytes, Kind, damaged, peek, truncated
+from .records import HEAD_SIZE, Bytes, Kind, body_of, damaged, pack, peek, truncated
 
+# Limits of the format. A frame is what damage costs, and what one thread holds in memory.
 MAX_ROWS = 512
+# That many tracks, each half as long again as usual.
 MAX_FRAME_SAMPLES = 3 << 20
+# Leaves headroom for arithmetic in an int64.
 MAX_POSITION = 1 << 62
 
 _FIELDS = struct.Struct(
@@ -31,6 +34,7 @@ _FIELDS = struct.Struct(
     "f"  # max noise
 )
 HEADER_SIZE = _FIELDS.size
+# How much of a record `read_header` needs.
 HEADER_SPAN = HEAD_SIZE + HEADER_SIZE
 
 _SOURCE_TYPES = {
@@ -58,6 +62,10 @@ class FrameHeader:
     max_noise: float = 0.0
 
     @property
+    def stop(self) -> int:
+        return self.position + self.samples
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the decoded samples."""
         return self.source if self.method is Method.LOSSLESS else lossy_type(self.source)
@@ -68,9 +76,18 @@ class FrameHeader:
 
     def pack(self) -> bytes:
         return _FIELDS.pack(
-            *(self.stream_id, self.position, self.samples, self.first, self.count),
-            *(self.is_channel, self.source.kind.encode(), self.source.itemsize),
-            *(self.method, self.bits, self.gamma, self.max_noise),
+            self.stream_id,
+            self.position,
+            self.samples,
+            self.first,
+            self.count,
+            self.is_channel,
+            self.source.kind.encode(),
+            self.source.itemsize,
+            self.method,
+            self.bits,
+            self.gamma,
+            self.max_noise,
         )
 
     @classmethod
@@ -94,8 +111,19 @@ class FrameHeader:
             raise damaged("a frame claims an impossible γ or noise budget")
         if is_channel > 1 or (is_channel and (count != 1 or method is not Method.LOSSLESS)):
             raise damaged("a side channel's frame is malformed")
-        place = (stream_id, position, samples, first, count, bool(is_channel))
-        return cls(*place, _SOURCE_TYPES[kind, size], method, bits, gamma, max_noise)
+        return cls(
+            stream_id=stream_id,
+            position=position,
+            samples=samples,
+            first=first,
+            count=count,
+            is_channel=bool(is_channel),
+            source=_SOURCE_TYPES[kind, size],
+            method=method,
+            bits=bits,
+            gamma=gamma,
+            max_noise=max_noise,
+        )
 
 
 def read_header(record: Bytes) -> FrameHeader:
@@ -106,3 +134,14 @@ def read_header(record: Bytes) -> FrameHeader:
     if len(record) < min(size, HEADER_SPAN):
         raise truncated("it stops inside a frame's header")
     return FrameHeader.unpack(record[HEAD_SIZE : min(size, HEADER_SPAN)])
+
+
+def relabel(record: Bytes, **fields: Any) -> bytes:
+    """The same coded samples under a header with these fields changed.
+
+    `first` and `position` seed the dither, so a dithered frame decodes to other values if either
+    of them changes.
+    """
+    body = body_of(record, Kind.FRAME)
+    header = replace(FrameHeader.unpack(body), **fields)
+    return pack(Kind.FRAME, header.pack(), body[HEADER_SIZE:])

@@ -9,15 +9,37 @@ from .._dtypes import Array
 from .._simd.vector import LANES
 from .header import MAX_ROWS
 
+# Fixed by the format. A track has one predictor and one set of side information, so longer tracks
+# cost fewer bits, and shorter ones follow changing noise better.
 TRACK_SAMPLES = 4096
 SHORTEST_CODED_TRACK = 16
 
 
-def default_span(detectors: int) -> int:
-    """Small arrays get longer spans, whose pieces fill the vector lanes in place of detectors."""
-    # From about eight detectors on, shared modes can pay, and each piece would need its own.
+def span_length(detectors: int, chosen: int | None = None) -> int:
+    """Samples in a span, unless the user has `chosen` how many.
+
+    Small arrays get longer spans, whose tracks fill the vector lanes in place of detectors.
+    """
+    # From about eight detectors on, common modes can save bits. Each track of a row would need
+    # modes of its own, so those arrays get fewer tracks.
     tracks = 4 * LANES if detectors < 8 else 2 * LANES
-    return TRACK_SAMPLES * max(1, tracks // detectors)
+    return chosen or TRACK_SAMPLES * max(1, tracks // detectors)
+
+
+def release_threshold(span: int) -> int:
+    """A span is released once a quarter of the next has arrived.
+
+    So the last one before a flush absorbs a short remainder, which as a frame of its own would be
+    mostly side information.
+    """
+    return span + span // 4
+
+
+def next_span(waiting: int, span: int, flush: bool) -> int:
+    """How many of these consecutive samples to encode now, as one span. 0 means wait for more."""
+    if waiting >= release_threshold(span):
+        return span
+    return waiting if flush else 0
 
 
 def tracks_per_row(samples: int) -> int:
@@ -26,6 +48,7 @@ def tracks_per_row(samples: int) -> int:
 
 def frame_rows(detectors: int, span: int, itemsize: int) -> list[slice]:
     """The detectors of each frame: evenly shared, and in whole vectors where possible."""
+    # MAX_ROWS tracks at most, and fewer of samples wider than 8 bytes, to fit in a record.
     most = max(1, MAX_ROWS // tracks_per_row(span) // max(1, itemsize // 8))
     unit = LANES if most >= LANES else 1
     units = -(-detectors // unit)

@@ -16,6 +16,7 @@ Bytes = bytes | bytearray | memoryview
 
 MAGIC = b"\x89TPK"
 VERSION = 1
+# A limit of the format. It bounds the memory that a reader needs for one record.
 MAX_RECORD_SIZE = 24 << 20
 
 # The head has a checksum of its own, so that a length is trusted only when it is right.
@@ -42,11 +43,13 @@ class TooNewError(FormatError):
 
 
 def damaged(what: str) -> FormatError:
-    return FormatError(f"the data is damaged ({what}): restore it from another copy")
+    return FormatError(f"the data is damaged ({what}): restore it from another copy", cause=what)
 
 
 def truncated(what: str) -> TruncatedError:
-    return TruncatedError(f"the data is truncated ({what}): copy or send it again in full")
+    return TruncatedError(
+        f"the data is truncated ({what}): copy or send it again in full", cause=what
+    )
 
 
 def pack(kind: Kind, *parts: Bytes) -> bytes:
@@ -63,9 +66,11 @@ def pack(kind: Kind, *parts: Bytes) -> bytes:
 def peek(head: Bytes) -> tuple[Kind, int]:
     """The kind and whole size of the record that starts with these bytes."""
     if not MAGIC.startswith(bytes(head[: len(MAGIC)])):
+        cause = "a record's signature is missing"
         raise FormatError(
-            "this is not todpack data, or it is damaged (a record's signature is missing): "
-            "check that it is the right file, or restore it from another copy"
+            f"this is not todpack data, or it is damaged ({cause}): "
+            "check that it is the right file, or restore it from another copy",
+            cause=cause,
         )
     if len(head) < HEAD_SIZE:
         raise truncated("it stops inside a record's head")
@@ -164,6 +169,7 @@ def read_end(record: Bytes) -> tuple[int, bool]:
 
 
 def zstd_compress(data: Bytes) -> bytes:
+    # Level 3 is zstandard's default.
     return zstandard.ZstdCompressor(level=3).compress(data)
 
 

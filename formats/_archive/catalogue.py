@@ -53,7 +53,7 @@ def _menu(streams: dict[str, list[Member]]) -> str:
 def _catalogue(path: Path) -> dict[str, list[Member]]:
     if not path.is_dir():
         stream = _first_description(path)
-        member = Member(path, stream, path.name in (_open_files(path) or ()))
+        member = Member(path, stream, growing=path.name in (_open_files(path) or ()))
         return {stream.name if stream else "": [member]}
     folders = defaultdict(list)
     for file in visible_files(path):
@@ -68,7 +68,7 @@ def _catalogue(path: Path) -> dict[str, list[Member]]:
             stream = first or stream
             # Only the ground's files grow, and they all belong to a run.
             latest = file == files[-1] and folder != path and (stream is None or bool(stream.run))
-            member = Member(file, stream, latest if marked is None else file.name in marked)
+            member = Member(file, stream, growing=latest if marked is None else file.name in marked)
             if stream or list(entries_of([member])):
                 streams[stream.name if stream else folder.name].append(member)
     if not streams:
@@ -79,6 +79,7 @@ def _catalogue(path: Path) -> dict[str, list[Member]]:
 def _open_files(path: Path) -> set[str] | None:
     """The ground marks each file before it begins it. A copy of an archive may lack the marks."""
     inside = path.resolve()
+    # A file lies three levels down, as ARCHIVE/STREAM/RUN/FILE.
     for folder in (inside, *list(inside.parents)[:3]):
         if (folder / ".open").is_dir():
             return {marker.name for marker in (folder / ".open").iterdir()}

@@ -4,15 +4,12 @@ import json
 import math
 import mmap
 import os
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
-
-import numpy as np
 
 from ...codec import FormatError, Stream
 from ...codec.internal import (
@@ -20,11 +17,12 @@ from ...codec.internal import (
     MAX_POSITION,
     FrameHeader,
     Kind,
+    RecordValidator,
+    Span,
     TooNewError,
     TruncatedError,
     damaged,
     find_record,
-    native,
     peek,
     read_end,
     read_header,
@@ -42,26 +40,11 @@ class FrameLocation(NamedTuple):
     rows: int
 
 
-@dataclass(slots=True, eq=False)
-class IndexedSpan:
-    """The frames of one stretch of time. In a damaged file, some may be missing."""
+@dataclass(slots=True, eq=False, kw_only=True)
+class IndexedSpan(Span[FrameLocation]):
+    """Where a span's frames lie. In a damaged file, some may be missing."""
 
     path: Path
-    stream: Stream
-    position: int
-    samples: int
-    dtype: np.dtype[Any] | None = None
-    channels: dict[int, FrameLocation] = field(default_factory=dict)
-    frames: list[FrameLocation] = field(default_factory=list)
-
-    @property
-    def stop(self) -> int:
-        return self.position + self.samples
-
-    @property
-    def whole(self) -> bool:
-        rows = len(self.channels) + sum(frame.rows for frame in self.frames)
-        return rows == len(self.stream.channels) + self.stream.detectors
 
     def leads_to(self, other: "IndexedSpan") -> bool:
         return self.stop == other.position and same_run(self.stream, other.stream)
@@ -81,12 +64,6 @@ class Damage:
 
 
 Entry = Stream | IndexedSpan | Damage | dict[str, Any]
-
-
-def cause_of(error: FormatError) -> str:
-    """The codec's finding without its remedy, since a file offers more than a blob does."""
-    found = re.search(r"(?:damaged|truncated)(?: at byte \d+)? \((.*)\): ", str(error))
-    return found[1] if found else str(error)
 
 
 @lru_cache(maxsize=4)
@@ -109,13 +86,17 @@ def index_file(path: Path, verify: bool = False, known: Stream | None = None) ->
             entries = _Indexer(path, file, verify, known).run()
             if verify or _trustworthy(entries, file):
                 return entries
-            return _Indexer(path, file, True, known).run()
+            return _Indexer(path, file, verify=True, known=known).run()
         except TooNewError as error:
             raise TooNewError(f"{path}: {error}") from None
 
 
 def _trustworthy(entries: list[Entry], file: IO[bytes]) -> bool:
-    """A header is confirmed by the next frame's. Where none follows on, the checksum must do."""
+    """Whether an index that was made without the frames' checksums can be believed.
+
+    A damaged header shows by disagreeing with its span's other frames, or with the next span.
+    A frame that has neither is checked by its checksum.
+    """
     if any(isinstance(entry, Damage) and not entry.unfinished for entry in entries):
         return False
     spans = [entry for entry in entries if isinstance(entry, IndexedSpan)]
@@ -136,15 +117,16 @@ def read_frame(file: IO[bytes], frame: FrameLocation) -> bytes:
 
 
 class _Indexer:
-    """The rules of codec.Grammar, except that it notes a breach and goes on."""
+    """Walks a file's records, and lists each fault as Damage instead of stopping there."""
 
     def __init__(self, path: Path, file: IO[bytes], verify: bool, known: Stream | None) -> None:
-        self._path, self._file, self._verify, self._stream = path, file, verify, known
+        self._path, self._file, self._verify = path, file, verify
         self._size = os.fstat(file.fileno()).st_size
+        self._offset = 0
         self._entries: list[Entry] = []
-        self._span: IndexedSpan | None = None
-        self._offset = self._frames = self._reached = 0
-        self._inside = self._ended = False
+        self._validator = RecordValidator(
+            partial(IndexedSpan, path=path), on_error=self._report, stream=known
+        )
 
     def run(self) -> list[Entry]:
         torn = None
@@ -154,18 +136,19 @@ class _Indexer:
             except TooNewError:
                 raise
             except TruncatedError as error:
-                torn = cause_of(error)
+                torn = error.cause
             except FormatError as error:
-                self._report(cause_of(error))
+                self._report(error.cause)
                 if not self._verify:
                     return self._entries
                 self._offset = self._next_intact()
-        if torn or not self._ended:
+        open_span, ended = self._validator.open_span, self._validator.ended
+        if torn or not ended:
             # The rest of a span that was being written is not lost: it is yet to come.
-            if self._span and not any(isinstance(entry, Damage) for entry in self._entries):
-                self._entries.remove(self._span)
+            if open_span and not any(isinstance(entry, Damage) for entry in self._entries):
+                self._entries.remove(open_span)
             cause = torn or "its END record is missing"
-            self._entries.append(Damage(self._path, self._offset, cause, not self._ended))
+            self._entries.append(Damage(self._path, self._offset, cause, unfinished=not ended))
         return self._entries
 
     def _take_record(self) -> int:
@@ -178,61 +161,25 @@ class _Indexer:
         if self._verify or kind is not Kind.FRAME:
             record = os.pread(self._file.fileno(), size, self._offset)
             unpack(record)
-        if self._ended:
-            self._report("records follow the end")
-            self._ended = False
+        self._validator.next_record()
         if kind is Kind.FRAME:
             self._add_frame(read_header(record), size)
         elif kind is Kind.NOTE:
             # NaN would make the JSON of `info` invalid.
             self._entries.append(json.loads(json.dumps(read_note(record)), parse_constant=str))
         elif kind is Kind.DESCRIPTION:
-            self._begin(described(record))
+            stream = described(record)
+            self._validator.description(stream)
+            self._entries.append(stream)
         else:
-            self._end(*read_end(record))
+            self._validator.end(*read_end(record))
         return size
 
-    def _begin(self, stream: Stream) -> None:
-        if self._inside:
-            self._report("a stream's end is missing")
-        self._stream, self._span, self._inside = stream, None, True
-        self._frames = self._reached = 0
-        self._entries.append(stream)
-
-    def _end(self, frames: int, last: bool) -> None:
-        if self._span:
-            self._report(f"a frame at sample {self._span.position} is missing")
-        elif not self._inside or frames != self._frames:
-            self._report(f"a stream of {frames} frames has {self._frames}")
-        self._span, self._inside, self._ended = None, False, last
-
     def _add_frame(self, header: FrameHeader, size: int) -> None:
-        stream, span = self._stream, self._span
-        if stream is None or header.stream_id != stream.id:
-            raise damaged("a frame's stream is not described")
-        if not self._inside:
-            self._report("a stream's description is missing")
-            self._inside = True
-        if span is None or (span.position, span.samples) != (header.position, header.samples):
-            if header.position < self._reached:
-                raise damaged(f"a frame at sample {header.position} is repeated or out of order")
-            span = IndexedSpan(self._path, stream, header.position, header.samples)
-        if not _fits(header, span):
-            raise damaged(f"a frame at sample {header.position} is out of place")
-        if span is not self._span:
-            if self._span:
-                self._report(f"a frame at sample {self._span.position} is missing")
+        previous = self._validator.open_span
+        location = FrameLocation(self._offset, size, header.first, header.count)
+        if (span := self._validator.frame(header, location)) is not previous:
             self._entries.append(span)
-            self._reached = span.stop
-        frame = FrameLocation(self._offset, size, header.first, header.count)
-        if header.is_channel:
-            span.channels[header.first] = frame
-        else:
-            span.frames.append(frame)
-            span.dtype = header.dtype
-        self._frames += 1
-        last = not header.is_channel and header.first + header.count == stream.detectors
-        self._span = None if last and span.whole else span
 
     def _report(self, cause: str) -> None:
         """One report for each stretch of damage, not for each of its consequences."""
@@ -243,18 +190,6 @@ class _Indexer:
         with mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ) as content:
             found = find_record(content, self._offset + 1)
         return self._size if found is None else min(found, self._size)
-
-
-def _fits(header: FrameHeader, span: IndexedSpan) -> bool:
-    if header.is_channel:
-        types = list(span.stream.channels.values())[header.first :][:1]
-        return header.first not in span.channels and list(map(native, types)) == [header.source]
-    taken = span.frames[-1].first + span.frames[-1].rows if span.frames else 0
-    return (
-        taken <= header.first <= span.stream.detectors - header.count
-        and header.source == native(span.stream.dtype)
-        and (span.dtype is None or span.dtype == header.dtype)
-    )
 
 
 def spans_of(entries: list[Entry]) -> Iterator[IndexedSpan]:

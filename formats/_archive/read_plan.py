@@ -1,25 +1,98 @@
-"""What a selection will decode, and which damage stands in its way."""
+"""Reads a selection: which frames it needs, which damage is in its way, and their samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...codec import InputError, Stream
-from .index import Damage, Entry, IndexedSpan
-from .pieces import Rows, SpanSlice, refusal, times_of
+from ...codec import Block, FormatError, InputError, Stream
+from ...codec.internal import TooNewError, damaged, decode_frame, read_header, run_all
+from .._common.gaps import same_run
+from .index import Damage, Entry, FrameLocation, IndexedSpan, read_frame
 
+Rows = NDArray[np.intp]
+# From a stored stream and its decoded type: the stream as it is handed out, and the rows it takes.
 View = Callable[[Stream, Any], tuple[Stream, Rows]]
 Window = tuple[float, float]
 
 
+def refusal(damage: object) -> FormatError:
+    return FormatError(
+        f"{damage}: restore it from another copy, or keep what is intact with "
+        "`todpack decompress --salvage`",
+        cause=damage.cause if isinstance(damage, Damage) else None,
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class SpanSlice:
+    """Samples `start` to `stop` of a span. Its `rows` become the detectors of `stream`."""
+
+    span: IndexedSpan
+    start: int
+    stop: int
+    stream: Stream
+    rows: Rows
+
+    @property
+    def samples(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def position(self) -> int:
+        return self.span.position + self.start
+
+    @property
+    def intact(self) -> bool:
+        if self.span.is_whole:
+            return True
+        found = sum(len(targets) for _, targets in self._needed())
+        return found == len(self.rows) and len(self.span.channels) >= len(self.stream.channels)
+
+    def leads_to(self, other: "SpanSlice") -> bool:
+        follows = self.position + self.samples == other.position
+        return follows and same_run(self.span.stream, other.span.stream)
+
+    def decode(self, threads: int) -> Block:
+        if not self.intact:
+            raise refusal(
+                f"{self.span.path} is damaged (frames at sample {self.position} are lost)"
+            )
+        data = np.empty((len(self.rows), self.samples), self.stream.dtype)
+        run_all([partial(self._fill, data, *needed) for needed in self._needed()], threads)
+        channels = {
+            name: decode_channel(self.span, name)[self.start : self.stop]
+            for name in self.stream.channels
+        }
+        return Block(self.stream, self.position, data, channels)
+
+    def _needed(self) -> Iterator[tuple[FrameLocation, Rows]]:
+        for frame in self.span.frames:
+            inside = (self.rows >= frame.first) & (self.rows < frame.first + frame.rows)
+            if inside.any():
+                yield frame, np.flatnonzero(inside)
+
+    def _fill(self, data: NDArray[Any], frame: FrameLocation, targets: Rows) -> None:
+        rows, place = self.rows[targets] - frame.first, slice(targets[0], targets[-1] + 1)
+        everything = self.samples == self.span.samples and len(data[place]) == frame.rows
+        if everything and np.array_equal(rows, np.arange(frame.rows)):
+            _decode(self.span, frame, data[place])
+        else:
+            data[targets] = _decode(self.span, frame)[rows, self.start : self.stop]
+
+
 @dataclass
 class ReadPlan:
+    """The slices of spans that make up a selection, in order."""
+
     pieces: list[SpanSlice] = field(default_factory=list)
     losses: list[tuple[int, Damage]] = field(default_factory=list)
-    """Damage that may have cost selected samples, each after how many samples it comes."""
+    """Damage that may have cost selected samples, each with the number of samples before it."""
     notices: list[str] = field(default_factory=list)
     samples: int = 0
 
@@ -56,6 +129,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
     previous, reached = None, -math.inf
 
     def settle(following: IndexedSpan | None, resumes: float) -> None:
+        """Damage between two spans is harmless if they join up, or the window lies to one side."""
         seamless = previous and following and previous.leads_to(following)
         apart = reached <= resumes and (reached >= stop or resumes <= start)
         for damage in pending:
@@ -78,7 +152,7 @@ def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool)
             entry.stream, entry.stream.dtype if entry.dtype is None else entry.dtype
         )
         for low, high in ranges if len(rows) else []:
-            piece = SpanSlice(entry, low, high, stream, rows)
+            piece = SpanSlice(entry, start=low, stop=high, stream=stream, rows=rows)
             if not salvage or piece.intact:
                 result.add(piece)
             else:
@@ -101,3 +175,44 @@ def within(span: IndexedSpan, window: Window | None) -> tuple[list[tuple[int, in
     inside = (times >= window[0]) & (times < window[1])
     edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True)), times[0], times[-1]
+
+
+@contextmanager
+def _frame_at(span: IndexedSpan, frame: FrameLocation) -> Iterator[bytes]:
+    """A frame's record. Whatever is then found wrong with it is reported with its place."""
+    try:
+        with span.path.open("rb", buffering=0) as file:
+            record = read_frame(file, frame)
+        header = read_header(record)
+        found = (header.stream_id, header.position, header.samples, header.first, header.count)
+        if found != (span.stream.id, span.position, span.samples, frame.first, frame.rows):
+            raise damaged("the file changed while it was open")
+        yield record
+    except TooNewError:
+        raise
+    except FormatError as error:
+        raise refusal(Damage(span.path, frame.offset, error.cause)) from None
+
+
+def _decode(
+    span: IndexedSpan, frame: FrameLocation, out: NDArray[Any] | None = None
+) -> NDArray[Any]:
+    with _frame_at(span, frame) as record:
+        return decode_frame(record, out)
+
+
+def decode_channel(span: IndexedSpan, name: str) -> NDArray[Any]:
+    values: NDArray[Any] = _decode(span, span.channels[list(span.stream.channels).index(name)])[0]
+    return values
+
+
+def times_of(span: IndexedSpan) -> NDArray[np.float64] | None:
+    """Each sample's Unix time, or None if the stream does not tell it or that frame is lost."""
+    stream = span.stream
+    if "time" in stream.channels:
+        if list(stream.channels).index("time") not in span.channels:
+            return None
+        return decode_channel(span, "time").astype(np.float64)
+    if stream.start is None or stream.rate is None:
+        return None
+    return stream.start + (span.position + np.arange(span.samples)) / stream.rate

@@ -16,10 +16,8 @@ from ...codec.internal import native, thread_count
 from .._common.recording import Recording
 from .catalogue import check_compressed, entries_of, near, one_stream
 from .index import Damage, IndexedSpan
-from .labels import labels_of, rows_of
-from .pieces import Rows, SpanSlice, refusal
-from .read_plan import ReadPlan, plan
-from .selection import Detectors, Moment, pick, time_window
+from .read_plan import ReadPlan, Rows, SpanSlice, plan, refusal
+from .selection import Detectors, Moment, labels_of, pick, rows_of, time_window
 
 
 class Archive(Recording):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from numbers import Integral
@@ -10,13 +10,67 @@ from typing import Any
 
 import numpy as np
 
-from ...codec import InputError
+from ...codec import InputError, Stream
 from .._common.messages import quote_names
 from .._common.times import parse_iso
-from .labels import rows_of
 
 Detectors = int | str | slice | Sequence[int | str] | np.ndarray
 Moment = float | str | datetime
+
+_RANGE = r"(-?\d{1,19})?:(-?\d{1,19})?"
+
+
+class _Numbers(Sequence[str]):
+    """The labels "0", "1", ..., made on demand: a description can claim millions of them."""
+
+    def __init__(self, count: int) -> None:
+        self._numbers = range(count)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._numbers[index]
+        return tuple(map(str, chosen)) if isinstance(chosen, range) else str(chosen)
+
+
+def labels_of(streams: Iterable[Stream]) -> Sequence[str]:
+    """Every detector of these streams, in the order of first appearance."""
+    streams = list(streams)
+    if not any(stream.names for stream in streams):
+        return _Numbers(max((stream.detectors for stream in streams), default=0))
+    # A run may begin with what survived of a damaged span, which must not decide the order.
+    widest = {stream.run: stream for stream in sorted(streams, key=lambda one: one.detectors)}
+    ordered = (
+        one for stream in streams for one in (widest[stream.run] if stream.run else stream, stream)
+    )
+    return tuple(
+        dict.fromkeys(name for one in dict.fromkeys(ordered) for name in _unique(one.labels))
+    )
+
+
+def rows_of(labels: Sequence[str], names: Iterable[str]) -> dict[str, int]:
+    """The place among `labels` of each name that is there."""
+    if isinstance(labels, _Numbers):
+        numbers = (name for name in names if re.fullmatch("0|[1-9][0-9]{0,8}", name))
+        return {name: int(name) for name in numbers if int(name) < len(labels)}
+    row_of = {label: row for row, label in enumerate(labels)}
+    return {name: row_of[name] for name in names if name in row_of}
+
+
+def _unique(labels: tuple[str, ...]) -> Iterable[str]:
+    """Detectors that share a name are told apart as name, name#2 and so on."""
+    if len(set(labels)) == len(labels):
+        return labels
+    taken: dict[str, None] = {}
+    counts: dict[str, int] = {}
+    for label in labels:
+        name = label
+        while name in taken:
+            counts[label] = counts.get(label, 1) + 1
+            name = f"{label}#{counts[label]}"
+        taken[name] = None
+    return taken
 
 
 def pick(labels: Sequence[str], wanted: Detectors) -> list[str]:
@@ -56,9 +110,6 @@ def _matches(labels: Sequence[str], known: Container[str], item: object) -> list
     if not found:
         raise InputError(f"no detector matches {item!r}: choose among {quote_names(labels)}")
     return found
-
-
-_RANGE = r"(-?\d{1,19})?:(-?\d{1,19})?"
 
 
 def parse_range(text: str) -> slice:

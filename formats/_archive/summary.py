@@ -10,17 +10,52 @@ from typing import Any
 import numpy as np
 
 from ...codec import FormatError, Stream
-from ...codec.internal import Method, read_header, read_receipt
+from ...codec.internal import Method, Receipt, read_header, read_receipt
 from .._common.gaps import Timeline
 from .._common.recording import Recording
 from .catalogue import Member, entries_of, near, streams_of
-from .index import Damage, IndexedSpan, cause_of, read_frame
-from .labels import labels_of
-from .pieces import times_of
-from .read_plan import Window, within
-from .receipts import FIELDS, Receipts
+from .index import Damage, IndexedSpan, read_frame
+from .read_plan import Window, times_of, within
+from .selection import labels_of
 
+# How many of the detectors whose noise rose most are listed.
 _WORST = 5
+_FIELDS = ("sigma", "white", "error", "noise_increase")
+
+
+class ReceiptTotals:
+    """Adds up the frames' receipts for each detector: samples, and samples × each field squared."""
+
+    def __init__(self) -> None:
+        self._row_of: dict[str, int] = {}
+        self._sums = np.zeros((0, 1 + len(_FIELDS)), np.longdouble)
+
+    def add(self, names: Sequence[str], samples: int, receipt: Receipt) -> None:
+        rows = np.array([self._row_of.setdefault(name, len(self._row_of)) for name in names])
+        if len(self._row_of) > len(self._sums):
+            self._sums = np.pad(self._sums, ((0, len(self._row_of)), (0, 0)))
+        ratios = 1 + receipt.noise_increase
+        values = [np.ones(len(rows)), receipt.sigma, receipt.white, receipt.error, ratios]
+        with np.errstate(all="ignore"):
+            squares = np.array(values, np.longdouble).T ** 2
+        # A row with no noise to measure, such as a dead detector's, would only dilute the rest.
+        live = np.isfinite(squares).all(axis=1) & ((receipt.white > 0) | (receipt.error > 0))
+        np.add.at(self._sums, rows[live], samples * squares[live])
+
+    @property
+    def live_samples(self) -> int:
+        return int(self._sums[:, 0].sum())
+
+    def by_detector(self) -> list[dict[str, Any]]:
+        """Root mean squares over time, for the detectors that have noise."""
+        listed = []
+        for name, row in self._row_of.items():
+            if samples := self._sums[row, 0]:
+                *levels, ratio = map(float, np.sqrt(self._sums[row, 1:] / samples))
+                listed.append(
+                    {"name": name, **dict(zip(_FIELDS, (*levels, ratio - 1), strict=True))}
+                )
+        return listed
 
 
 @dataclass
@@ -37,7 +72,7 @@ class StreamSummary:
     values: int = 0
     exact_values: int = 0
     codecs: Counter[tuple[str, float]] = field(default_factory=Counter)
-    receipts: Receipts = field(default_factory=Receipts)
+    receipts: ReceiptTotals = field(default_factory=ReceiptTotals)
     notes: list[dict[str, Any]] = field(default_factory=list)
     damage: list[str] = field(default_factory=list)
 
@@ -69,7 +104,7 @@ class StreamSummary:
                 {"codec": label, "gamma": gamma, "frames": frames}
                 for (label, gamma), frames in self.codecs.items()
             ],
-            **{name: _spread([receipt[name] for receipt in receipts]) for name in FIELDS},
+            **{name: _spread([receipt[name] for receipt in receipts]) for name in _FIELDS},
             "worst": [receipts[row] for row in np.argsort(increases)[::-1][:_WORST]],
             "receipts": receipts,
             "breaks": list(map(asdict, self.timeline.breaks)),
@@ -109,7 +144,7 @@ def _read(summary: StreamSummary, members: list[Member], window: Window | None) 
                     _add_span(summary, entry)
             except FormatError as error:
                 offset = next(iter([*entry.channels.values(), *entry.frames])).offset
-                summary.damage.append(str(Damage(entry.path, offset, cause_of(error))))
+                summary.damage.append(str(Damage(entry.path, offset, error.cause)))
         else:
             summary.notes.append(entry)
     if window is None:

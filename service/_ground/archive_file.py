@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...codec import FormatError, Stream
-from ...codec.internal import Kind, pack_end, pack_note, peek, read_header
+from ...codec.internal import Kind, Span, pack_end, pack_note, peek, read_header
 from ...formats.internal import append, sync
 from .._common.state_files import mapped, set_aside, sound_records
 from .._protocol.runs import Note
@@ -28,9 +28,9 @@ class ArchiveFile:
     ended: bool = False
     touched: float = field(default_factory=time.monotonic)
 
-    def add(self, parcel: ReceivedSpan) -> None:
-        self._append(records_of(parcel))
-        self.stop, self.frames = parcel.stop, self.frames + len(parcel.frames)
+    def add(self, span: ReceivedSpan) -> None:
+        self._append(records_of(span))
+        self.stop, self.frames = span.stop, self.frames + len(span.frames)
 
     def add_note(self, note: Note) -> None:
         self._append([pack_note(note)])
@@ -43,14 +43,15 @@ class ArchiveFile:
         self.size, self.touched = append(self.path, self.size, records), time.monotonic()
 
 
-def records_of(parcel: ReceivedSpan) -> list[bytes]:
-    return [*map(pack_note, parcel.notes), *(record for _, record in parcel.frames)]
+def records_of(span: ReceivedSpan) -> list[bytes]:
+    return [*map(pack_note, span.notes), *(record for _, record in span.frames)]
 
 
 def survey(path: Path) -> ArchiveFile:
     """A file as far as its last whole span, or its END."""
-    volume = ArchiveFile(path)
-    stream, position, rows, frames = None, None, 0, 0
+    file = ArchiveFile(path)
+    stream, frames = None, 0
+    span: Span[None] | None = None
     with mapped(path) as content:
         for offset, record in sound_records(content):
             with suppress(FormatError):
@@ -58,34 +59,37 @@ def survey(path: Path) -> ArchiveFile:
                 if kind is Kind.DESCRIPTION:
                     stream = Stream.from_record(record)
                 elif kind is Kind.END:
-                    volume.ended = True
+                    file.ended = True
                 elif kind is Kind.FRAME:
                     header = read_header(record)
-                    if header.position != position:
-                        position, rows = header.position, 0
-                    rows, frames = rows + header.count, frames + 1
+                    frames += 1
+                    if stream:
+                        if span is None or not span.covers(header):
+                            span = Span(stream, header.position, header.stop)
+                        span.add(header, None)
                     # Without a description nothing shows a span to be torn, so nothing is cut.
-                    if stream is None or rows == stream.detectors + len(stream.channels):
-                        volume.stop, volume.frames = header.position + header.samples, frames
-                        volume.size = offset + size
-    return volume
+                    if span is None or span.is_whole:
+                        file.stop, file.frames = header.stop, frames
+                        file.size = offset + size
+    return file
 
 
 def repair(path: Path, aside: Path) -> None:
     """End a file that was being written when the ground died."""
-    volume = survey(path)
-    if not volume.ended:
-        with path.open("rb") as file:
-            file.seek(volume.size)
-            tail = file.read()
+    file = survey(path)
+    if not file.ended:
+        with path.open("rb") as opened:
+            opened.seek(file.size)
+            tail = opened.read()
         if tail:
-            # Almost surely it was never acknowledged and comes again. But it might be rot.
+            # A torn write was never acknowledged, so it comes again. But this might be an
+            # acknowledged span that the disk has damaged since.
             kept, _ = set_aside(aside, tail)
             log.warning("cut the torn tail off %s, and kept it as %s", path, kept)
-        if not volume.frames:
+        if not file.frames:
             path.unlink()
             return
-        os.truncate(path, volume.size)
-        volume.end()
+        os.truncate(path, file.size)
+        file.end()
     sync(path)
     sync(path.parent)

@@ -7,6 +7,8 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from cachetools import LRUCache
+
 from ...codec import Stream
 from ...codec.internal import pack_end
 from ...formats.internal import make_folder, remove_drafts, sync, write_whole
@@ -15,27 +17,33 @@ from .._protocol.runs import Note
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 from .archive_file import ArchiveFile, records_of, repair
 from .run_folder import RunFolder
-from .salvage import is_whole, narrowed, relabelled, sound_frames
+from .salvage import fitting_frames, narrowed, relabelled
 
 log = logging.getLogger(__name__)
 
-_VOLUME_SIZE = 128 << 20
+# A file is ended at this size, or after this long with no span. Until then it cannot be moved away,
+# and a restart has to read it through.
+_FILE_SIZE = 128 << 20
 _IDLE_SECONDS = 3600
-_MOST_SHELVES = 4096
+# These only bound memory. A run that is forgotten is read from its folder again.
+_MOST_RUNS = 4096
+_MOST_HOLES = 4096
 
 
 class ArchiveWriter:
-    """`.open` names the files that lack their END, so that a restart reads only those."""
+    """The folder `.open` names the files that lack their END, so a restart repairs only those."""
 
-    def __init__(self, folder: Path, volume_size: int = _VOLUME_SIZE) -> None:
+    def __init__(self, folder: Path, file_size: int = _FILE_SIZE) -> None:
         self.folder = folder
         self.aside = folder / ".damaged"
         self.duplicates = 0
         self.damaged = 0
         self.holes: set[tuple[str, str, int]] = set()
-        self._volume_size = volume_size
+        self._file_size = file_size
         self._open = make_folder(folder / ".open")
-        self._shelves: dict[tuple[str, str], RunFolder] = {}
+        self._runs: LRUCache[tuple[str, str], RunFolder] = LRUCache(_MOST_RUNS)
+        # By stream, the run that has a file open.
+        self._writing: dict[str, RunFolder] = {}
         self._unplaced_notes: dict[str, list[Note]] = {}
         remove_drafts(self._open)
         for listing in self._open.iterdir():
@@ -50,81 +58,77 @@ class ArchiveWriter:
         if isinstance(item, CorruptBytes):
             self._set_aside(item.data, item.stream)
             return None
-        parcel = replace(item, frames=sound_frames(item))
-        if len(parcel.frames) < len(item.frames):
+        kept = fitting_frames(item)
+        span = replace(item, frames=[*kept.channels.values(), *kept.frames])
+        if len(span.frames) < len(item.frames):
             self._set_aside(b"".join(records_of(item)), item.stream)
-        shelf = self._shelf(parcel.stream)
-        held = shelf.held(parcel.position, parcel.stop)
-        if held >= parcel.stop - parcel.position:
+        run = self._run_folder(span.stream)
+        held = run.held(span.position, span.stop)
+        if held >= span.stop - span.position:
             self.duplicates += 1
             return None
-        if not is_whole(parcel):
-            return self._store_partial(shelf, parcel)
+        if not kept.is_whole:
+            return self._store_partial(run, span)
         if held:
-            return self.store(_as_own_run(parcel))
-        return self._store_whole(shelf, parcel)
+            return self.store(_as_own_run(span))
+        return self._store_whole(run, span)
 
     def close_idle(self, seconds: float = _IDLE_SECONDS) -> None:
-        for shelf in self._shelves.values():
-            if shelf.volume and time.monotonic() - shelf.volume.touched >= seconds:
-                self._close(shelf)
+        for run in list(self._writing.values()):
+            if run.open_file and time.monotonic() - run.open_file.touched >= seconds:
+                self._close(run)
 
     def close(self) -> None:
         self.close_idle(0)
 
-    def _shelf(self, stream: Stream) -> RunFolder:
+    def _run_folder(self, stream: Stream) -> RunFolder:
         key = (stream.name, stream.run)
-        shelf = self._shelves.pop(key) if key in self._shelves else RunFolder(self.folder, *key)
-        self._shelves[key] = shelf
-        if len(self._shelves) > _MOST_SHELVES:
-            oldest = next(iter(self._shelves))
-            self._close(self._shelves[oldest])
-            del self._shelves[oldest]
-        return shelf
+        if key not in self._runs:
+            if len(self._runs) == self._runs.maxsize:
+                self._close(self._runs.popitem()[1])
+            self._runs[key] = RunFolder(self.folder, stream.name, stream.run)
+        return self._runs[key]
 
-    def _store_whole(self, shelf: RunFolder, parcel: ReceivedSpan) -> ReceivedSpan:
-        stream, volume = parcel.stream, shelf.volume
+    def _store_whole(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan:
+        stream, file = span.stream, run.open_file
         # Before the sound copy is written: a crash in between must not leave the two.
-        if (partial := shelf.path(parcel.position, partial=True)).exists():
+        if (partial := run.file_path(span.position, partial=True)).exists():
             partial.replace(make_folder(self.aside) / partial.name)
-            sync(shelf.folder)
+            sync(run.path)
         unplaced = self._unplaced_notes.get(stream.name, [])
-        parcel = replace(parcel, notes=unplaced + parcel.notes)
-        follows = _follows(parcel)
-        if shelf.has_hole_before(follows) and len(self.holes) < _MOST_SHELVES:
+        span = replace(span, notes=unplaced + span.notes)
+        follows = _follows(span)
+        if run.has_hole_before(follows) and len(self.holes) < _MOST_HOLES:
             log.warning("stream %r lacks samples before position %d", stream.name, follows)
             self.holes.add((stream.name, stream.run, follows))
-        if (
-            volume
-            and volume.stop == follows
-            and volume.size < self._volume_size
-            and volume.path.exists()
-        ):
-            volume.add(parcel)
+        if file and file.stop == follows and file.size < self._file_size and file.path.exists():
+            file.add(span)
         else:
-            self._begin_volume(shelf, parcel)
-        self.holes.discard((stream.name, stream.run, parcel.stop))
+            self._begin_file(run, span)
+        self.holes.discard((stream.name, stream.run, span.stop))
         self._unplaced_notes.pop(stream.name, None)
-        return parcel
+        return span
 
-    def _begin_volume(self, shelf: RunFolder, parcel: ReceivedSpan) -> None:
-        self._close_stream(parcel.stream)
-        path = shelf.path(parcel.position)
+    def _begin_file(self, run: RunFolder, span: ReceivedSpan) -> None:
+        self._close_stream(span.stream)
+        path = run.file_path(span.position)
         (self._open / path.name).touch()
         sync(self._open)
-        make_folder(shelf.folder)
-        records = [parcel.stream.to_record(), *records_of(parcel)]
+        make_folder(run.path)
+        records = [span.stream.to_record(), *records_of(span)]
         write_whole(path, records)
         size = sum(map(len, records))
-        shelf.open(parcel.position, ArchiveFile(path, parcel.stop, len(parcel.frames), size))
+        file = ArchiveFile(path, stop=span.stop, frames=len(span.frames), size=size)
+        run.open(span.position, file)
+        self._writing[run.stream] = run
 
-    def _store_partial(self, shelf: RunFolder, parcel: ReceivedSpan) -> ReceivedSpan | None:
-        path, rest = shelf.path(parcel.position, partial=True), narrowed(parcel)
+    def _store_partial(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan | None:
+        path, rest = run.file_path(span.position, partial=True), narrowed(span)
         if rest is None or path.exists():
-            self._set_aside(b"".join(records_of(parcel)), None)
+            self._set_aside(b"".join(records_of(span)), None)
             return None
-        self._close_stream(parcel.stream)
-        make_folder(shelf.folder)
+        self._close_stream(span.stream)
+        make_folder(run.path)
         end = pack_end(len(rest.frames), last=True)
         write_whole(path, [rest.stream.to_record(), *records_of(rest), end])
         self.damaged += 1
@@ -139,39 +143,39 @@ class ArchiveWriter:
         log.error("%s%s", f"stream {stream.name!r}: " if stream else "", text)
         if stream:
             note = {"kind": "damaged", "text": text}
-            volume = self._shelf(stream).volume
-            if volume and volume.path.exists():
-                volume.add_note(note)
+            file = self._run_folder(stream).open_file
+            if file and file.path.exists():
+                file.add_note(note)
             else:
                 self._unplaced_notes.setdefault(stream.name, []).append(note)
 
     def _close_stream(self, stream: Stream) -> None:
-        for (name, _), shelf in self._shelves.items():
-            if name == stream.name:
-                self._close(shelf)
+        if run := self._writing.get(stream.name):
+            self._close(run)
 
-    def _close(self, shelf: RunFolder) -> None:
-        if volume := shelf.volume:
-            if volume.path.exists():
-                volume.end()
-            shelf.close()
-            (self._open / volume.path.name).unlink(missing_ok=True)
+    def _close(self, run: RunFolder) -> None:
+        if file := run.open_file:
+            if file.path.exists():
+                file.end()
+            run.close()
+            del self._writing[run.stream]
+            (self._open / file.path.name).unlink(missing_ok=True)
 
 
-def _follows(parcel: ReceivedSpan) -> int:
+def _follows(span: ReceivedSpan) -> int:
     """Where the run's previous span stopped."""
-    for note in parcel.notes:
+    for note in span.notes:
         start = note.get("position")
-        is_gap = (note.get("kind"), note.get("stop")) == ("gap", parcel.position)
+        is_gap = (note.get("kind"), note.get("stop")) == ("gap", span.position)
         if is_gap and isinstance(start, int):
             return start
-    return parcel.position
+    return span.position
 
 
-def _as_own_run(parcel: ReceivedSpan) -> ReceivedSpan:
+def _as_own_run(span: ReceivedSpan) -> ReceivedSpan:
     """For a span that is only partly new, as a spool restored from a backup may send."""
-    run = parcel.stream.run
-    digest = hashlib.sha256(f"{run} {parcel.position} {parcel.stop}".encode()).hexdigest()
+    run = span.stream.run
+    digest = hashlib.sha256(f"{run} {span.position} {span.stop}".encode()).hexdigest()
     note = {"kind": "overlap", "text": f"these samples partly repeat those of run {run}"}
-    stream = replace(parcel.stream, run=run[:-8] + digest[:8])
-    return relabelled(replace(parcel, notes=[*parcel.notes, note]), stream)
+    stream = replace(span.stream, run=run[:-8] + digest[:8])
+    return relabelled(replace(span, notes=[*span.notes, note]), stream)

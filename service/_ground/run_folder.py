@@ -1,13 +1,16 @@
-"""The files of one run. They are the only record of what the ground has, so none can be stale."""
+"""The files of one run. They alone say what the ground has: there is no index to go stale."""
 
 import hashlib
 import re
 from bisect import bisect_left, bisect_right, insort
 from pathlib import Path
 
+from cachetools import LRUCache
+
 from .archive_file import ArchiveFile, survey
 
 _SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
+# Bounds memory. Finding where a file stops means reading all of it.
 _REMEMBERED_STOPS = 256
 
 
@@ -20,33 +23,34 @@ def folder_name(stream: str) -> str:
 
 
 class RunFolder:
-    """A file lacks nothing from the position in its name to its last span, but producer's gaps.
+    """Each file holds every span from the position in its name to its last one.
 
     A damaged span has a file to itself, which counts as absent so that a sound copy replaces it.
     """
 
     def __init__(self, archive: Path, stream: str, run: str) -> None:
-        self.folder = archive / folder_name(stream) / run
-        self.volume: ArchiveFile | None = None
+        self.stream = stream
+        self.path = archive / folder_name(stream) / run
+        self.open_file: ArchiveFile | None = None
         self._run = run
-        self._stops: dict[int, int] = {}
+        self._stops: LRUCache[int, int] = LRUCache(_REMEMBERED_STOPS)
         pattern = re.compile(re.escape(run) + r"-(\d{19})\.tpk", re.ASCII)
-        names = (path.name for path in self.folder.glob("*.tpk"))
+        names = (path.name for path in self.path.glob("*.tpk"))
         self._starts = sorted(int(match[1]) for match in map(pattern.fullmatch, names) if match)
 
-    def path(self, position: int, partial: bool = False) -> Path:
-        return self.folder / f"{self._run}-{position:019}{'.partial' * partial}.tpk"
+    def file_path(self, position: int, partial: bool = False) -> Path:
+        return self.path / f"{self._run}-{position:019}{'.partial' * partial}.tpk"
 
-    def open(self, position: int, volume: ArchiveFile) -> None:
+    def open(self, position: int, file: ArchiveFile) -> None:
         if position not in self._starts:
             insort(self._starts, position)
         self._stops.pop(position, None)
-        self.volume = volume
+        self.open_file = file
 
     def close(self) -> None:
-        if self.volume:
-            self._stops[int(self.volume.path.stem[-19:])] = self.volume.stop
-        self.volume = None
+        if self.open_file:
+            self._stops[int(self.open_file.path.stem[-19:])] = self.open_file.stop
+        self.open_file = None
 
     def held(self, position: int, stop: int) -> int:
         """How many of these positions the files cover."""
@@ -61,15 +65,13 @@ class RunFolder:
         """Whether an earlier file stops short of this position, and no damaged span follows it."""
         index = bisect_left(self._starts, position)
         reach = self._stop(self._starts[index - 1]) if index else position
-        return reach < position and not self.path(reach, partial=True).exists()
+        return reach < position and not self.file_path(reach, partial=True).exists()
 
     def _stop(self, start: int) -> int:
-        path = self.path(start)
-        if self.volume and self.volume.path == path:
-            return self.volume.stop
+        path = self.file_path(start)
+        if self.open_file and self.open_file.path == path:
+            return self.open_file.stop
         if start not in self._stops:
-            if len(self._stops) > _REMEMBERED_STOPS:
-                self._stops.clear()
             # Finished files may be moved away at any time.
             self._stops[start] = survey(path).stop if path.exists() else start
         return self._stops[start]

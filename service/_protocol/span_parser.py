@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from cachetools import LRUCache
+
 from ...codec import FormatError, Stream
 from ...codec.internal import (
     HEAD_SIZE,
@@ -9,16 +11,20 @@ from ...codec.internal import (
     FrameHeader,
     Kind,
     TooNewError,
+    continues_span,
     damaged,
     peek,
     read_header,
     read_note,
+    same_span,
     unpack,
 )
 from .runs import Note, is_uplinks
 
+# These only bound the memory that damaged input can take. An uplink repeats the description with
+# every span, and sends a few notes at most before one.
 _KNOWN_STREAMS = 64
-_MOST_DEBRIS = 32 << 20
+_MOST_CORRUPT_BYTES = 32 << 20
 _MOST_NOTES = 1000
 
 
@@ -42,17 +48,17 @@ class CorruptBytes:
 
 
 class SpanParser:
-    """Everything fed before offset `settled` has come out, as a Parcel or as Debris."""
+    """Everything fed before offset `settled` has come out, as a ReceivedSpan or CorruptBytes."""
 
     def __init__(self) -> None:
         self.settled = 0
         self._offset = 0
         self._unread = bytearray()
-        self._debris = bytearray()
-        self._streams: dict[int, Stream] = {}
+        self._corrupt = bytearray()
+        self._streams: LRUCache[int, Stream] = LRUCache(_KNOWN_STREAMS)
         self._stream: Stream | None = None
         self._notes: list[Note] = []
-        self._parcel: ReceivedSpan | None = None
+        self._span: ReceivedSpan | None = None
         self._orphans: list[tuple[FrameHeader, bytes]] = []
         self._out: list[ReceivedSpan | CorruptBytes] = []
 
@@ -61,7 +67,7 @@ class SpanParser:
         return self._read(final=False)
 
     def finish(self) -> list[ReceivedSpan | CorruptBytes]:
-        """What was fed ends where a part ended."""
+        """Call where the input is known to end with a part: what is left over is corrupt."""
         out = self._read(final=True)
         self._settle()
         return out + self._take_out()
@@ -81,14 +87,14 @@ class SpanParser:
                 # The next signature may be cut in two by the end of what has arrived.
                 found = unread.find(MAGIC, 1)
                 size = found if found > 0 else max(1, len(unread) - len(MAGIC))
-                self._debris += unread[:size]
+                self._corrupt += unread[:size]
                 kind = None
             del unread[:size]
             self._offset += size
             if kind is Kind.END:
                 self._settle()
-            elif len(self._debris) > _MOST_DEBRIS:
-                self._release_debris()
+            elif len(self._corrupt) > _MOST_CORRUPT_BYTES:
+                self._release_corrupt()
         return self._take_out()
 
     def _take(self, record: bytes) -> Kind:
@@ -99,19 +105,16 @@ class SpanParser:
             note = read_note(record)
             if len(self._notes) >= _MOST_NOTES:
                 raise damaged("too many notes")
-            self._release_parcel()
+            self._release_span()
             self._notes.append(note)
         elif kind is Kind.DESCRIPTION:
             stream = Stream.from_record(record)
             if not is_uplinks(stream):
                 raise damaged("the stream is not an uplink's")
-            self._release_parcel()
-            self._release_debris()
-            self._streams.pop(stream.id, None)
+            self._release_span()
+            self._release_corrupt()
             self._streams[stream.id] = self._stream = stream
             self._notes = []
-            if len(self._streams) > _KNOWN_STREAMS:
-                del self._streams[next(iter(self._streams))]
             if self._orphans and self._orphans[0][0].stream_id == stream.id:
                 for _, frame in self._orphans:
                     self._take_frame(frame)
@@ -122,45 +125,33 @@ class SpanParser:
         header = read_header(record)
         stream = self._streams.get(header.stream_id)
         if stream is None:
-            # Debris for now, but the run's next span will bring the description again.
-            if self._orphans and _span(self._orphans[0][0]) != _span(header):
+            # Counted as corrupt, but also kept: the run's next span repeats the description.
+            if self._orphans and not same_span(self._orphans[0][0], header):
                 self._orphans = []
             self._orphans.append((header, record))
             raise damaged("a frame's description is missing")
-        parcel = self._parcel
-        if (
-            parcel is None
-            or _span(header) != _span(parcel.frames[-1][0])
-            or _rank(header) <= _rank(parcel.frames[-1][0])
-        ):
-            self._release_parcel()
-            parcel = self._parcel = ReceivedSpan(stream, *_span(header)[1:], self._notes)
+        span = self._span
+        if span is None or not continues_span(span.frames[-1][0], header):
+            self._release_span()
+            span = self._span = ReceivedSpan(stream, header.position, header.stop, self._notes)
             self._stream, self._notes = stream, []
-        parcel.frames.append((header, record))
+        span.frames.append((header, record))
 
     def _settle(self) -> None:
-        self._release_parcel()
-        self._release_debris()
+        self._release_span()
+        self._release_corrupt()
         self._stream, self._notes, self.settled = None, [], self._offset
 
-    def _release_parcel(self) -> None:
-        if self._parcel:
-            self._out.append(self._parcel)
-        self._parcel = None
+    def _release_span(self) -> None:
+        if self._span:
+            self._out.append(self._span)
+        self._span = None
 
-    def _release_debris(self) -> None:
-        if self._debris:
-            self._out.append(CorruptBytes(bytes(self._debris), self._stream))
-        self._debris = bytearray()
+    def _release_corrupt(self) -> None:
+        if self._corrupt:
+            self._out.append(CorruptBytes(bytes(self._corrupt), self._stream))
+        self._corrupt = bytearray()
 
     def _take_out(self) -> list[ReceivedSpan | CorruptBytes]:
         out, self._out = self._out, []
         return out
-
-
-def _span(header: FrameHeader) -> tuple[int, int, int]:
-    return header.stream_id, header.position, header.position + header.samples
-
-
-def _rank(header: FrameHeader) -> tuple[bool, int]:
-    return not header.is_channel, header.first

@@ -7,18 +7,10 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
 
-import numpy as np
+from cachetools import LRUCache
 
 from ...codec import Settings
-from ...codec.internal import (
-    History,
-    default_span,
-    encode_frame,
-    frame_rows,
-    new_history,
-    pack_end,
-    pack_note,
-)
+from ...codec.internal import SpanEncoder, pack_end, pack_note, span_length
 from .._common.errors import ServiceError
 from .._daemon.counters import Counters, SpanSummary
 from .journal_file import RawSpan
@@ -28,9 +20,11 @@ from .spool import Spool
 log = logging.getLogger(__name__)
 
 _EXACT = Settings(lossless=True)
-_RUNNING_WINDOWS = 128
+# Bounds memory. A run whose encoder is dropped only starts its running windows afresh.
+_MOST_ENCODERS = 128
 # Enough to keep a thread busy while the daemon waits for the disk.
 _FRAMES_AHEAD = 8
+# The longest that waiting for a frame keeps the daemon from its sockets.
 _WAIT_SECONDS = 0.005
 
 
@@ -59,7 +53,7 @@ class Compressor:
         self._ahead = _FRAMES_AHEAD * threads
         self._listening_since = time.time()
         self._job: Iterator[None] | None = None
-        self._histories: dict[int, History] = {}
+        self._encoders: LRUCache[int, SpanEncoder] = LRUCache(_MOST_ENCODERS)
 
     @property
     def is_behind(self) -> bool:
@@ -85,24 +79,25 @@ class Compressor:
 
     def _span(self, run: Run) -> int:
         chosen = self._settings_for(run.stream.name).frame_samples
-        return chosen or default_span(run.stream.detectors)
+        return span_length(run.stream.detectors, chosen)
 
     def _next_job(self, flush: bool) -> Iterator[None] | None:
         now = time.time()
         runs = [run for run in self._spool.journal.runs.values() if run.pending]
         for run in sorted(runs, key=lambda run: run.blocks[0].arrived):
-            # A producer is silent only while it could be heard. The clock may also jump.
+            # Time in which the uplink was too far behind to take blocks does not count as idle.
+            # abs() keeps a clock that was set back from holding samples up.
             is_idle = (
                 abs(now - max(run.blocks[-1].arrived, self._listening_since)) > self._flush_after
             )
             is_overdue = abs(now - run.blocks[0].arrived) > self._max_hold
             due = flush or run.ended or is_idle or is_overdue
             if samples := run.next_span(self._span(run), due):
-                return self._pack_somehow(run, samples)
+                return self._pack_with_fallback(run, samples)
         return None
 
-    def _pack_somehow(self, run: Run, samples: int) -> Iterator[None]:
-        """Samples that trip the codec would otherwise stop the uplink at each restart."""
+    def _pack_with_fallback(self, run: Run, samples: int) -> Iterator[None]:
+        """If the codec fails, go lossless: the same samples would stop every restart too."""
         try:
             yield from self._pack(run, samples, self._settings_for(run.stream.name))
         except (OSError, ServiceError):
@@ -131,45 +126,24 @@ class Compressor:
         self._spool.commit(run, samples)
         self._counters.add_span(summary)
         if run.ended and not run.pending:
-            self._histories.pop(stream.id, None)
+            self._encoders.pop(stream.id, None)
         self._spool.journal.collect_garbage()
 
     def _frames(
         self, run: Run, span: RawSpan, settings: Settings
     ) -> Generator[bytes | None, None, None]:
         """In order, with None whenever the next is not ready, so that the daemon can go on."""
-        stream, history = run.stream, self._history(run)
-
-        def encode(array: int, rows: slice) -> bytes:
-            return encode_frame(
-                span.read(array, rows),
-                _EXACT if array else settings,
-                history[stream.detectors + array - 1 :][:1] if array else history[rows],
-                stream_id=stream.id,
-                position=span.position,
-                first=array - 1 if array else rows.start,
-                is_channel=bool(array),
-            )
-
-        groups = frame_rows(stream.detectors, self._span(run), np.dtype(stream.dtype).itemsize)
-        jobs = deque((1 + index, slice(0, 1)) for index in range(len(stream.channels)))
-        jobs += ((0, rows) for rows in groups)
+        jobs = deque(self._encoder(run).jobs(span.read, span.position, settings))
         futures: deque[Future[bytes | None]] = deque([self._pool.submit(span.verify)])
         try:
             while jobs or futures:
                 while jobs and len(futures) < self._ahead:
-                    futures.append(self._pool.submit(encode, *jobs.popleft()))
+                    futures.append(self._pool.submit(jobs.popleft()))
                 yield futures.popleft().result() if wait([futures[0]], _WAIT_SECONDS).done else None
         finally:
             wait(futures)
 
-    def _history(self, run: Run) -> History:
-        """The run's running windows. Without them a frame only measures its own samples."""
-        stream = run.stream
-        history = self._histories.pop(stream.id, None)
-        if history is None:
-            history = new_history(stream.detectors + len(stream.channels))
-        self._histories[stream.id] = history
-        if len(self._histories) > _RUNNING_WINDOWS:
-            del self._histories[next(iter(self._histories))]
-        return history
+    def _encoder(self, run: Run) -> SpanEncoder:
+        if run.stream.id not in self._encoders:
+            self._encoders[run.stream.id] = SpanEncoder(run.stream, self._span(run))
+        return self._encoders[run.stream.id]

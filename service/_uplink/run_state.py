@@ -8,6 +8,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from ...codec import Stream
+from ...codec.internal import next_span
 from .._protocol.ingest_messages import Count
 from .._protocol.runs import Note
 
@@ -85,9 +86,7 @@ class Run:
                     break
                 stop = block.stop
             unbroken, flush = stop - self.position, True
-        if unbroken >= span + span // 4:
-            return span
-        return unbroken if flush else 0
+        return next_span(unbroken, span, flush)
 
     def release(self, samples: int) -> None:
         """Forget the pieces that the last span, of this length, has used up."""

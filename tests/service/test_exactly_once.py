@@ -41,7 +41,7 @@ class World:
         self.sender = LinkSender(f"session-{self.starts}", self.pole.outbox.delivered, window=3000)
 
     def start_ground(self):
-        self.archive = ArchiveWriter(make_folder(self.folder / "archive"), volume_size=1500)
+        self.archive = ArchiveWriter(make_folder(self.folder / "archive"), file_size=1500)
         self.receivers = {}
 
     def produce(self):

@@ -9,15 +9,16 @@ import numpy as np
 from ...codec import Block, Settings, Stream
 from ...codec.internal import (
     Array,
-    RecordValidator,
     SpanCutter,
+    SpanReader,
     StreamEncoder,
     decode_spans,
-    default_span,
+    span_length,
 )
 from ...formats import Recording
 from ...formats.internal import with_times_only
 
+# Bounds replay's memory: 32 MiB for each float64 copy of a piece, unless one span is larger.
 PIECE_VALUES = 1 << 22
 
 
@@ -42,7 +43,7 @@ def pieces(recording: Recording, side_channels: bool) -> Iterator[Block]:
             yield from blocks(cutter.drain())
             read, position = chunk.stream, chunk.position
             stream = read if side_channels else with_times_only(read)
-            span = default_span(stream.detectors)
+            span = span_length(stream.detectors)
             width = stream.detectors + len(stream.channels)
             cutter = SpanCutter(span * max(1, PIECE_VALUES // (span * width)))
         sides = [chunk.channels[name][None] for name in stream.channels]
@@ -70,18 +71,18 @@ class RoundTrip:
 
     def __call__(self, piece: Block) -> Array:
         if piece.stream != self._stream or piece.position < self._reached:
-            self._stream, self._validator = piece.stream, RecordValidator()
+            self._stream, self._reader = piece.stream, SpanReader()
             self._encoder = StreamEncoder(piece.stream, self._settings, threads=1)
             self._usage.size += len(self._encoder.end(last=True))
         self._reached = piece.position + piece.data.shape[1]
         start = perf_counter()
         records = self._encoder.write(piece.data, piece.channels, piece.position, flush=True)
         middle = perf_counter()
-        spans = [span for record in records if (span := self._validator.read(record))]
+        spans = [span for record in records if (span := self._reader.read(record))]
         decoded = np.atleast_2d(decode_spans(spans, threads=1))
         self._usage.decode_seconds += perf_counter() - middle
         self._usage.encode_seconds += middle - start
-        side_size = sum(len(record) for span in spans for _, record in span.channels)
+        side_size = sum(len(record) for span in spans for _, record in span.channels.values())
         self._usage.size += sum(map(len, records)) - side_size
         self._usage.side_size += side_size
         return decoded

@@ -9,9 +9,9 @@ from support.daemons import archived, counts, joined, notes
 from support.pipeline import Pole, client_of, store_all, stream_of, unpack_all
 from todpack import codec
 from todpack.codec._container.records import Kind, pack_note, peek, split
+from todpack.codec._frames import encode_frame
 from todpack.service import ServiceError
 from todpack.service._protocol.ingest_client import IngestClient
-from todpack.service._uplink import compressor
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 
@@ -170,8 +170,7 @@ def test_samples_that_trip_the_codec_travel_exactly(tmp_path, monkeypatch):
         assert settings.lossless
         return encode_frame(rows, settings, *more, **named)
 
-    encode_frame = compressor.encode_frame
-    monkeypatch.setattr(compressor, "encode_frame", fragile)
+    monkeypatch.setattr("todpack.codec._encoder.encode_frame", fragile)
     data = counts(2, 64)
     pole = Pole(tmp_path, codec.Settings()).drain(client_of(data, 8))
     np.testing.assert_array_equal(joined(delivered(pole, tmp_path)), data)

@@ -1,14 +1,14 @@
 """The one way in which simulated data meets the product: its compress and decompress."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from .... import codec
-from ....codec.internal import HEADER_SIZE, TRACK_SAMPLES, FrameHeader, Kind, pack, split, unpack
+from ....codec.internal import TRACK_SAMPLES, Kind, peek, relabel, split
 from ..._measures import Floats
 from ..._simulate import Tod
 from .noise import complex_normal
@@ -38,15 +38,10 @@ def label_without_gamma(settings: codec.Settings) -> str:
 
 def with_gamma(blob: bytes, gamma: float) -> bytes:
     """The same codes, in frames that tell the decoder another γ."""
-    records: list[bytes | memoryview] = []
-    for record in split(blob):
-        kind, body = unpack(record)
-        if kind is Kind.FRAME:
-            header = replace(FrameHeader.unpack(body), gamma=gamma)
-            records.append(pack(kind, header.pack(), body[HEADER_SIZE:]))
-        else:
-            records.append(record)
-    return b"".join(records)
+    return b"".join(
+        relabel(record, gamma=gamma) if peek(record)[0] is Kind.FRAME else record
+        for record in split(blob)
+    )
 
 
 def probe_noise(rng: np.random.Generator) -> Tod:
