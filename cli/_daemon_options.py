@@ -20,3 +20,13 @@ Metrics = Annotated[
         metavar="[HOST:]PORT", help="Serve Prometheus metrics. HOST defaults to loopback."
     ),
 ]
+
+
+def given_flags(context: typer.Context) -> dict[str, object]:
+    """The options on the command line. Each parameter has the name of the setting that it sets."""
+    # A switch that was left out is False, and must not override the environment or the file.
+    return {
+        name: value
+        for name, value in context.params.items()
+        if name != "config" and value is not None and value is not False
+    }

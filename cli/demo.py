@@ -9,6 +9,6 @@ def demo(
     """Send a simulated array through a real uplink and ground station on this machine."""
     settings = codec_settings(bits, plain, max_noise, lossless)
 
-    from ._showcase import run_demo
+    from ._demo.run import run_demo
 
     run_demo(settings)

@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from ._daemon_options import Config, Insecure, Key, Metrics
+from ._daemon_options import Config, Insecure, Key, Metrics, given_flags
 
 
 def ground(
+    context: typer.Context,
     listen: Annotated[
         str | None, typer.Option(metavar="ENDPOINT", help="Listen here for uplinks.")
     ] = None,
@@ -36,17 +37,6 @@ def ground(
 
     Each option is also a key of the --config file, and a variable such as TODPACK_GROUND_ARCHIVE.
     """
-    from ..service.internal import Ground, GroundConfig
+    from ..service.internal import run_ground
 
-    flags = {
-        "listen": listen,
-        "archive": archive,
-        "publish": publish,
-        "inbox": inbox,
-        "key": key,
-        "allow": allow,
-        "allow_subscribers": allow_subscribers,
-        "insecure": insecure or None,
-        "metrics": metrics,
-    }
-    Ground(GroundConfig.load(config, flags)).run()
+    run_ground(config, given_flags(context))

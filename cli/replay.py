@@ -86,10 +86,18 @@ def replay(
     # Checked here, so that a bad option is one error and not one for each file.
     ReadOptions(signal=signal, rate=rate, time_axis=time_axis, time=time)
     if to is not None:
-        from ._feed import Destination, feed, parse_speed
+        from ..service.internal import Playback, parse_speed
+        from ._replay_to import send_files
 
-        destination = Destination(to, stream, timeout, key, uplink_key)
-        raise typer.Exit(0 if feed(paths, source, destination, parse_speed(speed)) else 1)
+        playback = Playback(
+            to,
+            stream=stream,
+            speed=parse_speed(speed),
+            timeout=timeout,
+            key=key,
+            server_key=uplink_key,
+        )
+        raise typer.Exit(0 if send_files(paths, source, playback) else 1)
 
     from ..validation.internal import ReplayConfig, parse_quota, settings_to_try
     from ._replay_output import ReplayOutput, replay_and_print

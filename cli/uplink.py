@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
-from ._daemon_options import Config, Insecure, Key, Metrics
+from ._daemon_options import Config, Insecure, Key, Metrics, given_flags
 from ._options import Band, Bits, Lossless, MaxNoise, Plain, Window
 
 
 def uplink(
+    context: typer.Context,
     ingest: Annotated[
         str | None,
         typer.Option(
@@ -68,31 +69,12 @@ def uplink(
     Each option is also a key of the --config file, and a variable such as TODPACK_UPLINK_SPOOL.
     """
     from ..codec import InputError
-    from ..service.internal import Uplink, UplinkConfig
+    from ..service.internal import run_uplink
 
     pairs = [text.rpartition("=") for text in stream or []]
     if not all(name for name, _, _ in pairs):
         raise InputError("--stream lacks a name or a codec: write it like 'hk*=lossless'")
-    flags = {
-        "ingest": ingest,
-        "ground": ground,
-        "spool": spool,
-        "pickup": pickup,
-        "spool_limit": spool_limit,
-        "link_rate": link_rate,
-        "bits": bits,
-        "plain": plain or None,
-        "max_noise": max_noise,
-        "lossless": lossless or None,
-        "window": window,
-        "band": band,
-        "frame_samples": frame_samples,
-        "streams": {name: label for name, _, label in pairs} or None,
-        "threads": threads,
-        "key": key,
-        "ground_key": ground_key,
-        "allow": allow,
-        "insecure": insecure or None,
-        "metrics": metrics,
-    }
-    Uplink(UplinkConfig.load(config, flags)).run()
+    flags = given_flags(context)
+    if flags.pop("stream", None):
+        flags["streams"] = {name: label for name, _, label in pairs}
+    run_uplink(config, flags)

@@ -24,9 +24,13 @@ from .producer_thread import ProducerThread
 
 log = logging.getLogger(__name__)
 
+# A quarter of the protocol's limit, so that a large block is acknowledged, and freed, in parts.
 _MESSAGE_SIZE = 4 << 20
-_GOODBYE_SECONDS = 2.0
-_PATIENCE_AFTER_ERROR = 10.0
+# Round figures: how long to wait for the answer to `close`, and for the last acknowledgements when
+# the program ends by an exception, or by Ctrl-C or sys.exit in a `with` block.
+_CLOSE_REPLY_SECONDS = 2.0
+_SECONDS_AFTER_ERROR = 10.0
+_SECONDS_AFTER_INTERRUPT = 2.0
 
 Detectors = Sequence[str] | Array | int
 
@@ -34,14 +38,26 @@ Detectors = Sequence[str] | Array | int
 class Producer:
     """Sends one stream to an uplink, and keeps each block until the uplink has it on disk.
 
-    stream: its name. rate: samples a second. detectors: their names, or their number.
-    start: the Unix time of position 0. Without it, the first block's `start` or the clock decides.
-    units, meta: stored with the stream.
-    buffer_bytes: the most that is held unacknowledged. Beyond it, `send` waits.
-    timeout: seconds for which `send`, `flush` and `close` wait before they raise ServiceError.
-    key, server_key: files of our secret key and the uplink's public key, if it asks for keys.
+    Use a Producer from one thread at a time. Leaving a `with` block closes it.
 
-    Use a Producer from one thread at a time.
+    Args:
+        endpoint: The uplink's `--ingest`, such as `tcp://127.0.0.1:5555`.
+        stream: The stream's name: 1 to 200 printable characters.
+        rate: Samples a second.
+        detectors: Their names, or their number. Without it, each block's rows decide.
+        start: The Unix time of position 0. Without it, the first block's `start` or the clock
+            decides.
+        units: The samples' units, stored with the stream.
+        meta: Anything that JSON can hold, stored with the stream. It goes with every span, so
+            keep it small.
+        buffer_bytes: The most that is held unacknowledged. Beyond it, `send` waits.
+        timeout: Seconds for which `send`, `flush` and `close` wait before they raise
+            ServiceError. Without it, they wait for ever.
+        key: The file of our secret key, if the uplink asks for keys.
+        server_key: The file of the uplink's public key. Give both keys or neither.
+
+    Raises:
+        InputError: An argument or a key file is unusable.
     """
 
     def __init__(
@@ -59,7 +75,9 @@ class Producer:
         key: PathLike | None = None,
         server_key: PathLike | None = None,
     ) -> None:
-        self._template = Stream(1, "f4", stream, None, rate, start, units, meta=meta or {})
+        self._template = Stream(
+            1, "f4", name=stream, rate=rate, start=start, units=units, meta=meta or {}
+        )
         self._count: int | None = None
         if detectors is not None:
             self._template = _with_detectors(self._template, detectors)
@@ -70,9 +88,11 @@ class Producer:
         self._position = 0
         self._client: IngestClient | None = None
         self._closed = False
-        connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, sndhwm=16)
+        connection = Connection(
+            zmq.DEALER, endpoint, key=key, server_key=server_key, immediate=1, sndhwm=16
+        )
         self._thread = ProducerThread(connection)
-        atexit.register(self._abandon, _PATIENCE_AFTER_ERROR)
+        atexit.register(self._abandon, _SECONDS_AFTER_ERROR)
 
     @property
     def position(self) -> int:
@@ -88,12 +108,23 @@ class Producer:
         start: float | None = None,
         detectors: Detectors | None = None,
     ) -> None:
-        """Queue a copy of (detectors, samples), and of a 1-D array for each side channel.
+        """Queue a copy of a block. It waits only while the buffer is full.
 
-        The block follows the last one, unless its `position` or its Unix time `start` says
-        otherwise; `start` is rounded to a whole sample. A jump forward is recorded as a gap. A
-        jump back is recorded as an overlap, and starts a new run. So do other `detectors`,
-        channels or types than the last block's.
+        The block follows the last one, unless its `position` or `start` says otherwise. A jump
+        forward is recorded as a gap. A jump back is recorded as an overlap, and starts a new run.
+        Other `detectors`, channels or types than the last block's also start a new run.
+
+        Args:
+            block: Real numbers of shape (detectors, samples), or (samples,) for one detector.
+            channels: Side channels by name, each with one value a sample. They are kept exactly.
+            position: Of the block's first sample, in samples from the stream's start.
+            start: The Unix time of the block's first sample, in place of `position`. It is rounded
+                to a whole sample.
+            detectors: Their names, or their number, from this block on.
+
+        Raises:
+            InputError: An argument is unusable, or the Producer is closed.
+            ServiceError: The uplink refused us, or the buffer stayed full for `timeout` seconds.
         """
         if self._closed:
             raise InputError("this Producer is closed: make a new one")
@@ -101,7 +132,7 @@ class Producer:
         sides = {name: as_samples(values) for name, values in (channels or {}).items()}
         stream = self._describe(arrays[0], sides, detectors)
         arrays += [sides[name][None] for name in stream.channels]
-        # Even a block without samples may say where the next goes, and whose it is.
+        # An empty block still counts if it sets the position or the detectors for the next.
         matters = arrays[0].size or any(given is not None for given in (position, start, detectors))
         stream, position = self._place(stream, position, start)
         self._wait_for_room(arrays[0].shape[1] * sample_size(stream), position)
@@ -112,11 +143,20 @@ class Producer:
             self._count = stream.detectors
 
     def flush(self) -> None:
-        """Wait until the uplink has everything on disk."""
+        """Wait until the uplink has everything on disk.
+
+        Raises:
+            ServiceError: The uplink refused us, or `timeout` seconds have passed.
+        """
         self._drain(self._timeout)
 
     def close(self) -> None:
-        """Wait as `flush` does, then tell the uplink to send its last, partial frames."""
+        """Wait as `flush` does, then tell the uplink to send its last, partial frames.
+
+        Raises:
+            ServiceError: As for `flush`. The Producer is closed all the same, and what was not
+                acknowledged may be lost.
+        """
         self._close(self._timeout)
 
     def __enter__(self) -> Self:
@@ -128,7 +168,8 @@ class Producer:
         if kind is None:
             self.close()
         else:
-            self._abandon(_PATIENCE_AFTER_ERROR if issubclass(kind, Exception) else 2.0, error)
+            is_error = issubclass(kind, Exception)
+            self._abandon(_SECONDS_AFTER_ERROR if is_error else _SECONDS_AFTER_INTERRUPT, error)
 
     def _abandon(self, patience: float, cause: object = None) -> None:
         """Save what can be saved, but neither hang nor hide the caller's error."""
@@ -168,7 +209,7 @@ class Producer:
         if start is not None and position is not None:
             raise InputError("a block has a position or a start: give one of them")
         if start is not None:
-            start = Stream(1, "f4", start=start).start
+            start = Stream(1, "f4", start=start).start  # Stream checks that it is a time.
         if stream.start is None:
             stream = replace(stream, start=time.time() if start is None else start)
         if start is not None and stream.start is not None and stream.rate is not None:
@@ -190,6 +231,7 @@ class Producer:
 
     def _queue(self, client: IngestClient, arrays: list[Array], position: int) -> None:
         size = sample_size(client.stream)
+        # Several messages fit in the buffer, so a block larger than it can pass through.
         step = max(1, min(_MESSAGE_SIZE, self._limit // 4) // size)
         types = [dtype for _, dtype in array_layout(client.stream)]
         is_large = arrays[0].shape[1] * size > self._limit // 2
@@ -236,8 +278,8 @@ class Producer:
                 self._client.ending = True
                 thread.wake()
                 self._drain(timeout)
-                # Only a courtesy: an uplink also flushes a stream that has fallen silent.
-                thread.wait(lambda: not thread.clients, _GOODBYE_SECONDS)
+                # No error if `close` goes unanswered: the uplink also flushes a silent stream.
+                thread.wait(lambda: not thread.clients, _CLOSE_REPLY_SECONDS)
         finally:
             thread.stop()
 

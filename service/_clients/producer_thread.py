@@ -18,12 +18,14 @@ from .._protocol.ingest_messages import IngestReply
 
 log = logging.getLogger(__name__)
 
+# Twenty probes without an answer: the connection may be dead, so it is made anew.
 _RENEW_SECONDS = 10.0
-_WARN_SECONDS = (5.0, 60.0)
+# Round figures: when a caller that waits is first warned, and how often after that.
+_FIRST_WARNING_SECONDS, _WARNING_SECONDS = 5.0, 60.0
 
 
 class ProducerThread:
-    """Delivers `feeds`, oldest first. Change them only inside `with courier.changed`."""
+    """Serves the sessions in `clients`, oldest first. Change them only inside `with changed`."""
 
     def __init__(self, connection: Connection) -> None:
         self.clients: deque[IngestClient] = deque()
@@ -33,8 +35,8 @@ class ProducerThread:
         self._answered = False
         self._stopping = False
         self._silent_since = time.monotonic()
-        self._woken, self._wake = os.pipe()
-        os.set_blocking(self._wake, False)
+        self._wake_reader, self._wake_writer = os.pipe()
+        os.set_blocking(self._wake_writer, False)
         self._thread = threading.Thread(target=self._run, name="todpack producer", daemon=True)
         self._thread.start()
 
@@ -44,12 +46,12 @@ class ProducerThread:
 
     def wake(self) -> None:
         with suppress(BlockingIOError):
-            os.write(self._wake, b"!")
+            os.write(self._wake_writer, b"!")
 
     def wait(self, done: Callable[[], bool], timeout: float | None) -> bool:
         """Whether `done` came true in time. Raises if it never can."""
         began = time.monotonic()
-        warn_at = began + _WARN_SECONDS[0]
+        warn_at = began + _FIRST_WARNING_SECONDS
         with self.changed:
             while not self._failure and not done():
                 now = time.monotonic()
@@ -57,7 +59,7 @@ class ProducerThread:
                     return False
                 if now >= warn_at:
                     log.warning("still waiting, because %s", self.stall_reason())
-                    warn_at = now + _WARN_SECONDS[1]
+                    warn_at = now + _WARNING_SECONDS
                 self.changed.wait(0.05)
             if self._failure:
                 raise ServiceError(self._failure)
@@ -75,8 +77,8 @@ class ProducerThread:
         self._stopping = True
         self.wake()
         self._thread.join()
-        os.close(self._wake)
-        os.close(self._woken)
+        os.close(self._wake_writer)
+        os.close(self._wake_reader)
 
     def _run(self) -> None:
         renewed = time.monotonic()
@@ -93,9 +95,9 @@ class ProducerThread:
                     renewed = now
                 poller = zmq.Poller()
                 poller.register(self._connection.socket, zmq.POLLIN | blocked * zmq.POLLOUT)
-                poller.register(self._woken, zmq.POLLIN)
-                if self._woken in dict(poller.poll(100)):
-                    os.read(self._woken, 4096)
+                poller.register(self._wake_reader, zmq.POLLIN)
+                if self._wake_reader in dict(poller.poll(100)):
+                    os.read(self._wake_reader, 4096)
         except Exception as error:
             self._failure = f"the producer's thread failed ({error!r}): make a new Producer"
             raise

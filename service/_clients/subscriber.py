@@ -20,14 +20,22 @@ from .._protocol.publish_messages import PublishedRange, Slice, Subscribe
 
 log = logging.getLogger(__name__)
 
+# A round figure for the first answer: a few round trips, even by satellite.
 _HELLO_SECONDS = 5.0
+# How often docs/protocol.md has a subscriber repeat its request.
 _ASK_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class Missed:
-    """This many samples of each detector were archived but not received, from `position` of `run`
-    on. They may reach into later runs."""
+    """Samples that the ground archived but a Subscriber did not receive.
+
+    Attributes:
+        stream: The stream's name.
+        run: The run in which they begin. They may reach into later runs.
+        position: Of the first of them, in that run.
+        samples: How many of each detector.
+    """
 
     stream: str
     run: str
@@ -37,6 +45,8 @@ class Missed:
 
 @dataclass
 class _PartialBlock:
+    """A span of which the first `slices` have come."""
+
     about: Slice
     stream: Stream
     data: Array | None = None
@@ -48,10 +58,21 @@ class Subscriber:
     """Receives each span as a Block once the ground has archived it. Iterate, or call `receive`.
 
     The ground never waits for a subscriber. What a slow one loses is added to `missed` as it
-    reads on, and can be read from the archive.
+    reads on, and can be read from the archive. Leaving a `with` block closes it.
 
-    streams: their names. Without it, all.
-    key, server_key: files of our secret key and the ground's public key, if it asks for keys.
+    Args:
+        endpoint: The ground's `--publish`, such as `tcp://127.0.0.1:5557`. If nothing answers
+            within five seconds, a warning is logged and the Subscriber goes on asking.
+        streams: The name of one stream, or the names of several. Without it, all.
+        key: The file of our secret key, if the ground asks for keys.
+        server_key: The file of the ground's public key. Give both keys or neither.
+
+    Attributes:
+        missed: A list with a Missed for each loss so far.
+
+    Raises:
+        InputError: An argument or a key file is unusable.
+        ServiceError: The ground refused the connection.
     """
 
     def __init__(
@@ -68,7 +89,9 @@ class Subscriber:
             check_name(name)
         wanted = None if names is None else frozenset(names)
         self._request = to_json(Subscribe(todpack=1, type="subscribe", streams=wanted))
-        self._connection = Connection(zmq.DEALER, endpoint, key, server_key, immediate=1, rcvhwm=8)
+        self._connection = Connection(
+            zmq.DEALER, endpoint, key=key, server_key=server_key, immediate=1, rcvhwm=8
+        )
         self._ask_at = 0.0
         self._partial: _PartialBlock | None = None
         self._latest: dict[str, PublishedRange] = {}
@@ -81,7 +104,18 @@ class Subscriber:
             raise
 
     def receive(self, timeout: float | None = None) -> Block | None:
-        """The next block, or None if none is complete within `timeout` seconds."""
+        """Wait for the next block.
+
+        Args:
+            timeout: The most seconds to wait. Without it, for ever.
+
+        Returns:
+            One span of one stream, or None if none is complete in time.
+
+        Raises:
+            InputError: The Subscriber is closed.
+            ServiceError: The ground refused us, or sent a message that makes no sense.
+        """
         if self._closed:
             raise InputError("this Subscriber is closed: make a new one")
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
@@ -101,9 +135,11 @@ class Subscriber:
         return None
 
     def __iter__(self) -> Iterator[Block]:
+        """Each block as it comes, without end."""
         return iter(self.receive, None)
 
     def close(self) -> None:
+        """Disconnect. Blocks that were not yet received are dropped."""
         if not self._closed:
             self._closed = True
             self._connection.close()
@@ -172,7 +208,7 @@ class Subscriber:
         return Block(span.stream, about.position, span.data, span.channels)
 
     def _note_loss(self, about: PublishedRange) -> None:
-        """What went by while the connection was down."""
+        """Add to `missed` whatever lies between the stream's previous range and this one."""
         before, self._latest[about.stream] = self._latest.get(about.stream), about
         if before is None:
             return

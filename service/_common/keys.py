@@ -13,8 +13,8 @@ from ...codec import InputError
 log = logging.getLogger(__name__)
 
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
-_KEY_LENGTH = 40
-_KEYS_LOGGED = 100
+_KEY_LENGTH = 40  # 32 bytes in Z85
+_KEYS_LOGGED = 100  # a round bound, so that strangers cannot fill the log
 
 PathLike = str | os.PathLike[str]
 

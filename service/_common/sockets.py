@@ -47,7 +47,7 @@ def _new_socket(
     context: zmq.Context[Socket], kind: int, endpoint: str, options: Mapping[str, Any]
 ) -> Socket:
     socket = context.socket(kind)
-    # Keepalive frees what a peer that vanished leaves behind.
+    # TCP keepalive closes the connection of a peer that vanished. Linux would wait two hours.
     common = {"linger": 0, "ipv6": "[" in endpoint, "tcp_keepalive": 1, "tcp_keepalive_idle": 120}
     for name, value in {**common, **options}.items():
         setattr(socket, name, value)
@@ -77,6 +77,7 @@ class Listener:
         self,
         kind: int,
         endpoint: str,
+        *,
         key: Path | None,
         allow: Path | None,
         insecure: bool,
@@ -99,11 +100,11 @@ class Listener:
             self._allowed = AllowList(allow)
             options |= {"curve_server": True, "curve_secretkey": read_pair(key)[1]}
         self._context: zmq.Context[Socket] = zmq.Context()
-        self._guard = None
+        self._authenticator = None
         if self._allowed:
-            self._guard = ThreadAuthenticator(self._context)
-            self._guard.configure_curve_callback("*", self._allowed)
-            self._guard.start()
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.configure_curve_callback("*", self._allowed)
+            self._authenticator.start()
         self.socket = _new_socket(self._context, kind, endpoint, options)
         try:
             self.socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
@@ -119,10 +120,10 @@ class Listener:
         return self._allowed.refused if self._allowed else 0
 
     def close(self) -> None:
-        # A moment for the last replies to leave.
+        # Milliseconds for the last replies to leave.
         self.socket.close(linger=300)
-        if self._guard:
-            self._guard.stop()
+        if self._authenticator:
+            self._authenticator.stop()
         self._context.term()
 
 
@@ -133,6 +134,7 @@ class Connection:
         self,
         kind: int,
         endpoint: str,
+        *,
         key: PathLike | None,
         server_key: PathLike | None,
         **options: Any,

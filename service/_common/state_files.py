@@ -23,6 +23,7 @@ from ...formats.internal import make_folder, write_whole
 from .errors import ServiceError
 
 LAYOUT_VERSION = 1
+# The reserve is 5% of a disk, up to this. Both are round figures, far above what a state needs.
 _MOST_RESERVE = 256 << 20
 
 

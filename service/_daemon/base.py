@@ -18,10 +18,13 @@ from .status import Role, Status, StatusFile
 
 log = logging.getLogger(__name__)
 
+# Round figures: how often the status is refreshed, and how often a summary is logged.
 _REPORT_SECONDS = 0.25
 _SUMMARY_SECONDS = 600
-# A daemon may be sent nonsense at any rate, but its log must not fill the disk.
+# A daemon may be sent nonsense at any rate, but its log must not fill the disk: this many
+# refusals are logged between two summaries.
 _REFUSALS_LOGGED = 10
+# The 10 minutes that docs/operations.md gives the `refused` alarm.
 _REFUSAL_ALARM_SECONDS = 600
 
 
@@ -137,8 +140,11 @@ class Daemon(ABC):
             self._summarised_at, self._logged_refusals = now, 0
             log.info(
                 "link %s at %.0f bytes/s, backlog %d bytes, %.0f samples/s, alarms: %s",
-                *(status.link, status.link_bytes_per_second, status.backlog_bytes),
-                *(status.samples_per_second, ", ".join(status.alarms) or "none"),
+                status.link,
+                status.link_bytes_per_second,
+                status.backlog_bytes,
+                status.samples_per_second,
+                ", ".join(status.alarms) or "none",
             )
 
 

@@ -25,6 +25,7 @@ from ...formats.internal import parse_data_rate
 from .._common.errors import explain
 from .._common.sockets import is_local
 
+# The settings that together choose a codec.
 _CHOICE = frozenset({"bits", "plain", "max_noise", "lossless"})
 
 
@@ -82,6 +83,7 @@ def _overlay(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, An
     merged = {**{k: value for k, value in below.items() if k not in hidden}, **above}
     tables = [layer.get("streams") for layer in (above, below)]
     if isinstance(tables[0], dict) and isinstance(tables[1], dict):
+        # The upper layer's patterns come first, and its values win.
         merged["streams"] = {**tables[0], **tables[1], **tables[0]}
     return merged
 
@@ -139,6 +141,7 @@ class UplinkConfig(DaemonConfig, Codec):
     name: str = Field("", max_length=100)
     threads: int = Field(2, ge=1, le=256)
     link_rate: Annotated[float, BeforeValidator(_bits_a_second)] | None = None
+    # Rate × round trip for over 300 Mbit/s at 800 ms. The other defaults are round figures.
     link_window: Size = ByteSize(32 << 20)
     link_timeout: Seconds = 30
     spool_limit: Size | None = None

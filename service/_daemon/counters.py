@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+from cachetools import FIFOCache
 
 from ...codec import FormatError, Stream
 from ...codec.internal import read_header, read_receipt
@@ -15,13 +16,17 @@ from .status import NoisyDetector, StreamStatus
 
 log = logging.getLogger(__name__)
 
+# docs/operations.md promises the five worst detectors, and rates over the last minute.
 _WORST = 5
-_MOST_STREAMS = 1000
 _RATE_SECONDS = 60
+# A round bound on the status and the metrics, should a producer invent names without end.
+_MOST_STREAMS = 1000
 
 
 @dataclass
 class SpanSummary:
+    """A span's size and codec. `worst` is (noise increase, row) of its noisiest detectors."""
+
     stream: Stream
     samples: int
     notes: list[Note]
@@ -48,7 +53,9 @@ class Counters:
     """Totals since the daemon started, and the receipts of each stream's latest span."""
 
     def __init__(self) -> None:
-        self.streams: dict[str, StreamStatus] = {}
+        # Each span inserts its stream anew, so the one that has been idle longest is dropped.
+        # An LRUCache would also count each report of the status as a use.
+        self.streams: FIFOCache[str, StreamStatus] = FIFOCache(_MOST_STREAMS)
         self.samples = 0
         self.link_bytes = 0
         self.refusals = 0
@@ -58,8 +65,6 @@ class Counters:
         stream = span.stream
         status = self.streams.pop(stream.name, None) or StreamStatus()
         self.streams[stream.name] = status
-        if len(self.streams) > _MOST_STREAMS:
-            del self.streams[next(iter(self.streams))]
         status.run, status.detectors, status.codec = stream.run, stream.detectors, span.codec
         status.samples += span.samples * stream.detectors
         status.bytes += span.size

@@ -17,8 +17,9 @@ from .._common.errors import ServiceError
 Role = Literal["uplink", "ground"]
 
 _FILE = ".status"
-# Written in place over this much, the status can still change on a full disk.
+# The file is padded to this round size and overwritten in place, so a full disk cannot stop it.
 _RESERVED = 64 << 10
+# A running daemon writes its status several times a second. A minute allows for a slow disk.
 _STALLED_SECONDS = 60
 
 
@@ -96,7 +97,8 @@ class StatusFile:
         os.close(self._descriptor)
 
     def _claim(self, folder: Path, role: Role) -> None:
-        # A reader of the status, or a daemon that is being killed, holds the lock for a moment.
+        # A reader of the status, or a daemon that is being killed, holds the lock for a moment,
+        # so try for a second.
         for _ in range(20):
             if _lock(self._descriptor, fcntl.LOCK_EX):
                 break
@@ -114,6 +116,7 @@ class StatusFile:
 
 def read_status(folder: Path) -> Status:
     path = folder / _FILE
+    # A read that overlaps the daemon's write fails its checksum, so try a few times.
     for _ in range(10):
         if status := _parse(path):
             break

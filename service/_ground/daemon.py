@@ -23,7 +23,10 @@ from .publisher import Publisher
 
 log = logging.getLogger(__name__)
 
+# Round figures: the pause after a disk error, that between two looks at the inbox, and how long a
+# stopping daemon goes on publishing.
 _RETRY_SECONDS = 1.0
+_INBOX_POLL_SECONDS = 0.5
 _LAST_PUBLISH_SECONDS = 2.0
 
 
@@ -44,14 +47,18 @@ class Ground(Daemon):
         config = self.config
         if config.listen:
             listener = self._bind(
-                *(zmq.ROUTER, config.listen, config.allow, "--allow"),
+                config.listen,
+                allow=config.allow,
+                allow_flag="--allow",
                 maxmsgsize=MAX_LINK_MESSAGE,
                 rcvhwm=256,
             )
             self._link_server = LinkServer(listener.socket, self._store, self.refuse, self.counters)
         if config.publish:
             listener = self._bind(
-                *(zmq.ROUTER, config.publish, config.allow_subscribers, "--allow-subscribers"),
+                config.publish,
+                allow=config.allow_subscribers,
+                allow_flag="--allow-subscribers",
                 maxmsgsize=MAX_LINK_MESSAGE,
                 sndhwm=4,
                 router_mandatory=1,
@@ -72,6 +79,7 @@ class Ground(Daemon):
         poller = zmq.Poller()
         for listener in self._listeners:
             poller.register(listener.socket, zmq.POLLIN)
+        # In milliseconds. The short wait is for a subscriber whose socket is full.
         pause = 5 if self._publisher and self._publisher.has_more else 50
         if self._listeners:
             poller.poll(0 if self._reading or self._is_publishing else pause)
@@ -125,12 +133,20 @@ class Ground(Daemon):
             self.refuse("a client's key is not allowed: add it to the folder, if it is ours", count)
 
     def _bind(
-        self, kind: int, endpoint: str, allow: Path | None, flag: str, **options: int
+        self, endpoint: str, *, allow: Path | None, allow_flag: str, **options: int
     ) -> Listener:
-        key, insecure = self.config.key, self.config.insecure
-        self._listeners.append(Listener(kind, endpoint, key, allow, insecure, flag, **options))
-        self.resources.callback(self._listeners[-1].close)
-        return self._listeners[-1]
+        listener = Listener(
+            zmq.ROUTER,
+            endpoint,
+            key=self.config.key,
+            allow=allow,
+            insecure=self.config.insecure,
+            allow_flag=allow_flag,
+            **options,
+        )
+        self._listeners.append(listener)
+        self.resources.callback(listener.close)
+        return listener
 
     def _busy_reason(self) -> str | None:
         if time.monotonic() < self._retry_at:
@@ -167,9 +183,10 @@ class Ground(Daemon):
         elif self._reading is None and time.monotonic() >= self._look_at:
             self._reading = self._take_files(inbox)
         if self._reading and next(self._reading, False) is False:
-            self._reading, self._look_at = None, time.monotonic() + 0.5
+            self._reading, self._look_at = None, time.monotonic() + _INBOX_POLL_SECONDS
 
     def _take_files(self, inbox: Inbox) -> Iterator[None]:
+        """Yields after each piece of a file, so that the sockets are served meanwhile."""
         for path in inbox.ready():
             with inbox.taking(path):
                 size = path.stat().st_size

@@ -11,9 +11,9 @@ from ...formats.internal import make_folder
 from .._protocol.runs import is_uplinks
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan, SpanParser
 
-_READ_SIZE = 1 << 20
+_READ_SIZE = 1 << 20  # a round bound on memory
 _END_SIZE = len(pack_end(0, last=True))
-# Round numbers, not tuned. A file raises an alarm once it has had no marker, or has stayed
+# Round figures. A file raises an alarm once it has had no marker, or has stayed
 # incomplete, for this long.
 _MARKER_SECONDS = 3600
 _GROWTH_SECONDS = 5

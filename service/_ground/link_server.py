@@ -17,9 +17,13 @@ from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 
 log = logging.getLogger(__name__)
 
+# Ten probes in a row have not come.
 _DOWN_SECONDS = 10
+# Round figures: a bound on memory, how long a silent uplink stays in the status, and the time
+# slice after which the acknowledgements go out.
 _MOST_SESSIONS = 4096
 _FORGET_SECONDS = 7 * 86400
+_TURN_SECONDS = 0.05
 
 
 @dataclass
@@ -36,7 +40,10 @@ class _UplinkSession:
 
 
 class LinkServer:
-    """`store` returns how much damage it found, and a reason if it could not store."""
+    """Keeps a LinkReceiver for each uplink's session, stores what it yields, and acknowledges.
+
+    `store` returns how much damage it found, and a reason if it could not store.
+    """
 
     def __init__(
         self,
@@ -60,7 +67,7 @@ class LinkServer:
         return next((peer.too_new for peer in self._peers.values() if peer.too_new), None)
 
     def uplinks(self) -> dict[str, UplinkStatus]:
-        """Each by its latest session. The spans that older ones left unfinished are let go."""
+        """Each uplink by its latest session. Older sessions are dropped once they are silent."""
         now = time.monotonic()
         latest = {peer.name: peer for peer in sorted(self._peers.values(), key=lambda p: p.heard)}
         self._peers = {
@@ -88,7 +95,7 @@ class LinkServer:
             except MessageError as error:
                 self._refuse(str(error))
                 try_send(self._socket, [address, refusal(str(error))])
-            if time.monotonic() - began > 0.05:
+            if time.monotonic() - began > _TURN_SECONDS:
                 break
         for peer in answered.values():
             ack = peer.receiver.ack(busy or peer.failure or peer.too_new)

@@ -21,9 +21,10 @@ from .._protocol.span_parser import ReceivedSpan
 
 log = logging.getLogger(__name__)
 
+# Round figures: the publisher's time slice in the daemon's loop, and a bound on its queues.
 _TURN_SECONDS = 0.05
 _MOST_SUBSCRIBERS = 256
-# What a queued frame costs beyond its bytes.
+# What a queued frame costs beyond its bytes: an allowance for its objects, not a measurement.
 _FRAME_OVERHEAD = 1024
 
 
@@ -101,21 +102,19 @@ class Publisher:
         try:
             streams = Subscribe.model_validate_json(request).streams
         except ValidationError as error:
-            self._turn_away(address, f"this socket takes only subscriptions ({explain(error)})")
+            self._reject(address, f"this socket takes only subscriptions ({explain(error)})")
             return
         if address not in self._subscriptions:
             # Only a send shows that a subscriber has gone.
             for known in list(self._subscriptions):
                 self._send(known, [b""])
             if len(self._subscriptions) >= _MOST_SUBSCRIBERS:
-                self._turn_away(
-                    address, f"{_MOST_SUBSCRIBERS} subscribers are connected: close some"
-                )
+                self._reject(address, f"{_MOST_SUBSCRIBERS} subscribers are connected: close some")
                 return
         self._subscriptions.setdefault(address, _Subscription(streams)).streams = streams
         self._send(address, [request])
 
-    def _turn_away(self, address: bytes, reason: str) -> None:
+    def _reject(self, address: bytes, reason: str) -> None:
         self._refuse(reason)
         self._send(address, [refusal(reason)])
 

@@ -14,8 +14,10 @@ from .ingest_messages import (
     to_json,
 )
 
+# The silence that causes a probe. A round figure: a needless probe costs only a description.
 PROBE_SECONDS = 0.5
-# What a held block costs beyond its samples, so that tiny blocks are bounded too.
+# What a held block costs beyond its samples, so that tiny blocks are bounded too. It is an
+# allowance for the header and the Python objects, not a measurement.
 BLOCK_OVERHEAD = 512
 
 Message = list[Bytes]
@@ -37,10 +39,11 @@ class IngestClient:
         self.ending = False
         self.closed = False
         self._held: deque[tuple[Message, int]] = deque()
-        self._oldest = 0
-        self._next = 0
-        self._flowing = False
+        self._oldest = 0  # the number of the first held block
+        self._next = 0  # and of the next to send
+        self._sending = False
         self._probes = 0
+        # Probes up to this number were sent before the last resume, and cannot cause another.
         self._stale_probes = 0
         self._probe_at = 0.0
 
@@ -66,7 +69,7 @@ class IngestClient:
         """What to send now, if anything. Losing it does no harm."""
         if self.closed or self.refusal:
             return None
-        if self._flowing and self._next < self._oldest + len(self._held):
+        if self._sending and self._next < self._oldest + len(self._held):
             self._next += 1
             self._probe_at = now + PROBE_SECONDS
             return self._held[self._next - 1 - self._oldest][0]
@@ -75,7 +78,7 @@ class IngestClient:
         self._probe_at = now + PROBE_SECONDS
         if not self._held:
             return [to_json(CloseRequest(todpack=1, type="close", session=self.session))]
-        self._flowing = False
+        self._sending = False
         self._probes += 1
         probe = OpenRequest(
             todpack=1,
@@ -95,15 +98,15 @@ class IngestClient:
         elif reply.type == "closed":
             self.closed = self.ending and not self._held
         elif reply.type == "reopen":
-            self._flowing = False
+            self._sending = False
         elif reply.next is not None:
             self._acknowledge(reply.next, now)
             self.busy = reply.busy
             if reply.busy:
-                self._flowing = False
+                self._sending = False
             elif reply.probe is not None and reply.probe > self._stale_probes:
                 self._stale_probes = self._probes
-                self._flowing, self._next = True, self._oldest
+                self._sending, self._next = True, self._oldest
 
     def _acknowledge(self, sequence: int, now: float) -> None:
         while self._held and self._oldest < sequence:

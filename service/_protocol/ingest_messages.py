@@ -1,4 +1,24 @@
-"""The messages between a producer and an uplink: a JSON header, then any arrays."""
+"""The ingest protocol, by which a producer hands samples to an uplink exactly once.
+
+A message is a JSON header, then any arrays. docs/protocol.md lists the fields.
+
+    producer (IngestClient)                  uplink (IngestServer)
+    open: the stream, a probe number    -->
+                                        <--  ack: next = 0, the probe's number
+    data: block 0, data: block 1, ...   -->  appends them to the journal, and syncs
+                                        <--  ack: next = 2
+    close                               -->
+                                        <--  closed
+
+A session is one stream's blocks, numbered from 0. The producer keeps each block until an ack's
+`next` has passed it, and may send any number ahead. The uplink takes only the block that it
+expects next, so a repeat, or whatever follows a lost block, is dropped: this is go-back-N.
+
+Every recovery is the same. After a silence, an ack with `busy`, or a `reopen` from an uplink that
+has restarted, the producer stops and sends `open` again as a probe. It resumes at the `next` of the
+ack that bears that probe's number. The journal stores each block's number with its samples, so a
+restarted uplink still knows a repeat.
+"""
 
 import dataclasses
 import json
@@ -13,13 +33,15 @@ from ...codec import InputError, Stream
 from ...codec.internal import Array, Bytes
 from .._common.errors import MessageError, explain
 
+# Limits of version 1 of the protocol, which senders in other languages rely on.
 MAX_MESSAGE_SIZE = 16 << 20
 MAX_NAME_LENGTH = 200
+# Leaves room to add and subtract positions in 64 bits.
 POSITION_LIMIT = 1 << 60
 
 Session = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{8,64}$")]
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
-# Lower, so that the one after it is still a Count.
+# Below Count's limit, so that an ack's `next`, which is one more, is still a Count.
 BlockNumber = Annotated[int, Field(ge=0, lt=1 << 61)]
 
 

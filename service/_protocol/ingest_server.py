@@ -1,10 +1,11 @@
 """The uplink's side of the ingest protocol, as a state machine without I/O."""
 
-from collections import OrderedDict
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from cachetools import LRUCache
 
 from ...codec import Stream
 from ...codec.internal import Array, Bytes
@@ -22,6 +23,7 @@ from .ingest_messages import (
 )
 
 # Dead producers leave sessions behind. One that is dropped is only asked to open again.
+# Both limits are round bounds on memory.
 _MOST_SESSIONS, _MOST_NAMES = 1024, 1_000_000
 
 
@@ -49,23 +51,33 @@ class IngestBatch:
 
 @dataclass
 class _IngestSession:
+    """Blocks before `stored` are on disk. Those from there to `taken` are in batches."""
+
     stream: Stream
     stored: int
     taken: int
     batch: IngestBatch | None = None
 
 
+def _name_count(session: _IngestSession) -> int:
+    return len(session.stream.names or ())
+
+
 class IngestServer:
     """Takes messages in rounds. The caller stores `batches`, then sends what `end_round` returns.
 
-    `recall` gives the sequence that follows a session's last stored block, or 0.
+    `next_sequence` gives the sequence that follows a session's last stored block, or 0.
     """
 
     def __init__(self, next_sequence: Callable[[str], int]) -> None:
         self.batches: list[IngestBatch] = []
         self.closed: list[str] = []
         self._next_sequence = next_sequence
-        self._sessions: OrderedDict[str, _IngestSession] = OrderedDict()
+        # Sized in detectors' names. `_evict` applies the limits, so that no session of a round
+        # is dropped before the round ends.
+        self._sessions: LRUCache[str, _IngestSession] = LRUCache(math.inf, _name_count)
+        self._latest = ""
+        # The acknowledgements that are due, by address and session, with the probe to answer.
         self._owed: dict[tuple[bytes, str], int | None] = {}
         self._replies: list[tuple[bytes, IngestReply]] = []
 
@@ -112,14 +124,16 @@ class IngestServer:
         replies += self._replies
         for name in self.closed:
             self._sessions.pop(name, None)
-        while len(self._sessions) > _MOST_SESSIONS or self._names() > _MOST_NAMES:
-            self._sessions.popitem(last=False)
+        self._evict()
         self.batches, self.closed, self._owed, self._replies = [], [], {}, []
         return replies
 
-    def _names(self) -> int:
-        """Beyond those of the latest session, which always stays."""
-        return sum(len(one.stream.names or ()) for one in list(self._sessions.values())[:-1])
+    def _evict(self) -> None:
+        """The latest session stays, however many names it has."""
+        latest = self._sessions.get(self._latest)
+        most_names = _MOST_NAMES + (_name_count(latest) if latest else 0)
+        while len(self._sessions) > _MOST_SESSIONS or self._sessions.currsize > most_names:
+            self._sessions.popitem()
 
     def _open(self, sender: bytes, request: OpenRequest) -> None:
         stream = replace(read_stream(request.stream), run="")
@@ -127,15 +141,16 @@ class IngestServer:
         session = self._sessions.setdefault(request.session, _IngestSession(stream, stored, stored))
         if session.stream.id != stream.id:
             raise MessageError("the session was opened for another stream: start a new session")
-        self._sessions.move_to_end(request.session)
-        # Older blocks were acknowledged by a spool that is gone. Nobody can send them again.
+        self._latest = request.session
+        # If the spool was wiped, the producer has already freed blocks that we do not have.
+        # Waiting for them would stall the session for ever, so it goes on from the oldest held.
         session.stored = max(session.stored, request.sequence)
         session.taken = max(session.taken, request.sequence)
         self._owed[sender, request.session] = request.probe
 
     def _take(self, request: DataRequest, parts: Sequence[Bytes]) -> None:
         session = self._sessions[request.session]
-        self._sessions.move_to_end(request.session)
+        self._latest = request.session
         if request.sequence != session.taken:
             return
         arrays = read_arrays(session.stream, request, parts)

@@ -1,4 +1,22 @@
-"""The messages between an uplink and the ground: a checksum, a line of JSON, then any bytes."""
+"""The link protocol, which copies an uplink's outbox to the ground as one stream of bytes.
+
+A message is a checksum, a line of JSON, then any bytes. docs/protocol.md lists the fields. Four
+offsets into the outbox are all of the state:
+
+    stored <= received <= sent <= end
+
+The uplink (LinkSender) sends chunks from `sent` on, at most a window beyond `received`, and a probe
+each second. The ground (LinkReceiver) takes bytes only in order, and each ack says what it has
+`received`, and what is `stored`: parsed into spans and synced in the archive. Only `stored` lets
+the uplink delete anything.
+
+No timer causes a resend. A probe says what was `sent` before it, and messages keep their order, so
+a ground that has received less answers `lost`, and the uplink goes back to `received` (go-back-N).
+After a new connection or a `busy` ack, it sends only probes until one is answered without `busy`.
+
+Neither end keeps its session across a restart. The copy begins again at the last `stored` that the
+uplink knows, and the archive drops the spans that come twice.
+"""
 
 import zlib
 from typing import Annotated, Literal
@@ -9,7 +27,9 @@ from ...codec.internal import Bytes
 from .._common.errors import MessageError, explain
 from .ingest_messages import Count, Session
 
+# A cut loses the chunk that is under way, so chunks are small; at this size a header adds 0.1%.
 MAX_CHUNK = 64 << 10
+# A round bound on what a peer can make a socket allocate, well above any chunk or probe.
 MAX_LINK_MESSAGE = 1 << 20
 
 Text = Annotated[str, Field(max_length=500)]

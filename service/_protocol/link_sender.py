@@ -2,8 +2,12 @@
 
 from .link_messages import MAX_CHUNK, LinkAck, LinkProbe
 
+# Under two seconds at 10 kbit/s, the lowest rate that may be set.
 _SMALLEST_CHUNK = 2 << 10
+# The heartbeat that docs/protocol.md states. It bounds how long a loss goes unnoticed.
 _PROBE_SECONDS = 1.0
+# The depth of the rate limit's token bucket: several turns of the daemon's loop, which may sleep
+# for 50 ms.
 _BURST_SECONDS = 0.25
 
 
@@ -21,15 +25,17 @@ class LinkSender:
         self.busy: str | None = None
         self._window = window
         self._rate = rate
-        self._flowing = False
+        self._sending = False
         self._resumed_at = stored
         self._probes = 0
+        # Probes up to this number were sent before the last resume, and cannot cause another.
         self._stale_probes = 0
         self._probe_at = 0.0
-        self._paid_until = 0.0
+        # When the rate limit next lets a message go.
+        self._send_at = 0.0
 
     def next_probe(self, now: float, end: int) -> LinkProbe | None:
-        if now < max(self._probe_at, self._paid_until):
+        if now < max(self._probe_at, self._send_at):
             return None
         self._probe_at = now + _PROBE_SECONDS
         self._probes += 1
@@ -45,9 +51,10 @@ class LinkSender:
 
     def allowance(self, now: float, end: int) -> int:
         """How many bytes from `sent` on may go now."""
-        if not self._flowing or now < self._paid_until:
+        if not self._sending or now < self._send_at:
             return 0
-        # Small chunks after a cut, so that a slow link that is often cut still completes some.
+        # Slow start: a chunk is at most an eighth of what has arrived since the last resume, so
+        # that a slow link that is often cut still completes some.
         size = max(_SMALLEST_CHUNK, (self.received - self._resumed_at) // 8)
         if self._rate:
             size = min(size, max(_SMALLEST_CHUNK, int(self._rate * _BURST_SECONDS)))
@@ -59,7 +66,7 @@ class LinkSender:
         """Account for a message that has left."""
         self.sent += outbox_bytes
         if self._rate:
-            self._paid_until = max(self._paid_until, now - _BURST_SECONDS) + wire_bytes / self._rate
+            self._send_at = max(self._send_at, now - _BURST_SECONDS) + wire_bytes / self._rate
 
     def receive(self, ack: LinkAck, end: int) -> None:
         if ack.session != self.session or not ack.stored <= ack.received <= end:
@@ -70,11 +77,11 @@ class LinkSender:
         self.busy = ack.busy
         is_fresh = ack.probe is not None and ack.probe > self._stale_probes
         if ack.busy:
-            self._flowing = False
-        elif is_fresh and (ack.lost or not self._flowing):
-            self._flowing, self._stale_probes = True, self._probes
+            self._sending = False
+        elif is_fresh and (ack.lost or not self._sending):
+            self._sending, self._stale_probes = True, self._probes
             self._resumed_at = self.received = self.sent = max(ack.received, self.stored)
 
     def interrupt(self) -> None:
         """The connection is new: ask before sending more."""
-        self._flowing, self._probe_at = False, 0.0
+        self._sending, self._probe_at = False, 0.0

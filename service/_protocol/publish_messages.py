@@ -1,4 +1,16 @@
-"""The messages between the ground and a subscriber."""
+"""The publish protocol, by which the ground offers decoded samples to subscribers.
+
+It is best effort: the archive has everything, so nothing is acknowledged or sent again. But a
+subscriber learns what it has lost. docs/protocol.md lists the fields.
+
+A subscriber (`_clients/subscriber.py`) sends Subscribe, and repeats it while it hears nothing,
+which also reaches a ground that has restarted. The ground (`_ground/publisher.py`) queues each
+archived span for it, still compressed. As the socket takes them, it decodes the frames and sends a
+Slice for each. The subscriber joins a span's slices into one Block.
+
+A full queue drops its oldest spans, and a bare PublishedRange says which. What passes while a
+subscriber is disconnected shows as a jump in `offered`, the publisher's count of samples.
+"""
 
 from typing import Literal
 

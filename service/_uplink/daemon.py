@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # ZeroMQ hangs up on a larger part without a word, so refusals need room above the real limit.
 _LARGEST_PART = 512 << 20
+# Round figures: the compressor's time slice, which delays acknowledgements by as much; the pause
+# after a disk error; and how long a stopping daemon goes on sending.
 _PACK_SECONDS = 0.02
 _RETRY_SECONDS = 1.0
 _LAST_DELIVERY_SECONDS = 5.0
@@ -43,7 +45,11 @@ class Uplink(Daemon):
     def listen(self) -> None:
         config = self.config
         self._ingest = Listener(
-            *(zmq.ROUTER, config.ingest, config.key, config.allow, config.insecure),
+            zmq.ROUTER,
+            config.ingest,
+            key=config.key,
+            allow=config.allow,
+            insecure=config.insecure,
             rcvhwm=8,
             maxmsgsize=_LARGEST_PART,
             router_handover=1,
@@ -55,22 +61,33 @@ class Uplink(Daemon):
 
     def start(self) -> None:
         config = self.config
-        spool = self._spool = Spool(config.spool, config.spool_limit, config.segment_size)
+        spool = self._spool = Spool(
+            config.spool, limit=config.spool_limit, segment_size=config.segment_size
+        )
         self._ingest_server = IngestServer(spool.journal.next_sequence)
         settings_for = lru_cache(1024)(config.settings_for)
         self._compressor = Compressor(
-            spool, settings_for, self.counters, config.flush_after, config.max_hold, config.threads
+            spool,
+            settings_for,
+            self.counters,
+            flush_after=config.flush_after,
+            max_hold=config.max_hold,
+            threads=config.threads,
         )
         warm_up()
         if config.pickup:
-            self._pickup = Pickup(spool, config.pickup, config.marker, config.pickup_after)
+            self._pickup = Pickup(
+                spool, config.pickup, marker=config.marker, seconds=config.pickup_after
+            )
         else:
             name = config.name or f"{platform.node()}-{spool.id}"
             self._link = LinkClient(self._connection, spool.outbox, config, name)
         log.info(
             "from %s to %s as %s, with %d bytes in the spool",
-            *(config.ingest, config.ground or config.pickup),
-            *(config.settings_for("").label, spool.size),
+            config.ingest,
+            config.ground or config.pickup,
+            config.settings_for("").label,
+            spool.size,
         )
 
     def step(self) -> None:
@@ -80,11 +97,12 @@ class Uplink(Daemon):
         poller.register(self._ingest.socket, zmq.POLLIN * listening)
         if self._link:
             poller.register(self._link.connection.socket, zmq.POLLIN)
+        # In milliseconds. The short wait is for a link that only its rate or window holds back.
         poller.poll(0 if self._has_work else 5 if self._link and self._link.has_more else 50)
         self._has_work = False
         if listening:
-            self._take_in()
-        if self._may("pack"):
+            self._receive_blocks()
+        if self._may_try("pack"):
             with self._guard("pack"):
                 self._has_work = self._compressor.work(_PACK_SECONDS, flush="full" in self.alarms)
         self._deliver(flush="full" in self.alarms)
@@ -125,37 +143,33 @@ class Uplink(Daemon):
         self.alarm("full", reason if room <= 0 else None)
         return max(0, room)
 
-    def _take_in(self) -> None:
-        ingest_server, journal, socket = (
-            self._ingest_server,
-            self._spool.journal,
-            self._ingest.socket,
-        )
+    def _receive_blocks(self) -> None:
+        server, journal, socket = self._ingest_server, self._spool.journal, self._ingest.socket
         if not socket.poll(0):
             return
-        room = self._room() if self._may("store") and "pack" not in self._failures else 0
+        room = self._room() if self._may_try("store") and "pack" not in self._failures else 0
         for sender, *parts in receive_pending(socket):
-            ingest_server.receive(bytes(sender), parts, has_room=room > 0)
-            if 0 < min(room, MAX_MESSAGE_SIZE) <= ingest_server.size:
+            server.receive(bytes(sender), parts, has_room=room > 0)
+            if 0 < min(room, MAX_MESSAGE_SIZE) <= server.size:
                 break
         stored = 0
         with self._guard("store", attempted=room > 0):
-            for batch in ingest_server.batches:
+            for batch in server.batches:
                 journal.store(batch)
                 self.counters.samples += batch.samples * batch.stream.detectors
                 stored += 1
-        for session in ingest_server.closed:
+        for session in server.closed:
             journal.end(session)
         busy = None
-        if not room or stored < len(ingest_server.batches):
+        if not room or stored < len(server.batches):
             busy = self.alarms.get("full") or self.alarms.get("disk")
-        for producer, reply in ingest_server.end_round(stored, busy):
+        for producer, reply in server.end_round(stored, busy):
             if reply.reason:
                 self.refuse(reply.reason)
             try_send(socket, [producer, to_json(reply)])
 
     def _deliver(self, flush: bool) -> None:
-        if not self._may("deliver"):
+        if not self._may_try("deliver"):
             return
         with self._guard("deliver"):
             if self._link:
@@ -164,7 +178,7 @@ class Uplink(Daemon):
                 self.counters.link_bytes += size
                 self._has_work = True
 
-    def _may(self, task: str) -> bool:
+    def _may_try(self, task: str) -> bool:
         return task not in self._failures or time.monotonic() > self._failures[task][0]
 
     @contextmanager

@@ -75,18 +75,18 @@ class Journal:
         for name in [name for name, run in self.runs.items() if not run.pending]:
             del self.runs[name]
             self._active.pop(name, None)
-        # A session's latest run tells its repeated blocks from new ones.
+        # Keep the state of each session's latest run: its `sequence` is what reveals a repeat.
         latest = {self.run_states[name].session: name for name in sorted(self.run_states)}
         kept = {*sorted(latest.values())[-_REMEMBERED_RUNS:], *self.runs}
         for name in self.run_states.keys() - kept:
             del self.run_states[name]
 
     def _run_for(self, batch: IngestBatch) -> Run:
-        name = max(
-            (n for n, m in self.run_states.items() if m.session == batch.session), default=None
-        )
+        """The session's latest run if the batch can continue it, and otherwise a new one."""
+        states = self.run_states
+        name = max((run for run in states if states[run].session == batch.session), default=None)
         if name is not None:
-            state = self.run_states[name]
+            state = states[name]
             if state.source_id == batch.stream.id and batch.position - state.origin >= state.stop:
                 return self.runs.get(name) or Run(_run_stream(batch.stream, name, state), state)
         state = RunState(
@@ -95,13 +95,10 @@ class Journal:
             source_id=batch.stream.id,
             origin=min(0, batch.position),
         )
-        stream = _run_stream(batch.stream, new_run_name(max(self.run_states, default=None)), state)
-        before = name or max(
-            (n for n, m in self.run_states.items() if m.name == state.name), default=""
-        )
-        state.notes = continuity_notes(
-            self.run_states.get(before), state, stream, batch.position - state.origin
-        )
+        stream = _run_stream(batch.stream, new_run_name(max(states, default=None)), state)
+        before = name or max((run for run in states if states[run].name == state.name), default="")
+        position = batch.position - state.origin
+        state.notes = continuity_notes(states.get(before), state, stream, position)
         return Run(stream, state)
 
 

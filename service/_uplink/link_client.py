@@ -22,8 +22,11 @@ from .outbox import Outbox
 
 log = logging.getLogger(__name__)
 
+# Ten probes without an answer.
 _DOWN_SECONDS = 10
-# ZeroMQ gives up on a server that has rejected it once.
+# A full socket queue: 128 chunks of 64 KiB. Then the daemon's other work gets its turn.
+_BYTES_PER_STEP = 8 << 20
+# ZeroMQ gives up on a server that has rejected it once, so we reconnect after this round pause.
 _RETRY_REJECTED_SECONDS = 5
 
 
@@ -31,12 +34,21 @@ def connect(config: UplinkConfig, ground: str) -> Connection:
     key = config.key if config.ground_key else None
     if not key and not is_local(ground):
         log.warning("the link to %s is not encrypted: give --key and --ground-key", ground)
-    # With `immediate`, a cut empties the queue, so no time goes on bytes beyond a hole.
-    options = {"immediate": 1, "sndhwm": 128, "maxmsgsize": MAX_LINK_MESSAGE}
-    return Connection(zmq.DEALER, ground, key, config.ground_key, **options)
+    # With `immediate`, a cut empties the queue, whose chunks the ground would only drop.
+    return Connection(
+        zmq.DEALER,
+        ground,
+        key=key,
+        server_key=config.ground_key,
+        immediate=1,
+        sndhwm=128,
+        maxmsgsize=MAX_LINK_MESSAGE,
+    )
 
 
 class LinkClient:
+    """Joins a LinkSender to its socket and the outbox, and reconnects after a silence."""
+
     def __init__(
         self, connection: Connection, outbox: Outbox, config: UplinkConfig, name: str
     ) -> None:
@@ -44,7 +56,9 @@ class LinkClient:
         self.rejection: str | None = None
         self.damaged = 0
         rate = config.link_rate / 8 if config.link_rate else None
-        self.sender = LinkSender(uuid4().hex[:16], outbox.delivered, config.link_window, rate)
+        self.sender = LinkSender(
+            uuid4().hex[:16], stored=outbox.delivered, window=config.link_window, rate=rate
+        )
         self._outbox = outbox
         self._name = name
         self._timeout = config.link_timeout
@@ -91,7 +105,7 @@ class LinkClient:
 
     def _send(self, now: float, alarms: list[str]) -> int:
         sender, socket, total = self.sender, self.connection.socket, 0
-        while socket.poll(0, zmq.POLLOUT) and total < 8 << 20:
+        while socket.poll(0, zmq.POLLOUT) and total < _BYTES_PER_STEP:
             payload = b""
             if probe := sender.next_probe(now, self._outbox.end):
                 message = pack_message(
@@ -104,6 +118,6 @@ class LinkClient:
             else:
                 break
             try_send(socket, [message])
-            sender.spend(now, len(message), len(payload))
+            sender.spend(now, wire_bytes=len(message), outbox_bytes=len(payload))
             total += len(message)
         return total

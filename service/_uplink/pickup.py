@@ -23,7 +23,7 @@ from .spool import Spool
 
 log = logging.getLogger(__name__)
 
-_READ_SIZE = 1 << 20
+_READ_SIZE = 1 << 20  # a round bound on memory
 _END_SIZE = len(pack_end(0, last=True))
 
 
@@ -58,6 +58,7 @@ class Pickup:
         return segment.size
 
     def _content(self, segment: Segment) -> Iterator[bytes]:
+        """The segment, with its final END record marked as the file's last."""
         read, last = self._spool.outbox.read, max(segment.start, segment.stop - _END_SIZE)
         for offset in range(segment.start, last, _READ_SIZE):
             yield read(offset, min(_READ_SIZE, last - offset))

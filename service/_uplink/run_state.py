@@ -89,7 +89,7 @@ class Run:
         return next_span(unbroken, span, flush)
 
     def release(self, samples: int) -> None:
-        """Forget the pieces that the last span, of this length, has used up."""
+        """Forget the blocks that the last span, of this length, has used up."""
         self.pending -= samples
         while self.blocks and self.blocks[0].stop <= (self.state.packed or 0):
             self.blocks.popleft()
@@ -99,6 +99,7 @@ def time_at(stream: Stream, position: int) -> float | None:
     if stream.start is None or stream.rate is None:
         return None
     time = stream.start + position / stream.rate
+    # Infinite or absurd times come from absurd rates, and are treated as unknown.
     return time if abs(time) < 1e18 else None
 
 

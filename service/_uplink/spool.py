@@ -1,4 +1,21 @@
-"""The uplink's folder: a journal, an outbox, and the state that moves samples between them."""
+"""The spool: the uplink's folder, in which every acknowledged sample is until it is delivered.
+
+    producer --> journal (raw blocks) --> compressor --> outbox (spans) --> link or pickup
+
+The journal is a write-ahead log. A block is synced there and acknowledged at once, though its
+span may take minutes to fill. The outbox is a log of compressed spans, freed as they are delivered.
+
+The state file says which of the two holds each sample: it has the outbox's `head`, and for each
+run the position up to which it is `packed`. A span moves in three steps:
+
+1. Its records are appended to the outbox beyond the head, and synced.
+2. The state is replaced atomically, with the new head and the new `packed`. This is the commit.
+3. Journal files that hold nothing beyond `packed` are deleted.
+
+After a crash before step 2, the outbox is cut back to its head and the span is compressed again.
+After a later one, recovery skips the journal's samples before `packed`. If the state itself is
+lost, everything in both is sent, and the ground drops what it has already.
+"""
 
 import logging
 import secrets
@@ -19,7 +36,7 @@ from .run_state import Position, Run, RunState
 
 log = logging.getLogger(__name__)
 
-_LAST_SEGMENT = 10**12 - 1
+_LAST_SEGMENT = 10**12 - 1  # a segment's name has twelve digits
 
 
 class _SpoolState(BaseModel):
@@ -38,7 +55,7 @@ class Spool:
         self.limit = limit
         self._is_full = False
         if limit:
-            # Space comes back a file at a time.
+            # Space is freed a whole file at a time, so a file must be a small part of the limit.
             segment_size = min(segment_size, limit // 16)
         saved = self._load()
         state = saved or _SpoolState(id=secrets.token_hex(4))
@@ -66,9 +83,10 @@ class Spool:
 
     def room(self) -> tuple[int, str]:
         """The bytes that may still be taken in, and what to say when there are none."""
-        # Once full, stay so for a while: a trickle of samples would make short frames.
+        # Hysteresis: once full, stay so until a quarter more than the reserve, or a tenth of the
+        # limit, is free. A trickle of samples would make short frames. Both are round figures.
         spare = spare_bytes(self.folder, reserves=1.25 if self._is_full else 1)
-        # Packing may need as much again as the journal holds.
+        # A sample is in the journal and the outbox at once, and at worst it does not shrink.
         room = (spare - self.journal.size) // 2
         reason = "the spool's disk is full: free some space, or wait for the link"
         if self.limit:
@@ -82,7 +100,7 @@ class Spool:
         return room, reason
 
     def commit(self, run: Run, samples: int) -> None:
-        """Make the span that was just written to the outbox count."""
+        """Move the span that was just written to the outbox out of the journal."""
         head = self.outbox.sync()
         packed = {"packed": run.position + samples, "notes": []}
         run_state = run.state.model_copy(update=packed)
@@ -112,7 +130,10 @@ class Spool:
         return state if all(map(is_run_name, state.marks)) else None
 
     def _check_head(self, state: _SpoolState, was_saved: bool) -> None:
-        """If the state is lost or old, send everything: the ground knows what it has already."""
+        """If the state is lost or old, send everything: the ground knows what it has already.
+
+        One segment beyond a saved head is normal: a crash came before its first commit.
+        """
         outbox = self.folder / "outbox"
         last = max((number for number, _ in list_segments(outbox)), default=0)
         if last + 1 >= _LAST_SEGMENT:

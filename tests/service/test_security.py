@@ -55,7 +55,7 @@ def test_no_socket_is_made_beyond_loopback_without_keys(host):
         mock.patch.object(sockets, "_new_socket") as made,
         pytest.raises(InputError, match="--insecure"),
     ):
-        sockets.Listener(zmq.ROUTER, f"tcp://{host}:5555", None, None, insecure=False)
+        sockets.Listener(zmq.ROUTER, f"tcp://{host}:5555", key=None, allow=None, insecure=False)
     made.assert_not_called()
 
 

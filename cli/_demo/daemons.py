@@ -11,14 +11,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ..service import ServiceError
-from ..service.internal import read_status
+from ...service import ServiceError
+from ...service.internal import read_status
 
 _ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_SLOW_START_SECONDS, _START_SECONDS, _STOP_SECONDS = 6, 900, 30
+# Round figures. A start that is this slow is taken to be compiling, and the user is told.
+_SLOW_START_SECONDS = 6
+_START_SECONDS, _STOP_SECONDS = 900, 30
 
 
-class Loopback:
+class LocalDaemons:
     def __init__(self, folder: Path) -> None:
         self.spool, self.archive = folder / "spool", folder / "archive"
         self.ingest, self.link, self.publish = _free_endpoints(3)
@@ -50,7 +52,7 @@ class Loopback:
     def _start(self, role: str, folder: Path, *flags: str) -> None:
         # The user's own daemon settings must not apply, least of all their folders and addresses.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("TODPACK_")}
-        with (self._folder / f"{role}.log").open("wb") as log, _uninterrupted():
+        with (self._folder / f"{role}.log").open("wb") as log, _signals_deferred():
             self.processes[role] = subprocess.Popen(
                 [sys.executable, "-P", "-m", "todpack.cli", role, *flags],
                 env=environment | {"TMPDIR": str(self._folder)},
@@ -75,22 +77,22 @@ class Loopback:
 
 
 @contextmanager
-def loopback() -> Iterator[Loopback]:
+def local_daemons() -> Iterator[LocalDaemons]:
     with ExitStack() as stack:
         for number in _ENDING_SIGNALS:
-            stack.callback(signal.signal, number, signal.signal(number, _leave))
+            stack.callback(signal.signal, number, signal.signal(number, _exit_on_signal))
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="todpack-demo-"))
-        site = Loopback(Path(folder))
+        daemons = LocalDaemons(Path(folder))
         try:
-            yield site
+            yield daemons
         finally:
             _ignore_signals()
-            for process in site.processes.values():
+            for process in daemons.processes.values():
                 process.kill()
                 process.wait()
 
 
-def _leave(number: int, frame: object) -> None:
+def _exit_on_signal(number: int, frame: object) -> None:
     _ignore_signals()  # A second Ctrl-C must not cut the cleaning short.
     raise SystemExit(128 + number)
 
@@ -101,7 +103,7 @@ def _ignore_signals() -> None:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
+def _signals_deferred() -> Iterator[None]:
     """Put off a signal that would come between starting a child and noting that it runs."""
     caught: list[int] = []
     for number in _ENDING_SIGNALS:
@@ -110,9 +112,9 @@ def _uninterrupted() -> Iterator[None]:
         yield
     finally:
         for number in _ENDING_SIGNALS:
-            signal.signal(number, _leave)
+            signal.signal(number, _exit_on_signal)
     if caught:
-        _leave(caught[0], None)
+        _exit_on_signal(caught[0], None)
 
 
 def _is_running(folder: Path) -> bool:

@@ -6,36 +6,38 @@ from functools import partial
 import numpy as np
 from rich.filesize import decimal
 
-from ..codec import Settings
-from ..codec.internal import Array
-from ..service import Producer, ServiceError, Subscriber
-from ..validation import gain, noise_increase, simulate
-from ..validation.internal import median_and_p95
-from ._console import shape
-from ._loopback import Loopback, loopback
+from ...codec import Settings
+from ...codec.internal import Array
+from ...service import Producer, ServiceError, Subscriber
+from ...validation import gain, noise_increase, simulate
+from ...validation.internal import median_and_p95
+from .._console import shape
+from .daemons import LocalDaemons, local_daemons
 
 # A tenth of SPT-3G, for nearly two minutes. The subscriber's queue can hold all of it.
 _DETECTORS, _SAMPLES, _RATE = 1400, 16_384, 152.6
-_BLOCK = 305
+_BLOCK = 305  # two seconds
 _PATIENCE_SECONDS = 120
 
-_say = partial(print, flush=True)
+_print = partial(print, flush=True)
 
 
 def run_demo(settings: Settings) -> None:
-    with loopback() as site:
-        _say(f"Simulating {shape(_DETECTORS, _SAMPLES)} with atmosphere, glitches and a planet")
+    with local_daemons() as daemons:
+        _print(f"Simulating {shape(_DETECTORS, _SAMPLES)} with atmosphere, glitches and a planet")
         sky = partial(simulate, _DETECTORS, _SAMPLES, rate=_RATE, glitches=True)
         tod = sky(planet=True)
         planet = tod - sky()
-        site.start_ground()
-        _say(f"Ground station running: process {site.processes['ground'].pid} at {site.link}")
-        site.start_uplink(settings.label)
-        _say(f"Uplink running: process {site.processes['uplink'].pid} at {site.ingest}")
-        _say(f"Streaming: producer → uplink ({settings.label}) → ground → subscriber\n")
-        decoded, seconds = _stream(site, tod)
-        site.stop()
-        size = sum(path.stat().st_size for path in site.archive.rglob("*.tpk"))
+        daemons.start_ground()
+        _print(
+            f"Ground station running: process {daemons.processes['ground'].pid} at {daemons.link}"
+        )
+        daemons.start_uplink(settings.label)
+        _print(f"Uplink running: process {daemons.processes['uplink'].pid} at {daemons.ingest}")
+        _print(f"Streaming: producer → uplink ({settings.label}) → ground → subscriber\n")
+        decoded, seconds = _stream(daemons, tod)
+        daemons.stop()
+        size = sum(path.stat().st_size for path in daemons.archive.rglob("*.tpk"))
     median, p95 = median_and_p95(noise_increase(tod, decoded))
     results = {
         "sent": f"{decimal(tod.nbytes)} of float32, {_SAMPLES / _RATE:.0f} s at {_RATE} Hz",
@@ -46,24 +48,24 @@ def run_demo(settings: Settings) -> None:
         "throughput": f"{tod.size / seconds / 1e6:.1f} million samples a second, end to end: "
         f"{_SAMPLES / _RATE / seconds:.0f} times real time",
     }
-    _say("\n" + "\n".join(f"{name:<16}{value}" for name, value in results.items()))
+    _print("\n" + "\n".join(f"{name:<16}{value}" for name, value in results.items()))
 
 
-def _stream(site: Loopback, tod: Array) -> tuple[Array, float]:
+def _stream(daemons: LocalDaemons, tod: Array) -> tuple[Array, float]:
     """What the subscriber received, and the seconds from the first sample out to the last in."""
     blocks, received = [], 0
-    with Subscriber(site.publish) as subscriber:
+    with Subscriber(daemons.publish) as subscriber:
         began = time.monotonic()
-        with Producer(site.ingest, "demo", _RATE, timeout=_PATIENCE_SECONDS) as producer:
+        with Producer(daemons.ingest, "demo", _RATE, timeout=_PATIENCE_SECONDS) as producer:
             for first in range(0, _SAMPLES, _BLOCK):
                 producer.send(tod[:, first : first + _BLOCK])
         while received < _SAMPLES:
-            site.check()
+            daemons.check()
             if time.monotonic() - began > _PATIENCE_SECONDS:
                 raise ServiceError(f"only {received:,} of {_SAMPLES:,} samples reached the ground")
             if block := subscriber.receive(timeout=0.5):
                 blocks.append(block.data)
                 received += block.data.shape[1]
-                _say(f"  {received / _RATE:3.0f} s of data decoded at the ground")
+                _print(f"  {received / _RATE:3.0f} s of data decoded at the ground")
         seconds = time.monotonic() - began
     return np.hstack(blocks), seconds

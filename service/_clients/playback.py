@@ -1,29 +1,30 @@
-"""`todpack replay --to`: recordings into a running uplink, as a readout would send them."""
+"""Plays recordings into a running uplink, paced and timestamped as a readout would send them."""
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
-from .. import formats
-from ..codec import Block, InputError, Stream, TodpackError
-from ..formats.internal import quote_names, slice_block
-from ..service import Producer, ServiceError
-from ._console import Advance, note, one_line, progress, report_failure, shape
+from ...codec import Block, InputError, Stream
+from ...formats import Recording
+from ...formats.internal import quote_names, slice_block
+from .producer import Producer
 
+# Wall-clock time between blocks. A round figure, short enough for the flow to look steady.
 _BLOCK_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
-class Destination:
-    endpoint: str
-    stream: str | None
-    timeout: float
-    key: Path | None
-    uplink_key: Path | None
+class PlaybackResult:
+    """What was sent of one recording. `seconds` is the wall-clock time that it took."""
+
+    stream: str
+    detectors: int
+    samples: int
+    seconds: float
+    recorded_seconds: float
 
 
 def parse_speed(text: str) -> float:
@@ -37,39 +38,43 @@ def parse_speed(text: str) -> float:
     return speed
 
 
-def feed(paths: list[Path], source: dict[str, Any], to: Destination, speed: float) -> bool:
-    """Returns whether every file was sent. A bad file is passed over; a lost uplink ends it all."""
-    feeder, sent = _Feeder(to, speed), 0
-    for path in paths:
-        try:
-            with formats.open(path, **source) as recording, progress() as advance:
-                line = feeder.send(recording, advance)
-        except ServiceError:
-            raise
-        except (TodpackError, OSError) as error:
-            report_failure(path, f"{error}{feeder.partly_sent()}")
-            continue
-        for notice in recording.notices:
-            note(f"{path}: {notice}")
-        print(one_line(f"{path}: {line}"), flush=True)
-        sent += 1
-    return sent == len(paths)
+class Playback:
+    """Sends recordings one after another, `speed` times faster than they were recorded.
 
+    Without `stream`, each is named after its file. The other arguments are Producer's.
+    """
 
-class _Feeder:
-    def __init__(self, to: Destination, speed: float) -> None:
-        self._to, self._speed = to, speed
+    def __init__(
+        self,
+        endpoint: str,
+        *,
+        stream: str | None,
+        speed: float,
+        timeout: float,
+        key: Path | None,
+        server_key: Path | None,
+    ) -> None:
+        self._endpoint = endpoint
+        self._stream = stream
+        self._speed = speed
+        self._timeout = timeout
+        self._key = key
+        self._server_key = server_key
         # Where each stream has got to, so that files without times follow one another.
         self._ends: dict[str, float] = {}
         self._samples = 0
 
-    def partly_sent(self) -> str:
+    def take_partly_sent(self) -> int:
+        """How many samples went before `send` failed. Call it before the next `send`."""
         samples, self._samples = self._samples, 0
-        return f" (its first {samples:,} samples were sent)" if samples else ""
+        return samples
 
-    def send(self, recording: formats.Recording, advance: Advance) -> str:
+    def send(
+        self, recording: Recording, advance: Callable[[float | None, str], None]
+    ) -> PlaybackResult:
+        """`advance` is told the share that is done, or None if that is unknown, and the path."""
         _check(recording)
-        name = self._to.stream or Path(recording.path.absolute().name.removesuffix(".gz")).stem
+        name = self._stream or Path(recording.path.absolute().name.removesuffix(".gz")).stem
         began, played, detectors = time.monotonic(), 0.0, 0
         for stream, chunks in groupby(recording.chunks(), lambda chunk: chunk.stream):
             rate, detectors = stream.rate or math.nan, max(detectors, stream.detectors)
@@ -88,24 +93,26 @@ class _Feeder:
         samples, self._samples = self._samples, 0
         if not samples:
             raise InputError(f"{recording.path} holds no samples: there is nothing to send")
-        seconds = time.monotonic() - began
-        return (
-            f"sent {shape(detectors, samples)} as stream {name!r} in {seconds:.1f} s, "
-            f"{played / seconds:,.1f} times real time"
+        return PlaybackResult(
+            stream=name,
+            detectors=detectors,
+            samples=samples,
+            seconds=time.monotonic() - began,
+            recorded_seconds=played,
         )
 
     def _producer(self, name: str, stream: Stream, start: float) -> Producer:
         return Producer(
-            self._to.endpoint,
+            self._endpoint,
             name,
             stream.rate or math.nan,
             detectors=stream.names or stream.detectors,
             start=start,
             units=stream.units,
             meta=stream.meta,
-            timeout=self._to.timeout,
-            key=self._to.key,
-            server_key=self._to.uplink_key,
+            timeout=self._timeout,
+            key=self._key,
+            server_key=self._server_key,
         )
 
     def _blocks(self, chunks: Iterator[Block], rate: float) -> Iterator[Block]:
@@ -115,7 +122,7 @@ class _Feeder:
             yield from (slice_block(chunk, first, first + step) for first in range(0, length, step))
 
 
-def _check(recording: formats.Recording) -> None:
+def _check(recording: Recording) -> None:
     if recording.stream.rate is None:
         raise InputError(f"{recording.path} does not state its sample rate: give --rate HZ")
     if recording.housekeeping:

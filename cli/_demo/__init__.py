@@ -1,0 +1,1 @@
+"""`todpack demo`: it joins the service and the validation, so it belongs to neither."""
