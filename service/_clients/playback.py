@@ -6,11 +6,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...codec import Block, InputError, Stream
-from ...formats import Recording
-from ...formats.internal import quote_names, slice_block
 from .producer import Producer
+
+# formats is imported where it is used: `todpack status` loads this module, and needs no reader.
+if TYPE_CHECKING:
+    from ...formats import Recording
 
 # Wall-clock time between blocks. A round figure, short enough for the flow to look steady.
 _BLOCK_SECONDS = 0.25
@@ -70,7 +73,7 @@ class Playback:
         return samples
 
     def send(
-        self, recording: Recording, advance: Callable[[float | None, str], None]
+        self, recording: "Recording", advance: Callable[[float | None, str], None]
     ) -> PlaybackResult:
         """`advance` is told the share that is done, or None if that is unknown, and the path."""
         _check(recording)
@@ -116,13 +119,17 @@ class Playback:
         )
 
     def _blocks(self, chunks: Iterator[Block], rate: float) -> Iterator[Block]:
+        from ...formats.internal import slice_block
+
         for chunk in chunks:
             length = chunk.data.shape[1]
             step = max(1, int(min(length, rate * self._speed * _BLOCK_SECONDS)))
             yield from (slice_block(chunk, first, first + step) for first in range(0, length, step))
 
 
-def _check(recording: Recording) -> None:
+def _check(recording: "Recording") -> None:
+    from ...formats.internal import quote_names
+
     if recording.stream.rate is None:
         raise InputError(f"{recording.path} does not state its sample rate: give --rate HZ")
     if recording.housekeeping:
