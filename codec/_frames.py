@@ -84,6 +84,6 @@ def _verbatim_may_win(tracks: Array, header: FrameHeader, size: int) -> bool:
         return size > tracks.nbytes
     # Integers that are not noise, such as flags and counters, suit zstandard better.
     trial = tracks[:: -(-len(tracks) // _TRIAL_TRACKS)]
-    return len(trial) == len(tracks) or len(encode_verbatim(trial)) / len(trial) < size / len(
-        tracks
-    )
+    if len(trial) == len(tracks):
+        return True
+    return len(encode_verbatim(trial)) / len(trial) < size / len(tracks)

@@ -1,26 +1,44 @@
-"""Imports run one way: cli → service | validation → formats → codec."""
+"""The architecture that docs/architecture.md describes, held against the imports."""
 
 import ast
 import subprocess
 import sys
+import tomllib
+from collections import Counter
 from importlib.util import resolve_name
 
 import pytest
 
 from support import ROOT
 
-MAY_IMPORT = {
-    "cli": {"service", "validation", "formats", "codec"},
-    "service": {"formats", "codec"},
-    "validation": {"formats", "codec"},
-    "formats": {"codec"},
-    "codec": set(),
+PACKAGES = ("codec", "formats", "service", "validation", "cli")
+SOURCES = [path for package in PACKAGES for path in sorted((ROOT / package).rglob("*.py"))]
+
+# What each folder holds, lowest first. Each imports only those before it, and those that are
+# joined by | do not import each other.
+ORDER = {
+    "": "codec formats service|validation cli",
+    "codec": "_errors _dtypes _settings _threads _simd _container _model _coders _payload "
+    "_analysis _frames _spans _encoder|_decoder _compress internal",
+    "codec/_analysis": "deglitch prepare noise|prediction|pca select_modes|step_size pipeline "
+    "encode_body",
+    "formats": "_common _readers|_archive _writers _open|_parallel _compress|_zarr|_g3_sender "
+    "internal",
+    "service": "_common _protocol _daemon|_clients _uplink|_ground internal",
+    "validation": "_measures _report _peer_libraries _simulate _peers _replay|_sky internal",
+    "validation/_sky": "workers check paper_tables sphere simulation estimators config context "
+    "figures checks report run",
 }
 
 
-def imported_packages(path):
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
+def imports(path):
+    """Each name that a module imports from todpack, as its path's parts."""
     package = ".".join(["todpack", *path.relative_to(ROOT).parent.parts])
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = ""
             if isinstance(node, ast.ImportFrom):
@@ -28,14 +46,55 @@ def imported_packages(path):
             for alias in node.names:
                 top, *rest = (prefix + alias.name).split(".")
                 if top == "todpack":
-                    yield from rest[:1]
+                    yield tuple(rest)
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_run_one_way(package):
-    found = {name for path in (ROOT / package).rglob("*.py") for name in imported_packages(path)}
-    assert package in found
-    assert found - {package} <= MAY_IMPORT[package]
+EDGES = [
+    (path.relative_to(ROOT).with_suffix("").parts, target)
+    for path in SOURCES
+    for target in imports(path)
+]
+
+
+@pytest.mark.parametrize("folder", ORDER)
+def test_imports_run_one_way(folder):
+    inside = tuple(filter(None, folder.split("/")))
+    depth = len(inside)
+    ranks = {
+        name: rank for rank, names in enumerate(ORDER[folder].split()) for name in names.split("|")
+    }
+    present = {source[depth] for source, _ in EDGES if source[:depth] == inside}
+    assert present - {"__init__"} <= set(ranks), "give each new module or folder a place in ORDER"
+    crossings = {
+        (source[depth], target[depth])
+        for source, target in EDGES
+        if source[:depth] == target[:depth] == inside
+        and source[depth] not in (target[depth], "__init__")
+    }
+    assert crossings
+    assert [(a, b) for a, b in crossings if ranks[a] <= ranks.get(b, len(ranks))] == []
+
+
+def test_no_package_imports_anothers_private_names():
+    foreign = [(source, target) for source, target in EDGES if source[0] != target[0]]
+    assert foreign
+    assert [edge for edge in foreign if any(part.startswith("_") for part in edge[1])] == []
+
+
+def test_no_class_name_means_two_things():
+    names = Counter(
+        node.name.lstrip("_")
+        for path in SOURCES
+        for node in nodes(path)
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_folder_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {".".join(["todpack", *path.relative_to(ROOT).parent.parts]) for path in SOURCES}
+    assert set(listed) == folders
 
 
 def test_help_loads_nothing_heavy():
