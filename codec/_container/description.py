@@ -26,9 +26,13 @@ MAX_DESCRIPTION_SIZE = 1 << 26
 class Stream:
     """A fixed set of detectors on one timeline. Sample p was taken at `start + p / rate`.
 
+    detectors: how many there are.
     dtype: the type of the samples as recorded.
+    name: the stream's own.
     names: one for each detector.
-    rate: samples a second. start: Unix seconds.
+    rate: samples a second.
+    start: Unix seconds.
+    units: of the samples, as text.
     channels: side channels that travel exactly, such as pointing, as name -> dtype.
         One called "time" gives each sample's Unix time.
     run: any text that tells this stretch of the stream from others like it.
@@ -82,12 +86,14 @@ class Stream:
         return self.names or tuple(map(str, range(self.detectors)))
 
     def to_record(self) -> bytes:
+        """The description as a .tpk file stores it."""
         if len(self._json) > MAX_DESCRIPTION_SIZE:
             raise InputError("the stream's names and meta exceed 64 MiB: shorten them")
         return pack(Kind.DESCRIPTION, zstd_compress(self._json))
 
     @classmethod
     def from_record(cls, record: Bytes) -> Self:
+        """The stream that a stored description names."""
         text = zstd_decompress(body_of(record, Kind.DESCRIPTION), MAX_DESCRIPTION_SIZE)
         try:
             stream = cls(**read_json(text))

@@ -25,11 +25,13 @@ class Archive(Recording):
 
     `archive[detectors, samples]` is an array. `chunks()` gives blocks with names and times.
 
+    path: the file or the folder.
     stream: which stream, if there are several.
     detectors: numbers, names, patterns such as "w1_*", or a slice.
     start, stop: keep the samples with start <= time < stop: Unix seconds, ISO 8601 or a datetime.
     samples: a slice of the stored samples, counted from the first that `start` keeps.
     salvage: leave gaps where the data is damaged, and list them in `notices`, instead of raising.
+    threads: how many frames to decode at once.
     """
 
     samples: int

@@ -161,7 +161,7 @@ def on_small_disk(site, name, *arguments):
         folder,
     ]
     if not shutil.which("unshare") or subprocess.run([*wrapper, "true"]).returncode:
-        pytest.skip("needs mount namespaces")
+        pytest.skip("needs mount namespaces: run as root on Linux")
     daemon = DaemonProcess(folder, [*wrapper, *TODPACK, *arguments, f"--{name}", folder])
     site.daemons.append(daemon)
     daemon.folder = Path(f"/proc/{daemon.process.pid}/root{folder}")

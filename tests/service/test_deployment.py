@@ -113,7 +113,9 @@ def test_the_systemd_units(site):
         daemon.stop()
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+@pytest.mark.skipif(
+    not shutil.which("systemd-analyze"), reason="needs systemd-analyze: install systemd"
+)
 def test_systemd_understands_the_units(tmp_path):
     for unit in DOCKER.glob("*.service"):
         text = unit.read_text().replace("/opt/todpack/bin/todpack", sys.executable)

@@ -87,7 +87,7 @@ def test_the_documented_cpp_sender_works(running, tmp_path):
     build = ["c++", "-std=c++17", "daq.cpp", "-o", "daq", "-lzmq"]
     probe = {"input": b"#include <zmq.h>", "capture_output": True}
     if not shutil.which("c++") or subprocess.run(["c++", "-E", "-xc++", "-"], **probe).returncode:
-        pytest.skip("needs a C++ compiler and libzmq's headers")
+        pytest.skip("needs a C++ compiler and libzmq's headers: install g++ and libzmq3-dev")
     subprocess.run(build, cwd=tmp_path, check=True)
     subprocess.run([tmp_path / "daq", running.ingest], check=True, timeout=60)
     running.pole.drained()

@@ -62,7 +62,7 @@ def test_no_socket_is_made_beyond_loopback_without_keys(host):
 def test_each_socket_beyond_loopback_needs_keys_or_insecure(site):
     alone = ["unshare", "-rn"]
     if not shutil.which("unshare") or subprocess.run([*alone, "true"]).returncode:
-        pytest.skip("needs network namespaces")
+        pytest.skip("needs network namespaces: run as root on Linux, with iproute2")
     wide, local = "tcp://0.0.0.0:5555", f"ipc://{site.folder}/s"
     for command in [
         ("uplink", "--ingest", wide, "--ground", local, "--spool", site.archive),
