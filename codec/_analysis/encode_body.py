@@ -76,8 +76,8 @@ def _patches(tracks: Array, prepared: Prepared, header: FrameHeader) -> tuple[Ar
     track, t = np.nonzero(prepared.holes)
     track = prepared.holed[track]
     places, values = track * prepared.length + t, tracks[track, t].astype(header.dtype)
-    components = values.view(f"u{values.itemsize}")
-    breaks = (np.diff(places) > 1) | (components[1:] != components[:-1])
+    patterns = values.view(f"u{values.itemsize}")
+    breaks = (np.diff(places) > 1) | (patterns[1:] != patterns[:-1])
     firsts = np.flatnonzero(np.append(True, breaks))
     runs = np.array([places[firsts], np.diff(firsts, append=len(places))])
     return runs, encode_verbatim(values[None, firsts])
@@ -104,9 +104,9 @@ def verify_by_decoding(
     decoded = np.empty(tracks.shape, header.dtype)
     decode_tracks(header, body, decoded)
     decoded, originals = decoded[chosen], tracks[chosen].astype(header.dtype)
-    components = f"u{decoded.itemsize}"
+    patterns = f"u{decoded.itemsize}"
     failed = np.zeros(len(offsets), bool)
-    failed[chosen] = exact[chosen] & (decoded.view(components) != originals.view(components)).any(
+    failed[chosen] = exact[chosen] & (decoded.view(patterns) != originals.view(patterns)).any(
         axis=1
     )
     errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
