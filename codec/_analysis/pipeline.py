@@ -28,9 +28,9 @@ from .step_size import choose_lattice
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
 # short predictor will do, if it comes close to the limit that each track's spectrum sets, and
 # leaves most tracks near their white level. The margins trade noise for speed, and were set by
-# trial: on the simulated array they cost 0.06 in a noise increase of 1.83%.
+# trial: on the simulated array they raise the noise increase from 1.83% to 1.89%.
 _LARGE_FRAME, _CLOSE_ENOUGH, _NEAR_WHITE = 256, 1.2, 1.1
-# On a grid finer than this share of σ, the thresholds cannot tell that there is one.
+# Data on a grid, such as counts, biases the quantiser unless the grid is under this share of σ.
 _FINEST_GRID = 1 / 16
 # The precision of float32, relative to a track's peak, after a predictor's sums.
 _PRECISION = 2.0**-22
@@ -63,7 +63,7 @@ class FrameAnalysis:
 
     def run(self) -> CodedTracks:
         prepared, fixed_rate = self.prepared, self.header.method.is_fixed_rate
-        # Only a budget's step hangs on the white level, and so needs all the precision there is.
+        # Welch segments overlap by half, or in a large fixed-rate frame skip half to save time.
         spacing = 2 if fixed_rate and self._is_large else 0.5
         white = measure_white(prepared, self.settings.band, spacing)
         self._pool(white.level[None], white.samples[None], white.efficiency, self.history.white)
@@ -89,7 +89,7 @@ class FrameAnalysis:
             targets = targets._replace(good_enough=0 * targets.good_enough)
             prediction = fit_prediction(lanes, prepared.live, length, targets, self.settings.window)
         residual = prediction.residual
-        self._pool(residual.variances, residual.samples, 1.0, self.history.sigma)
+        self._pool(residual.variances, residual.samples, efficiency=1.0, past=self.history.sigma)
 
         dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
         width = np.where(dithered, prepared.grid, 1)

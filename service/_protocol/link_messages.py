@@ -49,7 +49,7 @@ class LinkChunk(_LinkFields):
 
 
 class LinkProbe(_LinkFields):
-    """The heartbeat. The outbox holds the bytes from `stored` to `end`; both lie between parts."""
+    """The heartbeat. The outbox holds the bytes from `stored` to `end`, which are whole spans."""
 
     type: Literal["probe"]
     todpack: Literal[1]

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 _DOWN_SECONDS = 10
 # A full socket queue: 128 chunks of 64 KiB. Then the daemon's other work gets its turn.
 _BYTES_PER_STEP = 8 << 20
-# ZeroMQ gives up on a server that has rejected it once, so we reconnect after this round pause.
+# ZeroMQ gives up on a server that has rejected it once, so we reconnect. Any short pause will do.
 _RETRY_REJECTED_SECONDS = 5
 
 

@@ -132,7 +132,7 @@ def _refit(
     """Fit one group without its outlier blocks, and keep the better fit of each track."""
     old, tracks = result.residual, slice(group * LANES, (group + 1) * LANES)
     quiet = live * (1 - old.outlier_blocks[group])
-    # A loud piece knows the mean less well than a quiet piece needs it.
+    # The mean is weighted by inverse variance, so that a loud piece cannot offset a quiet one.
     pieces = PiecewiseScale.of(old.variances[:, tracks], old.starts[:, tracks])
     weights = Weighting(quiet / pieces.at(np.arange(live.shape[1])[:, None]), quiet, live)
     own_targets = targets.of(tracks) if targets else None
@@ -140,8 +140,15 @@ def _refit(
         lanes, weights, length, own_targets, window, _SECOND_FIT
     )
     better = new.cost < old.cost[tracks]
-    kept = (*result.predictor, result.noise_gain, *old[:-1])
-    for into, source in zip(kept, (*predictor, noise_gain, *new[:-1]), strict=True):
+    for into, source in [
+        *zip(result.predictor, predictor, strict=True),
+        (result.noise_gain, noise_gain),
+        (old.starts, new.starts),
+        (old.variances, new.variances),
+        (old.samples, new.samples),
+        (old.cost, new.cost),
+        (old.excess, new.excess),
+    ]:
         np.copyto(into[..., tracks], source, where=better)
     np.copyto(old.outlier_blocks[group], new.outlier_blocks[0], where=better)
     return count

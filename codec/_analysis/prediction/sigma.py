@@ -1,4 +1,10 @@
-"""σ of the prediction's residual: robust to glitches, unbiased on noise, in pieces if it steps."""
+"""σ of the prediction's residual: robust to glitches, unbiased on noise, in pieces if it steps.
+
+The residual is measured in subblocks. Their *roughness*, the variance of its differences, shows
+where the noise changes, and so where a new piece begins. A piece's σ comes from its subblocks'
+variances, without the outliers. The same pass marks those outliers, which are fitted around and
+sent finely, and gives the cost by which shared modes are chosen.
+"""
 
 from typing import NamedTuple
 
@@ -28,9 +34,9 @@ _SHORTEST_PIECE = 16
 _OUTLIER_RATIO = 3.2
 # The log2 of a block's roughness has a variance of 0.42. A step must stand out by 5.7σ.
 _STEP_SCORE = 0.42 * 5.7**2
-# No block counts for more than 2.5σ of that, so a glitch cannot make a step.
+# That log2 is clipped at 2.5 times its scatter, so that a glitch cannot make a step.
 _INFLUENCE = 1.6
-# White noise has half as much variance as roughness. With this many times as much, it is drift.
+# Variance over roughness is 0.5 for white noise. Above this ratio, the residual is drift.
 _DRIFT_RATIO = 3
 _TINY = 2.0**-80
 
@@ -46,7 +52,7 @@ class Residual(NamedTuple):
     cost: Array
     """The mean log2 of the blocks' variances: twice the bits a sample, less a constant."""
     excess: Array
-    """The energy of the outlier blocks over that of the others, unless it is all drift."""
+    """The energy of the outlier blocks over that of the others. 0 if the residual is drift."""
     outlier_blocks: Array
     """(groups, blocks, 16): 1 in and beside blocks that are too loud to be noise."""
 
@@ -184,8 +190,8 @@ def _find_step(work: SubblockStats, start: int, stop: int, low: Lanes, high: Lan
 def _trimmed(work: SubblockStats, start: int, stop: int) -> tuple[Lanes, Lanes, Lanes]:
     """The weight and energy of a piece without its outliers, which are marked, and their energy."""
     median = quantile(work.variances, work.weights, start, stop, 0.5, 4)
-    # Where drift makes the blocks scatter more than white noise does, so may the outliers. The
-    # 84% quantile is 1σ above the median, so its 3.5th power is 3.5σ above.
+    # Where drift makes the blocks scatter more than white noise does, so may the outliers. For
+    # log-normal blocks `spread` is one standard deviation, so spread**3.5 is 3.5 of them.
     spread = minimum(quantile(work.variances, work.weights, start, stop, 0.84, 4) / median, 4)
     limit = median * maximum(spread * spread * spread * sqrt(spread), _OUTLIER_RATIO)
     count = energy = excess = floats(0)
