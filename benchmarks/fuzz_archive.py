@@ -37,6 +37,7 @@ from todpack.cli.decompress import decompress
 from todpack.cli.info import info
 from todpack.codec._container.header import HEADER_SIZE
 from todpack.codec._container.records import (
+    VERSION,
     Kind,
     pack,
     pack_note,
@@ -157,7 +158,7 @@ def write_case(rng: random.Random, seeds: list[list[list[Record]]], folder: Path
         mutate(rng, rng.choice(files), rng.choice(rng.choice(seeds)))
     (folder / "w").mkdir(parents=True)
     for index, records in enumerate(files):
-        content = b"".join(pack(*record) for record in records)
+        content = b"".join(pack(*record, version=VERSION) for record in records)
         if rng.random() < 0.05:
             cut = rng.randrange(len(content))
             content = content[:cut] + content[cut + rng.choice([1, 50, len(content)]) :]

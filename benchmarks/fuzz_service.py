@@ -38,6 +38,7 @@ from todpack.codec._container.records import (
     pack,
     peek,
     split,
+    version_of,
     zstd_compress,
     zstd_decompress,
 )
@@ -140,7 +141,8 @@ def mutate_record(record, chance):
         if roll < 0.85 and kind is Kind.DESCRIPTION:
             return pack(kind, zstd_compress(mutate_json(zstd_decompress(body, 1 << 20), chance)))
         if roll < 0.85:
-            return pack(kind, (mutate_json if kind is Kind.NOTE else mutate_bytes)(body, chance))
+            body = (mutate_json if kind is Kind.NOTE else mutate_bytes)(body, chance)
+            return pack(kind, body, version=version_of(record))
     return mutate_bytes(record, chance)
 
 

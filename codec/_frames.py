@@ -6,7 +6,7 @@ from ._analysis.encode_body import encode_body, verbatim_body
 from ._analysis.noise.running_window import History
 from ._coders.lloyd_max import lloyd_max
 from ._coders.verbatim import encode_verbatim
-from ._container.header import HEADER_SIZE, FrameHeader
+from ._container.header import HEADER_SIZE, FrameHeader, read_header
 from ._container.partition import Tracks
 from ._container.records import Bytes, Kind, body_of, pack
 from ._dtypes import Array, native
@@ -52,7 +52,7 @@ def encode_frame(
     parts = body.parts(header)
     if body.coded and _verbatim_may_win(tracks, header, _size(parts)):
         parts = min(verbatim_body(tracks).parts(header), parts, key=_size)
-    return pack(Kind.FRAME, header.pack(), *parts)
+    return pack(Kind.FRAME, header.pack(), *parts, version=header.version)
 
 
 def decode_frame(record: Bytes, out: Array | None = None) -> Array:
@@ -66,12 +66,12 @@ def decode_frame(record: Bytes, out: Array | None = None) -> Array:
 def read_receipt(record: Bytes) -> Receipt:
     header, body = _read(record)
     with np.errstate(all="ignore"):
-        return Receipt.of(body.coded, Tracks(header.count, header.samples))
+        return Receipt.of(header, body.coded)
 
 
 def _read(record: Bytes) -> tuple[FrameHeader, Body]:
     data = body_of(record, Kind.FRAME)
-    header = FrameHeader.unpack(data)
+    header = read_header(record)
     return header, Body.read(header, data[HEADER_SIZE:])
 
 

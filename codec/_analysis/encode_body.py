@@ -1,5 +1,8 @@
 """Decides how each track of a frame travels: modelled, patched or verbatim."""
 
+import struct
+import zlib
+
 import numpy as np
 
 from .._coders.verbatim import encode_verbatim
@@ -8,7 +11,7 @@ from .._container.partition import SHORTEST_CODED_TRACK
 from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
 from .._model.piecewise import SUBBLOCK, to_code
-from .._payload.body import Body, CodedTracks
+from .._payload.body import VERBATIM, Body, CodedTracks
 from .._payload.decode import decode_tracks
 from .._settings import Method, Settings
 from .deglitch import GlitchLimits
@@ -21,6 +24,8 @@ from .step_size import fits_exactly, output_rounding
 _SAFE_REACH = 2.0**28
 # Gaussian noise never changes by 8 times its rms change.
 _JUMP_SIGMAS = 8.0
+# Of each track. Even a count of noise makes so many differ from file to file.
+_SEED_SAMPLES = 32
 
 
 def verbatim_body(tracks: Array) -> Body:
@@ -28,7 +33,7 @@ def verbatim_body(tracks: Array) -> Body:
 
 
 def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
-    refused = _beyond_modelling(tracks, header)
+    refused, seed = _beyond_modelling(tracks, header), _dither_seed(tracks, header)
     while not refused.all():
         prepared = prepare(tracks, refused, _glitch_limits(header))
         refused = prepared.coded[: len(tracks)] == 0
@@ -36,7 +41,7 @@ def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history:
             break
         updated = history.copy()
         try:
-            coded = FrameAnalysis(tracks, prepared, header, settings, updated).run()
+            coded = FrameAnalysis(tracks, prepared, header, settings, updated, seed).run()
             verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
             patches, patch_values = _patches(tracks, prepared, header)
             body = Body(coded, verbatim, patches, patch_values)
@@ -47,6 +52,15 @@ def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history:
             history.adopt(updated)
             return body
     return verbatim_body(tracks)
+
+
+def _dither_seed(tracks: Array, header: FrameHeader) -> int:
+    """A hash of the samples, so that no error repeats in another file, or in a second pass."""
+    if header.method is Method.LOSSLESS:
+        return 0
+    # As float64, since a long double has padding bytes of any value.
+    some = tracks[:, :: max(1, tracks.shape[1] // _SEED_SAMPLES)].astype("<f8", order="C")
+    return zlib.crc32(some.data, zlib.crc32(struct.pack("<QI", header.position, header.first)))
 
 
 def _glitch_limits(header: FrameHeader) -> GlitchLimits:
@@ -95,10 +109,10 @@ def verify_by_decoding(
         unsure = np.full(len(offsets), tracks.dtype.kind == "f")
     else:
         # The kernels see neither the holes nor the rounding to the output type.
-        unsure = to_code(16 * output_rounding(offsets, reach, header)) > coded.receipts[1]
+        unsure = to_code(16 * output_rounding(offsets, reach, header)) > coded.receipts.error
         unsure[prepared.holed] = True
         unsure = np.where(exact, np.abs(offsets) + reach > _SAFE_REACH, unsure)
-    if not len(chosen := (unsure & (model.coded > 0)).nonzero()[0]):
+    if not len(chosen := (unsure & (coded.kinds != VERBATIM)).nonzero()[0]):
         return
 
     decoded = np.empty(tracks.shape, header.dtype)
@@ -111,6 +125,6 @@ def verify_by_decoding(
     )
     errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
     real = prepared.live.sum(axis=1).ravel()[chosen] * SUBBLOCK
-    coded.receipts[1, chosen] = to_code(np.sqrt(np.nansum(errors**2, axis=1) / real))
+    coded.receipts.error[chosen] = to_code(np.sqrt(np.nansum(errors**2, axis=1) / real))
     if failed.any():
         raise UnservedTracksError(failed)

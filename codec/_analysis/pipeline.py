@@ -12,7 +12,7 @@ from .._container.partition import tracks_per_row
 from .._dtypes import Array
 from .._model.lpc import TrackModel
 from .._model.piecewise import PiecewiseScale, to_code
-from .._payload.body import CodedTracks, seeds_of
+from .._payload.body import CodedTracks, ReceiptCodes, track_seeds
 from .._payload.common_modes import NO_MODES, Modes, add_modes, shared_signal
 from .._payload.signal import CodedSignal
 from .._settings import Method, Settings
@@ -60,6 +60,7 @@ class FrameAnalysis:
     header: FrameHeader
     settings: Settings
     history: History
+    seed: int
 
     def run(self) -> CodedTracks:
         prepared, fixed_rate = self.prepared, self.header.method.is_fixed_rate
@@ -68,10 +69,21 @@ class FrameAnalysis:
         white = measure_white(prepared, self.settings.band, spacing)
         self._pool(white.level[None], white.samples[None], white.efficiency, self.history.white)
         result = self._at_fixed_rate(white) if fixed_rate else self._on_lattice(white)
-        variances = [white.level * white.mean_shape, result.squared_errors / prepared.length]
-        receipts = to_code(np.sqrt(variances))
+        level = white.level * white.mean_shape
+        receipts = ReceiptCodes(
+            *to_code(np.sqrt([level, level, result.squared_errors / prepared.length]))
+        )
         self._give_up(~np.isfinite(result.squared_errors))
-        return CodedTracks(result.signal, prepared.units, receipts, result.modes, prepared.jumps)
+        return CodedTracks(
+            prepared.coded,
+            self.seed,
+            result.signal,
+            None,
+            prepared.units,
+            receipts,
+            result.modes,
+            prepared.jumps,
+        )
 
     def _at_fixed_rate(self, white: WhiteLevel) -> _Encoded:
         prepared, header = self.prepared, self.header
@@ -101,7 +113,9 @@ class FrameAnalysis:
         sigma = PiecewiseScale.of(np.sqrt(variances), residual.starts)
         model = self._model(prediction, sigma, PiecewiseScale.of(width), dithered)
         outlier_blocks = residual.outlier_blocks if targets else None
-        codes, escapes, squares = encode_fixed_rate(lanes, outlier_blocks, model, header.bits)
+        fixed = encode_fixed_rate(lanes, outlier_blocks, model, header.bits)
+        escapes, codes = fixed.signal_parts(model, header.bits)
+        squares = fixed.squared_errors.sum(axis=1).ravel()
         return _Encoded(CodedSignal(model, escapes, codes), modes, squares)
 
     def _on_lattice(self, white: WhiteLevel) -> _Encoded:
@@ -130,7 +144,9 @@ class FrameAnalysis:
         sigma = lattice_sigma(prediction, local_error, steps * (1 + on_trellis))
         model = self._model(prediction, sigma, step, on_trellis)
         codes, escapes, squares = encode_lattice(prepared.lanes, shared, model)
-        return _Encoded(CodedSignal(model, escapes, codes), modes, squares * on_trellis)
+        return _Encoded(
+            CodedSignal(model, escapes, codes), modes, squares.sum(axis=1).ravel() * on_trellis
+        )
 
     def _give_up(self, tracks: Array) -> None:
         """Called as soon as a failure shows, so that little work is done twice."""
@@ -167,5 +183,11 @@ class FrameAnalysis:
         length, coded = self.prepared.length, self.prepared.coded
         flags = (dithered * coded).astype(np.int32)
         return TrackModel(
-            length, coded, prediction.predictor, sigma, step, flags, seeds_of(self.header)
+            length,
+            coded,
+            prediction.predictor,
+            sigma,
+            step,
+            flags,
+            track_seeds(self.header, self.seed),
         )

@@ -60,6 +60,7 @@ _FEWEST_LEVELS = 4
 _ESCAPES = Workspace()
 _PACKED = Workspace()
 _CODES = Workspace()
+_ERRORS = Workspace()
 _CELLS = Workspace()
 _DECODED = Workspace()
 _WORDS = Workspace()
@@ -85,13 +86,30 @@ def _quantiser_tables(bits: int, outputs: Array, escapes: bool) -> _QuantiserTab
     return _QuantiserTables(bits, thresholds, outputs, codes, overload, tolerance)
 
 
+class FixedRateCodes(NamedTuple):
+    """What the loop made of each track. The large arrays are in workspaces."""
+
+    packed: Array  # (tracks, bytes)
+    escapes: Array
+    squared_errors: Array  # (groups, blocks, 16)
+    distortion: Array
+    """The mean of (level - residual)², in units of σ. Gaussian residuals give γ - 1."""
+    slope: Array
+    """The mean of (level - residual) × residual, which is the gain less 1. They give 0."""
+
+    def signal_parts(self, model: TrackModel, bits: int) -> tuple[Array, Bytes]:
+        """The escapes, and the levels and codes, of the tracks that `model` codes."""
+        levels, codes = lloyd_max(bits).levels.astype("<f4"), self.packed[_coded_tracks(model)]
+        data = _CODES.array((levels.nbytes + codes.size,), np.uint8)
+        data[: levels.nbytes] = levels.view(np.uint8)
+        data[levels.nbytes :].reshape(codes.shape)[:] = codes
+        return self.escapes[:, model.coded[self.escapes[0] // model.length] > 0], data.data
+
+
 def encode_fixed_rate(
     lanes: Array, outlier_blocks: Array | None, model: TrackModel, bits: int
-) -> tuple[Bytes, Array, Array]:
-    """The levels and codes (in a workspace), the escapes, and each track's summed squared error.
-
-    Without `outlier_blocks`, nothing escapes.
-    """
+) -> FixedRateCodes:
+    """Without `outlier_blocks`, nothing escapes."""
     quantiser = lloyd_max(bits)
     levels = quantiser.levels.astype("<f4")
     coder = _quantiser_tables(
@@ -99,7 +117,8 @@ def encode_fixed_rate(
     )
     words = _word_array(model, bits)
     found = _ESCAPES.array((2, lanes.size), np.int32)
-    errors = np.empty(len(model.coded), np.float32)
+    errors = _ERRORS.array((len(lanes), lanes.shape[1] // SUBBLOCK, LANES))
+    moments = np.empty((2, len(model.coded)), np.float32)
     marks = lanes[:0] if outlier_blocks is None else outlier_blocks
     count = _encode(
         lanes,
@@ -111,16 +130,18 @@ def encode_fixed_rate(
         np.empty(LANES, np.int32),
         found,
         errors,
+        moments,
     )
     packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
     _swap_layout(words, packed, to_packed=True)
-    codes = packed.view(np.uint8)[:, : _track_bytes(model, bits)]
-    codes = codes[_coded_tracks(model)]
-    data = _CODES.array((levels.nbytes + codes.size,), np.uint8)
-    data[: levels.nbytes] = levels.view(np.uint8)
-    data[levels.nbytes :].reshape(codes.shape)[:] = codes
     escapes = found[:, :count].astype(np.int64)
-    return data.data, escapes[:, escapes[0].argsort()], errors
+    return FixedRateCodes(
+        packed=packed.view(np.uint8)[:, : _track_bytes(model, bits)],
+        escapes=escapes[:, escapes[0].argsort()],
+        squared_errors=errors,
+        distortion=moments[0],
+        slope=moments[1],
+    )
 
 
 def decode_fixed_rate(
@@ -152,7 +173,7 @@ def decode_fixed_rate(
 def _coded_tracks(model: TrackModel) -> Array | slice:
     """A slice where that will do, since it copies faster."""
     tracks = model.coded.nonzero()[0]
-    return slice(len(tracks)) if tracks[-1] < len(tracks) else tracks
+    return tracks if len(tracks) and tracks[-1] >= len(tracks) else slice(len(tracks))
 
 
 def _track_bytes(model: TrackModel, bits: int) -> int:
@@ -233,6 +254,7 @@ def _encode(
     cells: Array,
     found: Array,
     errors: Array,
+    moments: Array,
 ) -> int:
     bits, thresholds, outputs = coder.bits, coder.thresholds, coder.outputs
     predictor, length = model.predictor, model.length
@@ -241,11 +263,11 @@ def _encode(
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
         coded, dithered = load(model.coded, first) > 0, load(model.dithered, first) > 0
-        seed, word, filled, written, squares = load(model.seeds, first), ints(0), 0, 0, floats(0)
-        value = floats(0)
+        seed, word, filled, written = load(model.seeds, first), ints(0), 0, 0
+        value = distortion = slope = floats(0)
         for block in range(lanes.shape[1] // SUBBLOCK):
             sigma, width = scale_at(model.sigma, first, block), scale_at(model.step, first, block)
-            inverse, tolerance = 1 / sigma, floats(np.inf)
+            inverse, tolerance, squares = 1 / sigma, floats(np.inf), floats(0)
             if len(outlier_blocks):
                 tolerance = where(
                     load(outlier_blocks, (group, block)) > 0, coder.tolerance, tolerance
@@ -261,6 +283,8 @@ def _encode(
                 level = _look_up(size, thresholds, outputs)
                 code = ints(_look_up(size, thresholds, coder.codes))
                 escapes = ((size > coder.overload) | (abs(size - level) > tolerance)) & coded
+                miss = where(escapes, 0, level - size)
+                distortion, slope = fma(miss, miss, distortion), fma(miss, size, slope)
                 code |= shift_unsigned(float_bits(residual), 31)
                 level = _signed(level, float_bits(residual))
                 if any_lane(escapes):
@@ -284,8 +308,10 @@ def _encode(
                     store(words, (group, written), word)
                     filled, written = filled - _WORD, written + 1
                     word = code >> (bits - filled)
+            store(errors, (group, block), squares)
         store(words, (group, written), word)
-        store(errors, first, squares)
+        store(moments, (0, first), distortion / length)
+        store(moments, (1, first), slope / length)
     return count
 
 

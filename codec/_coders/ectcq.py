@@ -65,6 +65,7 @@ MAX_ESCAPE = 4 * MAX_POINT
 
 _ESCAPES = Workspace()
 _WORDS = Workspace()
+_ERRORS = Workspace()
 _LOW_BITS = Workspace()
 
 
@@ -76,11 +77,11 @@ class _Scales(NamedTuple):
 
 
 def encode_lattice(lanes: Array, shared: Array, model: TrackModel) -> tuple[bytes, Array, Array]:
-    """The words, the escaped indices, and each track's summed squared error."""
+    """The words, the escaped indices, and each subblock's summed squared error (in a workspace)."""
     symbols = choose_points(lanes, model)
     low_bits = lane_array(_LOW_BITS, len(model.coded), model.length, np.int32)
     found = _ESCAPES.array((lanes.size + LANES,), np.int32)
-    errors = np.empty(len(model.coded), np.float32)
+    errors = _ERRORS.array((len(lanes), lanes.shape[1] // SUBBLOCK, LANES))
     count = _find_slots(
         lanes, shared, model, new_filter(model.length), symbols, low_bits, found, errors
     )
@@ -158,10 +159,10 @@ def _find_slots(
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
         coded, trellis = load(model.coded, first) > 0, load(model.dithered, first)
-        seed, recent, squares = load(model.seeds, first), floats(0), floats(0)
+        seed, recent = load(model.seeds, first), floats(0)
         newest = floats(0)
         for block in range(lanes.shape[1] // SUBBLOCK):
-            scales = _scales(model, first, block)
+            scales, squares = _scales(model, first, block), floats(0)
             for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
                 seed, dither = trellis_dither(seed, trellis > 0)
                 prefetch(symbols, (group, t), PREFETCH_DISTANCE)
@@ -195,7 +196,7 @@ def _find_slots(
                     (group, t),
                     (((index - base) << spare) & (SLOTS - 1)) << 16 | 1 << spare,
                 )
-        store(errors, first, squares)
+            store(errors, (group, block), squares)
     return count
 
 

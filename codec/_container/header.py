@@ -9,7 +9,18 @@ import numpy as np
 from .._dtypes import lossy_type
 from .._settings import MAX_BITS, Method
 from .description import MAX_DETECTORS
-from .records import HEAD_SIZE, Bytes, Kind, body_of, damaged, pack, peek, truncated
+from .records import (
+    HEAD_SIZE,
+    VERSION,
+    Bytes,
+    Kind,
+    body_of,
+    damaged,
+    pack,
+    peek,
+    truncated,
+    version_of,
+)
 
 # Limits of the format. A frame is what damage costs, and what one thread holds in memory.
 MAX_ROWS = 512
@@ -60,6 +71,8 @@ class FrameHeader:
     bits: int = 0
     gamma: float = 1.0
     max_noise: float = 0.0
+    version: int = VERSION
+    """Of the format. It stands in the record's head."""
 
     @property
     def stop(self) -> int:
@@ -91,7 +104,7 @@ class FrameHeader:
         )
 
     @classmethod
-    def unpack(cls, body: Bytes) -> Self:
+    def unpack(cls, body: Bytes, version: int) -> Self:
         if len(body) < HEADER_SIZE:
             raise damaged("a frame is shorter than its header")
         stream_id, position, samples, first, count, is_channel, kind, size, method, bits, *rest = (
@@ -123,6 +136,7 @@ class FrameHeader:
             bits=bits,
             gamma=gamma,
             max_noise=max_noise,
+            version=version,
         )
 
 
@@ -133,15 +147,15 @@ def read_header(record: Bytes) -> FrameHeader:
         raise damaged(f"a {kind.name} record stands where a frame belongs")
     if len(record) < min(size, HEADER_SPAN):
         raise truncated("it stops inside a frame's header")
-    return FrameHeader.unpack(record[HEAD_SIZE : min(size, HEADER_SPAN)])
+    return FrameHeader.unpack(record[HEAD_SIZE : min(size, HEADER_SPAN)], version_of(record))
 
 
 def relabel(record: Bytes, **fields: Any) -> bytes:
     """The same coded samples under a header with these fields changed.
 
-    `first` and `position` seed the dither, so a dithered frame decodes to other values if either
-    of them changes.
+    In version 1, `first` and `position` seed the dither, so a dithered frame decodes to other
+    values if either of them changes.
     """
     body = body_of(record, Kind.FRAME)
-    header = replace(FrameHeader.unpack(body), **fields)
-    return pack(Kind.FRAME, header.pack(), body[HEADER_SIZE:])
+    header = replace(FrameHeader.unpack(body, version_of(record)), **fields)
+    return pack(Kind.FRAME, header.pack(), body[HEADER_SIZE:], version=header.version)

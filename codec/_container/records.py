@@ -15,7 +15,8 @@ from .._errors import FormatError
 Bytes = bytes | bytearray | memoryview
 
 MAGIC = b"\x89TPK"
-VERSION = 1
+VERSION = 2
+"""The newest that this todpack reads. A record carries the oldest version that describes it."""
 # A limit of the format. It bounds the memory that a reader needs for one record.
 MAX_RECORD_SIZE = 24 << 20
 
@@ -52,11 +53,11 @@ def truncated(what: str) -> TruncatedError:
     )
 
 
-def pack(kind: Kind, *parts: Bytes) -> bytes:
+def pack(kind: Kind, *parts: Bytes, version: int = 1) -> bytes:
     size = sum(map(len, parts))
     if size + OVERHEAD > MAX_RECORD_SIZE:
         raise FormatError(f"a record of {size} bytes exceeds the limit of {MAX_RECORD_SIZE}")
-    head = _HEAD.pack(MAGIC, VERSION, kind, size)
+    head = _HEAD.pack(MAGIC, version, kind, size)
     head_checksum = checksum = zlib.crc32(head)
     for part in parts:
         checksum = zlib.crc32(part, checksum)
@@ -89,6 +90,11 @@ def peek(head: Bytes) -> tuple[Kind, int]:
     ):
         raise damaged("a record has an impossible version, kind or length")
     return Kind(kind), size + OVERHEAD
+
+
+def version_of(record: Bytes) -> int:
+    """Of a record whose head `peek` has accepted."""
+    return record[len(MAGIC)]
 
 
 def unpack(record: Bytes) -> tuple[Kind, memoryview]:

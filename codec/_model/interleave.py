@@ -92,6 +92,16 @@ def from_lanes(lanes: Array, units: Units, out: Array) -> None:
         out[:] = target
 
 
+@kernel
+def copy_tracks(source: Array, tracks: Array, target: Array, places: Array) -> None:
+    """Between lane arrays: each of `tracks` goes to its place, as far as `target` reaches."""
+    for index in range(len(tracks)):
+        group, lane = divmod(tracks[index], LANES)
+        new_group, new_lane = divmod(places[index], LANES)
+        for t in range(target.shape[1]):
+            target[new_group, t, new_lane] = source[group, t, lane]
+
+
 def _is_direct(tracks: Array) -> bool:
     between, along = tracks.strides
     return tracks.flags.aligned and along == tracks.itemsize and between >= 0 == between % along

@@ -9,22 +9,23 @@ from .._container.header import FrameHeader
 from .._container.partition import Tracks
 from .._container.records import damaged
 from .._dtypes import Array, power_of_two
-from .._model.interleave import by_track, from_lanes
+from .._model.interleave import by_track, copy_tracks, from_lanes
 from .._simd.workspace import Workspace
-from .body import Body, CodedTracks
+from .body import RESCUED, VERBATIM, Body, CodedTracks
 from .common_modes import NO_MODES, add_modes, shared_signal
 
 _WHOLE = Workspace()
 _TRACKS = Workspace()
 _TEMPLATES = Workspace()
 _DECODED = Workspace()
+_RESCUED = Workspace()
 
 
 def decode_tracks(header: FrameHeader, body: Body, out: Array) -> None:
     """Into (tracks, length) of the header's type."""
     verbatim = np.arange(len(out))
     if body.coded:
-        verbatim = verbatim[body.coded.signal.model.coded[: len(out)] == 0]
+        verbatim = verbatim[body.coded.kinds[: len(out)] == VERBATIM]
         if out.dtype in (np.float32, np.float64):
             _decode_coded(header, body.coded, out)
         else:
@@ -62,6 +63,11 @@ def _decode_coded(header: FrameHeader, coded: CodedTracks, out: Array) -> None:
     model, escapes, codes = coded.signal
     if header.method.is_fixed_rate:
         lanes = decode_fixed_rate(codes, escapes, model, header.bits, header.gamma)
+        if coded.rescued:
+            lattice, distances, words = coded.rescued
+            tracks = np.flatnonzero(coded.kinds == RESCUED)
+            rescued = decode_lattice(words, distances, NO_MODES, lattice, _RESCUED)
+            copy_tracks(rescued, np.arange(len(tracks)), lanes, tracks)
         if coded.modes:
             add_modes(lanes, templates, weights, lanes)
     else:

@@ -31,15 +31,16 @@ def test_frozen_files_decode_as_they_always_did(name):
     assert_same(codec.decompress(blob), expected)
 
 
+@pytest.mark.parametrize("frozen", [True, False], ids=["version 1", "newest"])
 @pytest.mark.parametrize("name", CASES)
-def test_a_decoder_written_from_the_page_agrees(name):
+def test_a_decoder_written_from_the_page_agrees(name, frozen):
     tod, options = CASES[name]
-    blob = codec.compress(tod, **options)
+    blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
     decoded, stated = reference.decode(blob)
     assert_same(decoded, codec.decompress(blob))
     for by_track, receipt in zip(stated, receipts(blob), strict=True):
         for track, sizes in by_track.items() if tod.shape[-1] < 4096 else ():
-            assert sizes == pytest.approx([receipt.white[track], receipt.error[track]])
+            assert sizes == pytest.approx({name: getattr(receipt, name)[track] for name in sizes})
 
 
 @pytest.mark.parametrize("name", ["default-3", "budget-1"])
@@ -91,10 +92,9 @@ def test_a_lost_repeated_or_misplaced_record_is_an_error():
                 codec.decompress(b"".join(wrong))
 
 
-def test_a_newer_version_asks_for_an_upgrade(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(_records, "VERSION", _records.VERSION + 1)
-        blob = codec.compress(noise(5))
+def test_a_newer_version_asks_for_an_upgrade():
+    records = map(_records.unpack, _records.split(codec.compress(noise(5))))
+    blob = b"".join(_records.pack(*record, version=_records.VERSION + 1) for record in records)
     with pytest.raises(codec.FormatError, match="upgrade todpack"):
         codec.decompress(blob)
 
@@ -107,9 +107,11 @@ def test_a_header_cannot_ask_for_more_than_the_limits():
         decode_frame(_records.pack(_records.Kind.FRAME, body))
 
 
+@pytest.mark.parametrize("frozen", [True, False], ids=["version 1", "newest"])
 @pytest.mark.parametrize("name", CASES)
-def test_mutations_behind_valid_checksums_do_no_harm(name):
-    rng, blob = np.random.default_rng(0), (FROZEN / f"{name}.tpk").read_bytes()
+def test_mutations_behind_valid_checksums_do_no_harm(name, frozen):
+    rng, (tod, options) = np.random.default_rng(0), CASES[name]
+    blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
     outcomes = [check_survives(mutate(blob, rng)) for _ in range(150)]
     assert "refused" in outcomes
 

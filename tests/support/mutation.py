@@ -2,7 +2,7 @@
 
 from todpack import codec
 from todpack.codec._container.header import HEADER_SIZE
-from todpack.codec._container.records import Kind, pack, peek, split, unpack
+from todpack.codec._container.records import Kind, pack, peek, split, unpack, version_of
 from todpack.codec._frames import decode_frame, read_receipt
 
 
@@ -25,7 +25,8 @@ def mutate(blob, rng):
             case _ if body:
                 body[at] ^= 1 << rng.integers(8)
     records[chosen] = kind, body
-    return b"".join(pack(kind, body) for kind, body in records)
+    versions = map(version_of, split(blob))
+    return b"".join(pack(*r, version=v) for r, v in zip(records, versions, strict=True))
 
 
 def check_survives(blob):

@@ -23,14 +23,15 @@ def decode(blob):
     while blob:
         magic, version, kind, size, check = struct.unpack_from("<4sBBII", blob)
         body = blob[14 : 14 + size]
-        assert (magic, version, check) == (b"\x89TPK", 1, zlib.crc32(blob[:10]))
+        assert (magic, check) == (b"\x89TPK", zlib.crc32(blob[:10]))
+        assert version in (1, 2)
         assert blob[14 + size : 18 + size] == struct.pack("<I", zlib.crc32(blob[:10] + body))
         blob = blob[18 + size :]
         if kind == 1:
             text = zstandard.decompress(body)
         elif kind == 2:
             assert body[:8] == hashlib.sha256(text).digest()[:8]
-            frame = Frame(body)
+            frame = Frame(body, version)
             if not frame.is_channel:
                 spans.setdefault(frame.position, []).append(frame.rows())
                 receipts.append(frame.receipts)
@@ -113,7 +114,7 @@ def verbatim(data, rows, dtype):
 
 class Track:
     def __init__(self, number, seed):
-        self.number, self.seed = number, seed
+        self.number, self.lane, self.seed = number, number, seed
         self.taps, self.history, self.values, self.shared = [F(0)] * 33, [], [], None
 
     def draw(self):
@@ -136,7 +137,7 @@ class Signal:
         self.tracks, self.length, count = tracks, length, len(tracks)
         sigmas, flags = tables.schedule(count, length), tables.line(count)
         steps = iter(tables.schedule(sum(flags) if fixed_rate else count, length))
-        means, orders = zip(*tables.table([2] * count), strict=True)
+        means, orders = tables.line(count), tables.line(count)
         columns = zip(tracks, sigmas, flags, means, tables.table(orders), strict=True)
         for track, sigma, flag, mean, reflections in columns:
             track.sigma, track.dithered, track.reflections = sigma, flag, reflections
@@ -172,7 +173,7 @@ class Signal:
             if track.x < 2**16:
                 track.x = track.x * 2**16 + next(words)
 
-        for _, members in itertools.groupby(self.tracks, lambda track: track.number // 16):
+        for _, members in itertools.groupby(self.tracks, lambda track: track.lane // 16):
             group = list(members)
             for track in group:
                 track.x, track.u, track.m = next(words), 0, F(0)
@@ -227,7 +228,8 @@ def forecast(track, t):
 
 
 class Frame:
-    def __init__(self, body):
+    def __init__(self, body, version):
+        self.version = version
         fields = struct.unpack_from("<QQIIHBcBBBff", body)
         _, self.position, self.samples, self.first, self.count, self.is_channel = fields[:6]
         kind, size, self.method, self.bits, self.gamma, _ = fields[6:]
@@ -240,10 +242,11 @@ class Frame:
 
     def rows(self):
         tables = self.tables
-        coded = np.array(tables.line(self.count * self.pieces), bool)
+        kinds = tables.line(self.count * self.pieces)
+        coded = np.array(kinds, bool)
         tracks = np.zeros((len(coded), self.length), self.output)
         if coded.any():
-            tracks[coded] = self.coded_tracks(np.flatnonzero(coded).tolist())
+            tracks[coded] = self.coded_tracks(kinds)
         if section := tables.section():
             tracks[~coded] = verbatim(section, (~coded).sum(), self.source)
         patches, section = tables.events(), tables.section()
@@ -256,19 +259,29 @@ class Frame:
             rows[row, self.starts[piece] :][: self.length] = track
         return rows
 
-    def seed(self, number):
-        row, piece = divmod(number, self.pieces)
-        return (self.first + row) * 0x9E3779B1 + (self.position + self.starts[piece]) * 0x85EBCA6B
-
-    def coded_tracks(self, numbers):
-        tables, fixed_rate, count = self.tables, self.method in (1, 2), len(numbers)
-        tracks = [Track(number, self.seed(number)) for number in numbers]
-        signal = Signal(tables, tracks, self.length, fixed_rate)
+    def coded_tracks(self, kinds):
+        tables, fixed_rate = self.tables, self.method in (1, 2)
+        seed = self.first * 0x9E3779B1 + self.position * 0x85EBCA6B
+        seed = tables.number() if self.version > 1 else seed
+        tracks = []
+        for number in np.flatnonzero(kinds).tolist():
+            row, piece = divmod(number, self.pieces)
+            tracks.append(Track(number, seed + row * 0x9E3779B1 + self.starts[piece] * 0x85EBCA6B))
+        count = len(tracks)
+        usual, rescued = ([t for t in tracks if kinds[t.number] == kind] for kind in (1, 2))
+        signal = Signal(tables, usual, self.length, fixed_rate)
+        for lane, track in enumerate(rescued):
+            track.lane = lane
+        if rescued:
+            Signal(tables, rescued, self.length, fixed_rate=False).decode_lattice()
         units = tables.table([2] * count)
-        depths = [2 if fixed_rate else track.dithered + (self.method == 3) for track in tracks]
-        for track, (e, _), values in zip(tracks, units, tables.table(depths), strict=True):
-            sizes = [float(magnitude(value + track.sigma[0])) * 2.0**e for value in values]
-            self.receipts[track.number] = [*sizes, 0, 0][:2]
+        names = ["white", "floor", "error"] if self.version > 1 else ["white", "error"]
+        depths = [len(names) - (not fixed_rate and not t.dithered) for t in tracks]
+        stated = tables.table(depths) if self.method else [[]] * count
+        for track, (e, _), values in zip(tracks, units, stated, strict=True):
+            codes = (np.cumsum(values) if self.version > 1 else np.array(values)) + track.sigma[0]
+            sizes = [float(magnitude(code)) * 2.0**e for code in codes]
+            self.receipts[track.number] = dict(itertools.zip_longest(names, sizes, fillvalue=0))
         if modes := tables.number():
             by_mode, by_track = tables.line(modes), tables.line(count)
             counts = tables.table([modes] * count)
@@ -278,7 +291,11 @@ class Frame:
                 track.shared = np.zeros(self.length, F)
                 for template, f, weight in zip(templates, by_mode, weights, strict=True):
                     track.shared += F(weight * 2.0 ** (f + g)) * np.array(template.values)
-        jumps = tables.events()
+            for track in rescued:
+                track.values = np.array(track.values) + track.shared
+        jumps, previous = tables.events(), 0
+        for place in jumps if self.version > 1 else ():
+            jumps[place] = previous = jumps[place] - previous
         if fixed_rate:
             signal.decode_fixed_rate(self.bits, self.gamma)
         else:
