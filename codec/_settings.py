@@ -9,18 +9,27 @@ from typing import Self
 from ._errors import InputError, whole_number
 
 # The fewest bits at which the paper's quantiser adds under 2% to the noise.
+
+
+class _UnstatedBand(tuple[float, float]):
+    """The default band. The same two numbers, if a user states them, also confine the floor."""
+
+
 DEFAULT_BITS = 3
 MAX_BITS = 8
 # Two spans. From this many samples, white noise's σ is known to 1 / sqrt(2 × 8192), or 0.8%.
 DEFAULT_WINDOW = 8192
 # Above most 1/f noise and signal, and below the roll-off of a readout's anti-aliasing filter.
-DEFAULT_BAND = (0.1, 0.25)
+DEFAULT_BAND: tuple[float, float] = _UnstatedBand((0.1, 0.25))
 NOISE_RANGE = (0.001, 0.1)
 WINDOW_RANGE = (64, 1 << 30)
 # From the shortest track that is coded to the longest default span (see _container/partition.py).
 FRAME_SAMPLES_RANGE = (16, 1 << 18)
 # Five bins of a 256-sample spectrum: with fewer, one line would set the white level.
 NARROWEST_BAND = 0.02
+
+# The floor is that of the quietest band. The lowest holds 65 bins of a track's spectrum.
+_FLOOR_EDGES = (0.004, 0.02, 0.05, 0.1, 0.17, 0.25)
 
 _HOW_TO_WRITE_NOISE = "write a percentage from 0.1% to 10%, such as 1%, or a fraction, such as 0.01"
 
@@ -52,7 +61,8 @@ class Settings:
     max_noise: the fraction by which the noise may rise, 0.001 to 0.1.
     lossless: keep every sample exactly.
     window: the most samples over which σ and the white level are averaged.
-    band: where the white level is measured, as fractions of the sample rate.
+    band: where the white level and the noise floor are measured, as fractions of the sample rate.
+        Unless it is given, the floor is sought from 0.004 to 0.25.
     frame_samples: samples of each detector in a frame. None: 4096, more for small arrays.
     """
 
@@ -108,6 +118,15 @@ def method_of(settings: Settings) -> Method:
     return Method.PLAIN if settings.plain else Method.DEFAULT
 
 
+def floor_bands(band: tuple[float, float]) -> tuple[float, ...]:
+    """The edges of the broad bands in which the noise floor is sought, for a `band` setting."""
+    if isinstance(band, _UnstatedBand):
+        return _FLOOR_EDGES
+    low, high = band
+    # No slivers: each band reaches at least 30% higher than it starts.
+    return (low, *(edge for edge in _FLOOR_EDGES if 1.3 * low < edge < high / 1.3), high)
+
+
 def parse_noise(text: str) -> float:
     """A noise budget as a user types it, as a fraction."""
     number = text.strip().removesuffix("%")
@@ -142,4 +161,4 @@ def _checked_band(band: tuple[float, float]) -> tuple[float, float]:
             f"band must be two fractions of the sample rate, above 0, at most 0.5 and at least "
             f"{NARROWEST_BAND} apart, such as {DEFAULT_BAND}, not {band!r}"
         )
-    return low, high
+    return band if isinstance(band, _UnstatedBand) else (low, high)

@@ -28,8 +28,8 @@ from ._dtypes import Array, as_samples, native, sample_type
 from ._encoder import SpanEncoder, StreamEncoder
 from ._errors import whole_number
 from ._frames import decode_frame, read_receipt
-from ._payload.receipt import Receipt
-from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, parse_noise
+from ._payload.receipt import Receipt, nominal_noise
+from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, floor_bands, parse_noise
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
 
@@ -43,6 +43,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "DEFAULT_BAND",
     "DEFAULT_WINDOW",
     "Method",
+    "floor_bands",
     "parse_noise",
     # Records: the checksummed container, which the service's own files use too
     "HEAD_SIZE",
@@ -73,6 +74,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "decode_frame",
     "read_receipt",
     "Receipt",
+    "nominal_noise",
     # The order of records
     "RecordValidator",
     "Span",
