@@ -1,0 +1,131 @@
+"""Release 1.0 itself, from the repository's history, against today's daemons."""
+
+import io
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support import ROOT
+from support.daemons import DaemonProcess, archived, counts, joined, spooled, until
+from support.frozen_service import summary
+from todpack.service import Producer
+
+RELEASE_1 = "c5c1da4"
+FROZEN = Path(__file__).parent / "frozen" / "1"
+# Its uplink would first compile every lossy kernel, which these tests do not need.
+WITHOUT_WARM_UP = """
+import runpy, todpack.service._uplink as uplink
+assert uplink.__file__.endswith("_uplink.py") and uplink.warm_up
+uplink.warm_up = lambda: None
+runpy.run_module("todpack.cli", run_name="__main__")
+"""
+
+
+@pytest.fixture(scope="module")
+def release_1(tmp_path_factory):
+    """A folder to import it from."""
+    command = ["git", "-C", ROOT, "archive", RELEASE_1, "cli", "codec", "formats", "service"]
+    export = shutil.which("git") and subprocess.run(command, capture_output=True)
+    if not export or export.returncode:
+        pytest.skip("release 1.0 is not in git's history here: test in a full clone")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(export.stdout)) as files:
+        files.extractall(folder / "todpack", filter="data")
+    # A regular package, so that no part of it is found in today's.
+    (folder / "todpack" / "__init__.py").touch()
+    return folder
+
+
+@pytest.fixture
+def run_old(site, release_1):
+    def run(folder, *arguments):
+        command = [sys.executable, "-c", WITHOUT_WARM_UP, *arguments]
+        env = {"PYTHONPATH": str(release_1)}
+        site.daemons.append(DaemonProcess(folder, command, env=env, cwd=release_1))
+        return site.daemons[-1]
+
+    return run
+
+
+def send_lossy_and_exact(site):
+    """Each with a side channel, whose frames an old ground may be able to read."""
+    exact = counts(3, 1024)
+    lossy = np.random.default_rng(0).standard_normal((3, 1024))
+    for name, data in (("hk", exact), ("w1", lossy)):
+        with Producer(site.ingest, name, 152.6, timeout=120) as producer:
+            producer.send(data, {"az": np.arange(1024)})
+    return exact, lossy
+
+
+def assert_arrived_once(site, exact, lossy):
+    np.testing.assert_array_equal(joined(site.archive, "hk"), exact)
+    assert np.mean((joined(site.archive, "w1") - lossy) ** 2) < 0.05
+    for name in ("hk", "w1"):
+        az = [block.channels["az"] for block in archived(site.archive, name, finished=True)]
+        np.testing.assert_array_equal(np.hstack(az), np.arange(1024))
+    assert not (site.archive / ".damaged").exists()
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_new_uplink_waits_for_an_old_ground_to_be_upgraded(site, run_old):
+    old = run_old(site.archive, "ground", "--listen", site.link, "--archive", site.archive)
+    uplink = site.uplink("--stream", "hk=lossless", "--frame-samples", 256)
+    sent = send_lossy_and_exact(site)
+    old.ready()
+    reason = until(lambda: uplink.status.alarms.get("ground"))
+    assert "format version 2" in reason
+    assert "upgrade todpack" in reason
+    assert "format version 2" in until(lambda: old.status.alarms.get("too_new"))
+    uplink.stop(), old.stop()
+    assert spooled(uplink.folder)
+    assert not list(archived(site.archive, "w1"))
+
+    ground = site.ground()
+    uplink.start().drained()
+    until(lambda: not uplink.status.alarms)
+    ground.stop()
+    assert_arrived_once(site, *sent)
+
+
+def test_an_old_ground_leaves_new_files_in_its_inbox(site, run_old):
+    pickup, inbox = site.folder / "pickup", site.folder / "inbox"
+    old = run_old(site.archive, "ground", "--inbox", inbox, "--archive", site.archive)
+    uplink = site.uplink("--pickup", pickup, "--stream", "hk=lossless", "--frame-samples", 256)
+    sent = send_lossy_and_exact(site)
+    uplink.stop(), old.ready()
+    dropped = contents(pickup)
+    for name in sorted(dropped, reverse=True):
+        (pickup / name).rename(inbox / name)
+    assert "upgrade todpack" in until(lambda: old.status.alarms.get("too_new"))
+    old.stop()
+    assert contents(inbox) == dropped
+
+    ground = site.ground("--inbox", inbox).ready()
+    until(lambda: not any(inbox.iterdir()))
+    assert not ground.stop().status.alarms
+    assert_arrived_once(site, *sent)
+
+
+@pytest.mark.parametrize("release", ["old", "new"])
+def test_an_old_spool_reaches_a_new_ground_under_either_uplink(site, run_old, release):
+    """The outbox holds lossy frames of version 1, and the journal samples that go exactly."""
+    shutil.copytree(FROZEN, site.folder, dirs_exist_ok=True)
+    spool, ground = site.folder / "spool", site.ground()
+    flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
+    uplink = (run_old if release == "old" else site.run)(spool, "uplink", *flags)
+    data = counts(3, 100)
+    with Producer(site.ingest, "fresh", 10, timeout=120) as producer:
+        producer.send(data)
+    uplink.drained()
+    assert not ground.stop().status.alarms
+    np.testing.assert_array_equal(joined(site.archive, "fresh"), data)
+    with np.load(FROZEN / "expected.npz") as expected:
+        np.testing.assert_equal(summary(site.archive), dict(expected))
