@@ -9,6 +9,8 @@ from typing import Any
 
 Advance = Callable[[float | None, str], None]
 
+NO_FLOOR = "their receipts are against the white level, and can understate the harm"
+
 _LOG_SECONDS = 10  # Between lines of progress, where there is no terminal for a bar.
 
 

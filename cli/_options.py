@@ -27,7 +27,9 @@ Band = Annotated[
     tuple[float, float] | None,
     typer.Option(
         metavar="LOW HIGH",
-        help="Where the white level is measured, as fractions of the rate. Default: 0.1 0.25.",
+        help="Your science band, as fractions of the rate: the noise is kept low only there. "
+        "Default: the noise floor is sought from 0.004 to 0.25, and the white level measured "
+        "from 0.1 to 0.25.",
     ),
 ]
 

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import _options
-from ._console import counted, describe_size, one_line, shape
+from ._console import NO_FLOOR, counted, describe_size, one_line, shape
 
 if TYPE_CHECKING:
     from ..formats.internal import StreamSummary
 
 _LISTED = 20
+_LEVELS = {"sigma": "σ", "white": "white level", "floor": "noise floor", "error": "error"}
 
 
 def info(
@@ -88,16 +89,43 @@ def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[st
             for c in fields["codecs"]
         ],
     )
-    for title, key in (("σ", "sigma"), ("white level", "white"), ("error", "error")):
+    yield from _noise_rows(summary, fields, units)
+    yield "gaps", list(map(str, summary.timeline.breaks)) or ["none"]
+    yield "notes", [str(note.get("text", note)) for note in fields["notes"]]
+    yield "damage", fields["damage"]
+
+
+def _noise_rows(
+    summary: "StreamSummary", fields: dict[str, Any], units: str
+) -> Iterator[tuple[str, list[str]]]:
+    for key, title in _LEVELS.items():
         if fields[key]:
             yield title, [f"{fields[key]['median']:.4g}{units} (median)"]
     if increase := fields["noise_increase"]:
         spread = f"{increase['median']:.2%} (median), {increase['p95']:.2%} (95th percentile)"
         yield "noise increase", [spread]
-    width = max((len(receipt["name"]) for receipt in fields["worst"]), default=0)
-    worst = "{name:<{width}}  {noise_increase:6.2%}  "
-    worst += "σ {sigma:.4g}, white {white:.4g}, error {error:.4g}"
-    yield "worst detectors", [worst.format(**row, width=width) for row in fields["worst"]]
-    yield "gaps", list(map(str, summary.timeline.breaks)) or ["none"]
-    yield "notes", [str(note.get("text", note)) for note in fields["notes"]]
-    yield "damage", fields["damage"]
+    if lacking := fields["samples_without_floor"]:
+        share = f"{lacking:,} of {summary.receipts.live_samples:,} lossy samples"
+        yield "no floor", [f"{share} are in format version 1:", NO_FLOOR]
+    yield "worst detectors", _receipt_lines(fields["worst"])
+    if (rescued := fields["rescued"])["detectors"]:
+        where = f"{counted(rescued['detectors'], 'detector')} in "
+        where += counted(rescued["frames"], "frame")
+        yield "rescued", [f"{where} left the fixed rate for the lattice coder"]
+    if over := fields["over_promise"]:
+        by_name = {receipt["name"]: receipt for receipt in fields["receipts"]}
+        line = "{name}  {noise_increase:.2%}, promised at most {promise:.2%}"
+        yield "over promise", [line.format(**by_name[name]) for name in over]
+        yield "remedy", [f"compress the originals again: {summary.receipts.remedy}"]
+
+
+def _receipt_lines(receipts: list[dict[str, Any]]) -> list[str]:
+    width = max((len(receipt["name"]) for receipt in receipts), default=0)
+    lines = []
+    for receipt in receipts:
+        levels = "σ {sigma:.4g}, white {white:.4g}, error {error:.4g}"
+        if receipt["floor"] is not None:
+            levels += ", floor {floor:.4g}"
+        line = "{name:<{width}}  {noise_increase:6.2%}  " + levels
+        lines.append(line.format(**receipt, width=width))
+    return lines

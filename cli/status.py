@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ._console import NO_FLOOR
+
 if TYPE_CHECKING:
     from ..service.internal import Status
 
@@ -70,5 +72,9 @@ def _lines(status: "Status") -> Iterator[str]:
             f"{stream.overlaps} overlaps"
         )
         if stream.worst:
-            worst = (f"{one.detector} +{one.noise_increase:.2%}" for one in stream.worst)
-            yield f"    worst noise receipts: {', '.join(worst)}"
+            yield f"    worst noise receipts: {', '.join(map(str, stream.worst))}"
+            if not stream.has_floor:
+                yield f"    frames of format version 1: {NO_FLOOR}"
+        if stream.over_promise:
+            worst = ", ".join(map(str, stream.worst_over_promise))
+            yield f"    {stream.over_promise:,} over their promise: {worst}"

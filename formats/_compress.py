@@ -78,6 +78,12 @@ def compress_file(
         notices.append("its receipts are not carried over: noise added before is not counted")
     if recording.stream.rate is None:
         notices.append("the file states no rate, so none is recorded: --rate gives one")
+    if over := summary.receipts.over_promise():
+        notices.append(
+            f"more noise than the codec promises, up to +{max(over.values()):.2%}, was added to "
+            f"{len(over):,} of the detectors ({quote_names(list(over))}). Keep the original, and "
+            f"{summary.receipts.remedy}"
+        )
     return CompressedFile(summary, notices)
 
 

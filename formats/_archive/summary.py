@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...codec import FormatError, Stream
-from ...codec.internal import Method, Receipt, read_header, read_receipt
+from ...codec.internal import Array, FrameHeader, Method, Receipt, read_header, read_receipt
 from .._common.gaps import Timeline
 from .._common.recording import Recording
 from .catalogue import Member, entries_of, near, streams_of
@@ -20,42 +20,108 @@ from .selection import labels_of
 
 # How many of the detectors whose noise rose most are listed.
 _WORST = 5
-_FIELDS = ("sigma", "white", "error", "noise_increase")
+_FIELDS = ("sigma", "white", "floor", "error", "noise_increase")
+# On white noise, the worst of 1,500 fixed-rate receipts of n samples read up to exp(30 / sqrt(n))
+# times the nominal harm, for n from 16 to 1,024. The promise already allows for twice.
+_SCATTER = 30
+
+# A detector's sums over frames. All but `rescued_frames` are weighted by samples, and levels are
+# squared. `harm` is error² / floor², and `allowed` is the harm that the codec promised.
+_ALL_FRAMES = ("samples", "sigma", "white", "error", "harm", "allowed")
+_FRAMES_WITH_FLOOR = ("floor_samples", "floor", "floor_error", "floor_harm")
+_SUMS = (*_ALL_FRAMES, *_FRAMES_WITH_FLOOR, "rescued_frames")
 
 
 class ReceiptTotals:
-    """Adds up the frames' receipts for each detector: samples, and samples × each field squared."""
+    """Adds up the receipts of lossy frames for each detector.
+
+    Harm is taken frame by frame, so that a loud frame's floor cannot hide a quiet frame's error.
+    """
 
     def __init__(self) -> None:
+        self.rescued_frames = 0
+        self._has_plain = False
         self._row_of: dict[str, int] = {}
-        self._sums = np.zeros((0, 1 + len(_FIELDS)), np.longdouble)
+        self._sums = np.zeros((0, len(_SUMS)), np.longdouble)
 
-    def add(self, names: Sequence[str], samples: int, receipt: Receipt) -> None:
+    def add(self, names: Sequence[str], header: FrameHeader, receipt: Receipt) -> None:
         rows = np.array([self._row_of.setdefault(name, len(self._row_of)) for name in names])
         if len(self._row_of) > len(self._sums):
             self._sums = np.pad(self._sums, ((0, len(self._row_of)), (0, 0)))
-        ratios = 1 + receipt.noise_increase
-        values = [np.ones(len(rows)), receipt.sigma, receipt.white, receipt.error, ratios]
+        ones, increase = np.ones(len(rows)), receipt.noise_increase.astype(np.longdouble)
+        levels = [receipt.sigma, receipt.white, receipt.floor, receipt.error]
         with np.errstate(all="ignore"):
-            squares = np.array(values, np.longdouble).T ** 2
+            sigma, white, floor, error = np.array(levels, np.longdouble) ** 2
+            harm, allowed = increase * (2 + increase), receipt.promise * (2 + receipt.promise)
+            always = np.array([ones, sigma, white, error, harm, allowed * ones])
+            with_floor = np.array([ones, floor, error, harm]) * receipt.has_floor
+            terms = np.vstack([header.samples * np.vstack([always, with_floor]), receipt.rescued]).T
         # A row with no noise to measure, such as a dead detector's, would only dilute the rest.
-        live = np.isfinite(squares).all(axis=1) & ((receipt.white > 0) | (receipt.error > 0))
-        np.add.at(self._sums, rows[live], samples * squares[live])
+        live = np.isfinite(terms).all(axis=1) & ((receipt.white > 0) | (receipt.error > 0))
+        np.add.at(self._sums, rows[live], terms[live])
+        self.rescued_frames += bool(receipt.rescued.any())
+        self._has_plain |= header.method is Method.PLAIN
 
     @property
     def live_samples(self) -> int:
-        return int(self._sums[:, 0].sum())
+        return int(self._sum("samples").sum())
+
+    @property
+    def samples_without_floor(self) -> int:
+        return self.live_samples - int(self._sum("floor_samples").sum())
+
+    @property
+    def remedy(self) -> str:
+        """For detectors that are over their promise."""
+        if self._has_plain:
+            return "drop --plain, or give a budget such as --max-noise 1%"
+        return "give a smaller budget with --max-noise, or use --lossless"
 
     def by_detector(self) -> list[dict[str, Any]]:
         """Root mean squares over time, for the detectors that have noise."""
-        listed = []
-        for name, row in self._row_of.items():
-            if samples := self._sums[row, 0]:
-                *levels, ratio = map(float, np.sqrt(self._sums[row, 1:] / samples))
-                listed.append(
-                    {"name": name, **dict(zip(_FIELDS, (*levels, ratio - 1), strict=True))}
-                )
-        return listed
+        with np.errstate(all="ignore"):
+            # The steady floor that the same error would harm as much, as in a single receipt.
+            floor = np.where(
+                self._sum("floor_harm") > 0,
+                self._sum("floor_error") / self._sum("floor_harm"),
+                self._sum("floor") / self._sum("floor_samples"),
+            )
+        columns = {
+            "sigma": np.sqrt(self._mean("sigma")),
+            "white": np.sqrt(self._mean("white")),
+            "floor": np.sqrt(floor),
+            "error": np.sqrt(self._mean("error")),
+            "noise_increase": self._increase("harm"),
+            "promise": self._increase("allowed"),
+        }
+        samples, rescued = self._sum("samples"), self._sum("rescued_frames")
+        return [
+            {
+                "name": name,
+                **{key: None if np.isnan(c[row]) else float(c[row]) for key, c in columns.items()},
+                "rescued_frames": int(rescued[row]),
+            }
+            for name, row in self._row_of.items()
+            if samples[row]
+        ]
+
+    def over_promise(self) -> dict[str, float]:
+        """The noise increase of each detector that is over by more than chance, the worst first."""
+        margin = np.maximum(1, np.exp(_SCATTER / np.sqrt(np.maximum(self._sum("samples"), 1))) / 2)
+        rows = np.flatnonzero(self._sum("harm") > margin * self._sum("allowed"))
+        names, increase = list(self._row_of), self._increase("harm")
+        return {names[row]: float(increase[row]) for row in rows[np.argsort(-increase[rows])]}
+
+    def _sum(self, name: str) -> Array:
+        return self._sums[:, _SUMS.index(name)]
+
+    def _mean(self, name: str) -> Array:
+        mean: Array = self._sum(name) / np.maximum(self._sum("samples"), 1)
+        return mean
+
+    def _increase(self, name: str) -> Array:
+        increase: Array = np.sqrt(1 + self._mean(name)) - 1
+        return increase
 
 
 @dataclass
@@ -107,16 +173,23 @@ class StreamSummary:
             **{name: _spread([receipt[name] for receipt in receipts]) for name in _FIELDS},
             "worst": [receipts[row] for row in np.argsort(increases)[::-1][:_WORST]],
             "receipts": receipts,
+            "samples_without_floor": self.receipts.samples_without_floor,
+            "rescued": {
+                "detectors": sum(receipt["rescued_frames"] > 0 for receipt in receipts),
+                "frames": self.receipts.rescued_frames,
+            },
+            "over_promise": list(self.receipts.over_promise()),
             "breaks": list(map(asdict, self.timeline.breaks)),
             "notes": self.notes,
             "damage": self.damage,
         }
 
 
-def _spread(values: list[float]) -> dict[str, float] | None:
-    if not values:
+def _spread(values: list[float | None]) -> dict[str, float] | None:
+    known = [value for value in values if value is not None]
+    if not known:
         return None
-    return {"median": float(np.median(values)), "p95": float(np.percentile(values, 95))}
+    return {"median": float(np.median(known)), "p95": float(np.percentile(known, 95))}
 
 
 def summarise(
@@ -172,7 +245,7 @@ def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
                 summary.exact_values += frame.rows * span.samples
             else:
                 names = labels[frame.first : frame.first + frame.rows]
-                summary.receipts.add(names, span.samples, read_receipt(record))
+                summary.receipts.add(names, header, read_receipt(record))
 
 
 def summarise_recording(recording: Recording) -> StreamSummary:

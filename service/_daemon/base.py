@@ -44,6 +44,8 @@ class Daemon(ABC):
         self._refused_at = self._reported_at = 0.0
         self._summarised_at = time.monotonic()
         self._logged_refusals = 0
+        self._logged_streams: set[str] = set()
+        self._log_shows_noise = False
 
     @abstractmethod
     def listen(self) -> None:
@@ -118,10 +120,25 @@ class Daemon(ABC):
             # A second Ctrl-C ends it at once, which loses nothing either.
             signal.signal(number, signal.SIG_DFL)
 
+    def _report_noise(self, now: float) -> None:
+        """This alarm can come and go with every span, so a stream is logged once a summary."""
+        texts = self.counters.over_promise(now)
+        for name in sorted(texts.keys() - self._logged_streams):
+            log.error("alarm noise: %s", texts[name])
+            self._logged_streams.add(name)
+            self._log_shows_noise = True
+        if texts:
+            others = f" (and in {len(texts) - 1} more of the streams)" if len(texts) > 1 else ""
+            self.alarms["noise"] = texts[min(texts)] + others
+        elif self.alarms.pop("noise", None) and self._log_shows_noise:
+            log.info("alarm noise is over")
+            self._log_shows_noise = False
+
     def _report(self) -> None:
         now = self._reported_at = time.monotonic()
         if now - self._refused_at > _REFUSAL_ALARM_SECONDS:
             self.alarm("refused", None)
+        self._report_noise(now)
         # The metrics thread reads the status, so it is replaced and never changed.
         status = self._status.model_copy(update={"state": "running", "updated": time.time()})
         self.describe(status)
@@ -138,6 +155,7 @@ class Daemon(ABC):
         _tell_systemd(b"WATCHDOG=1")
         if now - self._summarised_at > _SUMMARY_SECONDS:
             self._summarised_at, self._logged_refusals = now, 0
+            self._logged_streams.clear()
             log.info(
                 "link %s at %.0f bytes/s, backlog %d bytes, %.0f samples/s, alarms: %s",
                 status.link,

@@ -2,6 +2,7 @@
 
 import heapq
 import logging
+import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,7 +11,8 @@ import numpy as np
 from cachetools import FIFOCache
 
 from ...codec import FormatError, Stream
-from ...codec.internal import read_header, read_receipt
+from ...codec.internal import TRACK_SAMPLES, FrameHeader, Receipt, read_header, read_receipt
+from ...formats.internal import StreamSummary
 from .._protocol.runs import Note
 from .status import NoisyDetector, StreamStatus
 
@@ -21,6 +23,8 @@ _WORST = 5
 _RATE_SECONDS = 60
 # A round bound on the status and the metrics, should a producer invent names without end.
 _MOST_STREAMS = 1000
+# The hour that docs/operations.md gives the `noise` alarm of a stream that has fallen silent.
+_SILENT_SECONDS = 3600
 
 
 @dataclass
@@ -34,6 +38,7 @@ class SpanSummary:
     frames: int = 0
     codec: str = ""
     worst: list[tuple[float, int]] = field(default_factory=list)
+    receipts: list[tuple[FrameHeader, Receipt]] = field(default_factory=list)
 
     def add(self, frame: bytes) -> None:
         self.size += len(frame)
@@ -43,10 +48,42 @@ class SpanSummary:
             return
         self.codec = header.label
         with suppress(FormatError):
-            increase = np.nan_to_num(read_receipt(frame).noise_increase)
+            receipt = read_receipt(frame)
+            self.receipts.append((header, receipt))
+            increase = np.nan_to_num(receipt.noise_increase)
             rows = [int(row) for row in np.argsort(increase)[-_WORST:] if increase[row] > 0]
             found = [(float(increase[row]), header.first + row) for row in rows]
             self.worst = heapq.nlargest(_WORST, self.worst + found)
+
+
+class _PromiseWatch:
+    """Which of a stream's detectors are over their promise now.
+
+    Short spans scatter, so they are judged in batches of a whole track's length. A detector is
+    flagged as soon as its batch shows it to be over, and cleared by a full batch that does not.
+    """
+
+    def __init__(self, span: SpanSummary) -> None:
+        self.source = span.stream.id, span.codec
+        self.over: dict[str, float] = {}
+        self.remedy = ""
+        self.heard = 0.0
+        self._begin_batch()
+
+    def add(self, span: SpanSummary) -> None:
+        totals, labels = self._batch.receipts, span.stream.labels
+        for header, receipt in span.receipts:
+            totals.add(labels[header.first : header.first + header.count], header, receipt)
+        self._samples += span.samples
+        self.heard, self.remedy = time.monotonic(), totals.remedy
+        if self._samples >= TRACK_SAMPLES:
+            self.over = totals.over_promise()
+            self._begin_batch()
+        else:
+            self.over |= totals.over_promise()
+
+    def _begin_batch(self) -> None:
+        self._batch, self._samples = StreamSummary("", "spans"), 0
 
 
 class Counters:
@@ -56,6 +93,7 @@ class Counters:
         # Each span inserts its stream anew, so the one that has been idle longest is dropped.
         # An LRUCache would also count each report of the status as a use.
         self.streams: FIFOCache[str, StreamStatus] = FIFOCache(_MOST_STREAMS)
+        self._watches: FIFOCache[str, _PromiseWatch] = FIFOCache(_MOST_STREAMS)
         self.samples = 0
         self.link_bytes = 0
         self.refusals = 0
@@ -73,10 +111,39 @@ class Counters:
             NoisyDetector(detector=printable(stream.labels[row]), noise_increase=increase)
             for increase, row in span.worst
         ]
+        status.has_floor = all(receipt.has_floor for _, receipt in span.receipts)
+        watch = self._watches.pop(stream.name, None)
+        if not watch or watch.source != (stream.id, span.codec):
+            watch = _PromiseWatch(span)
+        self._watches[stream.name] = watch
+        watch.add(span)
+        status.over_promise = len(watch.over)
+        status.worst_over_promise = [
+            NoisyDetector(detector=printable(name), noise_increase=watch.over[name])
+            for name in heapq.nlargest(_WORST, watch.over, key=watch.over.__getitem__)
+        ]
         for note in span.notes:
             status.gaps += note.get("kind") == "gap"
             status.overlaps += note.get("kind") == "overlap"
             log.warning("stream %r: %s", stream.name, printable(str(note.get("text"))))
+
+    def over_promise(self, now: float) -> dict[str, str]:
+        """What to say of each stream with detectors over their promise. Forgets silent streams."""
+        texts = {}
+        for name, status in self.streams.items():
+            if not (watch := self._watches.get(name)):
+                continue
+            if now - watch.heard > _SILENT_SECONDS:
+                status.over_promise, status.worst_over_promise = 0, []
+                del self._watches[name]
+            elif status.over_promise:
+                texts[name] = (
+                    f"stream {name!r} gets more noise than {status.codec} promises in "
+                    f"{status.over_promise:,} of its detectors "
+                    f"({', '.join(map(str, status.worst_over_promise))}): "
+                    f"at the uplink, {watch.remedy}"
+                )
+        return texts
 
     def rates(self, now: float) -> tuple[float, float]:
         """Samples, and bytes on the link, a second over the last minute."""

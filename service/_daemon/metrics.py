@@ -9,13 +9,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from .._common.errors import ServiceError
-from .status import Status
+from .status import NoisyDetector, Status
 
 log = logging.getLogger(__name__)
 
+_COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise")
 ALARMS = {
-    "uplink": ("full", "disk", "stale", "ground", "rejected", "refused", "damaged"),
-    "ground": ("full", "disk", "inbox", "missing", "too_new", "refused", "damaged", "uplink"),
+    "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected"),
+    "ground": (*_COMMON_ALARMS, "inbox", "missing", "too_new", "uplink"),
 }
 
 # The field of the status that each metric shows. Names that end in _total are counters.
@@ -37,6 +38,7 @@ _STREAM = {
     "bits_per_sample": "Bits a sample since the daemon started.",
     "gaps_total": "Gaps in the producer's timeline.",
     "overlaps_total": "Overlaps in the producer's timeline.",
+    "over_promise": "Detectors that now get more noise than their codec promises.",
 }
 _UPLINK = {
     "silent_seconds": "Time since the ground heard this uplink.",
@@ -76,15 +78,24 @@ class _StatusCollector(Collector):
         yield from _families("stream_", _STREAM, ["stream"], streams)
         uplinks = {(name,): uplink for name, uplink in status.uplinks.items()}
         yield from _families("uplink_", _UPLINK, ["uplink"], uplinks)
-        worst = GaugeMetricFamily(
+        yield _noise_family(
             "todpack_worst_noise_increase",
             "The detectors with the worst receipts in each stream's latest span.",
-            labels=["stream", "detector"],
+            {name: stream.worst for name, stream in status.streams.items()},
         )
-        for name, stream in status.streams.items():
-            for label, value in {w.detector: w.noise_increase for w in stream.worst[::-1]}.items():
-                worst.add_metric([name, label], value)
-        yield worst
+        yield _noise_family(
+            "todpack_over_promise_noise_increase",
+            "The worst of each stream's detectors that are over their promise.",
+            {name: stream.worst_over_promise for name, stream in status.streams.items()},
+        )
+
+
+def _noise_family(name: str, text: str, streams: Mapping[str, list[NoisyDetector]]) -> Metric:
+    family = GaugeMetricFamily(name, text, labels=["stream", "detector"])
+    for stream, worst in streams.items():
+        for label, value in {one.detector: one.noise_increase for one in worst[::-1]}.items():
+            family.add_metric([stream, label], value)
+    return family
 
 
 def _families(

@@ -27,6 +27,9 @@ class NoisyDetector(BaseModel):
     detector: str
     noise_increase: float
 
+    def __str__(self) -> str:
+        return f"{self.detector} +{self.noise_increase:.2%}"
+
 
 class StreamStatus(BaseModel):
     run: str = ""
@@ -38,6 +41,10 @@ class StreamStatus(BaseModel):
     gaps: int = 0
     overlaps: int = 0
     worst: list[NoisyDetector] = []
+    # The status of a daemon of release 1.0 lacks this, as its receipts lack the floor.
+    has_floor: bool = False
+    over_promise: int = 0
+    worst_over_promise: list[NoisyDetector] = []
 
 
 class UplinkStatus(BaseModel):

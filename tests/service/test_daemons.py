@@ -36,6 +36,12 @@ def send(address, data, name="w1", step=1000, **options):
             producer.send(data[:, offset : offset + step])
 
 
+def metrics_at(port):
+    page = build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics").read().decode()
+    families = text_string_to_metric_families(page)
+    return {(s.name, *sorted(s.labels.values())): s.value for f in families for s in f.samples}
+
+
 def test_streams_reach_archive_subscriber_status_and_metrics(site):
     port, odd = free_port(), 'odd "name" [/bold] \\'
     ground = site.ground("--publish", site.publish, "--metrics", port)
@@ -67,9 +73,7 @@ def test_streams_reach_archive_subscriber_status_and_metrics(site):
     shown = todpack("status").stdout
     assert f"stream {odd}: 600 detectors, default-3" in shown
     assert f"uplink in {uplink.folder}: running" in shown
-    page = build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics").read().decode()
-    families = text_string_to_metric_families(page)
-    metrics = {(s.name, *sorted(s.labels.values())): s.value for f in families for s in f.samples}
+    metrics = metrics_at(port)
     assert metrics["todpack_stream_samples_total", odd] == data.size
     assert (
         metrics["todpack_worst_noise_increase", worst["detector"], odd] == worst["noise_increase"]
@@ -79,6 +83,34 @@ def test_streams_reach_archive_subscriber_status_and_metrics(site):
     out = site.folder / "out.npz"
     assert not todpack("decompress", site.archive, out, "--stream", odd).returncode
     np.testing.assert_array_equal(np.load(out)["data"], decoded)
+
+
+def test_both_daemons_flag_a_detector_for_as_long_as_it_is_over_its_promise(site):
+    port = free_port()
+    daemons = [site.ground("--metrics", port), site.uplink("--plain", "--frame-samples", 4096)]
+    calm = np.random.default_rng(0).standard_normal((3, 4096))
+    drifting = calm + np.outer([0, 30, 0], np.sin(np.arange(4096) / 300))
+
+    def send_and_wait(data, alarmed):
+        send(site.ingest, data, detectors=["a", "b", "c"])
+        until(lambda: all(one.is_ready() for one in daemons))
+        until(lambda: all(("noise" in one.status.alarms) == alarmed for one in daemons))
+
+    send_and_wait(drifting, True)
+    for daemon in daemons:
+        shown = todpack("status", daemon.folder)
+        assert shown.returncode == 3
+        assert "1 over their promise: b +" in shown.stdout
+        assert "drop --plain" in shown.stdout
+    metrics = metrics_at(port)
+    assert metrics["todpack_alarm", "noise"] == metrics["todpack_stream_over_promise", "w1"] == 1
+    assert metrics["todpack_over_promise_noise_increase", "b", "w1"] > 1
+    send_and_wait(calm, False)
+    assert metrics_at(port)["todpack_stream_over_promise", "w1"] == 0
+    send_and_wait(drifting, True)
+    for daemon in daemons:
+        assert daemon.log.count("1 of its detectors (b +") == 1
+        assert daemon.log.count("alarm noise is over") == 1
 
 
 def test_kills_and_cuts_lose_and_repeat_nothing(site):

@@ -2,6 +2,7 @@ import pytest
 
 from support import ROOT
 from todpack.codec import InputError
+from todpack.codec.internal import floor_bands
 from todpack.service._daemon.config import GroundConfig, UplinkConfig
 from todpack.service._daemon.metrics import ALARMS
 
@@ -87,3 +88,11 @@ def test_a_file_saved_on_windows(tmp_path):
         file.write_text('name = "pôle"', encoding)
         with pytest.raises(InputError, match="save it as UTF-8"):
             UplinkConfig.load(file, LEAST)
+
+
+def test_only_a_stated_band_confines_the_floor(tmp_path):
+    file = tmp_path / "uplink.toml"
+    file.write_text("[streams]\nw1 = {band = [0.1, 0.25]}\nw2 = 'budget-1%'")
+    for band, lowest in ((None, [0.1, 0.004, 0.004]), ((0.1, 0.25), [0.1, 0.1, 0.1])):
+        config = UplinkConfig.load(file, {**LEAST, "band": band})
+        assert [floor_bands(config.settings_for(n).band)[0] for n in ("w1", "w2", "w3")] == lowest
