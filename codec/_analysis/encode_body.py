@@ -10,13 +10,16 @@ from .._container.header import FrameHeader
 from .._container.partition import SHORTEST_CODED_TRACK
 from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
+from .._model.interleave import padded
 from .._model.piecewise import SUBBLOCK, to_code
 from .._payload.body import VERBATIM, Body, CodedTracks
 from .._payload.decode import decode_tracks
 from .._settings import Method, Settings
 from .deglitch import GlitchLimits
+from .false_jumps import find_false_jumps
+from .measured import UnservedTracksError
 from .noise.running_window import History
-from .pipeline import FrameAnalysis, UnservedTracksError
+from .pipeline import code_tracks
 from .prepare import Prepared, prepare
 from .step_size import fits_exactly, output_rounding
 
@@ -34,14 +37,18 @@ def verbatim_body(tracks: Array) -> Body:
 
 def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
     refused, seed = _beyond_modelling(tracks, header), _dither_seed(tracks, header)
+    limits = _glitch_limits(header, len(tracks))
     while not refused.all():
-        prepared = prepare(tracks, refused, _glitch_limits(header))
+        prepared = prepare(tracks, refused, limits)
+        if len(false_jumps := find_false_jumps(prepared)):
+            limits.jump[false_jumps] = np.inf
+            prepared = prepare(tracks, refused, limits)
         refused = prepared.coded[: len(tracks)] == 0
         if refused.all():
             break
         updated = history.copy()
         try:
-            coded = FrameAnalysis(tracks, prepared, header, settings, updated, seed).run()
+            coded = code_tracks(tracks, prepared, header, settings, updated, seed)
             verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
             patches, patch_values = _patches(tracks, prepared, header)
             body = Body(coded, verbatim, patches, patch_values)
@@ -63,15 +70,21 @@ def _dither_seed(tracks: Array, header: FrameHeader) -> int:
     return zlib.crc32(some.data, zlib.crc32(struct.pack("<QI", header.position, header.first)))
 
 
-def _glitch_limits(header: FrameHeader) -> GlitchLimits:
-    if not header.method.is_fixed_rate:
-        # A lattice can follow the data's own grid, however few counts of noise there are.
-        return GlitchLimits(jump=_JUMP_SIGMAS, repeats=0.9)
-    # Integers that repeat this often take no more bits verbatim than quantised.
-    repeats = min(max(2.0 ** (1 - header.bits), 0.125), 0.5) if header.source.kind in "iu" else 0.5
+def _glitch_limits(header: FrameHeader, tracks: int) -> GlitchLimits:
+    whole = header.source.kind in "iu"
+    # A lattice can follow the data's own grid, however few counts of noise there are.
+    repeats = 0.9
+    if header.method.is_fixed_rate:
+        # Integers that repeat this often take no more bits verbatim than quantised.
+        repeats = min(max(2.0 ** (1 - header.bits), 0.125), 0.5) if whole else 0.5
     # The paper's scheme clips, so it takes out only what no sky could have caused.
+    jump = 1000.0 if header.method is Method.PLAIN else _JUMP_SIGMAS
     return GlitchLimits(
-        jump=1000.0 if header.method is Method.PLAIN else _JUMP_SIGMAS, repeats=repeats
+        jump=np.full(padded(tracks), jump),
+        repeats=repeats,
+        short_runs=header.method is not Method.LOSSLESS,
+        lowest=float(np.iinfo(header.source).min) if whole else -np.inf,
+        highest=float(np.iinfo(header.source).max) if whole else np.inf,
     )
 
 

@@ -28,6 +28,10 @@ class Prepared(NamedTuple):
     """The smallest change of a track that has repeats, and so may lie on a grid. Otherwise 0."""
     live: Array
     """(groups, blocks, 16): the share of each block that is real samples."""
+    noisy: Array
+    """The same without flattened spikes: the share in which the noise can be measured."""
+    noiseless: Array
+    """For each track, the variance that rounding to its float type, or to float32, could give."""
     holed: Array
     """The tracks that have holes."""
     holes: Array
@@ -46,9 +50,12 @@ class Prepared(NamedTuple):
                 self.lanes[index] = np.where(self.holes, bridged + shared[index], self.lanes[index])
 
 
-def prepare(tracks: Array, refused: Array, tolerance: GlitchLimits) -> Prepared:
+def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
     """Tracks that are `refused`, or that have no noise to model, come out as not coded."""
-    count, length = tracks.shape
+    (count, length), source = tracks.shape, tracks.dtype
+    at_an_end = np.zeros(count, bool)
+    if limits.short_runs and source.kind in "iu":
+        at_an_end = (tracks.min(axis=1) <= limits.lowest) | (tracks.max(axis=1) >= limits.highest)
     if tracks.dtype not in (np.float32, np.float64):
         tracks = tracks.astype(np.float32 if tracks.itemsize <= 2 else np.float64)
     lanes, units, scan = to_lanes(tracks)
@@ -59,10 +66,11 @@ def prepare(tracks: Array, refused: Array, tolerance: GlitchLimits) -> Prepared:
     live[:] = 1
     live[:, -1] = (length - 1) % SUBBLOCK / SUBBLOCK + 1 / SUBBLOCK
 
-    broken = (needs_deglitching(scan, length, tolerance) & (coded > 0)).nonzero()[0]
+    suspect = needs_deglitching(scan, length, limits)[:count] | at_an_end
+    broken, noisy = (suspect & ~refused).nonzero()[0], live
     holed, holes, jumps = broken, np.zeros((0, length), bool), NO_EVENTS
     if len(broken):
-        mended = deglitch(tracks[broken], tolerance)
+        mended = deglitch(tracks[broken], limits._replace(jump=limits.jump[broken]))
         peak[broken], grid[broken] = np.abs(mended.samples).max(axis=1), mended.smallest_change
         coded[broken] = usable = mended.usable & (peak[broken] < _MAX_PEAK)
         units.exponents[broken], units.offsets[broken] = mended.exponents, mended.offsets
@@ -71,8 +79,31 @@ def prepare(tracks: Array, refused: Array, tolerance: GlitchLimits) -> Prepared:
         jumps = np.array([broken[track] * length + t, mended.jumps[track, t]])
         with_holes = usable & mended.holes.any(axis=1)
         holed, holes = broken[with_holes], mended.holes[with_holes]
-        missing = np.add.reduceat(holes, np.arange(0, length, SUBBLOCK), axis=1, dtype=np.float32)
-        live[by_track(holed)] -= missing / SUBBLOCK
+        live[by_track(holed)] -= _block_shares(holes)
+        noisy = live.copy()
+        noisy[by_track(broken)] -= _block_shares(mended.flattened & ~mended.holes)
     if len(idle := (coded[:count] == 0).nonzero()[0]):
         lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
-    return Prepared(lanes, length, coded, units, peak, grid, live, holed, holes, jumps)
+    spacing = peak * 2.0**-23
+    if source.kind == "f":
+        spacing = np.maximum((np.abs(units.offsets) + peak) * float(np.finfo(source).eps), spacing)
+    return Prepared(
+        lanes=lanes,
+        length=length,
+        coded=coded,
+        units=units,
+        peak=peak,
+        grid=grid,
+        live=live,
+        noisy=noisy,
+        noiseless=(spacing**2 / 6).astype(np.float32),
+        holed=holed,
+        holes=holes,
+        jumps=jumps,
+    )
+
+
+def _block_shares(marked: Array) -> Array:
+    starts = np.arange(0, marked.shape[1], SUBBLOCK)
+    shares: Array = np.add.reduceat(marked, starts, axis=1, dtype=np.float32) / SUBBLOCK
+    return shares

@@ -82,17 +82,17 @@ class FixedRateCost(RateDistortionCost):
     # Only strong modes pay here, and few samples are enough to find those.
     search_samples = 1 << 18
 
-    def __init__(self, white_levels: Array) -> None:
-        self._white_levels = white_levels
+    def __init__(self, floors: Array) -> None:
+        self._floors = floors
 
     def noise(self, floor: Array) -> Array:
-        noise: Array = np.maximum(floor, self._white_levels)
+        noise: Array = np.maximum(floor, self._floors)
         return noise
 
     def loss(self, variances: Array, tracks: Array) -> Array:
-        # The nominal loss is that of a residual at the white level. By choice, doing over 10%
+        # The nominal loss is that of a residual at the floor. By choice, doing over 10%
         # better than that earns nothing, and doing over 15% worse counts double.
-        excess = variances / self._white_levels[tracks]
+        excess = variances / self._floors[tracks]
         bits: Array = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)) / 2
         return bits
 

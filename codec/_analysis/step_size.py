@@ -7,9 +7,9 @@ import numpy as np
 from .._coders.tcq import DISTORTION, MAX_POINT
 from .._container.header import FrameHeader
 from .._dtypes import Array, power_of_two
-from .._model.piecewise import PiecewiseScale
+from .._model.piecewise import PiecewiseScale, to_code
 from .._settings import Method
-from .noise.white_level import WhiteLevel
+from .measured import MeasuredFrame
 from .prepare import Prepared
 
 # With more steps than this, float32 rounding would use up a noticeable part of the budget.
@@ -28,30 +28,34 @@ class Lattice(NamedTuple):
     too_fine: Array
 
 
-def choose_lattice(
-    tracks: Array, prepared: Prepared, white: WhiteLevel, header: FrameHeader
-) -> Lattice:
-    if header.method is Method.LOSSLESS:
-        grid = _own_grid(tracks, prepared, prepared.coded > 0)
+def choose_lattice(frame: MeasuredFrame) -> Lattice:
+    prepared = frame.prepared
+    reach = np.maximum(prepared.peak, 1)
+    if frame.header.method is Method.LOSSLESS:
+        grid = _own_grid(frame.tracks, prepared, prepared.coded > 0)
         none = np.zeros_like(prepared.coded)
-        return Lattice(
-            PiecewiseScale.of(grid),
-            none,
-            0 * grid,
-            ~(np.maximum(prepared.peak, 1) < grid * MAX_POINT / 2),
-        )
-    allowed = ((1 + header.max_noise) ** 2 - 1) * white.level
-    rounding = output_rounding(prepared.units.offsets, prepared.peak, header)
+        return Lattice(PiecewiseScale.of(grid), none, 0 * grid, ~(reach < grid * MAX_POINT / 2))
+    step, error, too_fine = trellis_step(frame, (1 + frame.header.max_noise) ** 2 - 1)
+    coarse = _EQUAL_RATE_GRID * np.sqrt(error / DISTORTION)
+    grid = _own_grid(frame.tracks, prepared, prepared.grid >= coarse)
+    if (exact := grid >= coarse).any():
+        step = PiecewiseScale(step.starts, np.where(exact, to_code(grid), step.codes))
+        too_fine = np.where(exact, ~(reach < grid * MAX_POINT / 2), too_fine)
+    return Lattice(step, (prepared.coded * ~exact).astype(np.int32), error * ~exact, too_fine)
+
+
+def trellis_step(frame: MeasuredFrame, share: float) -> tuple[PiecewiseScale, Array, Array]:
+    """For an error whose variance is this share of the floor's.
+
+    Also gives that variance where the floor is lowest, and the tracks that float32 cannot serve.
+    """
+    prepared, level = frame.prepared, frame.floor.level
+    allowed = share * level * frame.caution
+    rounding = output_rounding(prepared.units.offsets, prepared.peak, frame.header)
     # Rounding to the output type takes its part of the budget, but at most three quarters.
     error = np.maximum(allowed - rounding**2 / 12, allowed / 4)
-    step = np.sqrt(error / DISTORTION)
-    grid = _own_grid(tracks, prepared, prepared.grid >= _EQUAL_RATE_GRID * step)
-    exact = grid >= _EQUAL_RATE_GRID * step
-    steps = np.where(exact, grid, step * np.sqrt(white.shape))
-    most = np.where(exact, MAX_POINT / 2, _MAX_TRELLIS_POINT)
-    too_fine = ~(np.maximum(prepared.peak, 1) < most * steps.min(axis=0))
-    on_trellis = (prepared.coded * ~exact).astype(np.int32)
-    return Lattice(PiecewiseScale.of(steps, white.starts), on_trellis, error * ~exact, too_fine)
+    fits = np.maximum(prepared.peak, 1) < _MAX_TRELLIS_POINT * np.sqrt(error / DISTORTION)
+    return frame.floor.root(error / level / DISTORTION), error, ~fits
 
 
 def output_rounding(offsets: Array, reach: Array, header: FrameHeader) -> Array:

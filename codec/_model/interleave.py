@@ -23,6 +23,7 @@ from .._simd.vector import (
     ints,
     maximum,
     minimum,
+    where,
 )
 from .._simd.workspace import Workspace
 from .piecewise import SUBBLOCK, subblocks_in
@@ -53,7 +54,7 @@ class TrackStats(NamedTuple):
     smallest_change: Array  # of those that are not 0
     typical_change: Array  # their geometric mean
     repeats: Array  # how many changes are 0
-    calmest_block: Array  # the least, over blocks, of their largest change
+    longest_run: Array  # of equal samples
 
 
 def padded(tracks: int) -> int:
@@ -137,24 +138,22 @@ def _scan(x: Array, length: int, scan: Array, first: int) -> None:
     previous = load(x, 0)
     peak, largest, smallest = float_bits(abs(previous)), ints(0), ints(_MAGNITUDE)
     logs = changes = ints(0)
-    calmest = smallest
-    for start in range(0, length, SUBBLOCK):
-        nearby = ints(0)
-        for t in range(start, min(start + SUBBLOCK, length)):
-            sample = load(x, t)
-            change, previous = float_bits(abs(sample - previous)), sample
-            peak, nearby = maximum(float_bits(abs(sample)), peak), maximum(change, nearby)
-            # Changes of 0 must not count: subtracting 1 wraps them round to the largest value.
-            smallest = minimum((change - 1) & _MAGNITUDE, smallest)
-            logs, changes = logs + (change >> 16), changes + minimum(change, 1)
-        largest = maximum(nearby, largest)
-        calmest = minimum(nearby, calmest) if start + SUBBLOCK <= length else calmest
+    run = longest = ints(0)
+    for t in range(length):
+        sample = load(x, t)
+        change, previous = float_bits(abs(sample - previous)), sample
+        peak, largest = maximum(float_bits(abs(sample)), peak), maximum(change, largest)
+        # Changes of 0 must not count: subtracting 1 wraps them round to the largest value.
+        smallest = minimum((change - 1) & _MAGNITUDE, smallest)
+        logs, changes = logs + (change >> 16), changes + minimum(change, 1)
+        run = where(change == 0, run + 1, 1)
+        longest = maximum(run, longest)
     store(scan, (0, first), bits_float(peak))
     store(scan, (1, first), bits_float(largest))
     store(scan, (2, first), bits_float(smallest + 1))
     store(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
     store(scan, (4, first), length - 1 - changes)
-    store(scan, (5, first), bits_float(calmest))
+    store(scan, (5, first), longest)
 
 
 @inline

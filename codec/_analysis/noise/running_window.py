@@ -8,9 +8,14 @@ import numpy as np
 
 from ..._dtypes import Array
 from ..._simd.jit import kernel
+from ..prepare import Prepared
 
 # Steady noise disagrees with its past by this much in one frame of 370.
 _AGREEMENT_SIGMAS = 3
+# Twice the scatter of a floor that was found between lines.
+_MOST_RISE = 1.2
+# A stated band can reach past both ends of the five usual ones.
+_MOST_BANDS = 7
 # A logarithm, because the variance of samples near 1e-200 is no float.
 _ESTIMATE = np.dtype([("log_variance", float), ("samples", float)])
 
@@ -21,23 +26,82 @@ class History:
 
     sigma: Array
     white: Array
+    floor: Array
+    """As the last track that left no doubt measured it, and that track's length."""
+    floor_over_white: Array
+    bands: tuple[Array, ...]
 
     def __getitem__(self, rows: slice) -> Self:
-        return type(self)(self.sigma[rows], self.white[rows])
+        return self._of([estimates[rows] for estimates in self._all()])
 
     def copy(self) -> Self:
-        return type(self)(self.sigma.copy(), self.white.copy())
+        return self._of([estimates.copy() for estimates in self._all()])
 
     def adopt(self, other: Self) -> None:
-        self.sigma[:], self.white[:] = other.sigma, other.white
+        for ours, theirs in zip(self._all(), other._all(), strict=True):
+            ours[:] = theirs
+
+    def _all(self) -> list[Array]:
+        return [self.sigma, self.white, self.floor, self.floor_over_white, *self.bands]
+
+    @classmethod
+    def _of(cls, estimates: list[Array]) -> Self:
+        sigma, white, floor, floor_over_white, *bands = estimates
+        return cls(sigma, white, floor, floor_over_white, tuple(bands))
 
 
 def new_history(rows: int) -> History:
-    return History(sigma=np.zeros(rows, _ESTIMATE), white=np.zeros(rows, _ESTIMATE))
+    return History._of(list(np.zeros((4 + _MOST_BANDS, rows), _ESTIMATE)))
+
+
+@dataclass(frozen=True)
+class RunningWindow:
+    """A history as one frame's tracks see it. Each method also brings the history up to date."""
+
+    history: History
+    prepared: Prepared
+    per_row: int
+    samples: int
+
+    @property
+    def overlap(self) -> float:
+        """How many of the frame's tracks have about the same samples in their windows."""
+        return min(self.per_row, max(self.samples / self.prepared.length, 1))
+
+    def pool(self, variances: Array, samples: Array, efficiency: float, past: Array) -> Array:
+        """Update (pieces, tracks) variances. Returns the samples that each track's now rests on."""
+        counted = (samples * self.prepared.coded).astype(np.float32)
+        exponents = self.prepared.units.exponents
+        _pool(variances, counted, exponents, self.per_row, efficiency, self.samples, past)
+        rests_on: Array = counted[-1]
+        return rests_on
+
+    def pool_band(self, band: int, levels: Array, scatter: Array, efficiency: float) -> Array:
+        """Update a band's levels, given the variances of their logarithms. Returns the new ones."""
+        samples = 2 / (efficiency * scatter)
+        pooled = self.pool(levels[None], samples[None], efficiency, self.history.bands[band])
+        return 2 / (efficiency * pooled)
+
+    def cap_floor(self, floor: Array, white: Array, doubtful: Array) -> Array:
+        """Keep a `doubtful` or short track's floor from rising, unless its white level rose too."""
+        prepared, history = self.prepared, self.history
+        capped = floor.astype(np.float32)
+        _cap(
+            capped,
+            white,
+            doubtful,
+            prepared.coded,
+            prepared.units.exponents,
+            self.per_row,
+            prepared.length,
+            history.floor,
+            history.floor_over_white,
+        )
+        return capped
 
 
 @kernel
-def pool(
+def _pool(
     variances: Array,
     samples: Array,
     exponents: Array,
@@ -46,7 +110,7 @@ def pool(
     window: int,
     estimates: Array,
 ) -> None:
-    """Update (pieces, tracks) variances and one part of a history, in the order of time.
+    """Update the variances, their samples and one part of a history, in the order of time.
 
     An estimate from n samples has a relative variance of 2 / (n × efficiency).
     """
@@ -64,4 +128,29 @@ def pool(
             if older:
                 variances[piece, track] *= (count + older * math.exp(change)) / (count + older)
             past["log_variance"] = math.log(variances[piece, track]) + unit
-            past["samples"] = count + older
+            past["samples"] = samples[piece, track] = count + older
+
+
+@kernel
+def _cap(
+    floors: Array,
+    whites: Array,
+    doubtful: Array,
+    coded: Array,
+    exponents: Array,
+    per_row: int,
+    length: int,
+    past_floors: Array,
+    past_ratios: Array,
+) -> None:
+    for track in range(len(past_floors) * per_row):
+        if not (coded[track] and 0 < floors[track] < np.inf):
+            continue
+        past, ratio = past_floors[track // per_row], past_ratios[track // per_row]
+        unit, white = exponents[track] * math.log(4), math.log(whites[track])
+        if not (doubtful[track] or 2 * length <= past["samples"]):
+            past["log_variance"], past["samples"] = math.log(floors[track]) + unit, length
+            ratio["log_variance"] = math.log(floors[track]) - white
+        elif past["samples"]:
+            limit = max(past["log_variance"] - unit, white + ratio["log_variance"])
+            floors[track] = min(floors[track], _MOST_RISE * math.exp(limit))

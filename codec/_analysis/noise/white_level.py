@@ -1,6 +1,7 @@
 """The white level of each track: the median of its Welch spectrum in a band."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile, rough_exp2, rough_log2
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, bits_float, floats, floor, ints, maximum, minimum, where
+from ..._simd.load_store import broadcast, load, prefetch, store
+from ..._simd.vector import LANES, Lanes, floats, fma, maximum, where
 from ..._simd.workspace import Workspace
 from ..prepare import Prepared
-from .welch import SEGMENT, FftPlan, fft_plan, pair_power
+from .fft import FftPlan, fft, fft_plan
 
+SEGMENT = 256  # part of the white level's definition
 _TINY = 2.0**-80
 # One bin of a pair of segments scatters by 1.16 in log2, and Hann ties neighbours in twos.
 _BIN_SCATTER = 1.16 * math.sqrt(2)
@@ -35,10 +37,6 @@ class WhiteLevel(NamedTuple):
     """How many samples `level` rests on."""
     efficiency: float
     """Each is worth this share of a sample in a plain estimate of variance."""
-    shape: Array
-    """The local level over `level`, from each block in `starts` on. Never above the truth."""
-    starts: Array
-    mean_shape: Array
     unpredictable: Array
     """The geometric mean of the whole spectrum: what the best predictor would leave."""
     harmonic_mean: Array
@@ -50,6 +48,7 @@ class _WelchPlan(NamedTuple):
     hop: int
     low: int
     high: int
+    window: Array
     transform: FftPlan
 
 
@@ -82,18 +81,9 @@ def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float)
     )
     # A median is 2/π as efficient as a mean, and Hann ties neighbouring bins in twos.
     efficiency = 2 / math.pi * (high - low) / hop
-    level, samples, mean_shape, unpredictable, harmonic_mean = np.empty((5, tracks), np.float32)
-    white = WhiteLevel(
-        level=level,
-        samples=samples,
-        efficiency=efficiency,
-        shape=np.empty((pairs, tracks), np.float32),
-        starts=np.arange(pairs)[:, None] * (2 * hop // SUBBLOCK),
-        mean_shape=mean_shape,
-        unpredictable=unpredictable,
-        harmonic_mean=harmonic_mean,
-    )
-    plan = _WelchPlan(length, hop, low, high, fft_plan(size))
+    level, samples, unpredictable, harmonic_mean = np.empty((4, tracks), np.float32)
+    white = WhiteLevel(level, samples, efficiency, unpredictable, harmonic_mean)
+    plan = _WelchPlan(length, hop, low, high, _hann(size), fft_plan(size))
     _measure(prepared.lanes, prepared.live, plan, scratch, white)
     return white
 
@@ -103,6 +93,43 @@ def median_over_mean(samples: Array) -> Array:
     segments = np.maximum(samples // (SEGMENT // 2) - 1, 1)
     ratio: Array = (1 - 1 / (9 * segments)) ** 3
     return ratio
+
+
+@cache
+def _hann(size: int) -> Array:
+    """Scaled so that the power of white noise is its variance."""
+    window = 1 - np.cos(2 * np.pi * np.arange(size) / size)
+    scaled: Array = (window / (2 * np.linalg.norm(window))).astype(np.float32)
+    return scaled
+
+
+@inline
+def _load_segment(x: Array, start: int, reach: int, window: Array, z: Array, part: int) -> None:
+    """Without the chord from its first sample to its last, so that drift does not leak."""
+    size = len(window)
+    line, steps = load(x, start), floats(0)
+    slope = (load(x, start + size - 1) - line) * (1 / (size - 1))
+    for t in range(size):
+        store(z, (t, part), (load(x, start + t) - fma(slope, steps, line)) * broadcast(window, t))
+        prefetch(x, start + t, reach * LANES)
+        steps += 1
+
+
+@inline
+def _pair_power(
+    x: Array, start: int, other_start: int, plan: _WelchPlan, z: Array, power: Array
+) -> None:
+    """The mean power at each frequency above 0 of two segments, which share one transform."""
+    size = len(plan.window)
+    reach = 2 * (other_start - start)  # To the next pair.
+    _load_segment(x, start, reach, plan.window, z, 0)
+    _load_segment(x, other_start, reach, plan.window, z, 1)
+    fft(z, plan.transform)
+    places = plan.transform.places
+    for frequency in range(1, size // 2 + 1):
+        up, down = places[frequency], places[size - frequency]
+        a, b, c, d = load(z, (up, 0)), load(z, (up, 1)), load(z, (down, 0)), load(z, (down, 1))
+        store(power, frequency, fma(a, a, b * b) + fma(c, c, d * d))
 
 
 @inline
@@ -117,12 +144,12 @@ def _exposure(live: Array, start: int, stop: int, length: int) -> Lanes:
 
 @inline
 def _measure_pairs(x: Array, live: Array, plan: _WelchPlan, work: _WelchScratch) -> None:
-    length, hop, low, high, transform = plan
-    size = len(transform.window)
+    length, hop, low, high, window, _ = plan
+    size = len(window)
     fullest = floats(0)
     for pair in range(len(work.powers)):
         start, other = 2 * pair * hop, min((2 * pair + 1) * hop, length - size)
-        pair_power(x, start, other, transform, work.z, work.powers[pair])
+        _pair_power(x, start, other, plan, work.z, work.powers[pair])
         exposure = _exposure(live, start, other + size, length)
         # The geometric mean, since a line in the band must not hide a change of the noise.
         logs = floats(0)
@@ -139,35 +166,21 @@ def _measure_pairs(x: Array, live: Array, plan: _WelchPlan, work: _WelchScratch)
 
 
 @inline
-def _find_shape(work: _WelchScratch, bins: int, white: WhiteLevel, first: int) -> None:
-    """Fill in the shape, and take away the exposure of pairs that are off the usual level."""
+def _drop_unusual_pairs(work: _WelchScratch, bins: int) -> None:
+    """Take away the exposure of pairs that are off the usual level."""
     pairs = len(work.powers)
     usual = quantile(work.levels, work.exposures, 0, pairs, 0.499, 5)
     tolerance = _UNUSUAL_SIGMAS * _BIN_SCATTER / math.sqrt(bins)
     for pair in range(pairs):
-        octaves = rough_log2(load(work.levels, pair) / usual)
-        exposure = load(work.exposures, pair)
-        unusual = (abs(octaves) > tolerance) & (exposure > 0)
-        # Whole octaves, rounded mostly down, since a level that is too high does harm.
-        store(work.levels, pair, where(unusual, minimum(maximum(floor(octaves + 0.3), -60), 60), 0))
-        store(work.exposures, pair, where(unusual, 0, exposure))
-    total = floats(0)
-    for pair in range(pairs):
-        # The least of all pairs near it: a rise counts only once it lasts, and a fall at once.
-        octaves = floats(np.inf)
-        for near in range(max(pair - 2, 0), min(pair + 2, pairs)):
-            octaves = minimum(load(work.levels, near), octaves)
-        shape = bits_float((ints(octaves) + 127) << 23)
-        store(white.shape, (pair, first), shape)
-        total += shape
-    store(white.mean_shape, first, total / pairs)
+        unusual = abs(rough_log2(load(work.levels, pair) / usual)) > tolerance
+        store(work.exposures, pair, where(unusual, 0, load(work.exposures, pair)))
 
 
 @kernel
 def _measure(
     lanes: Array, live: Array, plan: _WelchPlan, work: _WelchScratch, white: WhiteLevel
 ) -> None:
-    size, pairs = len(plan.transform.window), len(work.powers)
+    size, pairs = len(plan.window), len(work.powers)
     # Overlapping Hann segments are 95% independent.
     freedom_per_pair = (
         ((plan.length - size) / plan.hop + 1) * (1.9 if plan.hop < size else 2) / pairs
@@ -175,7 +188,7 @@ def _measure(
     for group in range(len(lanes)):
         first = group * LANES
         _measure_pairs(lanes[group], live[group], plan, work)
-        _find_shape(work, plan.high - plan.low, white, first)
+        _drop_unusual_pairs(work, plan.high - plan.low)
         exposure = floats(_TINY)
         for pair in range(pairs):
             exposure += load(work.exposures, pair)

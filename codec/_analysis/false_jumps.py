@@ -1,0 +1,53 @@
+"""Finds the tracks whose jumps are better left in.
+
+The edges of a chopped calibrator look like jumps. Taking them out one by one turns a few sharp
+lines into broad-band noise, which costs bits and hides the floor.
+"""
+
+import numpy as np
+
+from .._dtypes import Array
+from .._model.interleave import by_track, padded
+from .._model.piecewise import SUBBLOCK
+from .._simd.vector import LANES
+from .noise.periodogram import measure_spectra
+from .prepare import Prepared
+
+# Fewer can do little harm, since the floor is also sought between them.
+_MANY_JUMPS = 8
+# About what a jump's place and height take, unless it only undoes the one before.
+_JUMP_BITS, _RETURN_BITS = 20, 4
+# In bits a sample, and as a ratio of levels: each three times the scatter of the comparison.
+_CLEARLY_SMALLER, _CLEARLY_QUIETER = 0.05, 1.5
+# In units. A larger jump would leave float32 too little precision for the noise.
+_MOST_REACH = 2.0**15
+_BANDS = (0.02, 0.1, 0.25, 0.5)
+
+
+def find_false_jumps(prepared: Prepared) -> Array:
+    """The tracks whose spectrum is cheaper, or lower, with their jumps than without."""
+    length, (places, heights) = prepared.length, prepared.jumps
+    track, t = np.divmod(places, length)
+    suspects = np.flatnonzero(np.bincount(track) >= _MANY_JUMPS)
+    if not len(suspects):
+        return suspects
+    baseline = np.zeros((len(prepared.coded), prepared.lanes.shape[1]), np.float32)
+    baseline[track, t] = heights
+    baseline = baseline[suspects].cumsum(axis=1)
+    repaired = prepared.lanes[by_track(suspects)]
+
+    both = np.zeros((padded(2 * len(suspects)), repaired.shape[1]), np.float32)
+    both[: 2 * len(suspects)] = np.vstack([repaired, repaired + baseline])
+    lanes = both.reshape(-1, LANES, both.shape[1]).transpose(0, 2, 1).copy()
+    whole = np.ones((len(lanes), length // SUBBLOCK, LANES), np.float32)
+    spectra = measure_spectra(lanes, whole, whole, _BANDS)
+    bits, raw_bits = spectra.entropy[: 2 * len(suspects)].reshape(2, -1) / 2
+    level, raw_level = spectra.levels.min(axis=0)[: 2 * len(suspects)].reshape(2, -1)
+
+    # The spectrum's window sees little but the middle half, so only the jumps there count.
+    costs = np.where(heights == -np.roll(heights, 1), _RETURN_BITS, _JUMP_BITS)
+    middle = np.abs(t - length / 2) < length / 4
+    bits += np.bincount(track, costs * middle)[suspects] / (length / 2)
+    false = (raw_bits < bits - _CLEARLY_SMALLER) | (_CLEARLY_QUIETER * raw_level < level)
+    found: Array = suspects[false & (np.abs(baseline).max(axis=1) < _MOST_REACH)]
+    return found

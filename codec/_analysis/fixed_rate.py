@@ -1,0 +1,146 @@
+"""A frame at a fixed rate, and the rescue of the tracks that this does not serve.
+
+Lloyd-Max codes err by a fixed share of what prediction leaves. That is the nominal noise only if
+the residual is Gaussian noise at the floor. Where it is far from that, the track goes to the
+lattice coder, with a step that gives the nominal noise.
+"""
+
+import math
+
+import numpy as np
+
+from .._coders.dpcm import FixedRateCodes, encode_fixed_rate
+from .._coders.ectcq import encode_lattice
+from .._dtypes import Array
+from .._model.interleave import copy_tracks, lane_array
+from .._model.lpc import TrackModel
+from .._model.piecewise import SUBBLOCK, PiecewiseScale
+from .._payload.body import RESCUED, closed_up
+from .._payload.common_modes import NO_MODES, add_modes
+from .._payload.receipt import promised_noise
+from .._payload.signal import CodedSignal
+from .._settings import Method
+from .._simd.vector import LANES
+from .._simd.workspace import Workspace
+from .lattice import lattice_model
+from .measured import PRECISION, Encoded, MeasuredFrame
+from .prediction.burg import NoiseTargets
+from .prediction.fit_lpc import Prediction, fit_prediction
+from .select_modes import FixedRateCost, choose_modes
+from .step_size import trellis_step
+
+# Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
+# short predictor will do, if it comes close to the limit that each track's spectrum sets, and
+# leaves most tracks near their white level. The margins trade noise for speed, and were set by
+# trial: on the simulated array they raise the noise increase from 1.83% to 1.89%.
+LARGE_FRAME, _CLOSE_ENOUGH, _NEAR_WHITE = 256, 1.2, 1.1
+# Data on a grid, such as counts, biases the quantiser unless the grid is under this share of σ.
+_FINEST_GRID = 1 / 16
+# The floor is itself uncertain by about 10%, so rescue starts at this share of the promise.
+_RESCUE_FROM = 0.9
+# In standard errors. Gaussian residuals stay within it in all but one track of a million.
+_NOT_GAUSSIAN = 5.0
+
+_RESCUED = Workspace()
+
+
+def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
+    prepared, header = frame.prepared, frame.header
+    targets, modes = None, None
+    if header.method is Method.DEFAULT:
+        targets = frame.targets(0.0, header.gamma - 1)
+        if len(prepared.coded) > LARGE_FRAME:
+            targets = targets._replace(good_enough=_CLOSE_ENOUGH * frame.white.unpredictable)
+        if chosen := choose_modes(prepared, targets, FixedRateCost(frame.floor.level)):
+            modes, templates = chosen
+            add_modes(prepared.lanes, templates, -modes.weights.values(), prepared.lanes)
+            prepared.bridge_again(prepared.lanes)
+    prediction = _fit(frame, targets)
+    model = _lloyd_max_model(frame, prediction)
+    outlier_blocks = prediction.residual.outlier_blocks if targets else None
+    fixed = encode_fixed_rate(prepared.lanes, outlier_blocks, model, header.bits)
+    squares, harm = fixed.squared_errors.sum(axis=1).ravel(), frame.floor.harm(fixed.squared_errors)
+
+    kinds, rescued = prepared.coded.copy(), None
+    if targets and len(tracks := np.flatnonzero(_ill_served(frame, fixed, harm))):
+        rescued, squares[tracks], harm[tracks] = _rescue(frame, tracks)
+        kinds[tracks] = RESCUED
+        kept = (kinds != RESCUED).astype(np.int32)
+        model = model._replace(coded=model.coded * kept, dithered=model.dithered * kept)
+    escapes, codes = fixed.signal_parts(model, header.bits)
+    return Encoded(kinds, CodedSignal(model, escapes, codes), rescued, modes, squares, harm)
+
+
+def _fit(frame: MeasuredFrame, targets: NoiseTargets | None) -> Prediction:
+    lanes, live, length = frame.prepared.lanes, frame.prepared.live, frame.prepared.length
+    prediction = fit_prediction(lanes, live, length, targets, frame.window.samples)
+    if targets and targets.good_enough.any():
+        coded = frame.prepared.coded
+        above = prediction.residual.variances[0] > _NEAR_WHITE * frame.white.level
+        if 2 * (above * coded).sum() > coded.sum():
+            targets = targets._replace(good_enough=0 * targets.good_enough)
+            prediction = fit_prediction(lanes, live, length, targets, frame.window.samples)
+    return prediction
+
+
+def _lloyd_max_model(frame: MeasuredFrame, prediction: Prediction) -> TrackModel:
+    prepared, residual, window = frame.prepared, prediction.residual, frame.window
+    window.pool(residual.variances, residual.samples, efficiency=1.0, past=window.history.sigma)
+    dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
+    width, relative_error = np.where(dithered, prepared.grid, 1), frame.header.gamma - 1
+    # Triangular dither adds width² / 6, and the taps feed the coding error back.
+    variances = residual.variances + dithered * width**2 / 6
+    variances /= np.maximum(1 - relative_error * prediction.noise_gain, 0.1)
+    frame.give_up(~(variances.max(axis=0) * relative_error > (PRECISION * prepared.peak) ** 2))
+    return TrackModel(
+        length=prepared.length,
+        coded=prepared.coded,
+        predictor=prediction.predictor,
+        sigma=PiecewiseScale.of(np.sqrt(variances), residual.starts),
+        step=PiecewiseScale.of(width),
+        dithered=(dithered * prepared.coded).astype(np.int32),
+        seeds=frame.seeds,
+    )
+
+
+def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Array:
+    """Tracks with too much noise, or whose gain would be wrong.
+
+    γ is right only for Gaussian residuals. Samples that were quantised before fall on the levels
+    again, with almost no error, and γ would scale them up a second time.
+    """
+    prepared, nominal = frame.prepared, frame.header.gamma - 1
+    samples = prepared.length
+    if len(prepared.holed):
+        harm = frame.floor.harm(fixed.squared_errors * prepared.live)
+        samples = prepared.live.sum(axis=1).ravel() * SUBBLOCK
+    too_noisy = np.sqrt(1 + harm / samples) - 1 > _RESCUE_FROM * promised_noise(frame.header)
+    # Large residuals err most, so both scatter about twice as much as for Gaussian errors.
+    scatter = _NOT_GAUSSIAN * 2 / math.sqrt(prepared.length)
+    too_exact = fixed.distortion < nominal * math.exp(-1.4 * scatter)
+    scaled = np.abs(fixed.slope) > math.sqrt(nominal) * scatter
+    ill_served: Array = (too_noisy | too_exact | scaled) & (prepared.coded > 0)
+    return ill_served
+
+
+def _rescue(frame: MeasuredFrame, tracks: Array) -> tuple[CodedSignal, Array, Array]:
+    """The tracks on a lattice, closed up, with their squared errors and their harm."""
+    prepared, count, floor = frame.prepared, len(tracks), frame.floor.of(tracks)
+    step, error, too_fine = trellis_step(frame, frame.header.gamma - 1)
+    frame.give_up(too_fine & np.isin(np.arange(len(too_fine)), tracks))
+    lanes = lane_array(_RESCUED, count, prepared.length)
+    live = np.ones((len(lanes), prepared.live.shape[1], LANES), np.float32)
+    lanes[-1] = 0
+    copy_tracks(prepared.lanes, tracks, lanes, np.arange(count))
+    copy_tracks(prepared.live, tracks, live, np.arange(count))
+
+    # The lanes beyond the last track repeat the first tracks' settings.
+    filled = np.resize(tracks, len(lanes) * LANES)
+    targets = frame.targets(error).of(filled)
+    prediction = fit_prediction(lanes, live, prepared.length, targets, frame.window.samples)
+    coded, seeds = closed_up(prepared.coded, tracks), closed_up(frame.seeds, tracks)
+    step = PiecewiseScale(*(np.ascontiguousarray(lines[:, filled]) for lines in step))
+    model = lattice_model(prediction, step, prepared.length, coded, on_trellis=coded, seeds=seeds)
+    codes, escapes, errors = encode_lattice(lanes, NO_MODES, model)
+    squares, harm = errors.sum(axis=1).ravel(), floor.harm(errors)
+    return CodedSignal(model, escapes, codes), squares[:count], harm[:count]

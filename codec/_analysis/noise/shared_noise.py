@@ -1,0 +1,265 @@
+"""The share of each track's noise that is its own. A map-maker removes the rest.
+
+In each band, the modes that many tracks share are taken out one by one, by power iteration, while
+they stand above what chance gives. Then each track is differenced with its best partner, if it has
+one. Every result is the noise of a combination of tracks that an analysis could form, over the
+noise that independent errors would leave in it.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._dtypes import Array
+from ..._simd.jit import inline, kernel
+from ..._simd.load_store import broadcast, load, store
+from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, ints, maximum, sqrt, where
+from ..._simd.workspace import Workspace
+from .periodogram import BandScratch, Spectra, band_scratch, level_between_lines
+
+_MOST_MODES = 16
+# A mode three times as strong as the chance ones converges in this many rounds.
+_ROUNDS = 4
+# Over the Marchenko-Pastur edge, which noise that is not quite steady exceeds a little.
+_EDGE_MARGIN = 1.25
+# A mode that has more than this share in one track is left to the search for partners.
+_MOST_LEVERAGE = 0.3
+# χ² of a partner's correlations, less 2 ln(tracks). Chance exceeds it for under one track in 100.
+_PARTNER_SCORE = 20
+# In a band where their correlation is under this many standard errors, partners are not used.
+_PARTNER_SIGMAS = 2.5
+# A smaller share is float32's rounding: the track is a copy or a sum of others, not a detector.
+_LEAST_SHARE = 1e-9
+_TINY = 2.0**-80
+
+_MODES = Workspace()
+_SUMS = Workspace()
+
+
+class _Removal(NamedTuple):
+    """What has been taken out. Arrays end with an axis of tracks, and most start with bands."""
+
+    directions: Array  # (bands, modes, tracks), each of unit length
+    counts: Array  # of modes in each band
+    freedom: Array  # the real degrees of freedom that a track has in each band
+    scales: Array  # 1 over the length of what is left
+    kept: Array  # the share of independent noise that the removal leaves
+    partners: Array  # -1 for none
+    template: Array
+    sums: Array  # (rows, 16)
+
+
+def own_shares(spectra: Spectra, noiseless: Array) -> Array:
+    """(bands, tracks), at most 1. The spectra's amplitudes are used up."""
+    amplitudes, (bands, tracks) = spectra.amplitudes, spectra.levels.shape
+    rows = amplitudes.reshape(len(amplitudes), -1, LANES)
+    originals = _blank_copies(rows, spectra)
+    measured = np.maximum((spectra.modes > 0).sum(axis=1), 1)
+    removal = _Removal(
+        directions=_MODES.array((bands, _MOST_MODES, tracks)),
+        counts=np.zeros(bands, np.int64),
+        freedom=2.0 * spectra.modes.sum(axis=1) / measured,
+        scales=np.empty((bands, tracks), np.float32),
+        kept=np.ones((bands, tracks), np.float32),
+        partners=np.empty(tracks, np.int32),
+        template=np.empty(rows.shape[1], np.float32),
+        sums=_SUMS.array(rows.shape[1:]),
+    )
+    shares = np.ones((bands, tracks), np.float32)
+    start = _random_template(rows.shape[1])
+    _find_shares(rows, spectra.edges, start, removal, band_scratch(amplitudes.shape[1]), shares)
+    shares = shares[:, originals]
+    real = (shares > _LEAST_SHARE) & (shares < 1) & (shares * spectra.levels > noiseless)
+    return np.where(real, shares, 1)
+
+
+def _blank_copies(rows: Array, spectra: Spectra) -> Array:
+    """A detector that was recorded twice counts once. Returns the original of each track."""
+    keys = spectra.entropy.view(np.uint32).astype(np.uint64) << 32
+    keys |= spectra.line_ratio.view(np.uint32)
+    _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)
+    originals: Array = firsts[index]
+    copies = np.flatnonzero(originals != np.arange(len(keys)))
+    rows[copies // LANES, :, copies % LANES] = 0
+    return originals
+
+
+@cache
+def _random_template(rows: int) -> Array:
+    return np.random.default_rng(0).standard_normal(rows, np.float32)
+
+
+@inline
+def _rescale(x: Array, low: int, high: int, scales: Array) -> int:
+    """Returns how many tracks have anything in these rows."""
+    for group in range(len(x)):
+        one = other = floats(0)
+        for row in range(low, high, 2):
+            real, imaginary = load(x, (group, row)), load(x, (group, row + 1))
+            one, other = fma(real, real, one), fma(imaginary, imaginary, other)
+        store(scales, group * LANES, where(one + other > _TINY, 1 / sqrt(one + other), 0))
+    count = 0
+    for scale in scales:
+        count += scale > 0
+    return count
+
+
+@inline
+def _overlap(x: Array, group: int, low: int, high: int, template: Array) -> Lanes:
+    one = other = floats(0)
+    for row in range(low, high, 2):
+        one = fma(load(x, (group, row)), broadcast(template, row), one)
+        other = fma(load(x, (group, row + 1)), broadcast(template, row + 1), other)
+    return one + other
+
+
+@inline
+def _iterate(
+    x: Array, low: int, high: int, scales: Array, direction: Array, work: _Removal
+) -> float:
+    """From a template to a direction, and to a better template. Returns the template's energy."""
+    for row in range(low, high):
+        store(work.sums, row, 0)
+    for group in range(len(x)):
+        scale = load(scales, group * LANES)
+        along = _overlap(x, group, low, high, work.template) * scale
+        store(direction, group * LANES, along)
+        along *= scale
+        for row in range(low, high):
+            store(work.sums, row, fma(load(x, (group, row)), along, load(work.sums, row)))
+    length = _TINY
+    for along in direction:
+        length += along * along
+    inverse, energy = np.float32(1 / math.sqrt(length)), _TINY
+    for track in range(len(direction)):
+        direction[track] *= inverse
+    for row in range(low, high):
+        total = np.float32(0)
+        for lane in range(LANES):
+            total += work.sums[row, lane]
+        work.template[row] = total * inverse
+        energy += work.template[row] ** 2
+    return energy
+
+
+@inline
+def _remove_modes(x: Array, low: int, high: int, start: Array, band: int, work: _Removal) -> None:
+    scales, freedom = work.scales[band], work.freedom[band]
+    tracks = _rescale(x, low, high, scales)
+    for mode in range(min(_MOST_MODES, tracks // 2, int(freedom) // 3)):
+        direction = work.directions[band, mode]
+        for row in range(low, high):
+            work.template[row] = start[row]
+        for _ in range(_ROUNDS):
+            energy = _iterate(x, low, high, scales, direction, work)
+        left = tracks - mode
+        edge = tracks / left * (1 + math.sqrt(left / (freedom - mode))) ** 2
+        leverage = 0.0
+        for along in direction:
+            leverage = max(leverage, along * along)
+        if not (energy > _EDGE_MARGIN * edge and leverage < _MOST_LEVERAGE):
+            return
+        for group in range(len(x)):
+            first = group * LANES
+            weight = _overlap(x, group, low, high, work.template) * (-1 / energy)
+            for row in range(low, high):
+                value = load(x, (group, row))
+                rest = fma(weight, broadcast(work.template, row), value)
+                store(x, (group, row), where(value == 0, 0, rest))
+            along = load(direction, first)
+            store(work.kept, (band, first), load(work.kept, (band, first)) - along * along)
+        work.counts[band] += 1
+        _rescale(x, low, high, scales)
+
+
+@inline
+def _four_products(
+    x: Array, group: int, other: int, low: int, high: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Of a group with four tracks from `other` on. Every second bin tells nearly as much as all."""
+    theirs, lane = other // LANES, other % LANES
+    a = b = c = d = floats(0)
+    for pair in range(low, high, 4):
+        for row in range(pair, pair + 2):
+            own = load(x, (group, row))
+            a = fma(own, broadcast(x, (theirs, row, lane)), a)
+            b = fma(own, broadcast(x, (theirs, row, lane + 1)), b)
+            c = fma(own, broadcast(x, (theirs, row, lane + 2)), c)
+            d = fma(own, broadcast(x, (theirs, row, lane + 3)), d)
+    return a, b, c, d
+
+
+@inline
+def _find_partners(x: Array, edges: Array, work: _Removal) -> None:
+    """The track whose squared correlations, summed over the bands, are the most significant."""
+    tracks, scores = len(work.partners), work.sums
+    for track in range(tracks):
+        work.partners[track] = track
+    for group in range(len(x)):
+        own, partners = load(work.partners, group * LANES), ints(-1)
+        best = floats(2 * math.log(tracks) + _PARTNER_SCORE)
+        for other in range(0, tracks, 4):
+            for index in range(4):
+                store(scores, index, 0)
+            for band in range(len(edges) - 1):
+                products = _four_products(x, group, other, 2 * edges[band], 2 * edges[band + 1])
+                scale = load(work.scales, (band, group * LANES)) * 2
+                for index in range(4):
+                    r = products[index] * scale * work.scales[band, other + index]
+                    store(scores, index, fma(r * r, work.freedom[band], load(scores, index)))
+            for index in range(4):
+                score = load(scores, index)
+                better = (score > best) & ~(own == other + index)
+                best, partners = where(better, score, best), where(better, other + index, partners)
+        store(work.partners, group * LANES, partners)
+
+
+@inline
+def _subtract_partner(x: Array, low: int, high: int, band: int, track: int, work: _Removal) -> None:
+    """From the track's lane of `work.sums`, scaled so that independent noise keeps its level."""
+    partner, lane = work.partners[track], track % LANES
+    own, theirs = work.sums[:, lane], x[partner // LANES, :, partner % LANES]
+    scales, product = work.scales[band], 0.0
+    for row in range(low, high):
+        product += own[row] * theirs[row]
+    r = product * scales[track] * scales[partner]
+    sign, kept = math.copysign(1, r), work.kept[band, track]
+    both = kept + work.kept[band, partner]
+    for mode in range(work.counts[band]):
+        both += 2 * sign * work.directions[band, mode, track] * work.directions[band, mode, partner]
+    # With little of either left, the modes have already taken out all that the two share.
+    if r * r * work.freedom[band] > _PARTNER_SIGMAS**2 and both > 0.5:
+        weight, scale = sign * scales[partner] / scales[track], math.sqrt(max(kept, 0.25) / both)
+        for row in range(low, high):
+            own[row] = (own[row] - weight * theirs[row]) * scale if own[row] and theirs[row] else 0
+
+
+@kernel
+def _find_shares(
+    x: Array, edges: Array, start: Array, work: _Removal, bins: BandScratch, shares: Array
+) -> None:
+    """`x` is (groups, rows, 16), with two rows for each bin."""
+    for band in range(len(shares)):
+        _remove_modes(x, 2 * edges[band], 2 * edges[band + 1], start, band, work)
+    _find_partners(x, edges, work)
+    for band in range(len(shares)):
+        low, high, count = edges[band], edges[band + 1], work.counts[band]
+        for group in range(len(x)):
+            first = group * LANES
+            if not (count or any_lane(load(work.partners, first) >= 0)):
+                continue
+            for row in range(2 * low, 2 * high):
+                store(work.sums, row, load(x, (group, row)))
+            for track in range(first, first + LANES):
+                if work.partners[track] >= 0:
+                    _subtract_partner(x, 2 * low, 2 * high, band, track, work)
+            for k in range(low, high):
+                real, imaginary = load(work.sums, 2 * k), load(work.sums, 2 * k + 1)
+                power = fma(real, real, imaginary * imaginary)
+                store(bins.power, k, power)
+                store(bins.weights, k, floats(power > 0))
+            # Each mode takes one of the degrees of freedom in frequency with it too.
+            left = maximum(load(work.kept, (band, first)), 0.25) * (1 - count / work.freedom[band])
+            store(shares, (band, first), level_between_lines(bins, low, high) / left)

@@ -1,0 +1,242 @@
+"""When in a track the noise is quiet: an analysis weights each time by its inverse variance.
+
+The energy around a quarter of the sample rate is measured in overlapping pairs of subblocks. Means
+of its *inverse* give the quiet level, since no loud stretch can raise them. Gates then mark where
+a track is at that level, and where it is louder for long enough to have a floor of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._dtypes import Array
+from ..._model.piecewise import SUBBLOCK
+from ..._simd.approx import quantile
+from ..._simd.jit import inline, kernel
+from ..._simd.load_store import load, store
+from ..._simd.vector import LANES, Lanes, floats, fma, maximum, minimum, where
+from ..._simd.workspace import Workspace
+from ..prepare import Prepared
+
+# The filter (1 - z²)³ leaves white noise this many degrees of freedom in two subblocks.
+_FREEDOM = 14
+# Steady noise has five times its mean energy in one pair of 10⁹; filtered noise, far more often.
+_BURST = 5.0
+# A stretch is loud if the harmonic mean over this many pairs on each side is this much too high.
+_REACH, _LOUD = 4, 3.0
+# Bursts that add less than this share to a track's energy are not worth a second spectrum.
+_HARMLESS = 0.15
+# In subblocks. A shorter stretch has too coarse a spectrum to be trusted with a higher floor.
+_SHORTEST_LOUD = 28
+# With fewer real samples than this, a subblock counts as a hole.
+_LEAST_LIVE = 0.7
+# A steep filter halves the degrees of freedom, which alone lowers the quiet level to this share.
+_COLOUR_MARGIN = 0.7
+# Of the size of a Gaussian: its 30% quantile, and 1.7 times the ratio of its 95% quantile to that.
+_LOW_QUANTILE, _HEAVY_TAIL = 0.3853, 8.5
+_SPIKE_SAMPLES = 256
+_TINY = 2.0**-60
+
+_GATES = Workspace()
+_PAIRS = Workspace()
+
+
+class Steadiness(NamedTuple):
+    """Two gates of 0 and 1, as (groups, whole subblocks, 16), then a value for each track."""
+
+    quiet: Array
+    loud: Array
+    quiet_share: Array
+    """Of the track, in the quiet gate. 1 for a steady track."""
+    quiet_level: Array
+    """The variance there, with each time weighted as an analysis would."""
+    evenness: Array
+    """That level over the plain mean: 1 unless the noise still changes inside the gate."""
+    loud_level: Array
+    """The same weighted variance in the loud gate, or 0 if that is shut."""
+    loud_mean: Array
+    between_spikes: Array
+    """The variance of the quieter samples, where spikes are too dense for any gate. Else inf."""
+
+
+class _Pairs(NamedTuple):
+    """Working memory with a line for each subblock, which stands for it and the next."""
+
+    energy: Array
+    inverse: Array  # 0 where there is no noise to measure
+    lasting: Array
+    open: Array
+    changes: Array
+    change_weights: Array
+
+
+def measure_steadiness(prepared: Prepared, noiseless: Array) -> Steadiness:
+    """Variances under `noiseless` are rounding errors, as in a gap that was filled with a line."""
+    groups, blocks = len(prepared.lanes), prepared.length // SUBBLOCK
+    gates = _GATES.array((2, groups, blocks, LANES))
+    values = np.empty((len(Steadiness._fields) - 2, groups * LANES), np.float32)
+    result = Steadiness(*gates, *values)
+    work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
+    grid = prepared.grid.astype(np.float32)
+    _measure(prepared.lanes, prepared.noisy, noiseless, grid, work, result)
+    return result
+
+
+@inline
+def _measure_pairs(
+    x: Array, noisy: Array, blocks: int, noiseless: Lanes, grid: Lanes, work: _Pairs
+) -> None:
+    before = floats(0)
+    for block in range(blocks):
+        start, stop = max(block * SUBBLOCK, 3), min((block + 1) * SUBBLOCK, blocks * SUBBLOCK - 3)
+        total = floats(0)
+        for t in range(start, stop):
+            y = fma(load(x, t - 1) - load(x, t + 1), 3, load(x, t + 3) - load(x, t - 3))
+            total = fma(y, y, total)
+        share = load(noisy, block)
+        # 20 is the sum of the squared taps. Counts may repeat by chance, but keep their rounding.
+        energy = maximum(total / (share * (20 * (stop - start))), grid * grid * (1 / 12))
+        energy = where((share > _LEAST_LIVE) & (energy > noiseless), energy, 0)
+        if block:
+            pair = where((before > 0) & (energy > 0), (before + energy) * 0.5, 0)
+            store(work.energy, block - 1, pair)
+            store(work.inverse, block - 1, where(pair > 0, 1 / pair, 0))
+        before = energy
+    store(work.energy, blocks - 1, load(work.energy, blocks - 2))
+    store(work.inverse, blocks - 1, load(work.inverse, blocks - 2))
+
+
+@inline
+def _weighted_level(work: _Pairs, gate: Array, blocks: int) -> tuple[Lanes, Lanes]:
+    """mean(σ⁻²) / mean(σ⁻⁴) in the gate, and mean(σ²). Both are 0 if it is shut."""
+    first, energy, second, count = floats(0), floats(0), floats(_TINY), floats(_TINY)
+    for block in range(blocks):
+        inverse = load(work.inverse, block) * load(gate, block)
+        first, second = first + inverse, fma(inverse, inverse, second)
+        energy = where(inverse > 0, energy + load(work.energy, block), energy)
+        count = where(inverse > 0, count + 1, count)
+    return first / second * (_FREEDOM / (_FREEDOM - 4)), energy / count
+
+
+@inline
+def _evenness(work: _Pairs, blocks: int) -> Lanes:
+    """mean(σ⁻²) / mean(σ⁻⁴) / mean(σ²), for noise that changes more slowly than the pairs.
+
+    Products of neighbours that share no samples make it 1 on steady noise of any colour.
+    """
+    energies = inverses = mixed = squares = floats(_TINY)
+    for block in range(blocks - 2):
+        one = load(work.inverse, block) * load(work.open, block)
+        other = load(work.inverse, block + 2) * load(work.open, block + 2)
+        both = one * other > 0
+        first, second = load(work.energy, block), load(work.energy, block + 2)
+        energies = where(both, energies + first + second, energies)
+        inverses = where(both, inverses + one + other, inverses)
+        mixed, squares = (
+            mixed + where(both, first * other + second * one, 0),
+            fma(one, other, squares),
+        )
+    return where(inverses > _TINY, (mixed / energies) * (inverses / squares) * 0.5, 1)
+
+
+@inline
+def _mark_lasting(work: _Pairs, blocks: int, level: Lanes) -> None:
+    for block in range(blocks):
+        inverses = count = floats(0)
+        for near in range(max(block - _REACH, 0), min(block + _REACH + 1, blocks)):
+            inverse = load(work.inverse, near)
+            inverses, count = inverses + inverse, where(inverse > 0, count + 1, count)
+        lasting = count > inverses * level * _LOUD
+        store(work.lasting, block, floats(lasting))
+        store(work.open, block, floats(~lasting))
+
+
+@inline
+def _erode(source: Array, target: Array, blocks: int, reach: int) -> Lanes:
+    """Shut the gate within `reach` of wherever it is shut. Returns how much stays open."""
+    total = floats(0)
+    for block in range(blocks):
+        least = floats(1)
+        for near in range(max(block - reach, 0), min(block + reach + 1, blocks)):
+            least = minimum(load(source, near), least)
+        store(target, block, least)
+        total += least
+    return total
+
+
+@inline
+def _shut_on_bursts(work: _Pairs, blocks: int, level: Lanes) -> None:
+    """Also on holes and lasting noise; but not at all in a track where none of that matters."""
+    excess = missing = floats(0)
+    for block in range(blocks):
+        energy, before = load(work.energy, block), load(work.energy, max(block - 1, 0))
+        loud = (maximum(energy, before) > _BURST * level) | (load(work.lasting, block) > 0)
+        hole = maximum(energy, before) == 0
+        store(work.open, block, floats(~(loud | hole)))
+        excess, missing = where(loud, excess + energy - level, excess), missing + floats(hole)
+    steady = ((excess < level * (_HARMLESS * blocks)) & (missing == 0)) | (level == 0)
+    for block in range(blocks):
+        store(work.open, block, where(steady, 1, load(work.open, block)))
+
+
+@inline
+def _drop_short_runs(gate: Array, blocks: int) -> None:
+    run = floats(0)
+    for block in range(blocks):
+        run = (run + 1) * load(gate, block)
+        store(gate, block, run)
+    long = floats(0)
+    for block in range(blocks - 1, -1, -1):
+        run = load(gate, block)
+        long = where(run >= _SHORTEST_LOUD, 1, where(run > 0, long, 0))
+        store(gate, block, long)
+
+
+@inline
+def _between_spikes(x: Array, noisy: Array, blocks: int, grid: Lanes, work: _Pairs) -> Lanes:
+    # An odd stride, so that spikes with a period of a power of two are not all met or all missed.
+    stride = (max(blocks * SUBBLOCK // _SPIKE_SAMPLES, 1) - 1) | 1
+    count, used = min(_SPIKE_SAMPLES, blocks * SUBBLOCK - 1), floats(0)
+    for index in range(count):
+        t = 1 + index * stride
+        weight = floats(load(noisy, t // SUBBLOCK) == 1)
+        store(work.changes, index, abs(load(x, t) - load(x, t - 1)))
+        store(work.change_weights, index, weight)
+        used += weight
+    low = quantile(work.changes, work.change_weights, 0, count, 0.3, 3) + grid
+    high = quantile(work.changes, work.change_weights, 0, count, 0.95, 3)
+    spiky = (high > _HEAVY_TAIL * low) & (used > _SPIKE_SAMPLES // 2)
+    return where(spiky, low * low * (0.5 / _LOW_QUANTILE**2), np.inf)
+
+
+@kernel
+def _measure(
+    lanes: Array, noisy: Array, noiseless: Array, grids: Array, work: _Pairs, result: Steadiness
+) -> None:
+    blocks = result.quiet.shape[1]
+    for group in range(len(lanes)):
+        first, quiet, loud = group * LANES, result.quiet[group], result.loud[group]
+        grid = load(grids, first)
+        _measure_pairs(lanes[group], noisy[group], blocks, load(noiseless, first), grid, work)
+        for block in range(blocks):
+            store(work.open, block, 1)
+        _mark_lasting(work, blocks, _weighted_level(work, work.open, blocks)[0])
+        _shut_on_bursts(work, blocks, _weighted_level(work, work.open, blocks)[0])
+        # The window rises over one more subblock on each side.
+        store(result.quiet_share, first, _erode(work.open, quiet, blocks, 1) / blocks)
+
+        level, mean = _weighted_level(work, work.open, blocks)
+        brief = where(level > 0, level / mean * (1 / _COLOUR_MARGIN), 1)
+        store(result.evenness, first, minimum(_evenness(work, blocks), brief))
+        for block in range(blocks):
+            store(work.open, block, 1 - load(work.lasting, block))
+        level = _weighted_level(work, work.open, blocks)[0]
+        store(result.quiet_level, first, where(level > 0, level, np.inf))
+
+        _erode(work.lasting, loud, blocks, _REACH)
+        _drop_short_runs(loud, blocks)
+        level, mean = _weighted_level(work, loud, blocks)
+        store(result.loud_level, first, level)
+        store(result.loud_mean, first, mean)
+        spiky = _between_spikes(lanes[group], noisy[group], blocks, grid, work)
+        store(result.between_spikes, first, spiky)
