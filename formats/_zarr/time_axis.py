@@ -1,8 +1,10 @@
 """Signs in the data that time runs along another axis. Samples to ignore are NaN."""
 
+from dataclasses import asdict
+
 import numpy as np
 
-from ...codec import Settings
+from ...codec import Settings, compress, decompress
 from ...codec.internal import Array, nominal_noise
 
 # In amplitude. Honest ratios that should be 1 stay well under this.
@@ -13,6 +15,8 @@ _FEWEST = 64
 _TOLERANCE, _LINE_TOLERANCE = 1.12, 1.25
 # Six standard deviations of the logarithm of a Cauchy variable's median size, times √samples.
 _SCATTER = 6 * np.pi / 2
+# A trial along another axis codes this many lines, if they are long enough to show a spectrum.
+_TRIAL_LINES, _SHORTEST_TRIAL = 32, 512
 
 
 def likelier_axis(chunk: Array) -> int | None:
@@ -31,7 +35,8 @@ def harmed_axis(before: Array, after: Array, time_axis: int, settings: Settings)
     Detectors with offsets, transposed, look just like detectors that share white noise. So this
     does not ask which is the case, only whether the error is small in both.
     """
-    noise = settings.max_noise or nominal_noise(settings.bits or 0)
+    # With the tolerance, this is the twice nominal that a fixed rate promises.
+    noise = settings.max_noise or 2 * nominal_noise(settings.bits or 0) / _TOLERANCE**2
     promise = np.sqrt((1 + noise) ** 2 - 1)
     with np.errstate(all="ignore"):
         error = np.where(after == before, np.nan, after - before)
@@ -44,14 +49,33 @@ def harmed_axis(before: Array, after: Array, time_axis: int, settings: Settings)
             ratios = _relative(error, before, axis) / promise
             if _exceeds(ratios.reshape(1, -1), _TOLERANCE) or _exceeds(ratios, _LINE_TOLERANCE):
                 return axis
+            # Steps overstate a floor that lies between lines, or under coloured noise.
+            is_longer = before.shape[axis] > max(before.shape[time_axis], _SHORTEST_TRIAL - 1)
+            if is_longer and _exceeds(_over_trial(error, before, axis, settings), _TOLERANCE):
+                return axis
     return None
+
+
+def _over_trial(error: Array, data: Array, axis: int, settings: Settings) -> Array:
+    """The error over that which coding some of the lines along `axis` leaves, as one line."""
+    errors, lines = _lines(error, axis), _lines(data, axis)
+    chosen = np.flatnonzero(np.isfinite(errors).any(axis=1))[:_TRIAL_LINES]
+    if not len(chosen):
+        return np.empty((1, 0))
+    trial = decompress(compress(lines[chosen], **asdict(settings))) - lines[chosen]
+    ratios: Array = np.abs(errors[chosen] / np.where(trial == 0, np.nan, trial))
+    return ratios.reshape(1, -1)
+
+
+def _lines(array: Array, axis: int) -> Array:
+    return np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis])
 
 
 def _relative(error: Array, data: Array, axis: int) -> Array:
     """The error's steps over the data's, in lines along `axis`. The median is error over noise."""
     steps = np.diff(data, axis=axis)
     ratios = np.abs(np.diff(error, axis=axis) / np.where(steps == 0, np.nan, steps))
-    return np.moveaxis(ratios, axis, -1).reshape(-1, ratios.shape[axis])
+    return _lines(ratios, axis)
 
 
 def _exceeds(lines: Array, tolerance: float) -> bool:

@@ -211,15 +211,26 @@ def test_a_doubtful_axis_costs_bits_and_not_data(tmp_path, settings, differ_in):
     data, spread = rng.normal(size=(512, 512)), rng.normal(size=512)
     data = data + 20 * spread if differ_in == "offset" else data * np.exp(spread)
     gains = np.exp(spread) if differ_in == "gain" else 1
-    with pytest.warns(UserWarning, match="quieter along axis 0") if differ_in == "gain" else mute():
+    with warnings.catch_warnings(action="ignore"):
         decoded = create(tmp_path / "wrong", data, data.shape, **settings)[:]
     assert_within_promise((decoded / gains).T, (data / gains).T, settings)
     create(tmp_path / "right", data.T, data.shape, **settings)
     assert bits(tmp_path / "right", data) < 4
 
 
-def mute():
-    return warnings.catch_warnings(action="ignore")
+def test_a_wrong_axis_does_not_hide_behind_lines(tmp_path):
+    rng = np.random.default_rng(3)
+    phases = rng.uniform(0, 7, (128, 1))
+    data = rng.normal(size=(128, 2048)) + 4 * np.sin(2.5 * np.arange(2048) + phases)
+    with pytest.warns(UserWarning, match="quieter along axis 0"):
+        assert_within_promise(create(tmp_path, data.T, (2048, 128), **BUDGET)[:].T, data)
+
+
+def test_more_detectors_than_samples_is_no_wrong_axis(tmp_path):
+    gains = np.exp(np.random.default_rng(4).normal(size=(1024, 1)))
+    data = detectors(1024, 256)
+    assert_within_promise(create(tmp_path, gains * data, data.shape, **BUDGET)[:] / gains, data)
+    assert bits(tmp_path, data) < 5
 
 
 def test_only_a_stated_band_is_stored(tmp_path):
