@@ -60,7 +60,8 @@ class Chunk:
                 raise _damaged(f"of shape {rows.shape} holds data of shape {data.shape}")
             sources = np.full(rows.shape, _FILL, "<u2")
             rows[:, : data.shape[1]], sources[:, : data.shape[1]] = data, _FIRST_PIECE
-            return cls(rows, sources, [Piece(np.arange(len(rows)), slice(0, data.shape[1]), stored)])
+            whole = Piece(np.arange(len(rows)), slice(0, data.shape[1]), stored)
+            return cls(rows, sources, [whole])
         if stored[4:8] != _checksum(stored[8:]):
             raise _damaged("fails its checksum")
         try:

@@ -8,7 +8,7 @@ import asyncio
 import warnings
 from collections.abc import Iterable
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,8 @@ from .time_axis import harmed_axis, likelier_axis
 # Beside a filter or compressor, Zarr updates chunks by decoding a batch and then encoding it, in
 # one task. This carries the old chunks from the one call to the other.
 _DECODED: ContextVar[tuple[Chunk | None, ...]] = ContextVar("decoded", default=())
+
+_FINEST_BUDGET = 0.001
 
 
 @dataclass(frozen=True)
@@ -167,18 +169,20 @@ class TodpackCodec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
         members, columns = np.flatnonzero(ready.any(axis=1)), np.flatnonzero(ready.any(axis=0))
         span = slice(columns[0], columns[-1] + 1)
         samples = np.where(ready, chunk.rows, np.nan)
-        blob = compress(samples[members, span], **asdict(self.settings))
-        decoded = samples.copy()
-        decoded[members, span] = decompress(blob)
-        before, after = (self._as_array(rows, spec) for rows in (samples, decoded))
-        axis = harmed_axis(np.atleast_1d(before), np.atleast_1d(after), self._axis, self.settings)
-        if axis is None:
-            chunk.add(Piece(members, span, blob), ready)
-        else:
-            _warn(
-                f"a chunk of shape {spec.shape} is quieter along axis {axis} than along time",
-                f'if that axis is time, make the array with "time_axis": {axis}',
-            )
+        # Doubt about the axis costs bits: first those of a finer step, and then all of them.
+        finer = replace(self.settings, bits=None, plain=False, max_noise=_FINEST_BUDGET)
+        for settings in (self.settings, finer):
+            blob = compress(samples[members, span], **asdict(settings))
+            decoded = samples.copy()
+            decoded[members, span] = decompress(blob)
+            before, after = (self._as_array(rows, spec) for rows in (samples, decoded))
+            if (axis := harmed_axis(before, after, self._axis, self.settings)) is None:
+                chunk.add(Piece(members, span, blob), ready)
+                return
+        _warn(
+            f"a chunk of shape {spec.shape} is quieter along axis {axis} than along time",
+            f'if that axis is time, make the array with "time_axis": {axis}',
+        )
 
     @property
     def _axis(self) -> int:

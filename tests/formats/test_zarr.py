@@ -221,9 +221,14 @@ def test_a_doubtful_axis_costs_bits_and_not_data(tmp_path, settings, differ_in):
 def test_a_wrong_axis_does_not_hide_behind_lines(tmp_path):
     rng = np.random.default_rng(3)
     phases = rng.uniform(0, 7, (128, 1))
-    data = rng.normal(size=(128, 2048)) + 4 * np.sin(2.5 * np.arange(2048) + phases)
+    data = rng.normal(size=(128, 2048)) + 3 * np.sin(2.5 * np.arange(2048) + phases)
+    assert_within_promise(create(tmp_path, data.T, (2048, 128), **BUDGET)[:].T, data)
+
+
+def test_a_stated_axis_is_not_refused_but_still_checked(tmp_path):
+    data = detectors(128, 1024).T
     with pytest.warns(UserWarning, match="quieter along axis 0"):
-        assert_within_promise(create(tmp_path, data.T, (2048, 128), **BUDGET)[:].T, data)
+        assert_array_equal(create(tmp_path, data, data.shape, time_axis=1)[:], data)
 
 
 def test_more_detectors_than_samples_is_no_wrong_axis(tmp_path):
