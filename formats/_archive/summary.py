@@ -21,9 +21,9 @@ from .selection import labels_of
 # How many of the detectors whose noise rose most are listed.
 _WORST = 5
 _FIELDS = ("sigma", "white", "floor", "error", "noise_increase")
-# On white noise, the worst of 1,500 fixed-rate receipts of n samples read up to exp(30 / sqrt(n))
-# times the nominal harm, for n from 16 to 1,024. The promise already allows for twice.
-_SCATTER = 30
+# On white noise, under 1 in 1,000 plain receipts of n samples read over exp(44 / sqrt(n)) times the
+# nominal harm. The promise allows for twice, so from a whole track on no margin is left.
+_SCATTER = 44
 
 # A detector's sums over frames. All but `rescued_frames` are weighted by samples, and levels are
 # squared. `harm` is error² / floor², and `allowed` is the harm that the codec promised.

@@ -103,3 +103,48 @@ def test_the_scatter_of_short_frames_is_not_flagged(tmp_path, samples, flags):
 def test_only_a_stated_band_confines_the_floor_here_and_on_a_worker(band, lowest):
     settings = pickle.loads(pickle.dumps(codec_settings(None, False, None, False, band=band)))
     assert floor_bands(codec.Settings(**asdict(settings)).band)[0] == lowest
+
+
+def with_noise_shared_by_pairs(detectors, samples):
+    """Its floor is 1, and its white level 4."""
+    rng = np.random.default_rng(0)
+    shared = np.repeat(rng.standard_normal((detectors // 2, samples)), 2, axis=0)
+    return rng.standard_normal((detectors, samples)) + np.sqrt(15) * shared
+
+
+def test_info_shows_a_floor_under_the_white_level(tmp_path):
+    data = with_noise_shared_by_pairs(64, 8192)
+    data[32:] = noise(32, 8192, seed=1) / 20
+    assert "32 of the detectors" in compress(tmp_path, data, "--plain").err
+    facts = facts_of(tmp_path / "a.tpk")
+    assert facts["rescued"] == {"detectors": 0, "frames": 0}
+    for receipt in facts["receipts"][:32]:
+        assert receipt["white"] == pytest.approx(4, rel=0.1)
+        assert receipt["floor"] == pytest.approx(1, rel=0.25)
+
+
+def with_a_comb(detectors, samples):
+    """A half-wave plate's harmonics, over white noise of rms 1."""
+    rng = np.random.default_rng(0)
+    turns = 2 * np.pi * 0.0101 * np.arange(samples)
+    phases = rng.uniform(0, 2 * np.pi, (48, detectors, 1))
+    comb = sum(3 * np.sin(k * turns + phase) for k, phase in enumerate(phases, 1))
+    return rng.standard_normal((detectors, samples)) + comb
+
+
+def test_info_counts_the_rescued(tmp_path):
+    data = np.vstack([with_a_comb(3, 8192), noise(3, 8192)])
+    assert not compress(tmp_path, data).err
+    facts = facts_of(tmp_path / "a.tpk")
+    assert facts["rescued"] == {"detectors": 3, "frames": 1}
+    assert [receipt["rescued_frames"] for receipt in facts["receipts"]] == [1, 1, 1, 0, 0, 0]
+    assert "3 detectors in 1 frame left the fixed rate" in ok("info", tmp_path / "a.tpk").out
+
+
+def test_the_band_flag_confines_the_floor_even_with_the_default_numbers(tmp_path):
+    white = np.random.default_rng(0).standard_normal((8, 8192))
+    shape = np.where(np.fft.rfftfreq(8192) < 0.06, 0.5, 1)
+    data = np.fft.irfft(np.fft.rfft(white) * shape)
+    for flags, floor in (((), 0.5), (("--band", 0.1, 0.25), 1)):
+        compress(tmp_path, data, "--max-noise", "1%", *flags)
+        assert facts_of(tmp_path / "a.tpk")["floor"]["median"] == pytest.approx(floor, rel=0.15)
