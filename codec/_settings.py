@@ -29,7 +29,7 @@ FRAME_SAMPLES_RANGE = (16, 1 << 18)
 NARROWEST_BAND = 0.02
 
 # The floor is that of the quietest band. The lowest holds 65 bins of a track's spectrum.
-_FLOOR_EDGES = (0.004, 0.02, 0.05, 0.1, 0.17, 0.25)
+_FLOOR_EDGES = (0.004, 0.02, 0.05, 0.1, 0.25)
 
 _HOW_TO_WRITE_NOISE = "write a percentage from 0.1% to 10%, such as 1%, or a fraction, such as 0.01"
 

@@ -95,7 +95,7 @@ class _Changes(NamedTuple):
     typical: float  # the geometric mean of those that are not 0
     smallest: float
     repeats: float  # the share that are 0
-    count: int  # of the others
+    others: int
 
 
 @inline

@@ -32,7 +32,7 @@ from .white_level import WhiteLevel
 _SHORTEST_TRACK = 128
 # A deviation under this many standard errors is taken for chance. On white noise, the lowest of
 # the bands then costs under 0.01 bits a sample.
-_SIGNIFICANT = 2.4
+_SIGNIFICANT = 2.7
 # The variance of the logarithm of `evenness` on white noise, times the number of subblocks.
 _EVENNESS_SCATTER = 0.2
 # Lines with more power than the noise beat with each other, and make it look uneven.
@@ -149,7 +149,7 @@ class _FloorSearch:
         )
 
     def _lowest_band(self, view: _View) -> Array:
-        """Over the white level. Bands are judged against the two highest, which are the widest."""
+        """Over the white level. The others are judged against the highest band, the widest."""
         levels, scatter = view.levels * view.shares, view.scatter.copy()
         for band, (low, high) in enumerate(pairwise(self.edges)):
             efficiency = 2 * EFFICIENCY * (high - low) / BINS_PER_MODE
@@ -157,11 +157,10 @@ class _FloorSearch:
         known = np.isfinite(levels) & np.isfinite(scatter)
         # The logarithm of an unbiased level is low by half its variance.
         logs = np.where(known, np.log(levels / self.white) + scatter / 2, 0)
-        weights = np.where(known, 1 / scatter, 0)
-        precision = weights[-2:].sum(axis=0)
-        anchor = np.where(precision > 0, (logs * weights)[-2:].sum(axis=0) / precision, 0)
-        bands = self._significant(logs - anchor, np.where(known, scatter, np.inf)).min(axis=0)
-        lowest = self._significant(anchor[None], 1 / precision[None])[0] + np.minimum(bands, 0)
+        scatter = np.where(known, scatter, np.inf)
+        highest = self._significant(logs[-1:], scatter[-1:])[0]
+        others = self._significant(logs[:-1] - logs[-1], scatter[:-1])
+        lowest = highest + others.min(axis=0, initial=0)
         ratio: Array = np.exp(np.minimum(lowest, 0))
         return ratio
 
@@ -188,7 +187,7 @@ class _FloorSearch:
             spread = (1.48 * _median(np.abs(values - centre))) ** 2
             spread = max(spread - typical * (1 + 4 / math.sqrt(count)), 0)
             # A median is 2/π as efficient as a mean, and a row's tracks share their running window.
-            centre *= _garrote(centre, typical * math.pi / 2 / count * self.window.overlap)
+            centre *= float(_garrote(centre, typical * math.pi / 2 / count * self.window.overlap))
             own = values - centre
             belief = np.maximum(_garrote(own, variances), spread / (spread + variances))
             kept[line, known] = centre + own * belief

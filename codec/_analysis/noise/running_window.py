@@ -14,8 +14,8 @@ from ..prepare import Prepared
 _AGREEMENT_SIGMAS = 3
 # Twice the scatter of a floor that was found between lines.
 _MOST_RISE = 1.2
-# A stated band can reach past both ends of the five usual ones.
-_MOST_BANDS = 7
+# A stated band can reach past both ends of the four usual ones.
+_MOST_BANDS = 6
 # A logarithm, because the variance of samples near 1e-200 is no float.
 _ESTIMATE = np.dtype([("log_variance", float), ("samples", float)])
 
