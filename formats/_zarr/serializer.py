@@ -19,7 +19,7 @@ from zarr.core.buffer import Buffer, NDBuffer
 from zarr.core.indexing import SelectorTuple
 
 from ...codec import FormatError, InputError, Settings, compress, decompress
-from ...codec.internal import DEFAULT_BAND, DEFAULT_WINDOW, Array, whole_number
+from ...codec.internal import DEFAULT_BAND, DEFAULT_WINDOW, Array, nominal_noise, whole_number
 from .chunk import SHORTEST_PIECE, Chunk, Piece, without_padding
 from .time_axis import harmed_axis, likelier_axis
 
@@ -170,8 +170,7 @@ class TodpackCodec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
         span = slice(columns[0], columns[-1] + 1)
         samples = np.where(ready, chunk.rows, np.nan)
         # Doubt about the axis costs bits: first those of a finer step, and then all of them.
-        finer = replace(self.settings, bits=None, plain=False, max_noise=_FINEST_BUDGET)
-        for settings in (self.settings, finer):
+        for settings in (_for_length(self.settings, len(columns)), _budget(self.settings, 0)):
             blob = compress(samples[members, span], **asdict(settings))
             decoded = samples.copy()
             decoded[members, span] = decompress(blob)
@@ -196,6 +195,21 @@ class TodpackCodec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
         others = list(spec.shape or (1,))
         del others[self._axis]
         return np.moveaxis(rows.reshape(*others, -1), -1, self._axis).reshape(spec.shape)
+
+
+def _for_length(settings: Settings, samples: int) -> Settings:
+    """A short piece cannot show the floor between lines, so it aims lower.
+
+    At a 1% budget, a half-wave plate's harmonics gave 19% in 512 samples, and 1.7% in 1024.
+    """
+    noise = settings.max_noise or nominal_noise(settings.bits or 0)
+    if samples < 1024 and not settings.plain and noise > _FINEST_BUDGET:
+        return _budget(settings, noise / 20)
+    return _budget(settings, noise / 2) if samples < 2048 and settings.max_noise else settings
+
+
+def _budget(settings: Settings, noise: float) -> Settings:
+    return replace(settings, bits=None, plain=False, max_noise=max(noise, _FINEST_BUDGET))
 
 
 def _empty(spec: ArraySpec) -> Array:

@@ -17,6 +17,8 @@ _TOLERANCE, _LINE_TOLERANCE = 1.12, 1.25
 _SCATTER = 6 * np.pi / 2
 # A trial along another axis codes this many lines, if they are long enough to show a spectrum.
 _TRIAL_LINES, _SHORTEST_TRIAL = 32, 512
+# A median misses a few huge errors. This many times a 1% budget's median error is 4σ.
+_GROSS, _GROSS_SHARE = 40, 0.01
 
 
 def likelier_axis(chunk: Array) -> int | None:
@@ -51,20 +53,21 @@ def harmed_axis(before: Array, after: Array, time_axis: int, settings: Settings)
                 return axis
             # Steps overstate a floor that lies between lines, or under coloured noise.
             is_longer = before.shape[axis] > max(before.shape[time_axis], _SHORTEST_TRIAL - 1)
-            if is_longer and _exceeds(_over_trial(error, before, axis, settings), _TOLERANCE):
+            if is_longer and _loses_to_trial(error, before, axis, settings):
                 return axis
     return None
 
 
-def _over_trial(error: Array, data: Array, axis: int, settings: Settings) -> Array:
-    """The error over that which coding some of the lines along `axis` leaves, as one line."""
+def _loses_to_trial(error: Array, data: Array, axis: int, settings: Settings) -> bool:
+    """Whether coding some of the lines along `axis` leaves clearly less error."""
     errors, lines = _lines(error, axis), _lines(data, axis)
     chosen = np.flatnonzero(np.isfinite(errors).any(axis=1))[:_TRIAL_LINES]
     if not len(chosen):
-        return np.empty((1, 0))
+        return False
     trial = decompress(compress(lines[chosen], **asdict(settings))) - lines[chosen]
-    ratios: Array = np.abs(errors[chosen] / np.where(trial == 0, np.nan, trial))
-    return ratios.reshape(1, -1)
+    errors, trial = np.abs(errors[chosen]), np.abs(np.where(trial == 0, np.nan, trial))
+    gross = (errors > _GROSS * _median(trial)).sum() > _GROSS_SHARE * np.isfinite(errors).sum()
+    return bool(gross) or _exceeds((errors / trial).reshape(1, -1), _TOLERANCE)
 
 
 def _lines(array: Array, axis: int) -> Array:

@@ -166,7 +166,6 @@ def test_what_is_left_of_an_overwritten_chunk_is_not_quantised_again(tmp_path):
         ((2, 8, 2048), (2, 4, 1024), 2),
         ((2, 2048, 8), (2, 2048, 8), 1),
         ((2048, 16), (2048, 16), 0),
-        ((256, 1024), (256, 128), 1),
     ],
 )
 def test_any_shape_and_axis(tmp_path, settings, shape, chunks, axis):
@@ -176,6 +175,17 @@ def test_any_shape_and_axis(tmp_path, settings, shape, chunks, axis):
     decoded = np.moveaxis(zarr.open_array(tmp_path)[:], axis, -1).reshape(data.shape)
     assert_within_promise(decoded, data, settings)
     assert bits(tmp_path, data) < 5
+
+
+@both_codecs
+@pytest.mark.parametrize("samples", [128, 512, 1024])
+def test_short_chunks_allow_for_lines_that_they_cannot_resolve(tmp_path, settings, samples):
+    phases = np.random.default_rng(5).uniform(0, 7, (48, 16, 1))
+    comb = 0.6 * np.sin(0.058 * np.arange(1, 49)[:, None, None] * np.arange(4096) + phases)
+    data = detectors(16, 4096) + comb.sum(axis=0)
+    errors = create(tmp_path, data, (16, samples), **settings)[:] - data
+    assert np.sqrt(1 + np.mean(errors**2)) - 1 < (0.013 if settings is BUDGET else 0.036)
+    assert bits(tmp_path, data) < 8
 
 
 def test_chunks_too_short_to_measure_are_exact(tmp_path):
@@ -208,7 +218,7 @@ def test_a_wrong_axis_behind_a_filter_is_refused(tmp_path):
 @pytest.mark.parametrize("differ_in", ["offset", "gain"])
 def test_a_doubtful_axis_costs_bits_and_not_data(tmp_path, settings, differ_in):
     rng = np.random.default_rng(2)
-    data, spread = rng.normal(size=(512, 512)), rng.normal(size=512)
+    data, spread = rng.normal(size=(1024, 1024)), rng.normal(size=1024)
     data = data + 20 * spread if differ_in == "offset" else data * np.exp(spread)
     gains = np.exp(spread) if differ_in == "gain" else 1
     with warnings.catch_warnings(action="ignore"):
@@ -235,7 +245,7 @@ def test_more_detectors_than_samples_is_no_wrong_axis(tmp_path):
     gains = np.exp(np.random.default_rng(4).normal(size=(1024, 1)))
     data = detectors(1024, 256)
     assert_within_promise(create(tmp_path, gains * data, data.shape, **BUDGET)[:] / gains, data)
-    assert bits(tmp_path, data) < 5
+    assert bits(tmp_path, data) < 6
 
 
 def test_only_a_stated_band_is_stored(tmp_path):
