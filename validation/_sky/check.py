@@ -6,23 +6,41 @@ from typing import Literal
 
 from scipy import stats
 
-# A run makes some 450 checks. At this many σ, chance fails one of them in about one run of 300.
+# A run makes some 500 checks. At this many σ, chance fails one of them in about one run of 300.
 SIGMAS_ALLOWED = 4.5
 
 # Added to the statistical error, because a codec estimates its mean and σ from a few thousand
 # samples. Round figures: a share of the added noise power, and a share of the signal.
 POWER_ALLOWANCE = 0.01
 GAIN_ALLOWANCE = 0.002
+# A share of the promised noise, for a floor that must be estimated beneath something louder.
+FLOOR_ALLOWANCE = 0.1
+# Bits a sample for headers, models, shared modes and escapes.
+SIZE_ALLOWANCE = 0.25
+# The largest share of the added noise that a receipt may miss.
+UNDERSTATEMENT = 0.25
 
 MapMethod = Literal["streamed", "drawn"]
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and its one-σ error."""
+    """A value and its one-σ error.
+
+    `freedom` is the error's own degrees of freedom, if it comes from the scatter of a few values.
+    `trials` is the number of estimates of which this is the most significant.
+    """
 
     value: float
     error: float = 0.0
+    freedom: float = math.inf
+    trials: int = 1
+
+    @property
+    def margin(self) -> float:
+        """The deviation that is as rare as one of SIGMAS_ALLOWED in a single normal value."""
+        chance = stats.norm.sf(SIGMAS_ALLOWED) / self.trials
+        return float(stats.t.isf(chance, self.freedom)) * self.error
 
 
 @dataclass(frozen=True)
@@ -71,10 +89,10 @@ class Case:
         allowance: float | None = 0.0,
         at_most: bool = False,
     ) -> Check:
-        """Allows SIGMAS_ALLOWED errors and the `allowance`. If that is None, nothing is judged."""
+        """Allows the estimate's margin and the `allowance`. If that is None, nothing is judged."""
         tolerance = None
         if expected is not None and allowance is not None:
-            tolerance = float(SIGMAS_ALLOWED * found.error + allowance)
+            tolerance = float(found.margin + allowance)
         return Check(
             test=test,
             noise=self.noise,
@@ -133,7 +151,24 @@ CHECK_KINDS = {
     "large scales": CheckKind(
         "Raw data: Δσ/σ at large scales", f"at most 2%, or the noise budget, within {_POWER}"
     ),
-    "leakage": CheckKind("Raw data: temperature leaked into polarisation", f"0, within {_SIGMAS}"),
+    "leakage": CheckKind(
+        "Raw data: temperature leaked into polarisation",
+        f"0, within {_SIGMAS}; for the worst pair, what is as likely",
+    ),
+    "floor": CheckKind(
+        "Hidden floors: Δσ/σ in the map",
+        f"at most the budget, or twice the default's nominal noise, within {_SIGMAS} + "
+        f"{FLOOR_ALLOWANCE:.0%} of it",
+    ),
+    "receipt": CheckKind(
+        "Hidden floors: share of Δσ/σ that the receipts miss",
+        f"at most {UNDERSTATEMENT:.0%}, within {_SIGMAS}",
+    ),
+    "size": CheckKind(
+        "Size, bits a sample",
+        f"at most the codec's bits, or a uniform quantiser's entropy, + {SIZE_ALLOWANCE:g}",
+        percent=False,
+    ),
     "moments": CheckKind(
         "Moments of the added map noise",
         f"skewness 0; kurtosis a sample's over the hits; within {_SIGMAS} (+ 20% of the kurtosis)",
@@ -141,7 +176,7 @@ CHECK_KINDS = {
     ),
     "flux": CheckKind(
         "Flux bias of sources",
-        f"faint: the quantiser's own, within {_SIGMAS} + {GAIN_ALLOWANCE:.1%}; bright, default: "
+        f"faint: an ideal quantiser's, within {_SIGMAS} + {GAIN_ALLOWANCE:.1%}; bright, default: "
         "no worse than a quantiser with escapes + 1%; budget: 0",
     ),
     "significance": CheckKind(

@@ -146,6 +146,29 @@ def sources(
     _legend(figure, row[0])
 
 
+def floors(checks: Sequence[Check], figure: "Figure") -> None:
+    """`checks` holds each `floor` check, followed by that of its receipts."""
+    pairs = list(zip(checks[::2], checks[1::2], strict=True))
+    scenes = list(dict.fromkeys(check.noise for check in checks))
+    row = figure.subplots(1, len(scenes), sharey=True, squeeze=False)[0]
+    for axes, scene in zip(row, scenes, strict=True):
+        # Q and U agree, so one map stands for each codec.
+        shown = {found.codec: (found, missed) for found, missed in pairs if found.noise == scene}
+        for at, (label, (found, missed)) in enumerate(shown.items()):
+            named = at == len(shown) - 1
+            style = _point_style(label) | {"markersize": 5, "label": "in the map" * named}
+            axes.errorbar(at - 0.1, 100 * found.value, 100 * found.error, **style)
+            style |= {"markerfacecolor": "white", "label": "receipts" * named}
+            axes.plot(at + 0.1, 100 * found.value * (1 - missed.value), **style)
+            if found.expected and found.tolerance:
+                promise = 100 * found.expected
+                axes.hlines(promise, at - 0.35, at + 0.35, "0.4", label="promise" * named)
+        axes.set_xticks(range(len(shown)), list(shown))
+        axes.set(title=scene, yscale="log", xlim=(-0.5, len(shown) - 0.5))
+    row[0].set_ylabel("Δσ/σ (%)")
+    _legend(figure, row[0])
+
+
 def _offset_ell(ell: Floats, index: int, count: int) -> Floats:
     """So that the points of codecs that agree do not hide each other."""
     return np.asarray(ell + (index - count / 2) * np.ptp(ell) / len(ell) / 10)

@@ -5,9 +5,11 @@ from functools import partial
 
 from ...codec import warm_up
 from .checks.entropy import check_flac
+from .checks.noise_floor import check_floors
 from .checks.noise_increase import check_drawn_maps, check_streamed_maps
 from .checks.power_spectra import check_sky
 from .checks.raw_array import check_raw
+from .checks.size import check_white_sizes
 from .checks.sources import check_sources
 from .config import SkyConfig, check_memory
 from .context import Results, RunContext
@@ -24,6 +26,8 @@ _STEPS: list[tuple[str, int, Callable[[RunContext], object]]] = [
     ("drawing deep maps with 1/f noise", 6, partial(check_drawn_maps, noise=DENSE)),
     ("streaming 1/f noise at 152 Hz", 22, partial(check_streamed_maps, noise=REAL)),
     ("compressing a raw array", 6, check_raw),
+    ("compressing arrays with hidden floors", 3, check_floors),
+    ("measuring sizes", 1, check_white_sizes),
     ("filtering for sources", 6, check_sources),
     ("coding the codes with FLAC", 1, check_flac),
 ]

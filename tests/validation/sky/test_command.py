@@ -47,7 +47,7 @@ def test_the_real_codecs_pass_every_test(validated):
     links = re.findall(r'(?:src|href)="([^"]*)"', html)
     assert all(link.startswith("data:") for link in links)
     images = [base64.b64decode(link.partition(",")[2]) for link in links]
-    assert sum(image.startswith(b"\x89PNG") for image in images) == 10
+    assert sum(image.startswith(b"\x89PNG") for image in images) == 11
 
 
 def test_what_will_not_fit_in_memory_is_refused(tmp_path):

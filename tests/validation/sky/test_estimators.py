@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from todpack.validation._sky import check
 from todpack.validation._sky.estimators import theory
 from todpack.validation._sky.estimators.matched_filter import STRIP, MatchedFilter
+from todpack.validation._sky.estimators.spectra import fit_amplitude, worst_amplitude
 from todpack.validation._sky.paper_tables import PUBLISHED
 from todpack.validation._sky.simulation.noise import DENSE, REAL, SIGMAS, WHITE
 from todpack.validation._sky.simulation.observe import observe
@@ -65,3 +67,32 @@ def test_response_is_the_mean_over_the_noise(peak):
     expected, _ = integrate.quad(decoded, -20, 20, points=(-4, 0, 4))
     levels = Levels(np.array([0.0]), np.array([-1.2, 1.2]))
     assert theory.response(levels, np.array(peak), escape=4) == pytest.approx(expected, abs=1e-7)
+
+
+def test_the_ideal_quantiser_is_lloyd_maxs_with_unit_gain():
+    levels = theory.IDEAL_3_BITS.values / theory.GAMMA[3]
+    edges = np.array([-np.inf, *theory.IDEAL_3_BITS.thresholds, np.inf])
+    assert (levels[1:] + levels[:-1]) / 2 == pytest.approx(edges[1:-1], abs=1e-5)
+    assert stats.truncnorm.mean(edges[:-1], edges[1:]) == pytest.approx(levels, abs=1e-5)
+    gain = theory.response(theory.IDEAL_3_BITS, np.array(0.001), np.inf) / 0.001
+    assert gain == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(("fit", "rows"), [(worst_amplitude, 8), (fit_amplitude, 32)])
+def test_pure_noise_passes_as_leakage_no_more_often_than_it_should(monkeypatch, fit, rows):
+    # At 4.5σ no test could count the alarms. At 2.5σ there should be 25 ± 5.
+    monkeypatch.setattr(check, "SIGMAS_ALLOWED", 2.5)
+    random, alarms = rng(), 0
+    for _ in range(2000):
+        template, noise = random.standard_normal((2, rows, 400), np.float32)
+        found = fit(template * random.uniform(0.5, 2, (rows, 1)), noise)
+        alarms += abs(found.value) > found.margin
+    assert 10 <= alarms <= 40
+
+
+def test_the_one_pair_that_leaks_is_found():
+    sums, differences = rng().standard_normal((2, 32, 10_000), np.float32)
+    differences[7] -= 0.08 * sums[7]
+    found = worst_amplitude(sums, differences)
+    assert found.value == pytest.approx(-0.08, abs=0.03)
+    assert abs(found.value) > found.margin

@@ -9,13 +9,20 @@ from typer.testing import CliRunner
 
 from todpack import codec
 from todpack.cli._app import app
+from todpack.codec.internal import read_receipt
 from todpack.validation._sky import as_json, as_page, run
 from todpack.validation._sky.check import Case, Estimate
+from todpack.validation._sky.checks import noise_floor, sources
 from todpack.validation._sky.checks.noise_increase import check_drawn_maps, check_streamed_maps
+from todpack.validation._sky.checks.power_spectra import check_recovery
 from todpack.validation._sky.checks.raw_array import check_raw
+from todpack.validation._sky.checks.size import check_white_sizes
 from todpack.validation._sky.checks.sources import check_sources
+from todpack.validation._sky.context import RunContext
+from todpack.validation._sky.estimators.spectra import spectra_of
 from todpack.validation._sky.estimators.theory import GAMMA
-from todpack.validation._sky.simulation.noise import WHITE
+from todpack.validation._sky.simulation.noise import SIGMAS, WHITE
+from todpack.validation._sky.simulation.observe import Observation
 from todpack.validation._sky.simulation.round_trip import with_gamma
 
 compress, decompress = codec.compress, codec.decompress
@@ -109,6 +116,73 @@ def test_a_default_codec_that_is_only_the_quantiser_fails(context, monkeypatch):
         ("flux", "default-3"),
         ("flux", "budget-1%"),
     }
+
+
+def test_a_step_set_from_the_white_level_fails_in_every_scene(context, monkeypatch):
+    def from_white_level(tod, bits, plain, max_noise):
+        """White noise as loud as the data between 0.1 and 0.25 sets the size of the error."""
+        bins = slice(tod.shape[1] // 10, tod.shape[1] // 4)
+        level = np.sqrt(np.mean(abs(np.fft.rfft(tod[0], norm="ortho")[bins]) ** 2))
+        decoys[:] = [np.float32(level) * rng.standard_normal(tod.shape, np.float32), tod]
+        return compress(decoys[0], bits, plain=plain, max_noise=max_noise)
+
+    decoys, rng = [], np.random.default_rng(0)
+    monkeypatch.setattr(codec, "compress", from_white_level)
+    monkeypatch.setattr(codec, "decompress", lambda blob: decoys[1] + decompress(blob) - decoys[0])
+    noise_floor.check_floors(context)
+    assert {(c.test, c.noise, c.codec) for c in context.results.checks if c.passed is False} >= {
+        (test, scene, label)
+        for test in ("floor", "receipt")
+        for scene in ("shared", "plate", "pairs")
+        for label in ("default-3", "budget-1%")
+    }
+
+
+def test_receipts_that_tell_half_of_the_noise_fail_alone(context, monkeypatch):
+    def understated(frame):
+        receipt = read_receipt(frame)
+        return replace(receipt, error=receipt.error * 0.5**0.5)
+
+    monkeypatch.setattr(noise_floor, "read_receipt", understated)
+    monkeypatch.setattr(noise_floor, "SCENES", noise_floor.SCENES[-1:])
+    noise_floor.check_floors(context)
+    assert failed(context) == {("receipt", c.label) for c in context.config.compared_codecs}
+
+
+@pytest.mark.parametrize("choice", [{"bits": 4}, {"bits": 6}, {"lossless": True}])
+def test_a_codec_that_spends_more_bits_fails(context, monkeypatch, choice):
+    monkeypatch.setattr(codec, "compress", lambda tod, *_, **__: compress(tod, **choice))
+    quick = RunContext(replace(context.config, preset="quick"), context.workers)
+    check_white_sizes(quick)
+    assert failed(quick) == {("size", settings.label) for settings in quick.config.codecs}
+
+
+def test_levels_that_differ_between_the_signs_fail_in_drawn_maps(context, monkeypatch):
+    check_streamed_maps(context, WHITE)
+    # The mean and the gain stay right, and so would levels that were averaged over the signs.
+    alter_decoded(monkeypatch, lambda tod, decoded: decoded + (abs(decoded) - 0.8) / 4)
+    monkeypatch.setattr(context, "levels", RunContext(context.config, context.workers).levels)
+    check_drawn_maps(context, WHITE)
+    assert failed(context) >= {("increase", "plain-3"), ("drawing", "plain-3")}
+
+
+def test_faint_sources_are_not_judged_by_the_faulty_codecs_own_levels(context, monkeypatch):
+    alter_decoded(monkeypatch, lambda tod, decoded: decoded * np.float32(1.04))
+    monkeypatch.setattr(context, "levels", RunContext(context.config, context.workers).levels)
+    monkeypatch.setattr(sources, "PEAKS", {"cluster": (-0.3,)})
+    check_sources(context)
+    assert ("flux", "plain-3") in failed(context)
+
+
+@pytest.mark.parametrize(("share_of_limit", "passes"), [(0.1, True), (1, True), (2, False)])
+def test_recovery_takes_a_budget_as_a_limit(context, share_of_limit, passes):
+    hits = np.full(context.patch.shape, 80, np.float32)
+    draws = np.random.default_rng(0).standard_normal((2, *context.sky.shape))
+    noise, added = (draws * SIGMAS[:, None, None] / np.sqrt(hits)).astype(np.float32)
+    observed = Observation(hits, noise, {"budget-10%": added * (0.21 * share_of_limit) ** 0.5})
+    spectra = spectra_of(context.estimator, observed, context.sky_alm, [0, 0, 0])
+    check_recovery(context, observed, "streamed", *spectra)
+    assert failed(context) == (set() if passes else {("recovery", "budget-10%")})
 
 
 def test_the_command_says_what_failed_and_exits_with_one(monkeypatch, tmp_path):

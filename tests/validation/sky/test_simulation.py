@@ -8,6 +8,7 @@ from todpack.validation._sky.simulation import cmb
 from todpack.validation._sky.simulation import observe as observe_module
 from todpack.validation._sky.simulation.deep_maps import draw_maps
 from todpack.validation._sky.simulation.focal_plane import build_focal_plane
+from todpack.validation._sky.simulation.hidden_floors import SCENES, white_array
 from todpack.validation._sky.simulation.noise import RATE, REAL, SIGMAS, WHITE, complex_normal
 from todpack.validation._sky.simulation.observe import observe
 from todpack.validation._sky.simulation.round_trip import PLAIN, Levels
@@ -83,6 +84,24 @@ def test_the_array_pipeline_recovers_the_sky_from_under_the_atmosphere():
     assert sums.std() > 1.2 * white
     assert differences.std() == pytest.approx(white, rel=0.01)
     assert abs(differences).max() < 6 * white
+
+
+@pytest.mark.parametrize("make", SCENES)
+def test_a_hidden_floor_is_all_that_reaches_the_map(make):
+    random = rng()
+    white = white_array(random)
+    scene = make(white, random)
+    assert scene.focal_plane.background.std() > 3 * SIGMAS[0]
+    floors = scene.maps_of(white.background)
+    for stokes, found in scene.maps_of(scene.focal_plane.background).items():
+        assert (found - floors[stokes]).std() < 0.01 * floors[stokes].std()
+
+
+def test_a_sound_codecs_levels_are_symmetric(context):
+    # Chance asymmetry in the probe would be an offset far above the deepest map's noise.
+    for levels in context.levels.values():
+        np.testing.assert_allclose(levels.values, -levels.values[::-1], atol=1e-6)
+        np.testing.assert_allclose(levels.thresholds, -levels.thresholds[::-1], atol=1e-6)
 
 
 @pytest.mark.parametrize(("stokes", "knee"), [(0, 1800.0), (1, 90.0), (2, 90.0)])

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ....codec import Settings
+from ..._measures import Floats
 from .. import figures
 from ..check import GAIN_ALLOWANCE, POWER_ALLOWANCE, Case, Estimate, MapMethod
 from ..context import RunContext
@@ -44,7 +45,7 @@ def check_recovery(
     white = (SIGMAS**2 * context.patch.pixel_area * exposure)[:, None]
     shown = {}
     for label, spectra in {"control": control, **added}.items():
-        extra = 0 if label == "control" else added_variance(Settings.from_label(label), WHITE, 0)
+        extra = 0.0 if label == "control" else _added_share(context, label, spectra, white)
         noise = white * (1 + extra)
         found = estimator.bin(spectra.total, edges)
         # The sky is known, so only the terms with noise in them scatter.
@@ -60,3 +61,17 @@ def check_recovery(
     context.results.figures[f"recovery {method}"] = partial(
         figures.recovery, context.cmb[:3], shown
     )
+
+
+def _added_share(context: RunContext, label: str, added: Spectra, white: Floats) -> Floats | float:
+    """The added power to expect, over the detector's.
+
+    Theory is exact for the plain codecs. The others may add less than their limit, and to expect
+    the limit would let that shortfall cancel a gain that is too high.
+    """
+    settings = Settings.from_label(label)
+    limit = added_variance(settings, WHITE, 0)
+    if settings.plain:
+        return limit
+    measured = context.estimator.bin(added.all_m, np.array([2, context.config.lmax])).power
+    return np.asarray(np.minimum(measured / white, limit))

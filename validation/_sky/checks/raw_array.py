@@ -4,18 +4,19 @@ from functools import partial
 
 import numpy as np
 
+from .... import codec
 from ....codec import Settings
-from ..._simulate import Tod
 from .. import figures
-from ..check import POWER_ALLOWANCE, Case, Estimate
+from ..check import POWER_ALLOWANCE, Case
 from ..context import RunContext
-from ..estimators.spectra import fit_amplitude, noise_increase, spectra_of
+from ..estimators.spectra import fit_amplitude, noise_increase, spectra_of, worst_amplitude
 from ..simulation.focal_plane import FocalPlane, build_focal_plane
 from ..simulation.noise import REAL
 from ..simulation.observe import Observation
-from ..simulation.round_trip import round_trips
+from ..simulation.round_trip import encode, round_trips
 from ..sphere.patch import CHANNELS, Map, Patch
 from ..sphere.sht import SpectrumEstimator
+from .size import check_size
 
 NAME = "raw"
 # An array's timestreams are held whole, which bounds the patch.
@@ -42,11 +43,12 @@ def _check_increase(context: RunContext, focal_plane: FocalPlane, sky: Map) -> N
     estimator = SpectrumEstimator(focal_plane.patch, context.config.lmax, context.workers.threads)
     band = context.config.band
     tod = focal_plane.read_out(sky)
-    # The pipeline is linear, so the maps of the errors are those of the data less the control's.
-    added = {
-        label: focal_plane.maps_of(decoded - tod)
-        for label, decoded in round_trips(tod, context.config.compared_codecs)
-    }
+    added = {}
+    for settings in context.config.compared_codecs:
+        blob = encode(tod, settings)
+        check_size(context, Case(NAME, settings.label), blob, tod)
+        # The pipeline is linear, so the maps of the errors are the data's less the control's.
+        added[settings.label] = focal_plane.maps_of(codec.decompress(blob) - tod)
     noise = focal_plane.maps_of(focal_plane.background)
     hits = np.full(focal_plane.patch.shape, focal_plane.depth, np.float32)
     observed = Observation(hits, noise, added)
@@ -85,18 +87,10 @@ def _check_leakage(context: RunContext, focal_plane: FocalPlane, unpolarised: Ma
         found = {
             "sky into Q": fit_amplitude(temperature, q),
             "sky into U": fit_amplitude(temperature, u),
-            "atmosphere, worst pair": _worst_pair(focal_plane, sums, error_differences),
+            "atmosphere, worst pair": worst_amplitude(sums, error_differences),
         }
         case, allowance = Case(NAME, label, focal_plane.depth), _allowance(settings, 0)
         context.record(*(case.check("leakage", s, e, 0, allowance) for s, e in found.items()))
-
-
-def _worst_pair(focal_plane: FocalPlane, sums: Tod, differences: Tod) -> Estimate:
-    """The most significant share of a pair's sum in the error of its difference."""
-    scans = (-1, focal_plane.sweeps[0].samples)
-    pairs = zip(sums, differences, strict=True)
-    shares = [fit_amplitude(s.reshape(scans), d.reshape(scans)) for s, d in pairs]
-    return max(shares, key=lambda share: abs(share.value) / (share.error or 1))
 
 
 def _allowance(settings: Settings, allowance: float) -> float | None:

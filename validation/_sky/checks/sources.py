@@ -12,10 +12,9 @@ from .. import figures
 from ..check import GAIN_ALLOWANCE, Case, Estimate
 from ..context import RunContext
 from ..estimators.matched_filter import STRIP, MatchedFilter, SourceKind
-from ..estimators.theory import ESCAPE, response
+from ..estimators.theory import ESCAPE, IDEAL_3_BITS, response
 from ..simulation.noise import REAL, SIGMAS, WHITE, NoiseModel
 from ..simulation.observe import Observation, observe
-from ..simulation.round_trip import PLAIN
 
 # Peaks in units of a sample's noise, which is 6.2 mK.
 PEAKS: dict[SourceKind, tuple[float, ...]] = {
@@ -39,7 +38,7 @@ def check_sources(context: RunContext) -> None:
         return observe(STRIP, sky, _NOISE, context.config.hits, compared_codecs, next(parts), rng)
 
     blank = scan(np.zeros(STRIP.shape))
-    levels, checks = context.levels[PLAIN[-1].label], []
+    checks = []
     for kind, peaks in PEAKS.items():
         matched = MatchedFilter(kind, context.cmb[0], SIGMAS[0] ** 2 / blank.depth)
         for peak in peaks:
@@ -51,7 +50,7 @@ def check_sources(context: RunContext) -> None:
                 scatter = matched(blank.added[settings.label][0]).std()
                 lost = matched(observed.added[settings.label][0])[at].mean() / flux
                 bias = Estimate(lost, scatter / math.sqrt(at.sum()) / abs(flux))
-                kept = response(levels, signal, math.inf if settings.plain else ESCAPE)
+                kept = response(IDEAL_3_BITS, signal, math.inf if settings.plain else ESCAPE)
                 predicted = SIGMAS[0] * matched(kept - signal)[at].mean() / flux
                 case = Case(_NOISE.name, settings.label, observed.depth)
                 subject = f"{kind} {peak:g}σ"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._measures import Floats
+from ..._simulate import Tod
 from ..check import Estimate
 from ..simulation.observe import Observation
 from ..sphere.patch import Map
@@ -56,9 +57,18 @@ def noise_increase(
 ) -> Estimate:
     """Δσ/σ = sqrt(1 + C^added / C^noise) − 1 over a band, from one channel's two spectra."""
     binned = estimator.bin(np.stack([added, control]), np.array(band), lowest_m)
-    ratio = float(binned.power[0, 0] / binned.power[1, 0])
-    # The two are independent, and each is known to sqrt(2 / modes).
-    error = ratio * math.sqrt(4 / binned.modes[0])
+    return _increase_of(float(binned.power[0, 0] / binned.power[1, 0]), binned.modes[0])
+
+
+def pixel_increase(added: Map, control: Map) -> Estimate:
+    """The same over every scale, from two maps of white noise."""
+    powers = [np.square(values).mean(dtype=float) for values in (added, control)]
+    return _increase_of(float(powers[0] / powers[1]), control.size)
+
+
+def _increase_of(ratio: float, modes: float) -> Estimate:
+    # The two powers are independent, and each is known to sqrt(2 / modes).
+    error = ratio * math.sqrt(4 / modes)
     return Estimate(increase(ratio), error / (2 * math.sqrt(1 + ratio)))
 
 
@@ -74,4 +84,23 @@ def fit_amplitude(template: Map, maps: Map) -> Estimate:
 
     cross, square = blocks(template * maps), blocks(template * template)
     share = cross.sum() / square.sum()
-    return Estimate(share, float(np.linalg.norm(cross - share * square) / square.sum()))
+    # Blocks count by their weight (Satterthwaite), and the fit takes up one of them.
+    count = max(2.0, float(square.sum() ** 2 / (square @ square)))
+    error = np.linalg.norm(cross - share * square) / square.sum() * math.sqrt(count / (count - 1))
+    return Estimate(share, float(error), freedom=count - 1)
+
+
+def worst_amplitude(templates: Tod, timestreams: Tod) -> Estimate:
+    """The most significant share of a row of `templates` in its row of white `timestreams`.
+
+    The error comes from the scatter between samples. Blocks of them would be too few, since a few
+    scans hold most of the atmosphere's power.
+    """
+    shares = []
+    for template, timestream in zip(templates, timestreams, strict=True):
+        square = np.square(template, dtype=float)
+        cross = np.multiply(template, timestream, dtype=float)
+        share = cross.sum() / square.sum()
+        error = float(np.linalg.norm(cross - share * square) / square.sum())
+        shares.append(Estimate(share, error, trials=len(templates)))
+    return max(shares, key=lambda share: abs(share.value) / (share.error or 1))

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from ....codec import Settings
 from ..._measures import Floats
-from ..simulation.noise import NoiseModel
+from ..simulation.noise import WHITE, NoiseModel
 from ..simulation.round_trip import Levels
 from ..sphere.patch import Patch
 
@@ -15,6 +15,12 @@ from ..sphere.patch import Patch
 # its codes. They are not imported from the codec, so that a wrong value there fails the checks.
 GAMMA = {1: math.pi / 2, 2: 1.133121, 3: 1.035784}
 ENTROPY = {1: 1.0, 2: 1.911, 3: 2.825}
+# The thresholds and levels of the same quantiser at 3 bits, with γ.
+IDEAL_3_BITS = Levels(
+    np.array([-1.74793, -1.04996, -0.50055, 0, 0.50055, 1.04996, 1.74793]),
+    GAMMA[3]
+    * np.array([-2.15195, -1.34391, -0.75601, -0.24509, 0.24509, 0.75601, 1.34391, 2.15195]),
+)
 
 # The default codec sends a sample beyond this many σ as an escape, with a fine step.
 ESCAPE = 4.0
@@ -36,6 +42,23 @@ def added_variance(settings: Settings, noise: NoiseModel, stokes: int) -> float:
 def increase(ratio: float) -> float:
     """Δσ/σ for a ratio of added to original noise power."""
     return math.sqrt(1 + ratio) - 1
+
+
+def promise(settings: Settings) -> float:
+    """The most Δσ/σ in any map: the budget, or twice what a fixed rate adds to white noise."""
+    return settings.max_noise or 2 * increase(gamma(settings) - 1)
+
+
+def most_bits(settings: Settings, extra_bits: float) -> float:
+    """The bits a sample for data whose entropy is `extra_bits` above white noise's at its floor.
+
+    A budget should do as well as a dithered uniform quantiser with an entropy coder. The default
+    may spend as much to come back to its nominal noise.
+    """
+    if settings.bits and (settings.plain or not extra_bits):
+        return settings.bits
+    error = added_variance(settings, WHITE, 0)
+    return math.log2(2 * math.pi * math.e / 12 * (1 + 1 / error)) / 2 + extra_bits
 
 
 def scan_increase(settings: Settings, noise: NoiseModel, band: tuple[int, int]) -> float:

@@ -21,6 +21,7 @@ from ..simulation.round_trip import PLAIN
 from .tables import Cell, CheckTable, failures, summary, table_of, verdict
 
 _NOISES = (WHITE.name, DENSE.name, REAL.name, RAW)
+_PRINTED = ("halves", "leakage", "floor", "receipt", "size", "moments", "flux", "lossless")
 _STYLES = {True: "green", False: "bold red", None: ""}
 # Output that is not a terminal has no width, and rich's default of 80 would wrap the cells.
 _LOG_WIDTH = 120
@@ -36,7 +37,7 @@ def print_tables(config: SkyConfig, results: Results) -> None:
         "Drawn maps come from level counts.\n"
     )
     tables = [table_of(checks, "increase", noise) for noise in _NOISES]
-    tables += [table_of(checks, t) for t in ("halves", "leakage", "moments", "flux", "lossless")]
+    tables += [table_of(checks, test) for test in _PRINTED]
     for table in (*tables, summary(checks)):
         console.print(_for_terminal(table))
         console.print()

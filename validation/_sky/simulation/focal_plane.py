@@ -1,10 +1,12 @@
 """A polarised array as it is read out, and the pipeline that makes maps of it afterwards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._measures import Floats
 from ..._simulate import Tod, simulate
 from ..sphere.patch import Map, Patch
 from .noise import RATE, REAL, SIGMAS
@@ -28,6 +30,9 @@ class FocalPlane:
     sweeps: list[Sweep]
     background: Tod
     flags: NDArray[np.bool_]
+
+    def with_added(self, signal: Floats) -> Self:
+        return replace(self, background=self.background + signal.astype(np.float32))
 
     def read_out(self, sky: Map) -> Tod:
         """(detectors, samples) in µK, unfiltered."""
@@ -82,9 +87,14 @@ class FocalPlane:
         return pairs
 
 
+def sweeps_over(patch: Patch, rng: np.random.Generator) -> list[Sweep]:
+    """One for every two pairs."""
+    return survey(patch, PAIRS // 4, patch.column_step / REAL.step, rng)
+
+
 def build_focal_plane(patch: Patch, rng: np.random.Generator) -> FocalPlane:
     """The two detectors of a pair see the same atmosphere, and nothing else in common."""
-    sweeps = survey(patch, PAIRS // 4, patch.column_step / REAL.step, rng)
+    sweeps = sweeps_over(patch, rng)
     samples = patch.rings // 2 * sweeps[0].samples
     sky_seed, detector_seed = map(int, rng.integers(2**32, size=2))
     atmosphere = simulate(PAIRS, samples, rate=RATE, seed=sky_seed)

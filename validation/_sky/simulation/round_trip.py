@@ -19,14 +19,16 @@ PLAIN = tuple(codec.Settings(bits, plain=True) for bits in (1, 2, 3))
 PROBE_SHAPE = (1024, TRACK_SAMPLES)
 
 
+def encode(tod: Tod, settings: codec.Settings) -> bytes:
+    return codec.compress(tod, settings.bits, plain=settings.plain, max_noise=settings.max_noise)
+
+
 def round_trips(
     tod: Tod, codecs: Sequence[codec.Settings], without_gamma: bool = False
 ) -> Iterator[tuple[str, Tod]]:
     """What each codec gives back, with its label; the plain ones also with γ left out."""
     for settings in codecs:
-        blob = codec.compress(
-            tod, settings.bits, plain=settings.plain, max_noise=settings.max_noise
-        )
+        blob = encode(tod, settings)
         yield settings.label, codec.decompress(blob)
         if without_gamma and settings.plain:
             yield label_without_gamma(settings), codec.decompress(with_gamma(blob, 1.0))
@@ -72,10 +74,15 @@ class Levels:
 
 
 def measure_levels(settings: codec.Settings, noise: Tod) -> Levels:
-    """Found from what the codec does to `probe_noise`, so that its faults are carried over."""
+    """Found from what the codec does to `probe_noise`, so that its faults are carried over.
+
+    The noise goes in with both signs. Its own chance asymmetry, which a deep map would show as an
+    offset, then cancels, and the codec's does not.
+    """
+    noise = np.vstack([noise, -noise])
     [(_, decoded)] = round_trips(noise, [settings])
     codes = codes_of(decoded, settings.bits or 0).ravel()
     counts = np.bincount(codes)
     thresholds = ndtri(np.cumsum(counts)[:-1] / codes.size)
     values = np.bincount(codes, decoded.ravel()) / counts
-    return Levels((thresholds - thresholds[::-1]) / 2, (values - values[::-1]) / 2)
+    return Levels(thresholds, values)
