@@ -20,8 +20,8 @@ from _tables import add_sections, print_table
 
 from todpack import codec
 from todpack.codec.internal import Array
-from todpack.validation import gain, noise_increase, simulate, white_level
-from todpack.validation._measures import Floats, median_and_p95
+from todpack.validation import gain, simulate
+from todpack.validation._measures import Floats, block_floors, increase_over, median_and_p95
 from todpack.validation._peers import LOSSLESS, LOSSY, NoiseMatch, at_equal_noise, interpolate_holes
 from todpack.validation._report import COLOURS, draw_png
 
@@ -55,21 +55,22 @@ class Case:
     tod: Array
 
     @cached_property
-    def white(self) -> Floats:
-        return white_level(self.tod)
+    def floors(self) -> Floats:
+        return block_floors(self.tod)
 
     @cached_property
     def live(self) -> Array:
-        return self.tod[self.white > 0]
+        return self.tod[self.floors[:, 0] > 0]
 
     def todpack(self, label: str) -> Point:
         size, decoded = round_trip(self.tod, label)
-        return Point(8 * size / self.live.size, *median_and_p95(noise_increase(self.tod, decoded)))
+        increases = increase_over(self.floors, self.tod, decoded)
+        return Point(8 * size / self.live.size, *median_and_p95(increases))
 
     def peer(self, name: str, noise: float, variant: str | None = None) -> NoiseMatch:
-        white = self.white[self.white > 0]
+        floors = self.floors[self.floors[:, 0] > 0]
         return at_equal_noise(
-            LOSSY[name], interpolate_holes(self.live), noise, white=white, variant=variant
+            LOSSY[name], interpolate_holes(self.live), noise, floors=floors, variant=variant
         )
 
 

@@ -31,7 +31,8 @@ from llvmlite.binding import get_host_cpu_name
 
 from todpack import codec
 from todpack.codec.internal import Array
-from todpack.validation import noise_increase, simulate, white_level
+from todpack.validation import noise_floor, simulate
+from todpack.validation._measures import block_floors, increase_over
 from todpack.validation._peer_libraries import Packed
 from todpack.validation._peers import LOSSY, StepGrid, at_equal_noise
 
@@ -82,7 +83,7 @@ def memory_copy(tod: Array) -> Packed:
 def peer(name: str, variant: str | None, tod: Array) -> Contender:
     variant = variant or next(iter(LOSSY[name].variants))
     stretch = at_equal_noise(LOSSY[name], tod[:64], THREE_BIT_NOISE, variant=variant).stretch
-    grid = StepGrid.for_noise(tod, white_level(tod), THREE_BIT_NOISE)
+    grid = StepGrid.for_noise(tod, noise_floor(tod), THREE_BIT_NOISE)
     grid = replace(grid, step=grid.step * stretch)
     return partial(LOSSY[name].compress, grid=grid, variant=variant)
 
@@ -100,6 +101,7 @@ def race(
 ) -> dict[str, Result]:
     results = {name: Result() for name in contenders}
     checked = slice(None, None, max(1, len(tod) // 256))
+    floors = block_floors(tod)[checked]
     for turn in range(rounds):
         for name, contender in contenders.items():
             prefault_memory(min(6 * tod.nbytes, tod.nbytes + 2**30))
@@ -112,7 +114,8 @@ def race(
             result.decode = max(result.decode, tod.size / (stop - middle) / 1e6)
             if not turn:
                 result.bits = 8 * packed.size / tod.size
-                result.noise = float(np.median(noise_increase(tod[checked], decoded[checked])))
+                increases = increase_over(floors, tod[checked], decoded[checked])
+                result.noise = float(np.median(increases))
             del packed, decoded
     return results
 

@@ -105,7 +105,7 @@ def _text(summary: ReplaySummary) -> Iterator[str]:
             yield from (f"{file.file}: {notice}" for notice in file.notices)
     if len(files) > 1:
         yield from (f"All {len(files)} files", "", *_table(summary, summary.total), "")
-    yield "Noise is its increase over live detectors. M/s: million samples a second."
+    yield "Noise is its increase over live detectors' floors. M/s: million samples a second."
     if summary.verdict:
         yield from ("", str(summary.verdict))
 

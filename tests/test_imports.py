@@ -25,7 +25,7 @@ ORDER = {
     "formats": "_common _readers|_archive _writers _open|_parallel _compress|_zarr|_g3_sender "
     "internal",
     "service": "_common _protocol _daemon|_clients _uplink|_ground internal",
-    "validation": "_measures _report _peer_libraries _simulate _peers _replay|_sky internal",
+    "validation": "_floor _measures _report _peer_libraries _simulate _peers _replay|_sky internal",
     "validation/_sky": "workers check paper_tables sphere simulation estimators config context "
     "figures checks report run",
 }

@@ -1,12 +1,13 @@
-"""How loss is measured: white level, noise increase and gain.
+"""How loss is measured: white level, noise floor, noise increase and gain.
 
-The functions take whole arrays, (detectors, samples) or 1-D. The classes give the same numbers
-block by block. Those keep roots of sums of squares, never the squares, so that data in any units
+The functions take whole arrays, (detectors, samples) or 1-D. WhiteMeter gives the same level
+piece by piece. Roots of sums of squares are kept, never the squares, so that data in any units
 from 1e-200 to 1e200 neither underflows nor overflows.
 """
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from ..codec import InputError
+from ..codec.internal import DEFAULT_BAND
+from ._floor import BLOCK, in_blocks, stretch_floors, stretch_length
 
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
@@ -43,13 +46,33 @@ def white_level(tod: ArrayLike, band: Band = BAND) -> Floats:
     return meter.level
 
 
-def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = BAND) -> Floats:
-    """sqrt(1 + mean(error²) / w²) − 1 for each detector, where w is the original's white level.
+def noise_floor(tod: ArrayLike, band: Band = DEFAULT_BAND) -> Floats:
+    """Each detector's floor: the rms of white noise at the lowest level an analysis can reach.
+
+    That is between lines, without the noise that detectors share, and in the quietest broad band.
+    On white, steady, independent noise it is the white level. Where it changes in time, the result
+    is mean(1 / floor²)^−½, which is what a map with inverse-variance weights is left with.
+
+    Args:
+        tod: The samples, as (detectors, samples) or 1-D. Pass the whole array, or the noise that
+            it shares cannot be seen.
+        band: Confines the search, as fractions of the sample rate. Left out, the search is from
+            0.004 to 0.25.
+
+    Returns:
+        One rms for each detector. It is 0 or NaN where the white level is.
+    """
+    rows = np.atleast_2d(np.asarray(tod))
+    return steady_floor(block_floors(rows, band), finite_counts(rows))
+
+
+def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = DEFAULT_BAND) -> Floats:
+    """sqrt(1 + mean(error² / floor²)) − 1 for each detector, with the original's floor at the time.
 
     Args:
         original: The samples before compression, as (detectors, samples) or 1-D.
         decoded: The samples after it, in the same shape.
-        band: Where w is measured, as fractions of the sample rate.
+        band: Confines the search for the floor, as in `noise_floor`.
 
     Returns:
         One fraction for each detector. It is NaN for a detector without a white level, and
@@ -58,10 +81,9 @@ def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = BAND) -
     Raises:
         InputError: The shapes differ.
     """
-    rows = np.atleast_2d(np.asarray(original))
-    meter = ErrorMeter(len(rows))
-    meter.add(rows, np.atleast_2d(np.asarray(decoded)))
-    return increase(meter.rms, white_level(rows, band))
+    before, after = np.atleast_2d(np.asarray(original)), np.atleast_2d(np.asarray(decoded))
+    _check_shapes(before, after)
+    return increase_over(block_floors(before, band), before, after)
 
 
 def gain(original: ArrayLike, decoded: ArrayLike, signal: ArrayLike) -> float:
@@ -87,10 +109,69 @@ def gain(original: ArrayLike, decoded: ArrayLike, signal: ArrayLike) -> float:
     return float(1 + np.vdot(error / unit, known) / np.vdot(known, known))
 
 
-def increase(error: Floats, white: Floats) -> Floats:
-    """The noise increase for an rms error and a white level; NaN where there is no white level."""
+def block_floors(tod: NDArray[Any], band: Band = DEFAULT_BAND) -> Floats:
+    """The floor as (detectors, blocks of BLOCK samples). It is 0 or NaN where the white level is.
+
+    A stretch that cannot be measured takes the floor of the others, or else the white level.
+    """
+    step, samples = stretch_length(len(tod)), tod.shape[1]
+    cuts = [0, *range(step, samples - step + 1, step), samples]
+    floors = np.hstack(
+        [stretch_floors(tod[:, a:b], np.ones(b - a, bool), band) for a, b in pairwise(cuts)]
+    )
+    white = white_level(tod, band)
+    floors[~(white > 0)] = np.nan
+    others = steady_floor(floors, finite_counts(tod))
+    return np.where(np.isnan(floors), np.where(others > 0, others, white)[:, None], floors)
+
+
+def steady_floor(floors: Floats, counts: NDArray[Any]) -> Floats:
+    """mean(1 / floor²)^−½ over the blocks that have a floor, of `counts` samples each."""
+    known = ~np.isnan(floors) & (counts > 0)
     with np.errstate(all="ignore"):
-        return np.where(white > 0, np.hypot(1, error / white) - 1, np.nan)
+        weight = root_of_squares(np.where(known, np.sqrt(counts) / floors, 0))
+        return np.asarray(np.sqrt(counts.sum(axis=1, where=known)) / weight)
+
+
+def increase_over(floors: Floats, original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
+    """The noise increase over `block_floors`; NaN for a detector that has none."""
+    with np.errstate(all="ignore"):
+        root = root_of_squares(block_errors(original, decoded) / floors)
+        relative = root / np.sqrt(finite_counts(original).sum(axis=1))
+    return np.where((floors > 0).all(axis=1), np.hypot(1, relative) - 1, np.nan)
+
+
+def block_errors(original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
+    """The root of the sum of the squared errors in each block."""
+    _check_shapes(original, decoded)
+    roots = np.empty((len(original), -(-original.shape[1] // BLOCK)))
+    for rows in row_groups(*original.shape):
+        error = difference(original[rows], decoded[rows])
+        unit = _unit(error)
+        blocks = in_blocks(error / unit[:, None])
+        with np.errstate(over="ignore"):
+            roots[rows] = unit[:, None] * np.sqrt(np.einsum("ijk,ijk->ij", blocks, blocks))
+    return roots
+
+
+def finite_counts(tod: NDArray[Any]) -> Floats:
+    """How many samples of each block are finite."""
+    counts = np.empty((len(tod), -(-tod.shape[1] // BLOCK)))
+    for rows in row_groups(*tod.shape):
+        counts[rows] = np.einsum("ijk->ij", in_blocks(np.isfinite(tod[rows])).view(np.uint8))
+    return counts
+
+
+def root_of_squares(rows: Floats) -> Floats:
+    unit = _unit(rows)
+    with np.errstate(over="ignore"):
+        return np.asarray(unit * np.linalg.norm(rows / unit[:, None], axis=1))
+
+
+def _unit(rows: Floats) -> Floats:
+    """A size for each row, by which it can be divided and then squared."""
+    peak = np.abs(rows).max(axis=1, initial=0.0)
+    return np.where((peak > 0) & np.isfinite(peak), peak, 1.0)
 
 
 def median_and_p95(increases: Floats) -> tuple[float, float]:
@@ -106,11 +187,7 @@ def median_and_p95(increases: Floats) -> tuple[float, float]:
 
 def difference(original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
     """decoded − original. A NaN or infinity kept in place is 0; one lost or made is infinite."""
-    if original.shape != decoded.shape:
-        raise InputError(
-            f"the original has shape {original.shape} and the decoded data {decoded.shape}: "
-            "pass arrays of one shape"
-        )
+    _check_shapes(original, decoded)
     with np.errstate(invalid="ignore", over="ignore"):
         error: Floats = np.subtract(decoded, original, dtype=np.float64)
     odd = ~np.isfinite(error)
@@ -120,38 +197,19 @@ def difference(original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
     return error
 
 
+def _check_shapes(original: NDArray[Any], decoded: NDArray[Any]) -> None:
+    if original.shape != decoded.shape:
+        raise InputError(
+            f"the original has shape {original.shape} and the decoded data {decoded.shape}: "
+            "pass arrays of one shape"
+        )
+
+
 def row_groups(detectors: int, samples: int) -> Iterator[slice]:
     """Runs of detectors whose temporaries stay in the processor's cache."""
     # 2¹⁶ float64 values are 512 kB.
     step = max(1, 2**16 // max(samples, 1))
     return (slice(first, first + step) for first in range(0, detectors, step))
-
-
-class ErrorMeter:
-    """Each detector's rms error over the samples that were finite."""
-
-    def __init__(self, detectors: int) -> None:
-        self.samples = np.zeros(detectors, np.int64)
-        self._root = np.zeros(detectors)
-
-    def add(self, original: NDArray[Any], decoded: NDArray[Any]) -> None:
-        for rows in row_groups(*original.shape):
-            error = difference(original[rows], decoded[rows])
-            peak = np.abs(error).max(axis=1, initial=0.0)
-            unit = np.where((peak > 0) & np.isfinite(peak), peak, 1.0)
-            error /= unit[:, None]
-            root = unit * np.sqrt(np.einsum("ij,ij->i", error, error))
-            self._root[rows] = np.hypot(self._root[rows], root)
-            self.samples[rows] += np.isfinite(original[rows]).sum(axis=1)
-
-    def absorb(self, other: "ErrorMeter", rows: Rows) -> None:
-        """Count in another stretch of time, whose detectors are `rows` here and may be new."""
-        self._root = _merged(np.hypot, self._root, other._root, rows)
-        self.samples = _merged(np.add, self.samples, other.samples, rows)
-
-    @property
-    def rms(self) -> Floats:
-        return self._root / np.sqrt(np.maximum(self.samples, 1))
 
 
 class WhiteMeter:
@@ -186,8 +244,8 @@ class WhiteMeter:
 
     def absorb(self, other: "WhiteMeter", rows: Rows) -> None:
         """Count in another stretch of time, whose detectors are `rows` here and may be new."""
-        self._root = _merged(np.hypot, self._root, other._root, rows)
-        self._segments = _merged(np.add, self._segments, other._segments, rows)
+        self._root = merged(np.hypot, self._root, other._root, rows)
+        self._segments = merged(np.add, self._segments, other._segments, rows)
         self._tail = np.empty((len(self._root), 0))
 
     def _add_segments(self, rows: slice, segments: Floats) -> None:
@@ -216,7 +274,8 @@ class WhiteMeter:
         return np.asarray(median / np.sqrt(segments))
 
 
-def _merged(how: np.ufunc, sums: NDArray[Any], more: NDArray[Any], rows: Rows) -> NDArray[Any]:
+def merged(how: np.ufunc, sums: NDArray[Any], more: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """`sums` with `more` counted in at `rows`, which may lie beyond its end."""
     grown = np.zeros((max(len(sums), rows.max() + 1), *sums.shape[1:]), sums.dtype)
     grown[: len(sums)] = sums
     how.at(grown, rows, more)

@@ -3,7 +3,7 @@
 A lossy peer is told each detector's step and offset, and pays no bytes for either. It is tried in
 several variants, of which the first is its library's default, and judged by the best.
 
-    grid = StepGrid.for_noise(tod, white_level(tod), 0.01)
+    grid = StepGrid.for_noise(tod, noise_floor(tod), 0.01)
     packed = LOSSY["pcodec"].compress(tod, grid)         # packed.size, packed.unpack()
     match = at_equal_noise(LOSSY["SZ3"], tod, 0.01)      # match.bits, match.noise, match.variant
 
@@ -18,7 +18,14 @@ from importlib.util import find_spec
 import numpy as np
 
 from ..codec.internal import Array
-from ._measures import ErrorMeter, Floats, increase, row_groups, white_level
+from ._measures import (
+    Floats,
+    block_floors,
+    finite_counts,
+    increase_over,
+    row_groups,
+    steady_floor,
+)
 from ._peer_libraries import Packed, flac, flac_exact, pco, sz3, zfp, zstd
 
 # The search for a step stops after so many tries, or within this share of the noise asked for.
@@ -36,9 +43,9 @@ class StepGrid:
     wide: bool
 
     @classmethod
-    def for_noise(cls, tod: Array, white: Floats, noise: float) -> "StepGrid":
+    def for_noise(cls, tod: Array, floor: Floats, noise: float) -> "StepGrid":
         """The grid on which rounding raises the noise by `noise`."""
-        step = white * np.sqrt(12 * ((1 + noise) ** 2 - 1))
+        step = floor * np.sqrt(12 * ((1 + noise) ** 2 - 1))
         span = tod.max(axis=1).astype(np.float64) - tod.min(axis=1)
         return cls(
             tod.mean(axis=1, dtype=np.float64), step, bool((span / step).max() > _MOST_NARROW_STEPS)
@@ -164,23 +171,26 @@ def at_equal_noise(
     tod: Array,
     noise: float,
     *,
-    white: Floats | None = None,
+    floors: Floats | None = None,
     variant: str | None = None,
 ) -> NoiseMatch:
-    """Search for the step that gives this measured median; with no variant, take the smallest."""
-    white = white_level(tod) if white is None else white
-    grid = StepGrid.for_noise(tod, white, noise)
+    """Search for the step that gives this measured median; with no variant, take the smallest.
+
+    `floors` are the `block_floors` of these samples, if they were measured in a larger array.
+    """
+    floors = block_floors(tod) if floors is None else floors
+    grid = StepGrid.for_noise(tod, steady_floor(floors, finite_counts(tod)), noise)
     if variant is None and peer.rounds:
         variant = peer.smallest_variant(tod, grid)
     if variant is None:
-        matches = (at_equal_noise(peer, tod, noise, white=white, variant=v) for v in peer.variants)
+        matches = (
+            at_equal_noise(peer, tod, noise, floors=floors, variant=v) for v in peer.variants
+        )
         return min(matches, key=lambda match: match.bits)
     tried, stretch = [], 1.0
     for _ in range(_SEARCH_STEPS):
         packed = peer.compress(tod, replace(grid, step=grid.step * stretch), variant)
-        errors = ErrorMeter(len(tod))
-        errors.add(tod, packed.unpack())
-        measured = float(np.median(increase(errors.rms, white)))
+        measured = float(np.median(increase_over(floors, tod, packed.unpack())))
         tried.append(NoiseMatch(variant, 8 * packed.size / tod.size, measured, stretch))
         if abs(measured / noise - 1) < _SEARCH_TOLERANCE or not 0 < measured < np.inf:
             break

@@ -21,7 +21,7 @@ SCIENCE_BAND = (0.004, 0.02)
 
 @dataclass(frozen=True)
 class Scene:
-    """`floor` is the rms of a steady white error that adds as much variance as the noise has.
+    """`floor` is the true rms, or mean(1 / rms²)^−½ where that changes in time.
 
     `added` turns an error into each detector's added variance, over that of the true noise.
     """

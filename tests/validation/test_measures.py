@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from todpack.codec import InputError
-from todpack.validation import gain, noise_increase, simulate, white_level
-from todpack.validation._measures import ErrorMeter, WhiteMeter, median_and_p95
+from todpack.validation import gain, noise_floor, noise_increase, simulate, white_level
+from todpack.validation._measures import WhiteMeter, median_and_p95
 
 TOD = simulate(5, 3000, glitches=True).astype(np.float64)
 ERROR = 0.2 * np.random.default_rng(1).standard_normal(TOD.shape)
@@ -23,19 +23,18 @@ def test_white_level_is_the_median_of_welchs_spectrum(band):
 
 
 @given(st.lists(st.integers(0, 3000), max_size=6))
-def test_meters_do_not_depend_on_the_cuts(cuts):
-    white, errors = WhiteMeter(len(TOD)), ErrorMeter(len(TOD))
+def test_the_meter_does_not_depend_on_the_cuts(cuts):
+    white = WhiteMeter(len(TOD))
     for start, stop in pairwise([0, *sorted(cuts), 3000]):
         white.add(TOD[:, start:stop])
-        errors.add(TOD[:, start:stop], (TOD + ERROR)[:, start:stop])
     np.testing.assert_allclose(white.level, white_level(TOD), rtol=1e-9)
-    np.testing.assert_allclose(errors.rms, np.sqrt(np.mean(ERROR**2, axis=1)), rtol=1e-9)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
-def test_noise_increase_is_relative_to_the_white_level_in_any_units(scale):
-    expected = np.sqrt(1 + np.mean(ERROR**2, axis=1) / white_level(TOD) ** 2) - 1
-    measured = noise_increase(scale * TOD, scale * (TOD + ERROR))
+def test_noise_increase_is_relative_to_the_floor_in_any_units(scale):
+    error = 0.2 * np.sign(ERROR)
+    expected = np.hypot(1, 0.2 / noise_floor(TOD)) - 1
+    measured = noise_increase(scale * TOD, scale * (TOD + error))
     np.testing.assert_allclose(measured, expected, rtol=1e-6)
     assert 0.015 < np.median(measured) < 0.025 < TOD.std(axis=1).min() / 100
 
@@ -60,5 +59,11 @@ def test_gain_is_the_share_of_the_signal_that_comes_back():
     assert gain(TOD + ERROR, TOD + 0.9 * ERROR, ERROR) == pytest.approx(0.9)
     with pytest.raises(InputError, match="zero everywhere"):
         gain(TOD, TOD, np.zeros_like(TOD))
-    with pytest.raises(InputError, match="one shape"):
-        noise_increase(TOD, TOD[1:])
+
+
+@pytest.mark.parametrize("samples", [3000, 70_000])
+def test_shapes_must_agree(samples):
+    tod = np.ones((3, samples))
+    for original, decoded in ((tod[:2], tod), (tod, tod[1:]), (tod, tod[:, 1:])):
+        with pytest.raises(InputError, match="one shape"):
+            noise_increase(original, decoded)

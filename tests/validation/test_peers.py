@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from todpack.validation import noise_increase, simulate, white_level
+from todpack.validation import noise_floor, noise_increase, simulate, white_level
 from todpack.validation._peers import LOSSLESS, LOSSY, StepGrid, at_equal_noise, interpolate_holes
 
 TOD = simulate(8, 4100, glitches=True)
@@ -22,7 +22,7 @@ def test_lossy_peers_reach_the_noise_asked_for(name):
     peer = LOSSY[name]
     pytest.importorskip(peer.module)
     match = at_equal_noise(peer, TOD, 0.01)
-    grid = StepGrid.for_noise(TOD, white_level(TOD) * match.stretch, 0.01)
+    grid = StepGrid.for_noise(TOD, noise_floor(TOD) * match.stretch, 0.01)
     packed = peer.compress(TOD, grid, match.variant)
     assert np.median(noise_increase(TOD, packed.unpack())) == pytest.approx(0.01, rel=0.02)
     assert 8 * packed.size / TOD.size == pytest.approx(match.bits, rel=0.01)

@@ -1,7 +1,8 @@
 """The contenders of a replay. Each takes a recording piece by piece and gives it back decoded."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from ... import codec
 from ...codec import Block, Settings
 from ...codec.internal import Array
-from .._measures import Floats, median_and_p95, noise_increase
+from .._floor import BLOCK
+from .._measures import Band, Floats, block_floors, increase_over, median_and_p95, steady_floor
 from .._peers import (
     LOSSLESS,
     LOSSY,
@@ -28,6 +30,25 @@ _TUNING_VALUES = 1 << 18
 _EXCERPT_SAMPLES = 4096
 
 
+@dataclass(frozen=True)
+class PieceNoise:
+    """A piece's noise. `white` is each detector's level, as far as it is known."""
+
+    tod: Array
+    band: Band
+    white: Floats
+
+    @cached_property
+    def floors(self) -> Floats:
+        """Of this piece alone, for the peers' steps. A piece too short has the white level."""
+        floors = block_floors(self.tod, self.band)
+        return np.where(floors > 0, floors, self.white[:, None])
+
+    @cached_property
+    def floor(self) -> Floats:
+        return steady_floor(self.floors, np.ones(self.floors.shape))
+
+
 class Contender(ABC):
     """One row of the table: one of todpack's settings, or another compressor."""
 
@@ -37,8 +58,8 @@ class Contender(ABC):
         self.gain = GainSums()
 
     @abstractmethod
-    def run(self, piece: Block, white: Floats) -> Array:
-        """The piece as it would arrive. `white` is each detector's level as far as it is known."""
+    def run(self, piece: Block, noise: PieceNoise) -> Array:
+        """The piece as it would arrive."""
 
     @abstractmethod
     def probe(self, probe: GainProbe) -> None:
@@ -51,7 +72,7 @@ class TodpackContender(Contender):
         self.settings = settings
         self._round_trip = RoundTrip(settings, self.usage)
 
-    def run(self, piece: Block, white: Floats) -> Array:
+    def run(self, piece: Block, noise: PieceNoise) -> Array:
         return self._round_trip(piece)
 
     def probe(self, probe: GainProbe) -> None:
@@ -68,9 +89,9 @@ class LosslessPeerContender(Contender):
         self._peer = peer
         self._variant: str | None = None
 
-    def run(self, piece: Block, white: Floats) -> Array:
+    def run(self, piece: Block, noise: PieceNoise) -> Array:
         if self._variant is None:
-            sample = piece.data[excerpt(np.ones(len(white), bool), _TUNING_VALUES)]
+            sample = piece.data[excerpt(np.ones(len(piece.data), bool), _TUNING_VALUES)]
             self._variant = self._peer.smallest_variant(sample, None)
         return _timed(self.usage, self._peer, piece.data, None, self._variant)
 
@@ -90,18 +111,21 @@ class LossyPeerContender(Contender):
         self._peer, self._reference = peer, reference
         self._match: NoiseMatch | None = None
         self._noise = 0.0
+        # Of the last piece's live detectors, the first of which are the probe's.
+        self._floor = np.empty(0)
 
-    def run(self, piece: Block, white: Floats) -> Array:
-        tod, live = piece.data, white > 0
+    def run(self, piece: Block, noise: PieceNoise) -> Array:
+        tod, live = piece.data, noise.white > 0
         decoded = tod.astype(np.float32 if tod.dtype == np.float32 else np.float64)
         if self._match is None and live.any():
-            self._tune(tod, white)
+            self._tune(tod, noise)
         if self._match is None:
             live[:] = False
+        self._floor = noise.floor[noise.white > 0]
         rows = np.flatnonzero(live)
         for slab in np.array_split(rows, 1 + rows.size * tod.shape[1] // (2 * PIECE_VALUES)):
             if slab.size:
-                decoded[slab] = self._lossy(tod[slab], white[slab], self.usage)
+                decoded[slab] = self._lossy(tod[slab], noise.floor[slab], self.usage)
         # Without a white level there is no step, so what is not constant has to go exactly.
         others = tod[~live]
         others = others[np.fmax.reduce(others, axis=1) > np.fmin.reduce(others, axis=1)]
@@ -111,25 +135,30 @@ class LossyPeerContender(Contender):
 
     def probe(self, probe: GainProbe) -> None:
         if self._match:
-            self.gain += probe.measure(self._lossy(probe.tod, probe.white, Usage()))
+            self.gain += probe.measure(
+                self._lossy(probe.tod, self._floor[: len(probe.tod)], Usage())
+            )
 
-    def _tune(self, tod: Array, white: Floats) -> None:
-        band = self._reference.settings.band
-        wide = tod[excerpt(white > 0, PIECE_VALUES)]
-        self._noise = median_and_p95(
-            noise_increase(wide, self._reference.compress_alone(wide), band)
-        )[0]
+    def _tune(self, tod: Array, noise: PieceNoise) -> None:
+        def start(values: int) -> tuple[Array, Floats]:
+            rows, columns = excerpt(noise.white > 0, values)
+            part = tod[rows, columns]
+            return part, noise.floors[rows, : -(-part.shape[1] // BLOCK)]
+
+        wide, floors = start(PIECE_VALUES)
+        decoded = self._reference.compress_alone(wide)
+        self._noise = median_and_p95(increase_over(floors, wide, decoded))[0]
         if self._noise == 0:
             raise codec.InputError(f"{self.matched_to} adds no noise here, so none can be matched")
         if np.isfinite(self._noise):
-            rows, columns = excerpt(white > 0, _TUNING_VALUES)
-            sample = interpolate_holes(tod[rows, columns])
-            self._match = at_equal_noise(self._peer, sample, self._noise, white=white[rows])
+            sample, floors = start(_TUNING_VALUES)
+            sample = interpolate_holes(sample)
+            self._match = at_equal_noise(self._peer, sample, self._noise, floors=floors)
 
-    def _lossy(self, tod: Array, white: Floats, usage: Usage) -> Array:
+    def _lossy(self, tod: Array, floor: Floats, usage: Usage) -> Array:
         assert self._match
         finite = interpolate_holes(tod)
-        grid = StepGrid.for_noise(finite, white, self._noise)
+        grid = StepGrid.for_noise(finite, floor, self._noise)
         grid = replace(grid, step=grid.step * self._match.stretch)
         decoded = _timed(usage, self._peer, finite, grid, self._match.variant)
         return decoded if finite is tod else np.where(np.isfinite(tod), decoded, tod)

@@ -22,17 +22,19 @@ _SHOWN, _CLOSE_UP = 8192, 150
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 64, 4096
 # Larger values are left out, so that their squares and the axes' limits stay finite.
 _LARGEST = 1e100
+# Error over noise is averaged in this many bands, evenly spaced in the frequency's logarithm.
+_RATIO_BANDS = 40
 _ORIGINAL, _DECODED, _ERROR = COLOURS[6], COLOURS[5], COLOURS[1]
 
 
 class DetectorPlot:
     """Keeps the stretch around a detector's largest error, and its spectra over the whole file.
 
-    Everything is in units of the white level.
+    Everything is in units of the detector's floor.
     """
 
     def __init__(self, detector: DetectorNoise, rate: float | None, samples: int) -> None:
-        self.detector, self._rate = detector, rate
+        self.detector, self.rate = detector, rate
         self._segment = max(samples // 8, _SHORTEST_SEGMENT)
         self._power = np.zeros((3, 0))
         self._segments = 0
@@ -43,7 +45,7 @@ class DetectorPlot:
     def add(self, original: Array, decoded: Array) -> None:
         with np.errstate(all="ignore"):
             lines = np.stack([original, decoded, difference(original, decoded)], dtype=np.float64)
-            lines /= self.detector.white_level
+            lines /= self.detector.floor
             lines[2, ~np.isfinite(original)] = np.nan
             self._add_spectra(lines)
         sizes = np.nan_to_num(np.abs(lines[2]), nan=-1)
@@ -68,12 +70,26 @@ class DetectorPlot:
             self._power += power.sum(axis=1) / 2
             self._segments += segments.shape[1]
 
+    @property
+    def has_error_spectrum(self) -> bool:
+        return bool(self._power[2, 2:-1].any())
+
+    def error_over_noise(self) -> tuple[Floats, Floats, Floats]:
+        """Cycles a sample, and the error's power there over the original's and over the floor's."""
+        # Detrending has taken power from the first two bins.
+        starts = np.unique(np.geomspace(2, self._segment // 2, _RATIO_BANDS + 1).astype(int))[:-1]
+        bins = np.stack([np.ones(self._power.shape[1]), np.fft.rfftfreq(self._segment)])
+        sums = np.add.reduceat(np.vstack([bins, self._power])[:, :-1], starts, axis=1)
+        count, frequency, original, _, error = sums
+        with np.errstate(all="ignore"):
+            return frequency / count, error / original, error / count / self._segments
+
     def paint(self, figure: "Figure") -> None:
         axes = figure.subplot_mosaic("ACS;BDS", width_ratios=(3, 2, 3))
         lines = np.where(np.abs(self._stretch) < _LARGEST, self._stretch, np.nan)
         known = lines[0, np.isfinite(lines[0])]
         lines[:2] -= np.median(known) if known.size else 0
-        time = (self._first + np.arange(lines.shape[1])) / (self._rate or 1)
+        time = (self._first + np.arange(lines.shape[1])) / (self.rate or 1)
         peak = int(np.nan_to_num(np.abs(lines[2])).argmax()) if lines.size else 0
         close = slice(max(0, peak - _CLOSE_UP // 2), peak + _CLOSE_UP // 2)
         for top, bottom, part, width in (("A", "B", slice(None), 0.5), ("C", "D", close, 1.0)):
@@ -83,21 +99,45 @@ class DetectorPlot:
             axes[bottom].plot(time[part], error, color=_ERROR, lw=width)
             axes[bottom].sharex(axes[top])
             axes[bottom].locator_params(axis="x", nbins=5)
-            axes[bottom].set_xlabel("seconds of data" if self._rate else "sample")
+            axes[bottom].set_xlabel("seconds of data" if self.rate else "sample")
             axes[top].tick_params(labelbottom=False)
-        axes["A"].set(title="Timestream, less its median", ylabel="white levels")
-        axes["B"].set(title="Error: decoded − original", ylabel="white levels")
+        axes["A"].set(title="Timestream, less its median", ylabel="floors")
+        axes["B"].set(title="Error: decoded − original", ylabel="floors")
         axes["C"].set(title="Around the largest error")
-        frequency = np.fft.rfftfreq(self._segment, 1 / (self._rate or 1))
+        frequency = np.fft.rfftfreq(self._segment, 1 / (self.rate or 1))
         styles = (("original", _ORIGINAL, 1.8), ("decoded", _DECODED, 0.7), ("error", _ERROR, 0.7))
         for power, (label, colour, width) in zip(self._power, styles, strict=True):
             if power[1:-1].any():
                 mean = power[1:-1] / self._segments
                 axes["S"].loglog(frequency[1:-1], mean, color=colour, lw=width, label=label)
                 axes["S"].legend()
-        unit = "Hz" if self._rate else "cycles a sample"
-        axes["S"].set(title="Spectra of the whole file", xlabel=unit, ylabel="power / white level²")
+        unit = "Hz" if self.rate else "cycles a sample"
+        axes["S"].set(title="Spectra of the whole file", xlabel=unit, ylabel="power / floor²")
         axes["S"].grid()
+
+
+def paint_error_over_noise(plots: list[DetectorPlot], figure: "Figure") -> None:
+    own, floor = figure.subplots(1, 2, sharex=True, sharey=True)
+    in_hertz = all(plot.rate for plot in plots)
+    several_files = len({plot.detector.file for plot in plots}) > 1
+    for plot, colour in zip(plots, COLOURS, strict=False):
+        frequency, *ratios = plot.error_over_noise()
+        frequency *= plot.rate if in_hertz and plot.rate else 1
+        for axes, ratio in zip((own, floor), ratios, strict=True):
+            axes.loglog(frequency, 100 * ratio, color=colour, lw=1)
+    labels = [
+        plot.detector.name + (f" of {Path(plot.detector.file).name}" if several_files else "")
+        for plot in plots
+    ]
+    legend = figure.legend(own.lines, labels, loc="outside right upper", title="detector")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    own.set(title="Over the detector's own spectrum", ylabel="error power / noise power, %")
+    floor.set(title="Over its floor")
+    for axes in (own, floor):
+        axes.set_xlabel("Hz" if in_hertz else "cycles a sample")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.grid()
 
 
 def plot_detectors(

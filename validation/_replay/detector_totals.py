@@ -1,13 +1,13 @@
-"""Each detector's white level and errors over a recording whose set of detectors may change."""
+"""Each detector's white level, floor and errors over a recording whose detectors may change."""
 
-from collections import defaultdict
 from functools import partial
 
 import numpy as np
 
 from ...codec import Block, Stream
 from ...codec.internal import Array
-from .._measures import Band, ErrorMeter, Floats, WhiteMeter, increase
+from .._measures import Band, Floats, WhiteMeter
+from .floor_meter import FloorMeter, FloorSums
 
 
 class DetectorTotals:
@@ -16,7 +16,7 @@ class DetectorTotals:
     def __init__(self, band: Band, segment: int) -> None:
         self._new_white = partial(WhiteMeter, band=band, segment=segment)
         self._white = self._new_white(0)
-        self._errors: dict[object, ErrorMeter] = defaultdict(partial(ErrorMeter, 0))
+        self._band, self._floor = band, FloorSums()
         self._rows: dict[str, int] = {}
         self._stream: Stream | None = None
         self._reached = 0
@@ -31,21 +31,22 @@ class DetectorTotals:
             self._open(stream)
         elif piece.position != self._reached:
             self._stream_white.skip()
+            self._stream_floor.skip()
         self._reached = piece.position + length
         np.add.at(self.samples, self._stream_rows, length)
         np.add.at(self.seconds, self._stream_rows, length / (stream.rate or np.nan))
         self._stream_white.add(piece.data)
+        self._stream_floor.add_original(piece.data)
         return self._stream_white.level
 
     def add_decoded(self, contender: object, piece: Block, decoded: Array) -> None:
-        self._stream_errors[contender].add(piece.data, decoded)
+        self._stream_floor.add_decoded(contender, piece.data, decoded)
 
     def close(self) -> None:
         """Call before reading the totals."""
         if self._stream is not None:
             self._white.absorb(self._stream_white, self._stream_rows)
-            for contender, meter in self._stream_errors.items():
-                self._errors[contender].absorb(meter, self._stream_rows)
+            self._stream_floor.close()
         self._stream = None
 
     def _open(self, stream: Stream) -> None:
@@ -53,9 +54,7 @@ class DetectorTotals:
         rows = [self._rows.setdefault(name, len(self._rows)) for name in stream.labels]
         self._stream_rows = np.array(rows, np.intp)
         self._stream_white = self._new_white(stream.detectors)
-        self._stream_errors: dict[object, ErrorMeter] = defaultdict(
-            partial(ErrorMeter, stream.detectors)
-        )
+        self._stream_floor = FloorMeter(self._floor, self._stream_rows, self._band)
         new = (0, len(self._rows) - len(self.samples))
         self.samples, self.seconds = np.pad(self.samples, new), np.pad(self.seconds, new)
 
@@ -67,13 +66,21 @@ class DetectorTotals:
     def white(self) -> Floats:
         return self._white.level
 
-    def finite_samples(self, contender: object) -> Array:
-        return self._errors[contender].samples
+    @property
+    def floor(self) -> Floats:
+        """The white level stands in where it is 0 or NaN, or the floor cannot be measured."""
+        floor, white = self._floor.level, self.white
+        return np.where((white > 0) & (floor > 0), floor, white)
 
-    def errors(self, contender: object) -> Floats:
-        return self._errors[contender].rms
+    @property
+    def finite_samples(self) -> Floats:
+        return self._floor.samples
+
+    def changed(self, contender: object) -> Array:
+        return np.asarray((self._floor.errors[contender] > 0).any(axis=1))
 
     def increases(self, contender: object) -> Floats:
         """NaN for dead detectors, unless one has lost or gained a NaN: that is infinite."""
-        errors = self.errors(contender)
-        return np.where(np.isinf(errors), np.inf, increase(errors, self.white))
+        increases = self._floor.increases(contender, self.floor)
+        is_ruined = np.isinf(self._floor.errors[contender]).any(axis=1)
+        return np.where(is_ruined, np.inf, increases)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...codec import Settings
+from ...codec.internal import floor_bands
 from .._report import COLOURS, draw, render
 from .config import ReplayConfig
-from .detector_plots import plot_detectors
+from .detector_plots import DetectorPlot, paint_error_over_noise, plot_detectors
 from .results import ContenderResult, FileResult, ReplayResult, TableRow
 from .summary import COLUMNS, ReplaySummary, cells, noise_text
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOTTED_FILES = 4
+# How many detectors share the plot of error over noise.
+_COMPARED = 5
 # A matplotlib style and an index into COLOURS for each codec.
 _FAMILIES = {"default": ("o-", 0), "budget": ("s-", 2), "plain": ("^:", 6)}
 _PEER_MARKS = {"flacarray": ("x", 1), "pcodec": ("+", 3), "SZ3": ("1", 4), "zfp": ("2", 5)}
@@ -27,14 +30,17 @@ def replay_page(config: ReplayConfig, summary: ReplaySummary) -> str:
     rows = summary.total.figures(summary.detectors)
     cost = _cost(summary.total, featured)
     lossy = bool((cost.increases > 0).any())
+    shown, compared = _detector_plots(config, summary, featured)
     return render(
         "_replay/report.html",
         title="todpack replay",
         summary=summary,
         featured=next(row for row in rows if row.codec == featured.label),
         band=featured.band,
+        floor_edges=floor_bands(featured.band),
         trade_off=draw(partial(_paint_trade_off, rows, cost), (10, 3.8)) if lossy else None,
-        detector_plots=_detector_plots(config, summary, featured),
+        detector_plots=shown,
+        error_spectra=compared and draw(partial(paint_error_over_noise, compared), (10, 3.8)),
         row_of=lambda file: file.figures(summary.detectors)[config.settings.index(featured)],
         columns=COLUMNS,
         cells=cells,
@@ -56,21 +62,28 @@ def _cost(result: ReplayResult, settings: Settings) -> ContenderResult:
 
 def _detector_plots(
     config: ReplayConfig, summary: ReplaySummary, settings: Settings
-) -> list[dict[str, Any]]:
+) -> tuple[list[dict[str, Any]], list[DetectorPlot]]:
+    """The worst and the median detector of the worst files, drawn; and the very worst of them."""
+
     def worst_increase(file: FileResult) -> float:
         return max((d.noise_increase for d in _cost(file, settings).worst), default=0.0)
 
-    shown = []
+    shown: list[dict[str, Any]] = []
+    compared: list[DetectorPlot] = []
     for file in nlargest(_PLOTTED_FILES, summary.files, key=worst_increase):
         cost = _cost(file, settings)
-        worst = [detector for detector in cost.worst if detector.white_level > 0][:1]
-        roles = dict.fromkeys(worst, "worst")
+        worst = [detector for detector in cost.worst if detector.white_level > 0][:_COMPARED]
+        roles = dict.fromkeys(worst[:1], "worst")
         if cost.typical:
             roles.setdefault(cost.typical, "median")
-        for plot in plot_detectors(config, settings, list(roles), file.samples) if roles else []:
-            detector, image = plot.detector, draw(plot.paint, (10, 3.8))
-            shown.append({"detector": detector, "role": roles[detector], "image": image})
-    return shown
+        detectors = list(dict.fromkeys([*roles, *worst]))
+        for plot in plot_detectors(config, settings, detectors, file.samples) if roles else []:
+            if plot.detector in roles:
+                detector, image = plot.detector, draw(plot.paint, (10, 3.8))
+                shown.append({"detector": detector, "role": roles[detector], "image": image})
+            if plot.detector in worst and plot.has_error_spectrum:
+                compared.append(plot)
+    return shown, nlargest(_COMPARED, compared, key=lambda plot: plot.detector.noise_increase)
 
 
 def _paint_trade_off(rows: list[TableRow], featured: ContenderResult, figure: "Figure") -> None:

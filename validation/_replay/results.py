@@ -23,6 +23,7 @@ class DetectorNoise:
     name: str
     file: str
     white_level: float
+    floor: float
     noise_increase: float
 
 
@@ -122,6 +123,8 @@ class FileResult(ReplayResult):
     live_detectors: int
     samples: int
     rate: float | None
+    # The median and the 5th percentile over live detectors.
+    floor_over_white: tuple[float, float] | None
     notices: list[str]
 
     @property

@@ -13,7 +13,7 @@ from ...codec import Block, InputError, TodpackError
 from ...formats.internal import visible_files
 from .._measures import SEGMENT, Floats
 from .config import ReplayConfig
-from .contenders import Contender, TodpackContender, excerpt, peer_contenders
+from .contenders import Contender, PieceNoise, TodpackContender, excerpt, peer_contenders
 from .detector_totals import DetectorTotals
 from .gain import GainProbe
 from .results import WORST, ContenderResult, DetectorNoise, FileResult, InputTotals
@@ -53,13 +53,18 @@ def _check(config: ReplayConfig, recording: formats.Recording) -> None:
         )
 
 
+def _median_and_p5(values: Floats) -> tuple[float, float] | None:
+    return (float(np.median(values)), float(np.percentile(values, 5))) if values.size else None
+
+
 class _Replay:
     def __init__(self, config: ReplayConfig, recording: formats.Recording) -> None:
         self._recording = recording
         ours = [TodpackContender(settings) for settings in config.settings]
         self._contenders = [*ours, *(peer_contenders(ours) if config.peers else [])]
         segment = max(min(SEGMENT, recording.samples or SEGMENT), 2)
-        self._detectors = DetectorTotals(config.settings[0].band, segment)
+        self._band = config.settings[0].band
+        self._detectors = DetectorTotals(self._band, segment)
         self._rng = np.random.default_rng(0)
         self._notices: list[str] = []
         self._samples = self._raw_bytes = self._probed = 0
@@ -69,11 +74,11 @@ class _Replay:
         """Yields the samples done so far after each contender."""
         length = piece.data.shape[1]
         white = self._detectors.add_original(piece)
-        probe = self._probe(piece, white)
+        noise, probe = PieceNoise(piece.data, self._band, white), self._probe(piece, white)
         contenders = list(self._contenders)
         for done, contender in enumerate(contenders, 1):
             with self._dropping_failed_peer(contender):
-                decoded = contender.run(piece, white)
+                decoded = contender.run(piece, noise)
                 if contender.is_exact and not np.array_equal(decoded, piece.data, equal_nan=True):
                     raise TodpackError(
                         f"{contender.name} changed samples that it must keep exactly"
@@ -114,7 +119,7 @@ class _Replay:
             raise InputError(f"{recording.path} holds no samples: there is nothing to replay")
         detectors.close()
         white = detectors.white
-        unmeasured = np.isnan(white) & (detectors.finite_samples(first) > 0)
+        unmeasured = np.isnan(white) & (detectors.finite_samples > 0)
         live = (white > 0) | unmeasured
         # With no live detector, bits are counted over all of them.
         counted = live if live.any() else ~live
@@ -140,16 +145,18 @@ class _Replay:
             live_detectors=int(live.sum()),
             samples=self._samples,
             rate=recording.stream.rate,
+            floor_over_white=_median_and_p5(detectors.floor[white > 0] / white[white > 0]),
             notices=[*recording.notices, *self._caveats(white, unmeasured), *self._notices],
         )
 
     def _cost(self, contender: Contender, file: str) -> ContenderResult:
         names, white = self._detectors.names, self._detectors.white
-        increases = self._detectors.increases(contender)
+        floor, increases = self._detectors.floor, self._detectors.increases(contender)
         ranked = np.argsort(-increases, kind="stable")[: np.count_nonzero(~np.isnan(increases))]
 
         def detector(row: int) -> DetectorNoise:
-            return DetectorNoise(names[row], file, float(white[row]), float(increases[row]))
+            figures = (float(values[row]) for values in (white, floor, increases))
+            return DetectorNoise(names[row], file, *figures)
 
         with np.errstate(over="ignore"):
             compact = increases.astype(np.float32)
@@ -176,7 +183,7 @@ class _Replay:
         elif not (white > 0).any():
             yield "no detector has any noise, so bits are counted over all of them"
         for contender in self._contenders:
-            if changed := np.count_nonzero(self._detectors.errors(contender)[white == 0]):
+            if changed := np.count_nonzero(self._detectors.changed(contender)[white == 0]):
                 yield (
                     f"{contender.name} changed {changed:,} of the detectors that have no white "
                     "noise"

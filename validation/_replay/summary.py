@@ -60,6 +60,8 @@ class ReplaySummary:
     def _file_json(self, file: FileResult) -> dict[str, Any]:
         keys = ("file", "format", "signal", "detectors", "live_detectors", "samples", "rate")
         described = {key: getattr(file, key) for key in keys}
+        median, low = file.floor_over_white or (None, None)
+        described |= {"floor_over_white_median": median, "floor_over_white_p5": low}
         return described | {"notices": file.notices} | self._result_json(file)
 
     def _result_json(self, result: ReplayResult) -> dict[str, Any]:
@@ -80,6 +82,12 @@ class ReplaySummary:
 
     def footnotes(self, result: ReplayResult) -> list[str]:
         notes = []
+        if isinstance(result, FileResult) and result.floor_over_white:
+            median, low = result.floor_over_white
+            notes.append(
+                f"The noise floor is {median:.2f} of the white level at the median, and {low:.2f} "
+                "at the 5th percentile."
+            )
         if result.totals.side_bytes:
             notes.append(
                 f"Every row includes {result.side_bits:.3f} bits a sample for side channels, "

@@ -7,10 +7,13 @@ import pytest
 
 from support import recording
 from support.replay import RATE, replay_json, rows, run, save
+from support.scenes import SCENES
 from todpack import codec
-from todpack.validation import noise_increase, simulate
+from todpack.validation import noise_floor, noise_increase, simulate
 from todpack.validation._replay import contenders, round_trip
+from todpack.validation._replay.detector_plots import DetectorPlot
 from todpack.validation._replay.gain import GainProbe
+from todpack.validation._replay.results import DetectorNoise
 
 SETTINGS = ("--bits", 2, "--bits", 3, "--max-noise", "1%", "--lossless", "--no-peers")
 
@@ -61,6 +64,50 @@ def test_detectors_are_followed_by_name_when_their_set_changes(tmp_path):
     assert row["bits_per_sample"] == pytest.approx(8 * row["bytes"] / 18_000)
     levels = {detector["name"]: detector["white_level"] for detector in row["worst_detectors"]}
     assert levels == pytest.approx({"a": 1, "b": 10, "c": 100}, rel=0.05)
+
+
+@pytest.mark.parametrize("piece_values", [1, 1 << 22])
+def test_noise_is_over_the_floor_at_the_time_whatever_the_pieces(
+    tmp_path, monkeypatch, piece_values
+):
+    monkeypatch.setattr(round_trip, "PIECE_VALUES", piece_values)
+    tod = SCENES["noise_step"](4, 50_003).data + 3 * np.random.default_rng(1).normal(size=50_003)
+    tod[0, :20_000] = 0
+    path = save(tmp_path / "a.npz", tod)
+    [file] = replay_json(path, "--plain", "--no-peers")["files"]
+    increases = noise_increase(tod, codec.decompress(codec.compress(tod, plain=True)))
+    worst = sorted(file["codecs"][0]["worst_detectors"], key=lambda detector: detector["name"])
+    assert [detector["noise_increase"] for detector in worst] == pytest.approx(increases)
+    assert [detector["floor"] for detector in worst] == pytest.approx(noise_floor(tod))
+    ratio = np.median([detector["floor"] / detector["white_level"] for detector in worst])
+    assert file["floor_over_white_median"] == pytest.approx(ratio)
+    table = run("replay", path, "--plain", "--no-peers").out
+    assert f"floor is {ratio:.2f} of the white level" in table
+
+
+def test_short_scans_are_measured_together(tmp_path):
+    tod = SCENES["common_noise"](8, 9000).data
+    encoder = codec.Encoder(codec.Stream(8, "f8", rate=100), lossless=True)
+    scans = [
+        encoder.encode(tod[:, start : start + 300] + 7 * start, position=2 * start)
+        for start in range(0, 9000, 300)
+    ]
+    (tmp_path / "a.tpk").write_bytes(b"".join([*scans, encoder.finish()]))
+    [file] = replay_json(tmp_path / "a.tpk", "--bits", 3, "--no-peers")["files"]
+    floors = [detector["floor"] for detector in file["codecs"][0]["worst_detectors"]]
+    assert floors == pytest.approx(np.ones(8), rel=0.05)
+
+
+def test_the_report_shows_where_in_frequency_the_error_lies():
+    rng = np.random.default_rng(0)
+    noise, error = rng.standard_normal((2, 1 << 16))
+    original = noise + 3 * rng.standard_normal(1 << 16)
+    plot = DetectorPlot(DetectorNoise("a", "a.npz", 10**0.5, 1.0, 0.01), None, 1 << 16)
+    plot.add(original, original + 0.1 * (error + np.roll(error, 1)))
+    frequency, over_own, over_floor = (part[20:-3] for part in plot.error_over_noise())
+    expected = 0.04 * np.cos(np.pi * frequency) ** 2
+    assert over_floor == pytest.approx(expected, rel=0.25)
+    assert over_own == pytest.approx(expected / 10, rel=0.35)
 
 
 def test_side_channels_can_be_left_out_and_do_not_scale_with_the_array(tmp_path):
