@@ -89,9 +89,10 @@ def test_noise_under_one_count_keeps_its_level():
 
 
 def test_a_stated_band_confines_the_search():
-    tod = SCENES["rising_noise"](16).data
-    expected = np.sqrt(1 + (0.135 / 0.058) ** 2)
-    assert_near(noise_floor(tod, (0.1, 0.25)) / expected, 0.03, 0.07)
+    noise = np.fft.rfft(SCENES["white"](16).data)
+    tod = np.fft.irfft(noise * np.where(np.fft.rfftfreq(16384) < 0.07, 1, 3))
+    assert_near(noise_floor(tod), 0.02, 0.06)
+    assert_near(noise_floor(tod, (0.1, 0.25)) / 3)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
@@ -126,6 +127,20 @@ def test_a_glitch_does_not_excuse_an_error():
     error[:, 5000:5040] = 3
     expected = np.sqrt(1 + np.mean(error**2)) - 1
     assert_near(noise_increase(tod, tod + error) / expected, 0.05, 0.08)
+
+
+@pytest.mark.parametrize(("length", "height"), [(4, 1000), (10, 100), (40, 30), (200, 10)])
+def test_a_burst_in_every_detector_at_once_is_not_shared_noise(length, height):
+    tod = SCENES["white"](128, 4096).data
+    tod[:, 2000 : 2000 + length] *= height
+    is_noise = length > 128
+    assert_near(noise_floor(tod) * np.sqrt(1 - is_noise * length / 4096), 0.015, 0.1)
+
+
+def test_bursts_that_the_array_shares_do_not_raise_the_floor():
+    tod = SCENES["white"](16).data + SCENES["scan_noise"](1, seed=1).data
+    assert_near(noise_floor(tod), 0.02, 0.06)
+    assert_near(noise_increase(tod, tod + np.sqrt(1.01**2 - 1)) / 0.01, 0.04, 0.12)
 
 
 def test_a_simulated_atmosphere_leaves_the_white_level():

@@ -1,6 +1,7 @@
 """From a stretch of samples to its floor in every block."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,16 @@ _GROUP_VALUES = 1 << 19
 _SIGNIFICANT = 4.0
 # Bands whose power differs by this share count as alike, however many detectors show it.
 _ALIKE = 0.01
+# Bursts matter if they raise the variance by this factor, and are shared if so few modes hold them.
+_BURSTY, _BURST_MODES = 1.2, 3
+
+
+class _Levels(NamedTuple):
+    """Each detector's variance without and with shared noise, and the number of modes removed."""
+
+    own: Array
+    total: Array
+    modes: int
 
 
 def stretch_length(detectors: int) -> int:
@@ -39,14 +50,30 @@ def stretch_floors(tod: Array, present: Array, band: tuple[float, float]) -> Arr
         return unknown
     with np.errstate(all="ignore"):
         stretch = _Stretch(tod, present, segments)
-        steady = stretch.levels()[:, None]
+        steady = stretch.levels()
         profile = stretch.follow_changes()
-        changes = ~np.isnan(profile[:, :1])
-        changing = stretch.levels()[:, None] * profile if changes.any() else unknown
-        # A periodic signal, or bursts that the array shares, only seem to change the noise.
-        is_lower = np.mean(1 / changing, axis=1, keepdims=True) > np.nan_to_num(1 / steady)
-        floors = np.sqrt(np.where(is_lower, changing, steady)) * stretch.unit[:, None]
+        variance = np.broadcast_to(steady.own[:, None], profile.shape)
+        if not np.isnan(profile[:, 0]).all():
+            variance = _lower(steady, stretch.levels(), profile)
+        floors = np.sqrt(variance) * stretch.unit[:, None]
     return np.where(np.isfinite(floors) & (floors > 0), floors, np.nan)
+
+
+def _lower(steady: _Levels, changing: _Levels, profile: Array) -> Array:
+    """The steady variance or the changing one, whichever gives a map more weight.
+
+    A periodic signal, or bursts that the array shares, only seem to change the noise.
+    """
+    variance, least = changing.own[:, None] * profile, profile.min(axis=1)
+    # A burst has few samples, so enough modes explain it even if no detectors share it.
+    is_bursty = steady.total > _BURSTY * changing.total * least
+    bound = changing.own * least if steady.modes <= changing.modes + _BURST_MODES else np.inf
+    level = np.where(is_bursty, np.maximum(steady.own, bound), steady.own)
+    # Following the profile gains this much if a detector's own noise has it, and nothing if only
+    # shared noise has. A quarter of the gain, in the logarithm, tells the two apart.
+    promised = np.mean(profile, axis=1) * np.mean(1 / profile, axis=1)
+    is_lower = np.mean(1 / variance, axis=1) > np.nan_to_num(promised**0.25 / level)
+    return np.where(is_lower[:, None], variance, level[:, None])
 
 
 class _Stretch:
@@ -81,11 +108,12 @@ class _Stretch:
             self._divisor[rows] = 1 / np.mean(1 / self._profile[rows], axis=1)
         return self._profile
 
-    def levels(self) -> Array:
-        """Each detector's own variance in its quietest bands."""
-        bands = [self._band(band) for band in self._segments.bands]
-        levels, numbers = (np.stack(part, axis=1) for part in zip(*bands, strict=True))
-        return _quietest(levels, numbers)
+    def levels(self) -> _Levels:
+        """`own` is of the quietest bands. `total` is of the highest, where bursts show best."""
+        bands, counts = zip(*map(self._band, self._segments.bands), strict=True)
+        own, total, modes = zip(*bands, strict=True)
+        quietest = _quietest(np.stack(own, axis=1), np.stack(counts, axis=1))
+        return _Levels(quietest, total[-1], max(modes))
 
     def _groups(self, rows: Array) -> Iterator[Array]:
         step = max(1, _GROUP_VALUES // self._tod.shape[1])
@@ -96,14 +124,15 @@ class _Stretch:
         is_enough = used.sum(axis=1) >= _FEWEST_SAMPLES // 2
         self._spectra[rows], self._worth[rows] = spectra * is_enough[:, None, None], worth
 
-    def _band(self, band: slice) -> tuple[Array, Array]:
-        """Each detector's own variance, and the independent numbers that it rests on."""
+    def _band(self, band: slice) -> tuple[_Levels, Array]:
+        """One band's variances, and the independent numbers that each rests on."""
         spectra = self._spectra[:, :, band]
         power = np.square(np.abs(spectra)).mean(axis=1, dtype=np.float64)
         level, ceiling, lines = between_lines(power, self._averaged)
         numbers = self._worth * np.maximum(np.count_nonzero(~lines, axis=1), 1)
         sharing = np.isfinite(power).all(axis=1) & (level > 0)
         sharing[[derived.row for derived in self._derived]] = False
+        total, modes = level.copy(), 0
         if sharing.sum() > 1:
             crowding = lines[sharing].mean(axis=0)
             clear = crowding <= np.quantile(crowding, 0.1) + 0.1
@@ -113,13 +142,14 @@ class _Stretch:
             noise = spectra[sharing].compress(clear, axis=2)
             noise *= gains[:, None].astype(np.float32)
             independent = float(np.median(self._worth[sharing]) * clear.sum())
-            level[sharing] *= own_share(noise.reshape(len(noise), -1).view(np.float32), independent)
+            share, modes = own_share(noise.reshape(len(noise), -1).view(np.float32), independent)
+            level[sharing] *= share
         # A sum of rows has the sum of their own noise, unless less than that is there.
         for derived in self._derived:
             own = level[derived.sources] * self._divisor[derived.sources]
             inherited = np.square(derived.weights) @ own / self._divisor[derived.row]
             level[derived.row] = np.fmin(level[derived.row], inherited)
-        return level, numbers
+        return _Levels(level, total, modes), numbers
 
 
 def _quietest(levels: Array, numbers: Array) -> Array:

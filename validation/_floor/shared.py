@@ -56,12 +56,12 @@ def derived_rows(tod: Array, present: Array) -> list[DerivedRow]:
     return found
 
 
-def own_share(rows: Array, independent: float) -> Array:
-    """`rows` are each detector's noise in one band, worth `independent` numbers each."""
+def own_share(rows: Array, independent: float) -> tuple[Array, int]:
+    """Also the number of modes. `rows` are one band's noise, worth `independent` numbers each."""
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     most = int(min(len(rows) // 2, independent // 4))
     if not most:
-        return np.ones(len(rows))
+        return np.ones(len(rows)), 0
     edge = _EDGE_MARGIN * (1 + np.sqrt(len(rows) / independent)) ** 2
     share = np.ones(len(rows), np.float32)
     # Weighting by the last result shows weak modes under strong ones. Many rounds would let a
@@ -78,7 +78,7 @@ def own_share(rows: Array, independent: float) -> Array:
             break
     rest /= np.sqrt(left)[:, None]
     share *= _share_beside_partner(rest, modes, kept, independent - modes.shape[1])
-    return np.maximum(share, _LEAST_SHARE)
+    return np.maximum(share, _LEAST_SHARE), modes.shape[1]
 
 
 def _modes(rows: Array, edge: float, most: int) -> Array:
