@@ -83,3 +83,4 @@ def warm_up() -> None:
     tod[0, 9], tod[1, 99] = np.nan, 1e6
     decompress(compress(tod.astype(np.float32)))
     decompress(compress(tod, max_noise=0.01))
+    decompress(compress(tod, lossless=True))

@@ -1,22 +1,28 @@
 """One frame: a header and the coded samples of a range of rows."""
 
+import struct
+
 import numpy as np
 
 from ._analysis.encode_body import encode_body, verbatim_body
+from ._analysis.find_grids import find_grids
 from ._analysis.noise.running_window import History
 from ._coders.lloyd_max import lloyd_max
 from ._coders.verbatim import encode_verbatim
 from ._container.header import HEADER_SIZE, FrameHeader, read_header
 from ._container.partition import Tracks
-from ._container.records import Bytes, Kind, body_of, pack
+from ._container.records import Bytes, Kind, body_of, damaged, pack
 from ._dtypes import Array, native
 from ._payload.body import Body
-from ._payload.decode import decode_rows
+from ._payload.decode import decode_rows, decode_tracks
+from ._payload.grids import Grids
 from ._payload.receipt import Receipt
 from ._settings import Method, Settings, method_of
 
 # Larger frames try verbatim coding on a few tracks first, since it seldom wins.
 _TRIAL_TRACKS = 4
+# From version 2 on, a lossless frame's grids and their size come before its body.
+_GRIDS_SIZE = struct.Struct("<I")
 
 
 def encode_frame(
@@ -48,18 +54,19 @@ def encode_frame(
     tracks = Tracks(count, samples).cut(rows.astype(header.source, copy=False))
     # Idle lanes and extreme values overflow harmlessly; what matters is checked explicitly.
     with np.errstate(all="ignore"):
-        body = encode_body(tracks, header, settings, history)
-    parts = body.parts(header)
-    if body.coded and _verbatim_may_win(tracks, header, _size(parts)):
-        parts = min(verbatim_body(tracks).parts(header), parts, key=_size)
+        encode = _lossless_parts if header.method is Method.LOSSLESS else _body_parts
+        parts = encode(tracks, header, settings, history)
     return pack(Kind.FRAME, header.pack(), *parts, version=header.version)
 
 
 def decode_frame(record: Bytes, out: Array | None = None) -> Array:
-    header, body = _read(record)
+    header, grids, body = _read_with_grids(record)
     out = np.empty((header.count, header.samples), header.dtype) if out is None else out
     with np.errstate(all="ignore"):
-        decode_rows(header, body, out)
+        if grids:
+            _decode_on_grids(header, grids, body, out)
+        else:
+            decode_rows(header, body, out)
     return out
 
 
@@ -69,10 +76,52 @@ def read_receipt(record: Bytes) -> Receipt:
         return Receipt.of(header, body.coded)
 
 
+def _body_parts(
+    tracks: Array, header: FrameHeader, settings: Settings, history: History
+) -> list[Bytes]:
+    body = encode_body(tracks, header, settings, history)
+    parts = body.parts(header)
+    if body.coded and _verbatim_may_win(tracks, header, _size(parts)):
+        parts = min(verbatim_body(tracks).parts(header), parts, key=_size)
+    return parts
+
+
+def _lossless_parts(
+    tracks: Array, header: FrameHeader, settings: Settings, history: History
+) -> list[Bytes]:
+    if not (found := find_grids(tracks)):
+        return [_GRIDS_SIZE.pack(0), *_body_parts(tracks, header, settings, history)]
+    grids, counts = found
+    parts = grids.parts()
+    body = _body_parts(counts, grids.body_header(header), settings, history)
+    parts = [_GRIDS_SIZE.pack(_size(parts)), *parts, *body]
+    if _size(parts) > tracks.nbytes or _verbatim_may_win(tracks, header, _size(parts)):
+        parts = min([_GRIDS_SIZE.pack(0), *verbatim_body(tracks).parts(header)], parts, key=_size)
+    return parts
+
+
+def _decode_on_grids(header: FrameHeader, grids: Grids, body: Body, out: Array) -> None:
+    tracks, inner = Tracks(header.count, header.samples), grids.body_header(header)
+    counts = np.empty((tracks.number, tracks.length), inner.dtype)
+    decode_tracks(inner, body, counts)
+    grids.restore(counts, pieces := np.empty(counts.shape, header.dtype))
+    tracks.join(pieces, out)
+
+
 def _read(record: Bytes) -> tuple[FrameHeader, Body]:
-    data = body_of(record, Kind.FRAME)
-    header = read_header(record)
-    return header, Body.read(header, data[HEADER_SIZE:])
+    header, _, body = _read_with_grids(record)
+    return header, body
+
+
+def _read_with_grids(record: Bytes) -> tuple[FrameHeader, Grids | None, Body]:
+    data, header, grids = body_of(record, Kind.FRAME)[HEADER_SIZE:], read_header(record), None
+    if header.version > 1 and header.method is Method.LOSSLESS:
+        start = _GRIDS_SIZE.size
+        if len(data) < start or (stop := start + _GRIDS_SIZE.unpack_from(data)[0]) > len(data):
+            raise damaged("a frame is shorter than its grids")
+        grids = Grids.read(header, data[start:stop]) if stop > start else None
+        data = data[stop:]
+    return header, grids, Body.read(grids.body_header(header) if grids else header, data)
 
 
 def _size(parts: list[Bytes]) -> int:

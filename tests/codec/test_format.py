@@ -10,7 +10,7 @@ import pytest
 
 from support import reference
 from support.codec import ALL, everything, frames, noise, receipts
-from support.frozen_codec import CASES
+from support.frozen_codec import CASES, VERSION_1_CASES
 from support.mutation import check_survives, mutate
 from todpack import codec
 from todpack.codec._container import records as _records
@@ -18,6 +18,11 @@ from todpack.codec._container.header import read_header
 from todpack.codec._frames import _read, decode_frame
 
 FROZEN = Path(__file__).parent / "frozen" / "1"
+EACH_VERSION = pytest.mark.parametrize(
+    ("name", "frozen"),
+    [pytest.param(name, True, id=f"{name}, version 1") for name in VERSION_1_CASES]
+    + [pytest.param(name, False, id=f"{name}, newest") for name in CASES],
+)
 
 
 def assert_same(decoded, expected):
@@ -25,14 +30,13 @@ def assert_same(decoded, expected):
     assert decoded.tobytes() == expected.tobytes()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", VERSION_1_CASES)
 def test_frozen_files_decode_as_they_always_did(name):
     blob, expected = (FROZEN / f"{name}.tpk").read_bytes(), np.load(FROZEN / "expected.npz")[name]
     assert_same(codec.decompress(blob), expected)
 
 
-@pytest.mark.parametrize("frozen", [True, False], ids=["version 1", "newest"])
-@pytest.mark.parametrize("name", CASES)
+@EACH_VERSION
 def test_a_decoder_written_from_the_page_agrees(name, frozen):
     tod, options = CASES[name]
     blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
@@ -65,7 +69,7 @@ for name, expected in np.load(folder / "expected.npz").items():
 """
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.split() == list(CASES)
+    assert output.split() == list(VERSION_1_CASES)
 
 
 @pytest.mark.parametrize("options", ALL.values(), ids=ALL)
@@ -107,8 +111,7 @@ def test_a_header_cannot_ask_for_more_than_the_limits():
         decode_frame(_records.pack(_records.Kind.FRAME, body))
 
 
-@pytest.mark.parametrize("frozen", [True, False], ids=["version 1", "newest"])
-@pytest.mark.parametrize("name", CASES)
+@EACH_VERSION
 def test_mutations_behind_valid_checksums_do_no_harm(name, frozen):
     rng, (tod, options) = np.random.default_rng(0), CASES[name]
     blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)

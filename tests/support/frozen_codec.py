@@ -8,7 +8,34 @@ import numpy as np
 from support.codec import everything, noise
 from todpack import codec
 
-CASES = {
+
+def calibrated(dtype, off_grid):
+    """Counts under each form of grid, with corrections and patches, and rows that have none."""
+    counts = np.rint(30 * noise(7, 400)).astype(int)
+    single = counts.astype(np.float32)
+    rows = [
+        counts[0] * -0.37,
+        counts[1] / 40,
+        (counts[2] * 0.011 + 3.3).astype(np.float32),
+        single[3] * np.float32(0.7) + np.float32(0.1),
+        counts[4] * 0.3 + 1e-6 * counts[4] ** 2,
+        counts[5] * np.pi,
+        np.float32(1100 + noise(400)) if off_grid else np.full(400, np.nan),
+    ]
+    split = noise(400), noise(400, seed=1).astype(np.float32) + 3
+    tod = np.array([*rows, *split], dtype)
+    tod[7, [3, 4, 5]] = [0, -1e-30, np.inf]
+    tod[5, [9, 10, 50, 90]] = [np.nan, np.nan, -0.0, 0.123]
+    return tod
+
+
+def stepped():
+    tod = np.rint(30 * noise(3, 300)).astype(np.int16) * np.int16([[128], [1], [10]]) + 7
+    tod[0, 100] += 1
+    return tod
+
+
+VERSION_1_CASES = {
     "plain-1": (everything(detectors=9, samples=420), {"bits": 1, "plain": True}),
     "default-3": (everything(), {"bits": 3}),
     "default-7": (everything(float, 9, 420), {"bits": 7, "frame_samples": 256}),
@@ -19,6 +46,12 @@ CASES = {
         {"lossless": True},
     ),
     "lossless-float": (np.linspace(0, 1, 200).reshape(2, -1) ** 2, {"lossless": True}),
+}
+CASES = {
+    **VERSION_1_CASES,
+    "grids-float64": (calibrated(np.float64, off_grid=False), {"lossless": True}),
+    "grids-float32": (calibrated(np.float32, off_grid=True), {"lossless": True}),
+    "grids-int": (stepped(), {"lossless": True}),
 }
 
 if __name__ == "__main__":

@@ -227,6 +227,72 @@ def forecast(track, t):
     return f
 
 
+class Grids:
+    def __init__(self, data, count, source):
+        tables = Tables(data)
+        self.source, self.forms, self.corrections = source, tables.line(count), {}
+        if source.kind == "f":
+            highs, lows = (tables.table([3 * bool(form) for form in self.forms]) for _ in range(2))
+            self.terms = [
+                (np.array(high, np.int64) * 2**29 + np.array(low, np.int64)).view(float)
+                for high, low in zip(highs, lows, strict=True)
+            ]
+            self.corrections, self.low_bits = tables.events(), tables.section()
+        else:
+            self.terms = tables.table([2 * bool(form) for form in self.forms])
+        self.patches = tables.events(), tables.section()
+        self.body_type = np.dtype("i4") if source.kind == "f" and all(self.forms) else source
+
+    def samples(self, counts):
+        tracks = counts.astype(self.source)
+        for number in np.flatnonzero(self.forms):
+            row = counts[number].tolist()
+            if self.forms[number] == 16:
+                tracks[number] = self.split_track(row, *self.terms[number])
+                continue
+            values = {c: self.value(number, c) for c in set(row)}
+            for rank, c in enumerate(sorted(values)):
+                if change := self.corrections.get(number * len(row) + rank):
+                    value = values[c]
+                    values[c] = (value.view(f"i{value.itemsize}") + change).view(value.dtype)
+            tracks[number] = [values[c] for c in row]
+        patch(tracks, *self.patches)
+        return tracks
+
+    def split_track(self, counts, zero, width, unused):
+        fraction, bias, size = (23, 127, 32) if self.source == F else (52, 1023, 64)
+        bits, used, words = int.from_bytes(self.low_bits, "little"), 0, []
+        for count in counts:
+            cell = count + zero
+            m = max(cell, -1 - cell)
+            edge = int(self.source.type(m * width).view(f"u{size // 8}"))
+            below = int(math.log2(width)) - (max(edge >> fraction, 1) - bias - fraction)
+            w = max((min(below, fraction) if m else size - 1) - int(unused), 0)
+            words.append(edge | (bits >> used) % 2**w << int(unused) | int(cell < 0) << size - 1)
+            used += w
+        self.low_bits = self.low_bits[math.ceil(used / 8) :]
+        return np.array(words, f"u{size // 8}").view(self.source)
+
+    def value(self, number, count):
+        form, terms = self.forms[number], self.terms[number]
+        if self.source.kind != "f":
+            word = (count * terms[0] + terms[1]) % 256**self.source.itemsize
+            return np.array(word, f"u{self.source.itemsize}").view(self.source)[()]
+
+        def rounded(value):
+            return np.float64(F(value)) if form & 8 else value
+
+        value = rounded(count + terms[0])
+        value = rounded(rounded(value / terms[1] if form & 2 else value * terms[1]) + terms[2])
+        return F(value) if form & 4 else value
+
+
+def patch(tracks, patches, section):
+    values = verbatim(section, 1, tracks.dtype)[0] if patches else []
+    for (place, run), value in zip(patches.items(), values, strict=True):
+        tracks.reshape(-1)[place : place + run] = value
+
+
 class Frame:
     def __init__(self, body, version):
         self.version = version
@@ -238,7 +304,14 @@ class Frame:
         self.pieces = max(1, (self.samples + 2048) // 4096)
         self.length = math.ceil(self.samples / self.pieces)
         self.starts = [min(k * self.length, self.samples - self.length) for k in range(self.pieces)]
-        self.tables, self.receipts = Tables(body[39:]), {}
+        body, self.grids = body[39:], None
+        if version > 1 and not self.method:
+            size = int.from_bytes(body[:4], "little")
+            if size:
+                self.grids = Grids(body[4 : 4 + size], self.count * self.pieces, self.source)
+                self.source = self.output = self.grids.body_type
+            body = body[4 + size :]
+        self.tables, self.receipts = Tables(body), {}
 
     def rows(self):
         tables = self.tables
@@ -249,11 +322,10 @@ class Frame:
             tracks[coded] = self.coded_tracks(kinds)
         if section := tables.section():
             tracks[~coded] = verbatim(section, (~coded).sum(), self.source)
-        patches, section = tables.events(), tables.section()
-        values = verbatim(section, 1, self.output)[0] if patches else []
-        for (place, run), value in zip(patches.items(), values, strict=True):
-            tracks.reshape(-1)[place : place + run] = value
-        rows = np.zeros((self.count, self.samples), self.output)
+        patch(tracks, tables.events(), tables.section())
+        if self.grids:
+            tracks = self.grids.samples(tracks)
+        rows = np.zeros((self.count, self.samples), tracks.dtype)
         for number, track in enumerate(tracks):
             row, piece = divmod(number, self.pieces)
             rows[row, self.starts[piece] :][: self.length] = track
