@@ -147,7 +147,11 @@ def _to_counts(track: Array, form: int, terms: Array) -> tuple[Array, Array, flo
     """A track's counts, its corrections, and about how many bits those and its patches take."""
     zero, gain, offset = terms
     step = 1 / gain if form & DIVIDES else gain
-    counts = _in_range(np.rint((track.astype(np.float64) - offset) / step - zero), track.dtype)
+    counts = np.rint((track.astype(np.float64) - offset) / step - zero)
+    # A 0 that is not on the grid is a fill value, and its count would be a spike.
+    if (zeros := track == 0).any() and grid_values(counts[zeros][:1], form, terms).any():
+        counts[zeros] = np.nan
+    counts = _in_range(counts, track.dtype)
     values = grid_values(counts, form, terms)
     wrong = _patterns(values.astype(track.dtype)) != _patterns(track)
     if not wrong.any():

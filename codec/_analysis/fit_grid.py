@@ -15,6 +15,7 @@ from .._simd.jit import inline, kernel
 
 # A gap fits a step if it is this near to a multiple. Half of all random gaps do.
 _TOLERANCE = 0.26
+_COMPARED_GAPS = 64
 # Formulas are compared on this many levels, taken in golden-ratio order to spread them.
 _PROBES, _GOLDEN = 256, 0.6180339887498949
 # Correcting this share of the levels costs less than 0.2 bits a sample, so the search stops.
@@ -138,7 +139,7 @@ def _refine_step(levels: Array, step: float) -> float:
 
 
 @inline
-def _find_step(levels: Array) -> float:
+def _find_step(levels: Array, rounding: float) -> float:
     """Tries the least of ever more gaps, so that strays come late, and then its fractions."""
     gaps, reach, tried, divisor = len(levels) - 1, 1, np.inf, 1
     while divisor <= 4:
@@ -152,7 +153,13 @@ def _find_step(levels: Array) -> float:
                 return step
         divisor += reach > gaps // 2
         reach *= 4
-    return 0.0
+    # A fast ramp, such as an encoder's angle, has no gap of one step, but gaps that differ by one.
+    some, least = levels[max(gaps // 2 - _COMPARED_GAPS // 2, 0) :][: _COMPARED_GAPS + 1], np.inf
+    for one in range(1, len(some)):
+        for other in range(1, one):
+            difference = abs((some[one] - some[one - 1]) - (some[other] - some[other - 1]))
+            least = min(least, difference if difference > 8 * rounding else np.inf)
+    return _refine_step(levels, least) if least < np.inf else 0.0
 
 
 @inline
@@ -306,8 +313,7 @@ def _fit_track(ordered: Array, has_negative_zero: bool, scratch: Array, best: Ar
     found = _find_levels(ordered, scratch[0])
     # The ends are left out, where a spike would have great leverage.
     levels, counts = scratch[0, (found + 32) // 48 : found - (found + 32) // 48], scratch[1]
-    step = _find_step(levels) if len(levels) > 1 else 0.0
-    if step == 0:
+    if len(levels) < 2:
         return
     finest, singles = np.inf, 0
     for level in scratch[0, :found]:
@@ -315,6 +321,9 @@ def _fit_track(ordered: Array, has_negative_zero: bool, scratch: Array, best: Ar
         singles += _single(level) == level
     single, largest = 4 * singles > 3 * found, max(abs(levels[0]), abs(levels[-1]))
     rounding = largest * (2.0**-23 if single else 2.0**-52)
+    step = _find_step(levels, rounding)
+    if step == 0:
+        return
     if levels[-1] - levels[0] < _LATTICE_STEPS * finest and not has_negative_zero:
         best[_SAVING] = math.log2(step / finest)
     else:
