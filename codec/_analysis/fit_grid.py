@@ -23,7 +23,9 @@ _GOOD_ENOUGH = 0.025
 # The count at which the product is 0 is sought this far beyond the track's range, and no further
 # than the limit. Far away only the product's power of two and the phase of its rounding matter, and
 # a few hundred counts in a row offer every phase.
-_NEAR, _FURTHEST, _POWERS, _PHASES = 2048, 1 << 16, 21, 384
+_NEAR, _FURTHEST, _POWERS, _PHASES = 2048, 1 << 13, 21, 384
+# That search is slow when it fails, so a frame drops it once failures lead by this many tracks.
+_PATIENCE = 8
 # The lattice coder holds this many steps. A float that needs more would travel verbatim.
 _LATTICE_STEPS = 2.0**23
 _SINGLE = ON_GRID | SINGLE_RESULT | SINGLE_STEPS
@@ -139,7 +141,7 @@ def _refine_step(levels: Array, step: float) -> float:
 
 
 @inline
-def _find_step(levels: Array, rounding: float) -> float:
+def _find_step(levels: Array) -> float:
     """Tries the least of ever more gaps, so that strays come late, and then its fractions."""
     gaps, reach, tried, divisor = len(levels) - 1, 1, np.inf, 1
     while divisor <= 4:
@@ -153,13 +155,25 @@ def _find_step(levels: Array, rounding: float) -> float:
                 return step
         divisor += reach > gaps // 2
         reach *= 4
-    # A fast ramp, such as an encoder's angle, has no gap of one step, but gaps that differ by one.
-    some, least = levels[max(gaps // 2 - _COMPARED_GAPS // 2, 0) :][: _COMPARED_GAPS + 1], np.inf
+    return 0.0
+
+
+@inline
+def _find_ramp_step(levels: Array, step: float, rounding: float) -> float:
+    """A fast ramp, such as an encoder's angle, has no gap of one step, but gaps that differ by one.
+
+    Returns `step` if that fits the gaps closely, or if nothing else does.
+    """
+    some = levels[max((len(levels) - _COMPARED_GAPS) // 2, 0) :][:_COMPARED_GAPS]
+    least, close = np.inf, 0
     for one in range(1, len(some)):
+        gap = some[one] - some[one - 1]
+        close += step > 0 and abs(gap - np.rint(gap / step) * step) <= 8 * rounding
         for other in range(1, one):
-            difference = abs((some[one] - some[one - 1]) - (some[other] - some[other - 1]))
+            difference = abs(gap - (some[other] - some[other - 1]))
             least = min(least, difference if difference > 8 * rounding else np.inf)
-    return _refine_step(levels, least) if least < np.inf else 0.0
+    finer = _refine_step(levels, least) if least < np.inf and 4 * close < 3 * len(some) else 0.0
+    return finer if finer > 0 else step
 
 
 @inline
@@ -309,7 +323,9 @@ def _try_nearby_offsets(probes: Array, best: Array) -> None:
 
 
 @inline
-def _fit_track(ordered: Array, has_negative_zero: bool, scratch: Array, best: Array) -> None:
+def _fit_track(
+    ordered: Array, has_negative_zero: bool, patient: bool, scratch: Array, best: Array
+) -> None:
     found = _find_levels(ordered, scratch[0])
     # The ends are left out, where a spike would have great leverage.
     levels, counts = scratch[0, (found + 32) // 48 : found - (found + 32) // 48], scratch[1]
@@ -321,14 +337,17 @@ def _fit_track(ordered: Array, has_negative_zero: bool, scratch: Array, best: Ar
         singles += _single(level) == level
     single, largest = 4 * singles > 3 * found, max(abs(levels[0]), abs(levels[-1]))
     rounding = largest * (2.0**-23 if single else 2.0**-52)
-    step = _find_step(levels, rounding)
-    if step == 0:
+    step = _find_step(levels)
+    if 10 * found > 9 * len(ordered):
+        step = _find_ramp_step(levels, step, rounding)
+    # All floats lie on a grid as fine as their rounding.
+    if not step > rounding:
         return
     if levels[-1] - levels[0] < _LATTICE_STEPS * finest and not has_negative_zero:
         best[_SAVING] = math.log2(step / finest)
     else:
         # Byte planes waste at least a bit that the lattice coder does not.
-        best[_SAVING] = max(math.log2(step / max(rounding, finest)), 0) + 1
+        best[_SAVING] = math.log2(step / max(rounding, finest)) + 1
     if best[_SAVING] < 0.5:
         return
     found, error = _drop_strays(levels, counts, step, rounding)
@@ -361,12 +380,14 @@ def _fit_track(ordered: Array, has_negative_zero: bool, scratch: Array, best: Ar
         moved, turned = _fit_line(levels, counts, anchor, short, True)
         _try(probes, double, 0.0, short + turned, anchor + moved, best)
     _try(probes, double, shift / gain, gain, anchor, best)
-    if error < 2 * max(rounding, finest):
+    if patient and error < 2 * max(rounding, finest):
         _try_with_offset(probes, form, (anchor, shift, short, slope), best)
         _try_nearby_offsets(probes, best)
 
 
 @kernel
 def _fit_tracks(ordered: Array, negative_zeros: Array, scratch: Array, fits: Array) -> None:
+    patience = _PATIENCE
     for track in range(len(ordered)):
-        _fit_track(ordered[track], negative_zeros[track] > 0, scratch, fits[track])
+        _fit_track(ordered[track], negative_zeros[track] > 0, patience > 0, scratch, fits[track])
+        patience += -1 if fits[track, _MISSED] > 8 * _GOOD_ENOUGH else 1

@@ -12,8 +12,8 @@ from .._container.records import Bytes, damaged
 from .._dtypes import Array
 from .._simd.jit import kernel
 
-# Bits move in pieces of at most this many, so that an int64 holds one beside a part of a byte.
-_PIECE = 32
+# Bits move a word at a time, since an int64 holds one beside a part of another.
+_WORD = 32
 
 
 class Cells(NamedTuple):
@@ -37,17 +37,17 @@ class Cells(NamedTuple):
     def low_bits(self, track: Array, counts: Array) -> bytes:
         _, widths = self._edges(counts, track.dtype)
         patterns = track.view(f"i{track.itemsize}").astype(np.int64)
-        data = np.empty(-(-widths.sum() // 8), np.uint8)
+        data = np.empty(-(-widths.sum() // _WORD), "<u4")
         _write_bits(patterns >> int(self.unused), widths, data)
         return data.tobytes()
 
     def restore(self, counts: Array, data: Bytes, out: Array) -> int:
         """Takes the low bits from the start of `data`, and returns how many bytes they were."""
         edges, widths = self._edges(counts, out.dtype)
-        if (size := int(-(-widths.sum() // 8))) > len(data):
+        if (size := 4 * int(-(-widths.sum() // _WORD))) > len(data):
             raise damaged("a frame lacks some of its low bits")
         low = np.empty(len(counts), np.int64)
-        _read_bits(np.frombuffer(bytes(data[:size]), np.uint8), widths, low)
+        _read_bits(np.frombuffer(bytes(data[:size]), "<u4"), widths, low)
         out.view(edges.dtype)[:] = edges | (low << int(self.unused))
         return size
 
@@ -68,13 +68,13 @@ class Cells(NamedTuple):
 def _write_bits(values: Array, widths: Array, data: Array) -> None:
     held = count = at = 0
     for index in range(len(values)):
-        for done in range(0, widths[index], _PIECE):
-            piece = min(widths[index] - done, _PIECE)
+        for done in range(0, widths[index], _WORD):
+            piece = min(widths[index] - done, _WORD)
             held |= ((values[index] >> done) & ((1 << piece) - 1)) << count
             count += piece
-            while count >= 8:
-                data[at] = held & 255
-                held, count, at = held >> 8, count - 8, at + 1
+            if count >= _WORD:
+                data[at] = held & ((1 << _WORD) - 1)
+                held, count, at = held >> _WORD, count - _WORD, at + 1
     if count:
         data[at] = held
 
@@ -84,9 +84,9 @@ def _read_bits(data: Array, widths: Array, values: Array) -> None:
     held = count = at = 0
     for index in range(len(values)):
         values[index] = 0
-        for done in range(0, widths[index], _PIECE):
-            piece = min(widths[index] - done, _PIECE)
-            while count < piece:
-                held, count, at = held | int(data[at]) << count, count + 8, at + 1
+        for done in range(0, widths[index], _WORD):
+            piece = min(widths[index] - done, _WORD)
+            if count < piece:
+                held, count, at = held | np.int64(data[at]) << count, count + _WORD, at + 1
             values[index] |= (held & ((1 << piece) - 1)) << done
             held, count = held >> piece, count - piece

@@ -270,7 +270,7 @@ class Grids:
             w = max((min(below, fraction) if m else size - 1) - int(unused), 0)
             words.append(edge | (bits >> used) % 2**w << int(unused) | int(cell < 0) << size - 1)
             used += w
-        self.low_bits = self.low_bits[math.ceil(used / 8) :]
+        self.low_bits = self.low_bits[4 * math.ceil(used / 32) :]
         return np.array(words, f"u{size // 8}").view(self.source)
 
     def value(self, number, count):
