@@ -87,6 +87,6 @@ def _read_bits(data: Array, widths: Array, values: Array) -> None:
         for done in range(0, widths[index], _WORD):
             piece = min(widths[index] - done, _WORD)
             if count < piece:
-                held, count, at = held | np.int64(data[at]) << count, count + _WORD, at + 1
+                held, count, at = held | int(np.int64(data[at])) << count, count + _WORD, at + 1
             values[index] |= (held & ((1 << piece) - 1)) << done
             held, count = held >> piece, count - piece
