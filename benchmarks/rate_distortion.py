@@ -129,6 +129,9 @@ def budget(cases: list[Case], options: argparse.Namespace) -> None:
     usual, tuned, variants = [], [], []
     for case in cases:
         ours = case.todpack("budget-1%")
+        if not ours.median:
+            print(f"\n{case.name}: {ours.bits:.3f} bits, and mostly exact. See the lossless table.")
+            continue
         defaults = [case.peer(n, ours.median, next(iter(p.variants))) for n, p in LOSSY.items()]
         bests = [case.peer(name, ours.median) for name in LOSSY]
         for rows, matches in ((usual, defaults), (tuned, bests)):

@@ -126,7 +126,8 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
     assert str(tmp_path / "gone.npz") in page.text
     assert all(link.startswith("data:") for link in page.links)
     images = [link.partition(",")[2] for link in page.links if "image/png" in link]
-    assert len(images) == 3
+    assert len(images) == 4
+    assert {"Error over noise, by frequency", "floor"} <= set(page.text)
     assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
 
 
