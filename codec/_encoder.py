@@ -10,10 +10,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._analysis.context import PartnerSurvey, RecentSamples
 from ._analysis.noise.running_window import new_history
 from ._container.description import Stream
 from ._container.header import MAX_POSITION
-from ._container.partition import frame_rows, span_length
+from ._container.partition import TRACK_SAMPLES, frame_rows, span_length
 from ._container.records import pack_end
 from ._dtypes import Array, as_samples, native
 from ._errors import InputError, whole_number
@@ -23,6 +24,8 @@ from ._spans import SpanCutter
 from ._threads import run_all, thread_count
 
 _EXACT = Settings(lossless=True)
+# A shorter span has too few bins to show a partner.
+_SHORTEST_SURVEY = 256
 
 
 class Encoder:
@@ -120,17 +123,25 @@ class SpanEncoder:
         self._stream = stream
         self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
         self._history = new_history(stream.detectors + len(stream.channels))
+        self._survey: PartnerSurvey | None = None
+        self._recent = {
+            rows.start: RecentSamples() for rows in self._rows if 2 * span <= TRACK_SAMPLES
+        }
         self.frames_per_span = len(stream.channels) + len(self._rows)
 
     def jobs(
-        self, read: Callable[[int, slice], Array], position: int, settings: Settings
+        self, read: Callable[[int, slice], Array], position: int, samples: int, settings: Settings
     ) -> Iterator[Callable[[], bytes]]:
         """A job for each frame of a span, in the order of their records.
 
         A job gets its samples from `read(array, rows)`, where array 0 is the detectors and 1 the
         first side channel. It may run on any thread, once the same job of the previous span ended.
         """
-        stream = self._stream
+        if self._survey:
+            self._survey = self._survey.for_next_span(samples)
+        elif len(self._rows) > 1 and samples >= _SHORTEST_SURVEY:
+            self._survey = PartnerSurvey(self._rows, samples)
+        stream, survey = self._stream, self._survey
 
         def channel_frame(index: int) -> bytes:
             row = stream.detectors + index
@@ -145,10 +156,16 @@ class SpanEncoder:
             )
 
         def detector_frame(rows: slice) -> bytes:
+            history = self._history[rows]
+            if survey and not settings.lossless:
+                history.distant_shares[:] = survey.shares(partial(read, 0), settings)[rows]
+            values = read(0, rows)
+            if self._recent and not settings.lossless:
+                self._recent[rows.start].add(values, position, settings, history)
             return encode_frame(
-                read(0, rows),
+                values,
                 settings,
-                self._history[rows.start : rows.stop],
+                history,
                 stream_id=stream.id,
                 position=position,
                 first=rows.start,
@@ -209,8 +226,9 @@ class StreamEncoder:
     def _encode(self, spans: list[list[Array]]) -> list[bytes]:
         jobs: list[Callable[[], bytes]] = []
         for arrays in spans:
-            jobs += self._span_encoder.jobs(partial(_read, arrays), self._position, self._settings)
-            self._position += arrays[0].shape[1]
+            read, samples = partial(_read, arrays), arrays[0].shape[1]
+            jobs += self._span_encoder.jobs(read, self._position, samples, self._settings)
+            self._position += samples
         # A frame needs the running window that the same rows left one span earlier.
         frames = run_all(jobs, self._threads, period=self._span_encoder.frames_per_span)
         self._frames += len(frames)

@@ -10,23 +10,19 @@ from .._container.header import FrameHeader
 from .._container.partition import SHORTEST_CODED_TRACK
 from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
-from .._model.interleave import padded
 from .._model.piecewise import SUBBLOCK, to_code
-from .._payload.body import VERBATIM, Body, CodedTracks
+from .._payload.body import RESCUED, VERBATIM, Body, CodedTracks
 from .._payload.decode import decode_tracks
 from .._settings import Method, Settings
-from .deglitch import GlitchLimits
-from .false_jumps import find_false_jumps
+from .cleaning import clean_tracks
 from .measured import UnservedTracksError
 from .noise.running_window import History
 from .pipeline import code_tracks
-from .prepare import Prepared, prepare
+from .prepare import Prepared
 from .step_size import fits_exactly, output_rounding
 
 # Within this many units of 0, float64 has room for any grid that float32 lanes can hold.
 _SAFE_REACH = 2.0**28
-# Gaussian noise never changes by 8 times its rms change.
-_JUMP_SIGMAS = 8.0
 # Of each track. Even a count of noise makes so many differ from file to file.
 _SEED_SAMPLES = 32
 
@@ -37,12 +33,8 @@ def verbatim_body(tracks: Array) -> Body:
 
 def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
     refused, seed = _beyond_modelling(tracks, header), _dither_seed(tracks, header)
-    limits = _glitch_limits(header, len(tracks))
     while not refused.all():
-        prepared = prepare(tracks, refused, limits)
-        if len(false_jumps := find_false_jumps(prepared)):
-            limits.jump[false_jumps] = np.inf
-            prepared = prepare(tracks, refused, limits)
+        prepared = clean_tracks(tracks, refused, header.method, header.bits)
         refused = prepared.coded[: len(tracks)] == 0
         if refused.all():
             break
@@ -68,24 +60,6 @@ def _dither_seed(tracks: Array, header: FrameHeader) -> int:
     # As float64, since a long double has padding bytes of any value.
     some = tracks[:, :: max(1, tracks.shape[1] // _SEED_SAMPLES)].astype("<f8", order="C")
     return zlib.crc32(some.data, zlib.crc32(struct.pack("<QI", header.position, header.first)))
-
-
-def _glitch_limits(header: FrameHeader, tracks: int) -> GlitchLimits:
-    whole = header.source.kind in "iu"
-    # A lattice can follow the data's own grid, however few counts of noise there are.
-    repeats = 0.9
-    if header.method.is_fixed_rate:
-        # Integers that repeat this often take no more bits verbatim than quantised.
-        repeats = min(max(2.0 ** (1 - header.bits), 0.125), 0.5) if whole else 0.5
-    # The paper's scheme clips, so it takes out only what no sky could have caused.
-    jump = 1000.0 if header.method is Method.PLAIN else _JUMP_SIGMAS
-    return GlitchLimits(
-        jump=np.full(padded(tracks), jump),
-        repeats=repeats,
-        short_runs=header.method is not Method.LOSSLESS,
-        lowest=float(np.iinfo(header.source).min) if whole else -np.inf,
-        highest=float(np.iinfo(header.source).max) if whole else np.inf,
-    )
 
 
 def _beyond_modelling(tracks: Array, header: FrameHeader) -> Array:
@@ -114,10 +88,11 @@ def verify_by_decoding(
     tracks: Array, prepared: Prepared, header: FrameHeader, body: Body, coded: CodedTracks
 ) -> None:
     """Decode where the kernels cannot vouch for their error, and correct the receipts."""
-    model, offsets = coded.signal.model, prepared.units.offsets
+    offsets = prepared.units.offsets
     track, heights = prepared.jumps[0] // prepared.length, np.abs(prepared.jumps[1])
     reach = prepared.peak + np.bincount(track, heights, len(offsets))
-    exact = (model.dithered == 0) & (not header.method.is_fixed_rate)
+    on_lattice = (coded.kinds == RESCUED) | (not header.method.is_fixed_rate)
+    exact = on_lattice & (coded.by_track(lambda model: model.dithered) == 0)
     if header.method is Method.LOSSLESS:
         unsure = np.full(len(offsets), tracks.dtype.kind == "f")
     else:

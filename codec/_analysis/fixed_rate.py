@@ -2,7 +2,7 @@
 
 Lloyd-Max codes err by a fixed share of what prediction leaves. That is the nominal noise only if
 the residual is Gaussian noise at the floor. Where it is far from that, the track goes to the
-lattice coder, with a step that gives the nominal noise.
+lattice coder, with a step that gives the nominal noise, or exactly if that is no larger.
 """
 
 import math
@@ -12,22 +12,21 @@ import numpy as np
 from .._coders.dpcm import FixedRateCodes, encode_fixed_rate
 from .._coders.ectcq import encode_lattice
 from .._dtypes import Array
-from .._model.interleave import copy_tracks, lane_array
+from .._model.interleave import copy_tracks, lane_array, padded
 from .._model.lpc import TrackModel
 from .._model.piecewise import SUBBLOCK, PiecewiseScale
 from .._payload.body import RESCUED, closed_up
-from .._payload.common_modes import NO_MODES, add_modes
+from .._payload.common_modes import NO_MODES, Modes, shared_signal
 from .._payload.receipt import promised_noise
 from .._payload.signal import CodedSignal
 from .._settings import Method
-from .._simd.vector import LANES
 from .._simd.workspace import Workspace
 from .lattice import lattice_model
 from .measured import PRECISION, Encoded, MeasuredFrame
 from .prediction.burg import NoiseTargets
 from .prediction.fit_lpc import Prediction, fit_prediction
-from .select_modes import FixedRateCost, choose_modes
-from .step_size import trellis_step
+from .select_modes import FixedRateCost, choose_modes, without_modes
+from .step_size import choose_lattice
 
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
 # short predictor will do, if it comes close to the limit that each track's spectrum sets, and
@@ -41,29 +40,29 @@ _RESCUE_FROM = 0.9
 # In standard errors. Gaussian residuals stay within it in all but one track of a million.
 _NOT_GAUSSIAN = 5.0
 
-_RESCUED = Workspace()
+_RESCUED, _RESCUED_OWN = Workspace(), Workspace()
 
 
 def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
     prepared, header = frame.prepared, frame.header
-    targets, modes = None, None
+    targets, modes, templates, own = None, None, NO_MODES, prepared.lanes
     if header.method is Method.DEFAULT:
         targets = frame.targets(0.0, header.gamma - 1)
         if len(prepared.coded) > LARGE_FRAME:
             targets = targets._replace(good_enough=_CLOSE_ENOUGH * frame.white.unpredictable)
         if chosen := choose_modes(prepared, targets, FixedRateCost(frame.floor.level)):
             modes, templates = chosen
-            add_modes(prepared.lanes, templates, -modes.weights.values(), prepared.lanes)
-            prepared.bridge_again(prepared.lanes)
-    prediction = _fit(frame, targets)
+            own = without_modes(prepared, modes, templates)
+            prepared.bridge_again(own)
+    prediction = _fit(frame, own, targets)
     model = _lloyd_max_model(frame, prediction)
     outlier_blocks = prediction.residual.outlier_blocks if targets else None
-    fixed = encode_fixed_rate(prepared.lanes, outlier_blocks, model, header.bits)
+    fixed = encode_fixed_rate(own, outlier_blocks, model, header.bits)
     squares, harm = fixed.squared_errors.sum(axis=1).ravel(), frame.floor.harm(fixed.squared_errors)
 
     kinds, rescued = prepared.coded.copy(), None
     if targets and len(tracks := np.flatnonzero(_ill_served(frame, fixed, harm))):
-        rescued, squares[tracks], harm[tracks] = _rescue(frame, tracks)
+        rescued, squares[tracks], harm[tracks] = _rescue(frame, tracks, own, modes, templates)
         kinds[tracks] = RESCUED
         kept = (kinds != RESCUED).astype(np.int32)
         model = model._replace(coded=model.coded * kept, dithered=model.dithered * kept)
@@ -71,8 +70,8 @@ def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
     return Encoded(kinds, CodedSignal(model, escapes, codes), rescued, modes, squares, harm)
 
 
-def _fit(frame: MeasuredFrame, targets: NoiseTargets | None) -> Prediction:
-    lanes, live, length = frame.prepared.lanes, frame.prepared.live, frame.prepared.length
+def _fit(frame: MeasuredFrame, lanes: Array, targets: NoiseTargets | None) -> Prediction:
+    live, length = frame.prepared.live, frame.prepared.length
     prediction = fit_prediction(lanes, live, length, targets, frame.window.samples)
     if targets and targets.good_enough.any():
         coded = frame.prepared.coded
@@ -123,24 +122,39 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     return ill_served
 
 
-def _rescue(frame: MeasuredFrame, tracks: Array) -> tuple[CodedSignal, Array, Array]:
+def _rescue(
+    frame: MeasuredFrame, tracks: Array, own: Array, modes: Modes | None, templates: Array
+) -> tuple[CodedSignal, Array, Array]:
     """The tracks on a lattice, closed up, with their squared errors and their harm."""
-    prepared, count, floor = frame.prepared, len(tracks), frame.floor.of(tracks)
-    step, error, too_fine = trellis_step(frame, frame.header.gamma - 1)
+    prepared, length, count = frame.prepared, frame.prepared.length, len(tracks)
+    step, on_trellis, error, too_fine = choose_lattice(frame, frame.header.gamma - 1)
     frame.give_up(too_fine & np.isin(np.arange(len(too_fine)), tracks))
-    lanes = lane_array(_RESCUED, count, prepared.length)
-    live = np.ones((len(lanes), prepared.live.shape[1], LANES), np.float32)
-    lanes[-1] = 0
-    copy_tracks(prepared.lanes, tracks, lanes, np.arange(count))
-    copy_tracks(prepared.live, tracks, live, np.arange(count))
+    shared = NO_MODES
+    if modes:
+        weights = modes.weights.values()
+        if len(prepared.holed):
+            prepared.bridge_again(own, shared_signal(templates, weights))
+        shared = shared_signal(templates, closed_up(weights, tracks))
 
-    # The lanes beyond the last track repeat the first tracks' settings.
-    filled = np.resize(tracks, len(lanes) * LANES)
+    # The lanes beyond the last track repeat the first tracks.
+    filled = np.resize(tracks, padded(count))
+    lanes = _gather(prepared.lanes, filled, lane_array(_RESCUED, count, length))
+    own = _gather(own, filled, lane_array(_RESCUED_OWN, count, length)) if modes else lanes
+    live = _gather(prepared.live, filled, np.empty_like(prepared.live[: len(lanes)]))
     targets = frame.targets(error).of(filled)
-    prediction = fit_prediction(lanes, live, prepared.length, targets, frame.window.samples)
-    coded, seeds = closed_up(prepared.coded, tracks), closed_up(frame.seeds, tracks)
+    prediction = fit_prediction(own, live, length, targets, frame.window.samples)
     step = PiecewiseScale(*(np.ascontiguousarray(lines[:, filled]) for lines in step))
-    model = lattice_model(prediction, step, prepared.length, coded, on_trellis=coded, seeds=seeds)
-    codes, escapes, errors = encode_lattice(lanes, NO_MODES, model)
-    squares, harm = errors.sum(axis=1).ravel(), floor.harm(errors)
-    return CodedSignal(model, escapes, codes), squares[:count], harm[:count]
+    coded, on_trellis = closed_up(prepared.coded, tracks), closed_up(on_trellis, tracks)
+    model = lattice_model(prediction, step, length, coded, on_trellis, frame.seeds[filled])
+    codes, escapes, errors = encode_lattice(lanes, shared, model)
+    squares, harm = errors.sum(axis=1).ravel(), frame.floor.of(filled).harm(errors)
+    return (
+        CodedSignal(model, escapes, codes),
+        (squares * on_trellis)[:count],
+        (harm * on_trellis)[:count],
+    )
+
+
+def _gather(lanes: Array, tracks: Array, out: Array) -> Array:
+    copy_tracks(lanes, tracks, out, np.arange(len(tracks)))
+    return out

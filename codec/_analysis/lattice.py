@@ -7,31 +7,27 @@ from .._coders.tcq import DISTORTION
 from .._dtypes import Array
 from .._model.lpc import TrackModel
 from .._model.piecewise import PiecewiseScale
-from .._payload.common_modes import NO_MODES, add_modes, shared_signal
+from .._payload.common_modes import NO_MODES, shared_signal
 from .._payload.signal import CodedSignal
-from .._simd.workspace import Workspace
 from .measured import Encoded, MeasuredFrame
 from .prediction.fit_lpc import Prediction, fit_prediction, lattice_sigma
-from .select_modes import RateDistortionCost, choose_modes
+from .select_modes import RateDistortionCost, choose_modes, without_modes
 from .step_size import choose_lattice
 
 # In subblocks. A louder stretch gets its coarser step only this far after its σ has risen.
 _STEP_LAG = 8
 
-_WITHOUT_MODES = Workspace()
-
 
 def code_on_lattice(frame: MeasuredFrame) -> Encoded:
     prepared = frame.prepared
-    step, on_trellis, error, too_fine = choose_lattice(frame)
+    step, on_trellis, error, too_fine = choose_lattice(frame, (1 + frame.header.max_noise) ** 2 - 1)
     frame.give_up(too_fine)
     targets = frame.targets(error)
     modes, shared, own = None, NO_MODES, prepared.lanes
     if chosen := choose_modes(prepared, targets, RateDistortionCost()):
         modes, templates = chosen
-        weights, own = modes.weights.values(), _WITHOUT_MODES.array(prepared.lanes.shape)
-        add_modes(prepared.lanes, templates, -weights, own)
-        shared = shared_signal(templates, weights)
+        own = without_modes(prepared, modes, templates)
+        shared = shared_signal(templates, modes.weights.values())
         prepared.bridge_again(own, shared)
     prediction = fit_prediction(own, prepared.live, prepared.length, targets, frame.window.samples)
     model = lattice_model(

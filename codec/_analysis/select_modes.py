@@ -51,6 +51,7 @@ _UNIT_STEP = PiecewiseScale.of(_ZEROS + 1)
 
 _TRIAL_LANES = Workspace()
 _TRIAL_FIT = Workspace()
+_OWN = Workspace()
 
 
 class RateDistortionCost:
@@ -66,14 +67,9 @@ class RateDistortionCost:
         """The variance, in each track, below which templates need not resolve anything."""
         return floor
 
-    def loss(self, variances: Array, tracks: Array) -> Array:
-        """In bits a sample, less a constant, for these residual variances of `tracks`."""
-        bits: Array = np.log2(variances) / 2
-        return bits
-
-    def price(self, side_bits: Array) -> Array:
-        """The loss that so many bits a sample of side information are worth."""
-        return side_bits
+    def choose(self, variances: Array, probes: Array, tap_bits: Array, side_bits: Array) -> int:
+        """The best trial, from its probes' residual variances and its costs in bits a sample."""
+        return int((np.log2(variances).mean(axis=1) / 2 + tap_bits + side_bits).argmin())
 
 
 class FixedRateCost(RateDistortionCost):
@@ -89,18 +85,22 @@ class FixedRateCost(RateDistortionCost):
         noise: Array = np.maximum(floor, self._floors)
         return noise
 
-    def loss(self, variances: Array, tracks: Array) -> Array:
-        # The nominal loss is that of a residual at the floor. By choice, doing over 10%
-        # better than that earns nothing, and doing over 15% worse counts double.
-        excess = variances / self._floors[tracks]
-        bits: Array = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)) / 2
-        return bits
-
-    def price(self, side_bits: Array) -> Array:
+    def choose(self, variances: Array, probes: Array, tap_bits: Array, side_bits: Array) -> int:
+        # The nominal loss is that of a residual at the floor. By choice, doing over 10% better
+        # than that earns nothing, and doing over 15% worse counts double.
+        excess = variances / self._floors[probes]
+        loss = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)).mean(axis=1) / 2
         # A policy, not a measurement: a bit above the nominal rate must buy 1.3 bits' worth of
         # noise, and past 0.21 bits a sample, 7% of the default rate, it must buy over six.
-        price: Array = 1.3 * side_bits + 5 * np.maximum(side_bits - 0.21, 0)
-        return price
+        price = 1.3 * side_bits + 5 * np.maximum(side_bits - 0.21, 0)
+        best = int((loss + tap_bits + price).argmin())
+        # If most tracks would be rescued, the rate is not fixed anyway, and a bit is a bit. At
+        # equal noise, the lattice needs half a bit less than Lloyd-Max.
+        rescued = excess > 2
+        if 2 * np.count_nonzero(rescued[best]) > LANES:
+            extra = np.where(rescued, np.log2(excess) / 2 - 0.5, 0).mean(axis=1)
+            best = int((extra + tap_bits + side_bits).argmin())
+        return best
 
 
 def choose_modes(
@@ -134,8 +134,11 @@ def choose_modes(
 
     counts = [0, *(count for count in _TRIAL_COUNTS if count < most), most]
     side_bits = np.append(0, _mode_bits(prediction, weights, coded, length)).cumsum()[counts]
-    bits = _trial_bits(prepared, templates, weights, counts, targets, cost)
-    if not (count := counts[(bits + cost.price(side_bits / (tracks * length))).argmin()]):
+    probes = np.flatnonzero(coded)[np.arange(LANES) * tracks // LANES]
+    variances, tap_bits = _try_counts(prepared, probes, templates, weights, counts, targets)
+    if not (
+        count := counts[cost.choose(variances, probes, tap_bits, side_bits / (tracks * length))]
+    ):
         return None
     unused, sigma = np.zeros(LANES, np.int32), lattice_sigma(prediction, 0.0, 1.0)
     model = TrackModel(
@@ -152,6 +155,13 @@ def choose_modes(
         weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents
     )
     return Modes(CodedSignal(model, escapes, codes), kept), templates
+
+
+def without_modes(prepared: Prepared, modes: Modes, templates: Array) -> Array:
+    """What is each track's own, in a workspace."""
+    own = _OWN.array(prepared.lanes.shape)
+    add_modes(prepared.lanes, templates, -modes.weights.values(), own)
+    return own
 
 
 def _trusted(prepared: Prepared) -> Array:
@@ -198,17 +208,15 @@ def _mode_bits(prediction: Prediction, weights: ModeWeights, coded: Array, lengt
     return result
 
 
-def _trial_bits(
+def _try_counts(
     prepared: Prepared,
+    probes: Array,
     templates: Array,
     weights: ModeWeights,
     counts: list[int],
     targets: NoiseTargets,
-    cost: RateDistortionCost,
-) -> Array:
-    """The bits a sample, less a constant, that sixteen tracks need with each count of modes."""
-    candidates = np.flatnonzero(prepared.coded)
-    probes = candidates[np.arange(LANES) * len(candidates) // LANES]
+) -> tuple[Array, Array]:
+    """For each count of modes: the residual variances of sixteen tracks, and their taps' bits."""
     span = min(_TRIAL_SAMPLES, prepared.length // SUBBLOCK * SUBBLOCK)
     start = (prepared.length - span) // (2 * SUBBLOCK) * SUBBLOCK
     samples = _TRIAL_LANES.array((len(counts), span, LANES))
@@ -226,10 +234,8 @@ def _trial_bits(
     )
     variances = np.exp2(residual.cost + _COST_BIAS) + targets.error * (1 + noise_gain)
     variances /= np.maximum(1 - targets.relative_error * noise_gain, 0.1)
-    bits = cost.loss(variances, every)
-    bits += BITS_PER_TAP * predictor.order / prepared.length
-    result: Array = bits.reshape(-1, LANES).sum(axis=1) / LANES
-    return result
+    tap_bits = BITS_PER_TAP * predictor.order.reshape(-1, LANES).mean(axis=1) / prepared.length
+    return variances.reshape(-1, LANES), tap_bits
 
 
 @kernel

@@ -8,7 +8,6 @@ from .._coders.tcq import DISTORTION, MAX_POINT
 from .._container.header import FrameHeader
 from .._dtypes import Array, power_of_two
 from .._model.piecewise import PiecewiseScale, to_code
-from .._settings import Method
 from .measured import MeasuredFrame
 from .prepare import Prepared
 
@@ -24,38 +23,28 @@ class Lattice(NamedTuple):
     step: PiecewiseScale
     on_trellis: Array
     error: Array
-    """The variance of the error over most of the track."""
+    """The variance of the error where the floor is lowest."""
     too_fine: Array
 
 
-def choose_lattice(frame: MeasuredFrame) -> Lattice:
-    prepared = frame.prepared
+def choose_lattice(frame: MeasuredFrame, share: float) -> Lattice:
+    """For an error whose variance is this share of the floor's."""
+    prepared, level = frame.prepared, frame.floor.level
     reach = np.maximum(prepared.peak, 1)
-    if frame.header.method is Method.LOSSLESS:
+    if not share:
         grid = _own_grid(frame.tracks, prepared, prepared.coded > 0)
         none = np.zeros_like(prepared.coded)
         return Lattice(PiecewiseScale.of(grid), none, 0 * grid, ~(reach < grid * MAX_POINT / 2))
-    step, error, too_fine = trellis_step(frame, (1 + frame.header.max_noise) ** 2 - 1)
-    coarse = _EQUAL_RATE_GRID * np.sqrt(error / DISTORTION)
-    grid = _own_grid(frame.tracks, prepared, prepared.grid >= coarse)
-    if (exact := grid >= coarse).any():
-        step = PiecewiseScale(step.starts, np.where(exact, to_code(grid), step.codes))
-        too_fine = np.where(exact, ~(reach < grid * MAX_POINT / 2), too_fine)
-    return Lattice(step, (prepared.coded * ~exact).astype(np.int32), error * ~exact, too_fine)
-
-
-def trellis_step(frame: MeasuredFrame, share: float) -> tuple[PiecewiseScale, Array, Array]:
-    """For an error whose variance is this share of the floor's.
-
-    Also gives that variance where the floor is lowest, and the tracks that float32 cannot serve.
-    """
-    prepared, level = frame.prepared, frame.floor.level
     allowed = share * level * frame.caution
     rounding = output_rounding(prepared.units.offsets, prepared.peak, frame.header)
     # Rounding to the output type takes its part of the budget, but at most three quarters.
     error = np.maximum(allowed - rounding**2 / 12, allowed / 4)
-    fits = np.maximum(prepared.peak, 1) < _MAX_TRELLIS_POINT * np.sqrt(error / DISTORTION)
-    return frame.floor.root(error / level / DISTORTION), error, ~fits
+    finest, step = np.sqrt(error / DISTORTION), frame.floor.root(error / level / DISTORTION)
+    grid = _own_grid(frame.tracks, prepared, prepared.grid >= _EQUAL_RATE_GRID * finest)
+    if (exact := grid >= _EQUAL_RATE_GRID * finest).any():
+        step = PiecewiseScale(step.starts, np.where(exact, to_code(grid), step.codes))
+    too_fine = ~(reach < np.where(exact, grid * MAX_POINT / 2, finest * _MAX_TRELLIS_POINT))
+    return Lattice(step, (prepared.coded * ~exact).astype(np.int32), error * ~exact, too_fine)
 
 
 def output_rounding(offsets: Array, reach: Array, header: FrameHeader) -> Array:

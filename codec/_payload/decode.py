@@ -11,7 +11,7 @@ from .._container.records import damaged
 from .._dtypes import Array, power_of_two
 from .._model.interleave import by_track, copy_tracks, from_lanes
 from .._simd.workspace import Workspace
-from .body import RESCUED, VERBATIM, Body, CodedTracks
+from .body import RESCUED, VERBATIM, Body, CodedTracks, closed_up
 from .common_modes import NO_MODES, add_modes, shared_signal
 
 _WHOLE = Workspace()
@@ -63,13 +63,16 @@ def _decode_coded(header: FrameHeader, coded: CodedTracks, out: Array) -> None:
     model, escapes, codes = coded.signal
     if header.method.is_fixed_rate:
         lanes = decode_fixed_rate(codes, escapes, model, header.bits, header.gamma)
-        if coded.rescued:
-            lattice, distances, words = coded.rescued
-            tracks = np.flatnonzero(coded.kinds == RESCUED)
-            rescued = decode_lattice(words, distances, NO_MODES, lattice, _RESCUED)
-            copy_tracks(rescued, np.arange(len(tracks)), lanes, tracks)
         if coded.modes:
             add_modes(lanes, templates, weights, lanes)
+        if coded.rescued:
+            model, escapes, codes = coded.rescued
+            tracks = np.flatnonzero(coded.kinds == RESCUED)
+            shared = (
+                shared_signal(templates, closed_up(weights, tracks)) if coded.modes else NO_MODES
+            )
+            rescued = decode_lattice(codes, escapes, shared, model, _RESCUED)
+            copy_tracks(rescued, np.arange(len(tracks)), lanes, tracks)
     else:
         shared = shared_signal(templates, weights) if coded.modes else NO_MODES
         lanes = decode_lattice(codes, escapes, shared, model, _DECODED)

@@ -133,7 +133,9 @@ class Compressor:
         self, run: Run, span: RawSpan, settings: Settings
     ) -> Generator[bytes | None, None, None]:
         """In order, with None whenever the next is not ready, so that the daemon can go on."""
-        jobs = deque(self._encoder(run).jobs(span.read, span.position, settings))
+        jobs = deque(
+            self._encoder(run).jobs(span.read, span.position, span.stop - span.position, settings)
+        )
         futures: deque[Future[bytes | None]] = deque([self._pool.submit(span.verify)])
         try:
             while jobs or futures:

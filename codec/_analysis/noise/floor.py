@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dtypes import Array
+from ..._model.interleave import by_track
 from ..._model.piecewise import SUBBLOCK, PiecewiseScale
 from ..._settings import Settings, floor_bands
 from ..._simd.vector import LANES
@@ -25,25 +26,28 @@ from ..prepare import Prepared
 from .periodogram import BINS_PER_MODE, EFFICIENCY, measure_spectra
 from .running_window import RunningWindow
 from .shared_noise import own_shares
-from .steadiness import Steadiness, measure_steadiness
+from .steadiness import HIGHEST_BAND, MIDDLE_BAND, SPARSE, Steadiness, measure_steadiness
 from .white_level import WhiteLevel
 
 # A shorter track has no band with enough bins, and no room for a gate.
 _SHORTEST_TRACK = 128
 # A deviation under this many standard errors is taken for chance. On white noise, the lowest of
 # the bands then costs under 0.01 bits a sample.
-_SIGNIFICANT = 2.7
+_SIGNIFICANT = 2.5
 # The variance of the logarithm of `evenness` on white noise, times the number of subblocks.
 _EVENNESS_SCATTER = 0.2
 # Lines with more power than the noise beat with each other, and make it look uneven.
 _MOSTLY_LINES = 2.0
-# Below this share of a track, a gate's spectrum is poor. Above this share of the tracks, gates have
-# a common cause, and so may hide or reveal shared noise.
+# Without lines, a band's mean power is within about 5% of its level.
+_SOME_LINES = 1.2
+# Above this share of the tracks, gates have a common cause, and may hide or reveal shared noise.
 _FEW = 0.25
 # How much higher than another measure a floor may be, where that measure is the less apt one.
 _SLACK = 1.25
 # The quiet level of a gated track lacks colour: a steep filter can halve it.
 _COLOUR = 2.0
+# The edges of a gate let some of the louder noise in: about 10%, on noise that follows a scan.
+_GATE_CAUTION = 0.9
 
 
 class NoiseFloor(NamedTuple):
@@ -71,13 +75,12 @@ class NoiseFloor(NamedTuple):
         return harm
 
     def of(self, tracks: Array) -> "NoiseFloor":
-        """For these tracks alone, closed up."""
-        index = np.resize(tracks, -(-len(tracks) // LANES) * LANES)
+        """For these tracks, which fill whole groups."""
         loud = None
         if self.loud is not None:
-            picked = self.loud[index // LANES, :, index % LANES]
+            picked = self.loud[by_track(tracks)]
             loud = picked.reshape(-1, LANES, picked.shape[1]).transpose(0, 2, 1)
-        return NoiseFloor(self.level[index], self.loud_level[index], loud)
+        return NoiseFloor(self.level[tracks], self.loud_level[tracks], loud)
 
 
 class _View(NamedTuple):
@@ -106,47 +109,55 @@ class _FloorSearch:
     window: RunningWindow
 
     def run(self) -> NoiseFloor:
-        steadiness = measure_steadiness(self.prepared, self.prepared.noiseless)
+        steadiness = measure_steadiness(self.prepared, MIDDLE_BAND)
         gated = (steadiness.quiet_share < 1) & (self.prepared.coded > 0)
         whole = view = self._view(np.ones_like(steadiness.quiet))
         if gated.any():
-            view = self._quiet_view(steadiness.quiet, gated, whole)
+            view = _lower(self._view(steadiness.quiet, gated, whole), whole, gated)
+        # Gaps in a window broaden every line. One unbroken stretch may show more between them.
+        if (broadened := gated & (whole.line_ratio > _MOSTLY_LINES)).any():
+            unbroken = self._view_of_few(steadiness.longest_quiet, broadened, view)
+            view = _lower(unbroken, view, broadened)
         level = self.white * self._lowest_band(view) * self._evenness(steadiness, view)
-        colour = np.where(steadiness.quiet_share < _FEW, 1, _COLOUR)
-        level = np.where(gated, np.minimum(steadiness.quiet_level * colour, level), level)
-        level = np.where(2 * steadiness.between_spikes < level, steadiness.between_spikes, level)
+        level = self._at_quietest(level, steadiness, whole)
         level = self.window.cap_floor(level, self.white, doubtful=gated)
-        return self._with_loud_stretches(level.astype(np.float32), steadiness, whole)
+        return self._with_loud_stretches(level, steadiness, whole)
 
     def _view(self, gates: Array, chosen: Array | None = None, whole: _View | None = None) -> _View:
-        """Only the `chosen` tracks count. If they are few, their shares are those of `whole`."""
+        """If only a few tracks are `chosen`, the rest, and all the shares, come from `whole`."""
+        prepared = self.prepared
+        if whole and chosen is not None and chosen.sum() <= _FEW * prepared.coded.sum():
+            return self._view_of_few(gates, chosen, whole)
+        spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, self.edges)
+        shares = own_shares(spectra, prepared.noiseless, self.window.distant_shares)
+        return _View(spectra.levels, shares, spectra.scatter, spectra.line_ratio)
+
+    def _view_of_few(self, gates: Array, chosen: Array, others: _View) -> _View:
         lanes, noisy = self.prepared.lanes, self.prepared.noisy
-        if whole is None or chosen is None or chosen.sum() > _FEW * self.prepared.coded.sum():
-            spectra = measure_spectra(lanes, noisy, gates, self.edges)
-            shares = own_shares(spectra, self.prepared.noiseless)
-            return _View(
-                spectra.levels, shares, 1 / (EFFICIENCY * spectra.modes), spectra.line_ratio
-            )
         # What set such a track apart also hides its likeness to the others.
-        usual = np.median(whole.shares[:, self.prepared.coded > 0], axis=1, keepdims=True)
-        view = _View(*map(np.copy, whole._replace(shares=np.minimum(whole.shares, usual))))
+        usual = np.median(others.shares[:, self.prepared.coded > 0], axis=1, keepdims=True)
+        view = _View(*map(np.copy, others._replace(shares=np.minimum(others.shares, usual))))
         for group in np.unique(np.flatnonzero(chosen) // LANES):
             one, tracks = slice(group, group + 1), slice(group * LANES, (group + 1) * LANES)
             spectra = measure_spectra(lanes[one], noisy[one], gates[one], self.edges)
-            view.levels[:, tracks], view.line_ratio[tracks] = spectra.levels, spectra.line_ratio
-            view.scatter[:, tracks] = 1 / (EFFICIENCY * spectra.modes)
+            view.levels[:, tracks], view.scatter[:, tracks] = spectra.levels, spectra.scatter
+            view.line_ratio[tracks] = spectra.line_ratio
         return view
 
-    def _quiet_view(self, gates: Array, gated: Array, whole: _View) -> _View:
-        """A gate broadens lines, and hides what tracks share if theirs differ: `whole` may win."""
-        quiet = self._view(gates, gated, whole)
-        better = gated & (quiet.levels * quiet.shares < _SLACK * whole.levels * whole.shares)
-        return _View(
-            levels=np.where(better, quiet.levels, whole.levels),
-            shares=np.where(better, quiet.shares, whole.shares),
-            scatter=np.where(better, quiet.scatter, whole.scatter),
-            line_ratio=np.where(better[-1], quiet.line_ratio, whole.line_ratio),
-        )
+    def _at_quietest(self, level: Array, steadiness: Steadiness, whole: _View) -> Array:
+        """Lowered to what is measured in time alone, where no spectrum can follow the noise."""
+        share = steadiness.quiet_share
+        gated = np.minimum(steadiness.quiet_level * np.where(share < SPARSE, 1, _COLOUR), level)
+        level = np.where(share < 1, gated * np.maximum(1 - (1 - share) / 4, _GATE_CAUTION), level)
+        # Steady lines hide how quiet the noise gets. Above them it shows.
+        if (lined := (whole.line_ratio > _SOME_LINES) & (self.prepared.coded > 0)).any():
+            above = measure_steadiness(self.prepared, HIGHEST_BAND)
+            fall = above.quiet_level / above.mean
+            # If what comes and goes is the lines themselves, the spectrum is already without them.
+            lowest = np.maximum((whole.levels * whole.shares).min(axis=0) * fall, above.quiet_level)
+            level = np.where(lined & (fall < 1 / _COLOUR), np.minimum(lowest, level), level)
+        quietest: Array = np.minimum(steadiness.between_spikes, level)
+        return quietest
 
     def _lowest_band(self, view: _View) -> Array:
         """Over the white level. The others are judged against the highest band, the widest."""
@@ -155,8 +166,8 @@ class _FloorSearch:
             efficiency = 2 * EFFICIENCY * (high - low) / BINS_PER_MODE
             scatter[band] = self.window.pool_band(band, levels[band], scatter[band], efficiency)
         known = np.isfinite(levels) & np.isfinite(scatter)
-        # The logarithm of an unbiased level is low by half its variance.
-        logs = np.where(known, np.log(levels / self.white) + scatter / 2, 0)
+        # The logarithm of an unbiased level has a median that is low by a third of its variance.
+        logs = np.where(known, np.log(levels / self.white) + scatter / 3, 0)
         scatter = np.where(known, scatter, np.inf)
         highest = self._significant(logs[-1:], scatter[-1:])[0]
         others = self._significant(logs[:-1] - logs[-1], scatter[:-1])
@@ -187,10 +198,10 @@ class _FloorSearch:
             spread = (1.48 * _median(np.abs(values - centre))) ** 2
             spread = max(spread - typical * (1 + 4 / math.sqrt(count)), 0)
             # A median is 2/π as efficient as a mean, and a row's tracks share their running window.
-            centre *= float(_garrote(centre, typical * math.pi / 2 / count * self.window.overlap))
+            centre *= float(_belief(centre, typical * math.pi / 2 / count * self.window.overlap))
             own = values - centre
-            belief = np.maximum(_garrote(own, variances), spread / (spread + variances))
-            kept[line, known] = centre + own * belief
+            kept_share = np.maximum(_belief(own, variances), spread / (spread + variances))
+            kept[line, known] = centre + own * kept_share
         return kept
 
     def _with_loud_stretches(
@@ -212,12 +223,25 @@ class _FloorSearch:
         return NoiseFloor(level, np.where(chosen, loud_level, level), loud)
 
 
+def _lower(view: _View, other: _View, chosen: Array) -> _View:
+    """`view` for the `chosen` tracks, except in bands where `other` is clearly lower."""
+    better = chosen & (view.levels * view.shares < _SLACK * other.levels * other.shares)
+    return _View(
+        levels=np.where(better, view.levels, other.levels),
+        shares=np.where(better, view.shares, other.shares),
+        scatter=np.where(better, view.scatter, other.scatter),
+        line_ratio=np.where(better[-1], view.line_ratio, other.line_ratio),
+    )
+
+
 def _median(values: Array) -> float:
     middle = np.sort(values)[(len(values) - 1) // 2 : len(values) // 2 + 1]
     return float(middle[0] + middle[-1]) / 2
 
 
-def _garrote(deviation: Array | float, variance: Array | float) -> Array:
-    """The share of a deviation to keep: none within the noise, and nearly all of a large one."""
-    share: Array = np.maximum(1 - _SIGNIFICANT**2 * variance / (np.square(deviation) + 1e-30), 0)
+def _belief(deviation: Array | float, variance: Array | float) -> Array:
+    """The share of a deviation to keep: none within the noise, and all from 1.4 times that on."""
+    # The logarithm of a χ² has a long low tail. Its cube root is nearly Gaussian.
+    gaussian = np.where(np.less(deviation, 0), 3 * np.expm1(np.divide(deviation, 3)), deviation)
+    share: Array = np.clip(gaussian**2 / (_SIGNIFICANT**2 * variance) - 1, 0, 1)
     return share

@@ -30,6 +30,9 @@ _QUARTILE = 0.2877
 _CLIPPING_ROUNDS = 3
 # Noise reaches this many times its level in one bin of 160,000. So a bin above it is a line.
 _LINE, _LINE_REACH = 12.0, 3
+# The skirts of dense lines pass the clipping. On combs they raised the level by about this much,
+# times the square of the share of the bins that are blanked.
+_SKIRTS = 0.25
 # With fewer independent bins a band's level scatters by over half, and is not used.
 _FEWEST_MODES = 6
 _TINY = 2.0**-80
@@ -48,14 +51,16 @@ class BandPlan(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """Of some groups. `levels` and `modes` are (bands, tracks)."""
+    """`levels`, `scatter` and `modes` are (bands, tracks)."""
 
     amplitudes: Array
     """(groups, bins, real and imaginary, 16), over the root of the band's level. 0 on lines."""
     levels: Array
     """Variances, or inf where the band cannot be measured."""
+    scatter: Array
+    """The variance of a level's logarithm."""
     modes: Array
-    """The number of independent bins between the lines."""
+    """The number of independent bins that are not blanked."""
     line_ratio: Array
     """The mean power in the highest band, over its level."""
     entropy: Array
@@ -78,10 +83,10 @@ def measure_spectra(lanes: Array, noisy: Array, gates: Array, edges: tuple[float
     size = min(LONGEST, 1 << (blocks * SUBBLOCK - 1).bit_length())
     plan = _band_plan(size, edges)
     bins, tracks = int(plan.edges[-1]), groups * LANES
-    levels, modes = np.empty((2, len(edges) - 1, tracks), np.float32)
+    levels, scatter, modes = np.empty((3, len(edges) - 1, tracks), np.float32)
     line_ratio, entropy = np.empty((2, tracks), np.float32)
     amplitudes = _SPECTRA.array((groups, bins, 2, LANES))
-    result = Spectra(amplitudes, levels, modes, line_ratio, entropy, plan.edges)
+    result = Spectra(amplitudes, levels, scatter, modes, line_ratio, entropy, plan.edges)
     z = _TRANSFORM.array((size // 2, 2, LANES))
     _measure(lanes, noisy, gates, plan, z, band_scratch(bins), result)
     return result
@@ -208,9 +213,14 @@ def _measure(
             level = level_between_lines(work, low, high)
             usable = (level > 4 * _TINY) & (bins_per_mode * _FEWEST_MODES < high - low)
             clear = _blank_lines(amplitudes, work.power, low, high, where(usable, level, 0))
-            store(result.levels, (band, first), where(usable, level, np.inf))
+            blanked = 1 - clear / (high - low)
+            lowered = level * (1 - _SKIRTS * blanked * blanked)
+            store(result.levels, (band, first), where(usable, lowered, np.inf))
             store(result.modes, (band, first), clear / bins_per_mode)
-            total = floats(0)
+            total = counted = floats(0)
             for k in range(low, high):
-                total += load(work.power, k)
+                power = load(work.power, k)
+                total, counted = total + power, counted + floats(power < _CLIP * level)
+            scatter = bins_per_mode / (counted * EFFICIENCY)
+            store(result.scatter, (band, first), where(usable, scatter, np.inf))
             store(result.line_ratio, first, total / (level * (high - low)))

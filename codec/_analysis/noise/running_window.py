@@ -12,8 +12,8 @@ from ..prepare import Prepared
 
 # Steady noise disagrees with its past by this much in one frame of 370.
 _AGREEMENT_SIGMAS = 3
-# Twice the scatter of a floor that was found between lines.
-_MOST_RISE = 1.2
+# About the scatter of a floor that was found between lines.
+_MOST_RISE = 1.1
 # A stated band can reach past both ends of the four usual ones.
 _MOST_BANDS = 6
 # A logarithm, because the variance of samples near 1e-200 is no float.
@@ -30,6 +30,8 @@ class History:
     """As the last track that left no doubt measured it, and that track's length."""
     floor_over_white: Array
     bands: tuple[Array, ...]
+    distant_shares: Array
+    """Of each row's noise, what a partner in another frame leaves. The survey sets it."""
 
     def __getitem__(self, rows: slice) -> Self:
         return self._of([estimates[rows] for estimates in self._all()])
@@ -42,16 +44,23 @@ class History:
             ours[:] = theirs
 
     def _all(self) -> list[Array]:
-        return [self.sigma, self.white, self.floor, self.floor_over_white, *self.bands]
+        return [
+            self.sigma,
+            self.white,
+            self.floor,
+            self.floor_over_white,
+            *self.bands,
+            self.distant_shares,
+        ]
 
     @classmethod
     def _of(cls, estimates: list[Array]) -> Self:
-        sigma, white, floor, floor_over_white, *bands = estimates
-        return cls(sigma, white, floor, floor_over_white, tuple(bands))
+        sigma, white, floor, floor_over_white, *bands, distant_shares = estimates
+        return cls(sigma, white, floor, floor_over_white, tuple(bands), distant_shares)
 
 
 def new_history(rows: int) -> History:
-    return History._of(list(np.zeros((4 + _MOST_BANDS, rows), _ESTIMATE)))
+    return History._of([*np.zeros((4 + _MOST_BANDS, rows), _ESTIMATE), np.ones(rows, np.float32)])
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,11 @@ class RunningWindow:
     def overlap(self) -> float:
         """How many of the frame's tracks have about the same samples in their windows."""
         return min(self.per_row, max(self.samples / self.prepared.length, 1))
+
+    @property
+    def distant_shares(self) -> Array:
+        """For each track."""
+        return np.resize(self.history.distant_shares.repeat(self.per_row), len(self.prepared.coded))
 
     def pool(self, variances: Array, samples: Array, efficiency: float, past: Array) -> Array:
         """Update (pieces, tracks) variances. Returns the samples that each track's now rests on."""

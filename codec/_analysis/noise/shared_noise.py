@@ -51,8 +51,11 @@ class _Removal(NamedTuple):
     sums: Array  # (rows, 16)
 
 
-def own_shares(spectra: Spectra, noiseless: Array) -> Array:
-    """(bands, tracks), at most 1. The spectra's amplitudes are used up."""
+def own_shares(spectra: Spectra, noiseless: Array, distant: Array) -> Array:
+    """(bands, tracks), at most 1. The modes are taken out of the spectra's amplitudes.
+
+    `distant` is the share that each track's partner in another frame leaves.
+    """
     amplitudes, (bands, tracks) = spectra.amplitudes, spectra.levels.shape
     rows = amplitudes.reshape(len(amplitudes), -1, LANES)
     originals = _blank_copies(rows, spectra)
@@ -70,18 +73,25 @@ def own_shares(spectra: Spectra, noiseless: Array) -> Array:
     shares = np.ones((bands, tracks), np.float32)
     start = _random_template(rows.shape[1])
     _find_shares(rows, spectra.edges, start, removal, band_scratch(amplitudes.shape[1]), shares)
+    # A partner here and a distant one may share the same noise, which must not count twice.
+    shares = np.where(removal.partners < 0, shares * distant, np.minimum(shares, distant))
     shares = shares[:, originals]
     real = (shares > _LEAST_SHARE) & (shares < 1) & (shares * spectra.levels > noiseless)
     return np.where(real, shares, 1)
 
 
-def _blank_copies(rows: Array, spectra: Spectra) -> Array:
-    """A detector that was recorded twice counts once. Returns the original of each track."""
-    keys = spectra.entropy.view(np.uint32).astype(np.uint64) << 32
-    keys |= spectra.line_ratio.view(np.uint32)
+def find_originals(entropy: Array, line_ratio: Array) -> Array:
+    """For each track, the first whose spectrum has the same two figures to the last bit."""
+    keys = entropy.view(np.uint32).astype(np.uint64) << 32 | line_ratio.view(np.uint32)
     _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)
     originals: Array = firsts[index]
-    copies = np.flatnonzero(originals != np.arange(len(keys)))
+    return originals
+
+
+def _blank_copies(rows: Array, spectra: Spectra) -> Array:
+    """A detector that was recorded twice counts once. Returns the original of each track."""
+    originals = find_originals(spectra.entropy, spectra.line_ratio)
+    copies = np.flatnonzero(originals != np.arange(len(originals)))
     rows[copies // LANES, :, copies % LANES] = 0
     return originals
 

@@ -5,6 +5,7 @@ of its *inverse* give the quiet level, since no loud stretch can raise them. Gat
 a track is at that level, and where it is louder for long enough to have a floor of its own.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,20 @@ from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, floats, fma, maximum, minimum, where
+from ..._simd.load_store import broadcast, load, store
+from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, where
 from ..._simd.workspace import Workspace
 from ..prepare import Prepared
 
-# The filter (1 - z²)³ leaves white noise this many degrees of freedom in two subblocks.
+MIDDLE_BAND = np.float32([1, 0, -3, 0, 3, 0, -1]) / np.float32(math.sqrt(20))
+"""The filter (1 - z²)³, which peaks at a quarter of the sample rate and keeps a white level."""
+HIGHEST_BAND = np.float32([1, -6, 15, -20, 15, -6, 1]) / np.float32(math.sqrt(924))
+"""(1 - z)⁶, which is deaf to the lines below that."""
+
+SPARSE = 0.25
+"""A gate that is open for less of a track tells little more than the quiet level."""
+
+# The first filter leaves white noise this many degrees of freedom in two subblocks.
 _FREEDOM = 14
 # Steady noise has five times its mean energy in one pair of 10⁹; filtered noise, far more often.
 _BURST = 5.0
@@ -26,32 +35,39 @@ _BURST = 5.0
 _REACH, _LOUD = 4, 3.0
 # Bursts that add less than this share to a track's energy are not worth a second spectrum.
 _HARMLESS = 0.15
+# Glitches and sources take less of the time than this. Noise that follows a scan takes more.
+_RARE = 0.15
 # In subblocks. A shorter stretch has too coarse a spectrum to be trusted with a higher floor.
 _SHORTEST_LOUD = 28
 # With fewer real samples than this, a subblock counts as a hole.
 _LEAST_LIVE = 0.7
 # A steep filter halves the degrees of freedom, which alone lowers the quiet level to this share.
 _COLOUR_MARGIN = 0.7
-# Of the size of a Gaussian: its 30% quantile, and 1.7 times the ratio of its 95% quantile to that.
-_LOW_QUANTILE, _HEAVY_TAIL = 0.3853, 8.5
-_SPIKE_SAMPLES = 256
+# Differences are sampled at this many places, which gives their quiet variance to about 12%.
+_SPIKE_SAMPLES = 512
+# mean(|x|)² / mean(x²) is 0.64 ± 0.01 for so many Gaussian samples. Spikes lower it.
+_HEAVY_TAIL = 0.56
+# Clipping at 2σ leaves this share of a Gaussian's variance. The estimate falls slowly from above.
+_CLIPPED_VARIANCE, _CLIPPING_ROUNDS = 0.774, 16
 _TINY = 2.0**-60
 
-_GATES = Workspace()
 _PAIRS = Workspace()
 
 
 class Steadiness(NamedTuple):
-    """Two gates of 0 and 1, as (groups, whole subblocks, 16), then a value for each track."""
+    """Three gates of 0 and 1, as (groups, whole subblocks, 16), then a value for each track."""
 
     quiet: Array
+    longest_quiet: Array
     loud: Array
     quiet_share: Array
     """Of the track, in the quiet gate. 1 for a steady track."""
     quiet_level: Array
     """The variance there, with each time weighted as an analysis would."""
+    mean: Array
+    """The plain variance of the whole track, with rare bursts clipped."""
     evenness: Array
-    """That level over the plain mean: 1 unless the noise still changes inside the gate."""
+    """The quiet level over the plain variance in its gate: 1 unless the noise changes there."""
     loud_level: Array
     """The same weighted variance in the loud gate, or 0 if that is shut."""
     loud_mean: Array
@@ -67,35 +83,37 @@ class _Pairs(NamedTuple):
     lasting: Array
     open: Array
     changes: Array
-    change_weights: Array
 
 
-def measure_steadiness(prepared: Prepared, noiseless: Array) -> Steadiness:
-    """Variances under `noiseless` are rounding errors, as in a gap that was filled with a line."""
+def measure_steadiness(prepared: Prepared, taps: Array) -> Steadiness:
     groups, blocks = len(prepared.lanes), prepared.length // SUBBLOCK
-    gates = _GATES.array((2, groups, blocks, LANES))
-    values = np.empty((len(Steadiness._fields) - 2, groups * LANES), np.float32)
+    gates = np.empty((3, groups, blocks, LANES), np.float32)
+    values = np.empty((len(Steadiness._fields) - len(gates), groups * LANES), np.float32)
     result = Steadiness(*gates, *values)
     work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
     grid = prepared.grid.astype(np.float32)
-    _measure(prepared.lanes, prepared.noisy, noiseless, grid, work, result)
+    _measure(prepared.lanes, prepared.noisy, taps, prepared.noiseless, grid, work, result)
     return result
 
 
 @inline
 def _measure_pairs(
-    x: Array, noisy: Array, blocks: int, noiseless: Lanes, grid: Lanes, work: _Pairs
+    x: Array, noisy: Array, taps: Array, blocks: int, noiseless: Lanes, grid: Lanes, work: _Pairs
 ) -> None:
+    """A subblock with holes or no noise, as in a gap that was filled with a line, has energy 0."""
     before = floats(0)
     for block in range(blocks):
         start, stop = max(block * SUBBLOCK, 3), min((block + 1) * SUBBLOCK, blocks * SUBBLOCK - 3)
         total = floats(0)
         for t in range(start, stop):
-            y = fma(load(x, t - 1) - load(x, t + 1), 3, load(x, t + 3) - load(x, t - 3))
+            # Differences first, so that the taps' rounding lets no offset through.
+            y, middle = floats(0), load(x, t)
+            for tap in range(7):
+                y = fma(load(x, t + tap - 3) - middle, broadcast(taps, tap), y)
             total = fma(y, y, total)
         share = load(noisy, block)
-        # 20 is the sum of the squared taps. Counts may repeat by chance, but keep their rounding.
-        energy = maximum(total / (share * (20 * (stop - start))), grid * grid * (1 / 12))
+        # Counts may repeat by chance, but keep their rounding.
+        energy = maximum(total / (share * (stop - start)), grid * grid * (1 / 12))
         energy = where((share > _LEAST_LIVE) & (energy > noiseless), energy, 0)
         if block:
             pair = where((before > 0) & (energy > 0), (before + energy) * 0.5, 0)
@@ -116,6 +134,14 @@ def _weighted_level(work: _Pairs, gate: Array, blocks: int) -> tuple[Lanes, Lane
         energy = where(inverse > 0, energy + load(work.energy, block), energy)
         count = where(inverse > 0, count + 1, count)
     return first / second * (_FREEDOM / (_FREEDOM - 4)), energy / count
+
+
+@inline
+def _clipped_mean(work: _Pairs, blocks: int) -> Lanes:
+    limit, total = quantile(work.energy, work.open, 0, blocks, 1 - _RARE, 1), floats(0)
+    for block in range(blocks):
+        total += minimum(load(work.energy, block), limit)
+    return total / blocks
 
 
 @inline
@@ -180,50 +206,76 @@ def _shut_on_bursts(work: _Pairs, blocks: int, level: Lanes) -> None:
 
 
 @inline
-def _drop_short_runs(gate: Array, blocks: int) -> None:
-    run = floats(0)
+def _keep_long_runs(source: Array, gate: Array, blocks: int, shortest: int) -> None:
+    """With a `shortest` of 0, keep only the longest."""
+    run = longest = floats(0)
     for block in range(blocks):
-        run = (run + 1) * load(gate, block)
+        run = (run + 1) * load(source, block)
         store(gate, block, run)
-    long = floats(0)
+        longest = maximum(run, longest)
+    long, least = floats(0), floats(shortest) if shortest else maximum(longest, 1)
     for block in range(blocks - 1, -1, -1):
         run = load(gate, block)
-        long = where(run >= _SHORTEST_LOUD, 1, where(run > 0, long, 0))
+        long = where(run >= least, 1, where(run > 0, long, 0))
         store(gate, block, long)
 
 
 @inline
-def _between_spikes(x: Array, noisy: Array, blocks: int, grid: Lanes, work: _Pairs) -> Lanes:
+def _between_spikes(
+    x: Array, noisy: Array, blocks: int, grid: Lanes, sparse: Lanes, work: _Pairs
+) -> Lanes:
+    """From the differences of neighbours in the open gate, or everywhere if that is `sparse`."""
     # An odd stride, so that spikes with a period of a power of two are not all met or all missed.
     stride = (max(blocks * SUBBLOCK // _SPIKE_SAMPLES, 1) - 1) | 1
-    count, used = min(_SPIKE_SAMPLES, blocks * SUBBLOCK - 1), floats(0)
+    count = min(_SPIKE_SAMPLES, blocks * SUBBLOCK - 1)
+    used = sizes = squares = floats(0)
     for index in range(count):
         t = 1 + index * stride
-        weight = floats(load(noisy, t // SUBBLOCK) == 1)
-        store(work.changes, index, abs(load(x, t) - load(x, t - 1)))
-        store(work.change_weights, index, weight)
-        used += weight
-    low = quantile(work.changes, work.change_weights, 0, count, 0.3, 3) + grid
-    high = quantile(work.changes, work.change_weights, 0, count, 0.95, 3)
-    spiky = (high > _HEAVY_TAIL * low) & (used > _SPIKE_SAMPLES // 2)
-    return where(spiky, low * low * (0.5 / _LOW_QUANTILE**2), np.inf)
+        counts = (load(noisy, t // SUBBLOCK) == 1) & (sparse | (load(work.open, t // SUBBLOCK) > 0))
+        size = where(counts, abs(load(x, t) - load(x, t - 1)), 0)
+        store(work.changes, index, where(counts, size * size, np.inf))
+        used, sizes, squares = used + floats(counts), sizes + size, fma(size, size, squares)
+    spiky = (sizes * sizes < _HEAVY_TAIL * squares * used) & (used > _SPIKE_SAMPLES // 4)
+    variance = squares / used
+    for _ in range(_CLIPPING_ROUNDS if any_lane(spiky) else 0):
+        # Differences of a count or two are never spikes.
+        total, kept, limit = floats(0), floats(0), 4 * maximum(variance, grid * grid * 1.1)
+        for index in range(count):
+            square = load(work.changes, index)
+            total, kept = (
+                where(square < limit, total + square, total),
+                kept + floats(square < limit),
+            )
+        variance = total / kept * (1 / _CLIPPED_VARIANCE)
+    return where(spiky & (variance > 0), variance * 0.5, np.inf)
 
 
 @kernel
 def _measure(
-    lanes: Array, noisy: Array, noiseless: Array, grids: Array, work: _Pairs, result: Steadiness
+    lanes: Array,
+    noisy: Array,
+    taps: Array,
+    noiseless: Array,
+    grids: Array,
+    work: _Pairs,
+    result: Steadiness,
 ) -> None:
     blocks = result.quiet.shape[1]
     for group in range(len(lanes)):
         first, quiet, loud = group * LANES, result.quiet[group], result.loud[group]
         grid = load(grids, first)
-        _measure_pairs(lanes[group], noisy[group], blocks, load(noiseless, first), grid, work)
+        _measure_pairs(lanes[group], noisy[group], taps, blocks, load(noiseless, first), grid, work)
         for block in range(blocks):
             store(work.open, block, 1)
+        store(result.mean, first, _clipped_mean(work, blocks))
         _mark_lasting(work, blocks, _weighted_level(work, work.open, blocks)[0])
         _shut_on_bursts(work, blocks, _weighted_level(work, work.open, blocks)[0])
         # The window rises over one more subblock on each side.
-        store(result.quiet_share, first, _erode(work.open, quiet, blocks, 1) / blocks)
+        share = _erode(work.open, quiet, blocks, 1) / blocks
+        store(result.quiet_share, first, share)
+        _keep_long_runs(quiet, result.longest_quiet[group], blocks, 0)
+        spiky = _between_spikes(lanes[group], noisy[group], blocks, grid, share < SPARSE, work)
+        store(result.between_spikes, first, spiky)
 
         level, mean = _weighted_level(work, work.open, blocks)
         brief = where(level > 0, level / mean * (1 / _COLOUR_MARGIN), 1)
@@ -234,9 +286,7 @@ def _measure(
         store(result.quiet_level, first, where(level > 0, level, np.inf))
 
         _erode(work.lasting, loud, blocks, _REACH)
-        _drop_short_runs(loud, blocks)
+        _keep_long_runs(loud, loud, blocks, _SHORTEST_LOUD)
         level, mean = _weighted_level(work, loud, blocks)
         store(result.loud_level, first, level)
         store(result.loud_mean, first, mean)
-        spiky = _between_spikes(lanes[group], noisy[group], blocks, grid, work)
-        store(result.between_spikes, first, spiky)

@@ -1,4 +1,4 @@
-"""Finds the tracks whose jumps are better left in.
+"""Decides what is taken out of a track before it is modelled, and keeps only what pays.
 
 The edges of a chopped calibrator look like jumps. Taking them out one by one turns a few sharp
 lines into broad-band noise, which costs bits and hides the floor.
@@ -9,11 +9,15 @@ import numpy as np
 from .._dtypes import Array
 from .._model.interleave import by_track, padded
 from .._model.piecewise import SUBBLOCK
+from .._settings import Method
 from .._simd.vector import LANES
+from .deglitch import GlitchLimits
 from .noise.periodogram import measure_spectra
-from .prepare import Prepared
+from .prepare import Prepared, prepare
 
-# Fewer can do little harm, since the floor is also sought between them.
+# Gaussian noise never changes by 8 times its rms change.
+_JUMP_SIGMAS = 8.0
+# Fewer jumps can do little harm, since the floor is also sought between them.
 _MANY_JUMPS = 8
 # About what a jump's place and height take, unless it only undoes the one before.
 _JUMP_BITS, _RETURN_BITS = 20, 4
@@ -24,7 +28,34 @@ _MOST_REACH = 2.0**15
 _BANDS = (0.02, 0.1, 0.25, 0.5)
 
 
-def find_false_jumps(prepared: Prepared) -> Array:
+def clean_tracks(tracks: Array, refused: Array, method: Method, bits: int = 0) -> Prepared:
+    limits = _glitch_limits(method, bits, tracks)
+    prepared = prepare(tracks, refused, limits)
+    if len(false_jumps := _find_false_jumps(prepared)):
+        limits.jump[false_jumps] = np.inf
+        prepared = prepare(tracks, refused, limits)
+    return prepared
+
+
+def _glitch_limits(method: Method, bits: int, tracks: Array) -> GlitchLimits:
+    whole = tracks.dtype.kind in "iu"
+    # A lattice can follow the data's own grid, however few counts of noise there are.
+    repeats = 0.9
+    if method.is_fixed_rate:
+        # Integers that repeat this often take no more bits verbatim than quantised.
+        repeats = min(max(2.0 ** (1 - bits), 0.125), 0.5) if whole else 0.5
+    # The paper's scheme clips, so it takes out only what no sky could have caused.
+    jump = 1000.0 if method is Method.PLAIN else _JUMP_SIGMAS
+    return GlitchLimits(
+        jump=np.full(padded(len(tracks)), jump),
+        repeats=repeats,
+        short_runs=method is not Method.LOSSLESS,
+        lowest=float(np.iinfo(tracks.dtype).min) if whole else -np.inf,
+        highest=float(np.iinfo(tracks.dtype).max) if whole else np.inf,
+    )
+
+
+def _find_false_jumps(prepared: Prepared) -> Array:
     """The tracks whose spectrum is cheaper, or lower, with their jumps than without."""
     length, (places, heights) = prepared.length, prepared.jumps
     track, t = np.divmod(places, length)

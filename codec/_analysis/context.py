@@ -1,0 +1,86 @@
+"""What a frame cannot learn of its noise from its own samples.
+
+Its detectors' partners may be in other frames, and a short frame cannot see between close lines.
+Both findings reach the frame through its history.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._dtypes import Array, native
+from .._settings import Method, Settings, floor_bands
+from .cleaning import clean_tracks
+from .noise.distant_partners import SURVEY_SAMPLES, survey_partners
+from .noise.floor import measure_floor
+from .noise.periodogram import LONGEST
+from .noise.running_window import History, RunningWindow, new_history
+from .noise.white_level import measure_white
+from .prepare import Prepared
+
+# Partners are a matter of wiring and optics, so a survey of them can serve this many spans.
+_SPANS_A_SURVEY = 16
+
+
+class PartnerSurvey:
+    """The search for partners in other frames. It is made once, by the first job that asks."""
+
+    def __init__(self, frames: Sequence[slice], samples: int) -> None:
+        self._frames, self._samples, self._spans = frames, samples, 0
+        self._lock = threading.Lock()
+        self._shares: Array | None = None
+
+    def for_next_span(self, samples: int) -> "PartnerSurvey":
+        """This survey, or a new one if it is old, or if this span would make a far better one."""
+        self._spans += 1
+        better = 2 * self._samples <= min(samples, SURVEY_SAMPLES)
+        old = self._spans >= _SPANS_A_SURVEY and samples >= min(self._samples, SURVEY_SAMPLES)
+        return PartnerSurvey(self._frames, samples) if better or old else self
+
+    def shares(self, read: Callable[[slice], Array], settings: Settings) -> Array:
+        """For every detector, the `distant_shares` of its history."""
+        with self._lock, np.errstate(all="ignore"):
+            if self._shares is None:
+                frames = (
+                    (_clean(read(rows)[:, :SURVEY_SAMPLES]), rows.stop - rows.start)
+                    for rows in self._frames
+                )
+                self._shares = survey_partners(frames, floor_bands(settings.band))
+            return self._shares
+
+
+class RecentSamples:
+    """The last samples of one frame's rows, in a stream whose spans are short."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Array] = []
+        self._stop = self._measured = 0
+
+    def add(self, rows: Array, position: int, settings: Settings, history: History) -> None:
+        """Whenever the samples have doubled, or half are new, put their floor in the history."""
+        if position != self._stop:
+            self._blocks, self._measured = [], 0
+        self._blocks.append(rows.copy())
+        self._stop = position + rows.shape[1]
+        held = sum(block.shape[1] for block in self._blocks)
+        if held < 2 * max(self._measured, rows.shape[1], SURVEY_SAMPLES // 4):
+            return
+        recent = np.hstack(self._blocks)[:, -LONGEST:]
+        self._blocks = [recent[:, -LONGEST // 2 :].copy()]
+        self._measured = self._blocks[0].shape[1]
+        with np.errstate(all="ignore"):
+            prepared = _clean(recent)
+            # The history has pooled these samples already, a frame at a time.
+            fresh = replace(new_history(len(rows)), distant_shares=history.distant_shares)
+            window = RunningWindow(fresh, prepared, per_row=1, samples=prepared.length)
+            white = measure_white(prepared, settings.band, spacing=0.5)
+            floor = measure_floor(prepared, white, settings, window).level
+        certain = np.zeros(len(floor), bool)
+        replace(window, history=history).cap_floor(floor, white.level, doubtful=certain)
+
+
+def _clean(rows: Array) -> Prepared:
+    tracks = rows.astype(native(rows.dtype), copy=False)
+    return clean_tracks(tracks, np.zeros(len(tracks), bool), Method.BUDGET)

@@ -1,0 +1,71 @@
+"""Noise that a detector shares with one in another frame, as when all the A's precede the B's.
+
+Frames are analysed alone, so a survey of the whole array comes first. It compares a few probes with
+every detector, and only if one of those has a distant partner does it compare every pair.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..._dtypes import Array
+from ..._model.piecewise import SUBBLOCK
+from ..._simd.vector import LANES
+from ..prepare import Prepared
+from .periodogram import measure_spectra
+from .shared_noise import find_originals, own_shares
+
+SURVEY_SAMPLES = 1024
+"""Of each detector. They show a correlation from about 0.4 up, which would raise a floor by 1.7."""
+
+# If a tenth of the detectors have a distant partner, one of these finds it 999 times in 1000.
+_PROBES = 64
+# χ² of a correlation, less 2 ln(detectors). Chance exceeds it for one detector in 10,000.
+_PARTNER_SCORE = 14
+# Rows that agree better than float32 products can tell are copies, not partners.
+_LEAST_SHARE = 1e-5
+# The share that so few samples give scatters by 20%.
+_CAUTION = 0.8
+# Rows of the correlation matrix that are held at once.
+_BATCH = 256
+
+
+def survey_partners(frames: Iterable[tuple[Prepared, int]], edges: tuple[float, ...]) -> Array:
+    """The share of each detector's noise that a distant partner leaves: 1 if it has none.
+
+    `frames` gives the first samples of each frame's rows, and how many rows that is.
+    """
+    parts = [_sketch(prepared, rows, edges) for prepared, rows in frames]
+    sketches, freedom, entropy, line_ratio = map(np.concatenate, zip(*parts, strict=True))
+    frame = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
+    originals, detectors = find_originals(entropy, line_ratio), np.arange(len(sketches))
+    sketches[originals != detectors] = 0
+    needed = 2 * math.log(len(sketches)) + _PARTNER_SCORE
+
+    def shares(rows: Array) -> Array:
+        correlations = np.abs(sketches[rows] @ sketches.T)
+        correlations[frame[rows, None] == frame] = 0
+        r = correlations.max(axis=1)
+        real = (1 - r > _LEAST_SHARE) & (-np.log1p(-r * r) * freedom[rows] > needed)
+        return np.where(real, (1 - r) * _CAUTION, np.float32(1))
+
+    probes = np.random.default_rng(0).permutation(detectors)[:_PROBES]
+    if (shares(probes) == 1).all():
+        return np.ones(len(sketches), np.float32)
+    batches = np.array_split(detectors, -(-len(detectors) // _BATCH))
+    found: Array = np.concatenate([shares(rows) for rows in batches])[originals]
+    return found
+
+
+def _sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> tuple[Array, ...]:
+    """Each row's spectrum without lines or modes, at unit length; its freedom; and its key."""
+    gates = np.ones((len(prepared.lanes), prepared.length // SUBBLOCK, LANES), np.float32)
+    spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, edges)
+    own_shares(spectra, prepared.noiseless, distant=np.ones_like(prepared.noiseless))
+    # Every second bin tells nearly as much as all.
+    amplitudes = spectra.amplitudes[:, spectra.edges[0] :: 2].transpose(0, 3, 1, 2)
+    sketches = amplitudes.reshape(len(prepared.coded), -1)[:rows]
+    sketches = np.nan_to_num(sketches / np.linalg.norm(sketches, axis=1, keepdims=True))
+    freedom = 2 * spectra.modes.sum(axis=0)
+    return sketches, freedom[:rows], spectra.entropy[:rows], spectra.line_ratio[:rows]
