@@ -77,10 +77,11 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
 
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache, so that no later call has to."""
-    # A shared signal, a hole and a spike bring in the kernels that plain noise would not.
+    # A shared signal, a hole, a spike and a rescue bring in kernels that plain noise would not.
     rng = np.random.default_rng(0)
     tod = rng.normal(size=(20, 512)) + 30 * rng.normal(size=512)
     tod[0, 9], tod[1, 99] = np.nan, 1e6
+    tod[2, :256] += 30 * rng.normal(size=256)
     decompress(compress(tod.astype(np.float32)))
     decompress(compress(tod, max_noise=0.01))
     decompress(compress(tod, lossless=True))

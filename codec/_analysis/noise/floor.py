@@ -40,6 +40,8 @@ _EVENNESS_SCATTER = 0.2
 _MOSTLY_LINES = 2.0
 # Without lines, a band's mean power is within about 5% of its level.
 _SOME_LINES = 1.2
+# With a smaller quiet share, the loud noise can drown lines that matter at the quiet times.
+_OFTEN_LOUD = 0.6
 # Above this share of the tracks, gates have a common cause, and may hide or reveal shared noise.
 _FEW = 0.25
 # How much higher than another measure a floor may be, where that measure is the less apt one.
@@ -113,44 +115,50 @@ class _FloorSearch:
         gated = (steadiness.quiet_share < 1) & (self.prepared.coded > 0)
         whole = view = self._view(np.ones_like(steadiness.quiet))
         if gated.any():
-            view = _lower(self._view(steadiness.quiet, gated, whole), whole, gated)
+            view = _lower(self._gated_view(steadiness.quiet, gated, whole), whole, gated)
         # Gaps in a window broaden every line. One unbroken stretch may show more between them.
-        if (broadened := gated & (whole.line_ratio > _MOSTLY_LINES)).any():
-            unbroken = self._view_of_few(steadiness.longest_quiet, broadened, view)
-            view = _lower(unbroken, view, broadened)
+        if (broadened := gated & (view.line_ratio > _SOME_LINES)).any():
+            view = _lower(
+                self._gated_view(steadiness.longest_quiet, broadened, view), view, broadened
+            )
         level = self.white * self._lowest_band(view) * self._evenness(steadiness, view)
-        level = self._at_quietest(level, steadiness, whole)
+        level = self._at_quietest(level, steadiness, whole, view.line_ratio)
         level = self.window.cap_floor(level, self.white, doubtful=gated)
         return self._with_loud_stretches(level, steadiness, whole)
 
-    def _view(self, gates: Array, chosen: Array | None = None, whole: _View | None = None) -> _View:
-        """If only a few tracks are `chosen`, the rest, and all the shares, come from `whole`."""
-        prepared = self.prepared
-        if whole and chosen is not None and chosen.sum() <= _FEW * prepared.coded.sum():
-            return self._view_of_few(gates, chosen, whole)
-        spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, self.edges)
-        shares = own_shares(spectra, prepared.noiseless, self.window.distant_shares)
+    def _view(self, gates: Array) -> _View:
+        spectra = measure_spectra(self.prepared.lanes, self.prepared.noisy, gates, self.edges)
+        shares = own_shares(spectra, self.prepared.noiseless, self.window.distant_shares)
         return _View(spectra.levels, shares, spectra.scatter, spectra.line_ratio)
 
-    def _view_of_few(self, gates: Array, chosen: Array, others: _View) -> _View:
-        lanes, noisy = self.prepared.lanes, self.prepared.noisy
-        # What set such a track apart also hides its likeness to the others.
-        usual = np.median(others.shares[:, self.prepared.coded > 0], axis=1, keepdims=True)
-        view = _View(*map(np.copy, others._replace(shares=np.minimum(others.shares, usual))))
+    def _gated_view(self, gates: Array, chosen: Array, before: _View) -> _View:
+        """Valid for the `chosen` tracks. If they are few, only their groups are measured."""
+        lanes, noisy, coded = self.prepared.lanes, self.prepared.noisy, self.prepared.coded > 0
+        if chosen.sum() > _FEW * coded.sum():
+            return self._view(gates)
+        levels, scatter, line_ratio = map(
+            np.copy, (before.levels, before.scatter, before.line_ratio)
+        )
         for group in np.unique(np.flatnonzero(chosen) // LANES):
             one, tracks = slice(group, group + 1), slice(group * LANES, (group + 1) * LANES)
             spectra = measure_spectra(lanes[one], noisy[one], gates[one], self.edges)
-            view.levels[:, tracks], view.scatter[:, tracks] = spectra.levels, spectra.scatter
-            view.line_ratio[tracks] = spectra.line_ratio
-        return view
+            levels[:, tracks], scatter[:, tracks] = spectra.levels, spectra.scatter
+            line_ratio[tracks] = spectra.line_ratio
+        # What set such a track apart also hid its likeness to the others, so they speak for it.
+        usual = np.median(before.shares[:, coded & ~chosen], axis=1, keepdims=True)
+        own = np.fmax(before.shares, before.shares * before.levels / levels)
+        return _View(levels, np.minimum(own, usual), scatter, line_ratio)
 
-    def _at_quietest(self, level: Array, steadiness: Steadiness, whole: _View) -> Array:
+    def _at_quietest(
+        self, level: Array, steadiness: Steadiness, whole: _View, line_ratio: Array
+    ) -> Array:
         """Lowered to what is measured in time alone, where no spectrum can follow the noise."""
         share = steadiness.quiet_share
         gated = np.minimum(steadiness.quiet_level * np.where(share < SPARSE, 1, _COLOUR), level)
         level = np.where(share < 1, gated * np.maximum(1 - (1 - share) / 4, _GATE_CAUTION), level)
         # Steady lines hide how quiet the noise gets. Above them it shows.
-        if (lined := (whole.line_ratio > _SOME_LINES) & (self.prepared.coded > 0)).any():
+        lined = (line_ratio > _SOME_LINES) | (share < _OFTEN_LOUD)
+        if (lined & (self.prepared.coded > 0)).any():
             above = measure_steadiness(self.prepared, HIGHEST_BAND)
             fall = above.quiet_level / above.mean
             # If what comes and goes is the lines themselves, the spectrum is already without them.
@@ -211,7 +219,7 @@ class _FloorSearch:
         chosen = (steadiness.loud_level > 0) & (self.prepared.coded > 0)
         if not chosen.any():
             return NoiseFloor(level, level, None)
-        view = self._view(steadiness.loud, chosen, whole)
+        view = self._gated_view(steadiness.loud, chosen, whole)
         lowest = np.fmin.reduce(view.levels * view.shares * (1 + np.sqrt(view.scatter)))
         share = np.minimum(lowest / steadiness.loud_mean, level / steadiness.quiet_level)
         loud_level = steadiness.loud_level * np.minimum(share, 1) / _SLACK
@@ -230,7 +238,7 @@ def _lower(view: _View, other: _View, chosen: Array) -> _View:
         levels=np.where(better, view.levels, other.levels),
         shares=np.where(better, view.shares, other.shares),
         scatter=np.where(better, view.scatter, other.scatter),
-        line_ratio=np.where(better[-1], view.line_ratio, other.line_ratio),
+        line_ratio=np.where(chosen, np.fmax(view.line_ratio, other.line_ratio), other.line_ratio),
     )
 
 

@@ -217,6 +217,8 @@ def _keep_long_runs(source: Array, gate: Array, blocks: int, shortest: int) -> N
     for block in range(blocks - 1, -1, -1):
         run = load(gate, block)
         long = where(run >= least, 1, where(run > 0, long, 0))
+        if not shortest:
+            least = where(long > 0, np.inf, least)
         store(gate, block, long)
 
 
