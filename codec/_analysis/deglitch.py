@@ -18,8 +18,8 @@ from .._simd.jit import inline, kernel
 _STUCK_SAMPLES = 64
 # A shorter run of one value is a hole if noise would start it at under this share of the samples.
 _CHANCE_RUN = 1e-6
-# Where the typical change is this many counts, noise hardly ever has its extreme value this often.
-_FINE_GRID, _RAIL_HITS = 3, 6
+# A grid is fine if the typical change is over this many counts. Only then can rails be told.
+_FINE_GRID = 3
 # With fewer flips, the search for single jumps copes with a wrap.
 _FEWEST_FLIPS = 8
 # By choice, in samples: a cosmic ray's pulse rises at once, and decays with the detector.
@@ -107,14 +107,22 @@ def _shortest_stuck_run(typical: float, smallest: float, repeats: float) -> int:
     return max(3, 1 + math.ceil(math.log(_CHANCE_RUN) / math.log(chance)))
 
 
+@inline
+def _is_rail(hits: float, shortest_run: int) -> bool:
+    """Noise repeats its extreme value more readily than it repeats a neighbour."""
+    return hits >= 2 * shortest_run - 2
+
+
 @kernel
 def _find_stuck(scan: TrackStats, length: int, short_runs: bool, stuck: Array) -> None:
     for track in range(len(stuck)):
-        run, shortest = scan.longest_run[track], _STUCK_SAMPLES
-        if short_runs and run > 2:
+        run, hits = scan.longest_run[track], scan.extreme_hits[track]
+        stuck[track] = run >= _STUCK_SAMPLES
+        if short_runs and max(run, hits) > 2:
             typical, smallest = scan.typical_change[track], scan.smallest_change[track]
             shortest = _shortest_stuck_run(typical, smallest, scan.repeats[track] / length)
-        stuck[track] = run >= shortest
+            railed = typical > _FINE_GRID * smallest and _is_rail(hits, shortest)
+            stuck[track] |= run >= shortest or railed
 
 
 @inline
@@ -140,7 +148,7 @@ def _mark_runs(x: Array, holes: Array, shortest: int) -> None:
 
 
 @inline
-def _mark_rails(x: Array, holes: Array, fine: bool, limits: GlitchLimits) -> None:
+def _mark_rails(x: Array, holes: Array, shortest_run: int, limits: GlitchLimits) -> None:
     """An extreme that the track sticks at is a rail or a fill value, even for a single sample."""
     for sign, end in ((-1.0, limits.lowest), (1.0, limits.highest)):
         extreme, hits, stuck = -np.inf, 0, False
@@ -149,7 +157,7 @@ def _mark_rails(x: Array, holes: Array, fine: bool, limits: GlitchLimits) -> Non
                 extreme, hits, stuck = sign * x[t], 0, False
             if sign * x[t] == extreme:
                 hits, stuck = hits + 1, stuck or holes[t]
-        if fine and (stuck or hits >= _RAIL_HITS or sign * extreme == end):
+        if stuck or _is_rail(hits, shortest_run) or sign * extreme == end:
             for t in range(len(x)):
                 holes[t] |= sign * x[t] == extreme
 
@@ -304,8 +312,10 @@ def _deglitch(tracks: Deglitched, limits: GlitchLimits, scratch: Array) -> None:
         _mark_runs(x, holes, _STUCK_SAMPLES)
         if limits.short_runs:
             typical, smallest, repeats, _ = _changes(x, holes, np.inf)
-            _mark_runs(x, holes, _shortest_stuck_run(typical, smallest, repeats))
-            _mark_rails(x, holes, typical > _FINE_GRID * smallest, limits)
+            shortest = _shortest_stuck_run(typical, smallest, repeats)
+            _mark_runs(x, holes, shortest)
+            if typical > _FINE_GRID * smallest:
+                _mark_rails(x, holes, shortest, limits)
         flip = _flip_size(x, holes)
         typical, smallest, repeats, count = _changes(x, holes, flip / 2)
         if flip < np.inf and not flip > threshold * RMS_OVER_TYPICAL * typical:

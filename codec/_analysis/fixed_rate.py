@@ -39,6 +39,8 @@ _FINEST_GRID = 1 / 16
 _RESCUE_FROM = 0.9
 # In standard errors. Gaussian residuals stay within it in all but one track of a million.
 _NOT_GAUSSIAN = 5.0
+# By choice: three passes then keep a calibration within 0.5%. Fewer tracks give no standard error.
+_HARMLESS_GAIN, _FEWEST_SLOPES = 0.0015, 8
 
 _RESCUED, _RESCUED_OWN = Workspace(), Workspace()
 
@@ -118,6 +120,11 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     scatter = _NOT_GAUSSIAN * 2 / math.sqrt(prepared.length)
     too_exact = fixed.distortion < nominal * math.exp(-1.4 * scatter)
     scaled = np.abs(fixed.slope) > math.sqrt(nominal) * scatter
+    # A second pass blurs the levels, and what is left of them shows only in the whole frame.
+    slopes = fixed.slope[(prepared.coded > 0) & ~(too_noisy | too_exact | scaled)]
+    if len(slopes) >= _FEWEST_SLOPES:
+        chance = _NOT_GAUSSIAN * slopes.std() / math.sqrt(len(slopes))
+        scaled |= slopes.mean() > max(chance, _HARMLESS_GAIN)
     ill_served: Array = (too_noisy | too_exact | scaled) & (prepared.coded > 0)
     return ill_served
 

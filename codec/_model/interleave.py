@@ -55,6 +55,7 @@ class TrackStats(NamedTuple):
     typical_change: Array  # their geometric mean
     repeats: Array  # how many changes are 0
     longest_run: Array  # of equal samples
+    extreme_hits: Array  # how often the highest or the lowest value occurs
 
 
 def padded(tracks: int) -> int:
@@ -138,7 +139,8 @@ def _scan(x: Array, length: int, scan: Array, first: int) -> None:
     previous = load(x, 0)
     peak, largest, smallest = float_bits(abs(previous)), ints(0), ints(_MAGNITUDE)
     logs = changes = ints(0)
-    run = longest = ints(0)
+    run = longest = high_hits = low_hits = ints(0)
+    high = low = previous
     for t in range(length):
         sample = load(x, t)
         change, previous = float_bits(abs(sample - previous)), sample
@@ -148,12 +150,16 @@ def _scan(x: Array, length: int, scan: Array, first: int) -> None:
         logs, changes = logs + (change >> 16), changes + minimum(change, 1)
         run = where(change == 0, run + 1, 1)
         longest = maximum(run, longest)
+        high_hits = where(sample > high, 1, where(sample == high, high_hits + 1, high_hits))
+        low_hits = where(sample < low, 1, where(sample == low, low_hits + 1, low_hits))
+        high, low = maximum(sample, high), minimum(sample, low)
     store(scan, (0, first), bits_float(peak))
     store(scan, (1, first), bits_float(largest))
     store(scan, (2, first), bits_float(smallest + 1))
     store(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
     store(scan, (4, first), length - 1 - changes)
     store(scan, (5, first), longest)
+    store(scan, (6, first), maximum(high_hits, low_hits))
 
 
 @inline

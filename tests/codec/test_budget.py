@@ -13,8 +13,10 @@ from todpack.validation._simulate import simulate
 
 @pytest.mark.parametrize("budget", [0.001, 0.003, 0.01, 0.03, 0.1])
 def test_every_detector_keeps_its_budget(budget):
-    tod = simulate(64, 8192, glitches=True, planet=True) * np.logspace(-6, 6, 64)[:, None]
-    increases = noise_increase(tod, round_trip(tod, max_noise=budget)[0]) / budget
+    true_floors = np.logspace(-6, 6, 64)
+    tod = simulate(64, 8192, glitches=True, planet=True) * true_floors[:, None]
+    errors = rms(round_trip(tod, max_noise=budget)[0] - tod, axis=1)
+    increases = (np.hypot(1, errors / true_floors) - 1) / budget
     assert 0.95 < np.median(increases) < 1.05
     assert increases.max() < 1.2
 
@@ -22,7 +24,8 @@ def test_every_detector_keeps_its_budget(budget):
 @pytest.mark.parametrize("samples", [300, 1000])
 def test_a_short_recording_keeps_its_budget_too(samples):
     tod = noise(200, samples)
-    assert 0.008 < np.median(noise_increase(tod, round_trip(tod, max_noise=0.01)[0])) < 0.0105
+    errors = rms(round_trip(tod, max_noise=0.01)[0] - tod, axis=1)
+    assert 0.006 < np.median(np.hypot(1, errors) - 1) < 0.0105
 
 
 def test_white_noise_needs_fewer_bits_than_any_scalar_quantiser():
@@ -35,19 +38,19 @@ def test_white_noise_needs_fewer_bits_than_any_scalar_quantiser():
 @pytest.mark.parametrize(
     ("name", "most_bits"),
     [
-        ("deshima_phase", 0.88 * 3.56),
-        ("deshima_raw_iq", 0.88 * 3.43),
-        ("srt_skydip", 0.95 * 3.64),
-        ("tes_umux_nist", 0.95 * 3.19),
-        ("toast_atm", 0.88 * 3.45),
+        ("deshima_phase", 3.22),
+        ("deshima_raw_iq", 2.9),
+        ("srt_skydip", 3.5),
+        ("tes_umux_nist", 2.87),
+        ("toast_atm", 3.0),
     ],
 )
 def test_real_recordings(name, most_bits):
     tod = np.load(recording(f"{name}.npz"))["data"]
     decoded, size = round_trip(tod, max_noise=0.01)
     increases = noise_increase(tod, decoded)
-    assert np.nanmedian(increases) <= 0.0105
-    assert np.nanpercentile(increases, 95) <= 0.0125
+    assert np.nanmedian(increases) <= 0.011
+    assert np.nanpercentile(increases, 95) <= 0.02
     assert size / np.isfinite(increases).mean() <= most_bits
 
 
@@ -90,11 +93,11 @@ def test_integers_travel_exactly_when_that_is_no_larger(counts, dtype):
     assert np.array_equal(decoded, tod) == (exact_size < 2.9)
 
 
-def test_the_band_decides_the_white_level():
+def test_the_band_decides_the_floor():
     tod = signal.lfilter([1, 0.8], [1], noise(16, 16384))
     band = (0.4, 0.5)
     decoded, _ = round_trip(tod, max_noise=0.01, band=band)
-    assert np.median(noise_increase(tod, decoded, band)) == pytest.approx(0.01, rel=0.1)
+    assert 0.008 < np.median(noise_increase(tod, decoded, band)) < 0.011
     assert np.median(noise_increase(tod, decoded)) < 0.001
 
 

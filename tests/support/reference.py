@@ -344,8 +344,7 @@ class Frame:
         signal = Signal(tables, usual, self.length, fixed_rate)
         for lane, track in enumerate(rescued):
             track.lane = lane
-        if rescued:
-            Signal(tables, rescued, self.length, fixed_rate=False).decode_lattice()
+        lattice = Signal(tables, rescued, self.length, fixed_rate=False) if rescued else None
         units = tables.table([2] * count)
         names = ["white", "floor", "error"] if self.version > 1 else ["white", "error"]
         depths = [len(names) - (not fixed_rate and not t.dithered) for t in tracks]
@@ -363,8 +362,6 @@ class Frame:
                 track.shared = np.zeros(self.length, F)
                 for template, f, weight in zip(templates, by_mode, weights, strict=True):
                     track.shared += F(weight * 2.0 ** (f + g)) * np.array(template.values)
-            for track in rescued:
-                track.values = np.array(track.values) + track.shared
         jumps, previous = tables.events(), 0
         for place in jumps if self.version > 1 else ():
             jumps[place] = previous = jumps[place] - previous
@@ -372,6 +369,8 @@ class Frame:
             signal.decode_fixed_rate(self.bits, self.gamma)
         else:
             signal.decode_lattice()
+        if lattice:
+            lattice.decode_lattice()
         samples = []
         for track, (e, offset) in zip(tracks, units, strict=True):
             places = range(track.number * self.length, (track.number + 1) * self.length)

@@ -123,6 +123,10 @@ class _FloorSearch:
             )
         level = self.white * self._lowest_band(view) * self._evenness(steadiness, view)
         level = self._at_quietest(level, steadiness, whole, view.line_ratio)
+        if (lined := (view.line_ratio > _SOME_LINES) & (self.prepared.coded > 0)).any():
+            # A track that is broken up too often to resolve its lines is like the others.
+            usual = _median((level / self.white)[lined]) * self.white
+            level = np.where(gated & lined, np.minimum(usual * _SLACK, level), level)
         level = self.window.cap_floor(level, self.white, doubtful=gated)
         return self._with_loud_stretches(level, steadiness, whole)
 

@@ -14,7 +14,7 @@ from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile, rough_log2
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, floats, fma, maximum, sqrt, where
+from ..._simd.vector import LANES, Lanes, floats, fma, maximum, minimum, sqrt, where
 from ..._simd.workspace import Workspace
 from .fft import FftPlan, fft, fft_plan
 
@@ -28,6 +28,8 @@ _CLIP, _CLIPPED_MEAN = 3.0, 0.8428
 # The 25% quantile of an exponential distribution, from which the clipping starts.
 _QUARTILE = 0.2877
 _CLIPPING_ROUNDS = 3
+# On a slope each round would climb to louder bins. On flat noise the later ones move by about 5%.
+_MOST_CLIMB = 1.12
 # Noise reaches this many times its level in one bin of 160,000. So a bin above it is a line.
 _LINE, _LINE_REACH = 12.0, 3
 # The skirts of dense lines pass the clipping. On combs they raised the level by about this much,
@@ -50,7 +52,7 @@ class BandPlan(NamedTuple):
     edges: Array  # band b is the bins from edges[b] up to edges[b + 1]
 
 
-class Spectra(NamedTuple):
+class TrackSpectra(NamedTuple):
     """`levels`, `scatter` and `modes` are (bands, tracks)."""
 
     amplitudes: Array
@@ -77,7 +79,9 @@ def band_scratch(bins: int) -> BandScratch:
     return BandScratch(*_POWER.array((2, bins, LANES)))
 
 
-def measure_spectra(lanes: Array, noisy: Array, gates: Array, edges: tuple[float, ...]) -> Spectra:
+def measure_spectra(
+    lanes: Array, noisy: Array, gates: Array, edges: tuple[float, ...]
+) -> TrackSpectra:
     """Of the subblocks where `gates` is 1. `edges` are fractions of the sample rate."""
     groups, blocks, _ = gates.shape
     size = min(LONGEST, 1 << (blocks * SUBBLOCK - 1).bit_length())
@@ -86,7 +90,7 @@ def measure_spectra(lanes: Array, noisy: Array, gates: Array, edges: tuple[float
     levels, scatter, modes = np.empty((3, len(edges) - 1, tracks), np.float32)
     line_ratio, entropy = np.empty((2, tracks), np.float32)
     amplitudes = _SPECTRA.array((groups, bins, 2, LANES))
-    result = Spectra(amplitudes, levels, scatter, modes, line_ratio, entropy, plan.edges)
+    result = TrackSpectra(amplitudes, levels, scatter, modes, line_ratio, entropy, plan.edges)
     z = _TRANSFORM.array((size // 2, 2, LANES))
     _measure(lanes, noisy, gates, plan, z, band_scratch(bins), result)
     return result
@@ -168,13 +172,15 @@ def _untangle(z: Array, plan: BandPlan, norm: Lanes, amplitudes: Array, work: Ba
 def level_between_lines(work: BandScratch, low: int, high: int) -> Lanes:
     """The mean power of the noise in the bins that have weight, even if most hold lines."""
     level = quantile(work.power, work.weights, low, high, 0.25, 1) * (1 / _QUARTILE)
+    most = floats(np.inf)
     for _ in range(_CLIPPING_ROUNDS):
         total, count, limit = floats(0), floats(_TINY), level * _CLIP
         for k in range(low, high):
             power = load(work.power, k)
             weight = where(power < limit, load(work.weights, k), 0)
             total, count = fma(power, weight, total), count + weight
-        level = total / count * (1 / _CLIPPED_MEAN)
+        level = minimum(total / count * (1 / _CLIPPED_MEAN), most)
+        most = minimum(level * _MOST_CLIMB, most)
     return level
 
 
@@ -201,7 +207,7 @@ def _measure(
     plan: BandPlan,
     z: Array,
     work: BandScratch,
-    result: Spectra,
+    result: TrackSpectra,
 ) -> None:
     for group in range(len(lanes)):
         first, amplitudes = group * LANES, result.amplitudes[group]

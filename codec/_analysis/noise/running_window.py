@@ -97,7 +97,7 @@ class RunningWindow:
         return 2 / (efficiency * pooled)
 
     def cap_floor(self, floor: Array, white: Array, doubtful: Array) -> Array:
-        """Keep a `doubtful` or short track's floor from rising, unless its white level rose too."""
+        """Keep a `doubtful` or short track's floor from rising, unless its white level doubled."""
         prepared, history = self.prepared, self.history
         capped = floor.astype(np.float32)
         _cap(
@@ -166,5 +166,5 @@ def _cap(
             past["log_variance"], past["samples"] = math.log(floors[track]) + unit, length
             ratio["log_variance"] = math.log(floors[track]) - white
         elif past["samples"]:
-            limit = max(past["log_variance"] - unit, white + ratio["log_variance"])
+            limit = max(past["log_variance"] - unit, white + ratio["log_variance"] - math.log(2))
             floors[track] = min(floors[track], _MOST_RISE * math.exp(limit))

@@ -17,7 +17,7 @@ from ..._simd.jit import inline, kernel
 from ..._simd.load_store import broadcast, load, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, ints, maximum, sqrt, where
 from ..._simd.workspace import Workspace
-from .periodogram import BandScratch, Spectra, band_scratch, level_between_lines
+from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
 
 _MOST_MODES = 16
 # A mode three times as strong as the chance ones converges in this many rounds.
@@ -51,7 +51,7 @@ class _Removal(NamedTuple):
     sums: Array  # (rows, 16)
 
 
-def own_shares(spectra: Spectra, noiseless: Array, distant: Array) -> Array:
+def own_shares(spectra: TrackSpectra, noiseless: Array, distant: Array) -> Array:
     """(bands, tracks), at most 1. The modes are taken out of the spectra's amplitudes.
 
     `distant` is the share that each track's partner in another frame leaves.
@@ -88,7 +88,7 @@ def find_originals(entropy: Array, line_ratio: Array) -> Array:
     return originals
 
 
-def _blank_copies(rows: Array, spectra: Spectra) -> Array:
+def _blank_copies(rows: Array, spectra: TrackSpectra) -> Array:
     """A detector that was recorded twice counts once. Returns the original of each track."""
     originals = find_originals(spectra.entropy, spectra.line_ratio)
     copies = np.flatnonzero(originals != np.arange(len(originals)))
