@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from ._analysis.encode_body import encode_body, verbatim_body
-from ._analysis.find_grids import find_grids
+from ._analysis.grids.find_grids import find_grids
 from ._analysis.noise.running_window import History
 from ._coders.lloyd_max import lloyd_max
 from ._coders.verbatim import encode_verbatim

@@ -20,8 +20,8 @@ ORDER = {
     "": "codec formats service|validation cli",
     "codec": "_errors _dtypes _settings _threads _simd _container _model _coders _payload "
     "_analysis _frames _spans _encoder|_decoder _compress internal",
-    "codec/_analysis": "deglitch prepare noise|prediction|pca cleaning|select_modes|measured "
-    "step_size lattice fixed_rate pipeline encode_body|context fit_grid|choose_cells find_grids",
+    "codec/_analysis": "deglitch prepare noise|prediction cleaning|modes|measured "
+    "step_size lattice fixed_rate pipeline encode_body|context grids",
     "formats": "_common _readers|_archive _writers _open|_parallel _compress|_zarr|_g3_sender "
     "internal",
     "service": "_common _protocol _daemon|_clients _uplink|_ground internal",

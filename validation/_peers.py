@@ -18,14 +18,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from ..codec.internal import Array
-from ._measures import (
-    Floats,
-    block_floors,
-    finite_counts,
-    increase_over,
-    row_groups,
-    steady_floor,
-)
+from ._measures import Floats, block_floors, finite_counts, increase_over, row_groups, steady_floor
 from ._peer_libraries import Packed, flac, flac_exact, pco, sz3, zfp, zstd
 
 # The search for a step stops after so many tries, or within this share of the noise asked for.

@@ -23,9 +23,9 @@ from .._settings import Method
 from .._simd.workspace import Workspace
 from .lattice import lattice_model
 from .measured import PRECISION, Encoded, MeasuredFrame
+from .modes.select_modes import FixedRateCost, choose_modes, without_modes
 from .prediction.burg import NoiseTargets
 from .prediction.fit_lpc import Prediction, fit_prediction
-from .select_modes import FixedRateCost, choose_modes, without_modes
 from .step_size import choose_lattice
 
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a

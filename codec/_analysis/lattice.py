@@ -10,8 +10,8 @@ from .._model.piecewise import PiecewiseScale
 from .._payload.common_modes import NO_MODES, shared_signal
 from .._payload.signal import CodedSignal
 from .measured import Encoded, MeasuredFrame
+from .modes.select_modes import RateDistortionCost, choose_modes, without_modes
 from .prediction.fit_lpc import Prediction, fit_prediction, lattice_sigma
-from .select_modes import RateDistortionCost, choose_modes, without_modes
 from .step_size import choose_lattice
 
 # In subblocks. A louder stretch gets its coarser step only this far after its σ has risen.

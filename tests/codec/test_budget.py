@@ -97,7 +97,8 @@ def test_the_band_decides_the_floor():
     tod = signal.lfilter([1, 0.8], [1], noise(16, 16384))
     band = (0.4, 0.5)
     decoded, _ = round_trip(tod, max_noise=0.01, band=band)
-    assert 0.008 < np.median(noise_increase(tod, decoded, band)) < 0.011
+    middle = abs(1 + 0.8 * np.exp(2j * np.pi * 0.45))
+    assert np.hypot(1, rms(decoded - tod) / middle) - 1 == pytest.approx(0.01, rel=0.1)
     assert np.median(noise_increase(tod, decoded)) < 0.001
 
 

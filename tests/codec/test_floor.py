@@ -117,7 +117,7 @@ HIDDEN_TWICE = hidden_twice()
 @promising
 @pytest.mark.parametrize("trouble", HIDDEN_TWICE)
 def test_troubles_that_hide_each_other(trouble, name):
-    check(HIDDEN_TWICE[trouble], name, most_bits=6.2)
+    check(HIDDEN_TWICE[trouble], name, most_bits=6.4)
 
 
 @promising

@@ -58,6 +58,14 @@ def test_the_frozen_files_use_every_part_of_the_format(name):
     assert set(model.dithered[model.coded > 0]) == {0, 1}
 
 
+def test_the_rescued_case_has_both_kinds_of_lattice_track_beside_modes():
+    _, body = _read(frames(codec.compress(CASES["rescued"][0]))[0])
+    model = body.coded.rescued.model
+    assert body.coded.modes
+    assert body.coded.signal.model.coded.any()
+    assert set(model.dithered[model.coded > 0]) == {0, 1}
+
+
 def test_decoding_is_the_same_on_a_cpu_without_vector_extensions():
     script = f"""
 import numpy as np, pathlib

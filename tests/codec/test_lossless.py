@@ -7,7 +7,7 @@ from support import reference
 from support.codec import frames, noise
 from support.frozen_codec import CASES
 from todpack import codec
-from todpack.codec._analysis import find_grids
+from todpack.codec._analysis.grids import find_grids
 from todpack.codec._container.header import HEADER_SIZE
 from todpack.codec._container.records import Kind, pack, unpack, version_of
 from todpack.codec._frames import _read_with_grids, decode_frame

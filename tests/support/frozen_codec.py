@@ -35,6 +35,15 @@ def stepped():
     return tod
 
 
+def rescued():
+    """Beside shared modes: uneven noise, as floats and as counts, and a wrapping phase."""
+    tod = noise(48, 600) + 30 * noise(600, seed=4) * (np.arange(48)[:, None] > 13)
+    tod[14] += 9 * noise(600, seed=5) * (np.arange(600) % 200 < 100)
+    tod[11] = np.rint(tod[11] * np.where(np.arange(600) % 200 < 100, 20, 1))
+    tod[13] = (noise(600, seed=8) + 500) % 500
+    return tod
+
+
 VERSION_1_CASES = {
     "plain-1": (everything(detectors=9, samples=420), {"bits": 1, "plain": True}),
     "default-3": (everything(), {"bits": 3}),
@@ -49,6 +58,7 @@ VERSION_1_CASES = {
 }
 CASES = {
     **VERSION_1_CASES,
+    "rescued": (rescued(), {"bits": 3}),
     "grids-float64": (calibrated(np.float64, off_grid=False), {"lossless": True}),
     "grids-float32": (calibrated(np.float32, off_grid=True), {"lossless": True}),
     "grids-int": (stepped(), {"lossless": True}),

@@ -23,7 +23,7 @@ _ALIKE = 0.01
 _BURSTY, _BURST_MODES = 1.2, 3
 
 
-class _Levels(NamedTuple):
+class _BandLevels(NamedTuple):
     """Each detector's variance without and with shared noise, and the number of modes removed."""
 
     own: Array
@@ -59,7 +59,7 @@ def stretch_floors(tod: Array, present: Array, band: tuple[float, float]) -> Arr
     return np.where(np.isfinite(floors) & (floors > 0), floors, np.nan)
 
 
-def _lower(steady: _Levels, changing: _Levels, profile: Array) -> Array:
+def _lower(steady: _BandLevels, changing: _BandLevels, profile: Array) -> Array:
     """The steady variance or the changing one, whichever gives a map more weight.
 
     A periodic signal, or bursts that the array shares, only seem to change the noise.
@@ -108,12 +108,12 @@ class _Stretch:
             self._divisor[rows] = 1 / np.mean(1 / self._profile[rows], axis=1)
         return self._profile
 
-    def levels(self) -> _Levels:
+    def levels(self) -> _BandLevels:
         """`own` is of the quietest bands. `total` is of the highest, where bursts show best."""
         bands, counts = zip(*map(self._band, self._segments.bands), strict=True)
         own, total, modes = zip(*bands, strict=True)
         quietest = _quietest(np.stack(own, axis=1), np.stack(counts, axis=1))
-        return _Levels(quietest, total[-1], max(modes))
+        return _BandLevels(quietest, total[-1], max(modes))
 
     def _groups(self, rows: Array) -> Iterator[Array]:
         step = max(1, _GROUP_VALUES // self._tod.shape[1])
@@ -124,7 +124,7 @@ class _Stretch:
         is_enough = used.sum(axis=1) >= _FEWEST_SAMPLES // 2
         self._spectra[rows], self._worth[rows] = spectra * is_enough[:, None, None], worth
 
-    def _band(self, band: slice) -> tuple[_Levels, Array]:
+    def _band(self, band: slice) -> tuple[_BandLevels, Array]:
         """One band's variances, and the independent numbers that each rests on."""
         spectra = self._spectra[:, :, band]
         power = np.square(np.abs(spectra)).mean(axis=1, dtype=np.float64)
@@ -149,7 +149,7 @@ class _Stretch:
             own = level[derived.sources] * self._divisor[derived.sources]
             inherited = np.square(derived.weights) @ own / self._divisor[derived.row]
             level[derived.row] = np.fmin(level[derived.row], inherited)
-        return _Levels(level, total, modes), numbers
+        return _BandLevels(level, total, modes), numbers
 
 
 def _quietest(levels: Array, numbers: Array) -> Array:

@@ -41,7 +41,7 @@ _MOSTLY_LINES = 2.0
 # Without lines, a band's mean power is within about 5% of its level.
 _SOME_LINES = 1.2
 # With a smaller quiet share, the loud noise can drown lines that matter at the quiet times.
-_OFTEN_LOUD = 0.6
+_OFTEN_LOUD = 0.8
 # Above this share of the tracks, gates have a common cause, and may hide or reveal shared noise.
 _FEW = 0.25
 # How much higher than another measure a floor may be, where that measure is the less apt one.
@@ -111,24 +111,33 @@ class _FloorSearch:
     window: RunningWindow
 
     def run(self) -> NoiseFloor:
-        steadiness = measure_steadiness(self.prepared, MIDDLE_BAND)
-        gated = (steadiness.quiet_share < 1) & (self.prepared.coded > 0)
-        whole = view = self._view(np.ones_like(steadiness.quiet))
+        coded, middle = self.prepared.coded > 0, measure_steadiness(self.prepared, MIDDLE_BAND)
+        whole = self._view(np.ones_like(middle.quiet))
+        # Steady lines hide when the noise is quiet, and how quiet. Above them it shows.
+        masked = coded & ((whole.line_ratio > _SOME_LINES) | (middle.quiet_share < _OFTEN_LOUD))
+        above = measure_steadiness(self.prepared, HIGHEST_BAND) if masked.any() else middle
+        sharper = masked & (middle.quiet_share == 1) & (above.quiet_share < 1)
+        gated = sharper | (coded & (middle.quiet_share < 1))
+
+        view, use_above = whole, sharper.reshape(-1, 1, LANES)
         if gated.any():
-            view = _lower(self._gated_view(steadiness.quiet, gated, whole), whole, gated)
+            gates = np.where(use_above, above.quiet, middle.quiet)
+            view = _lower(self._gated_view(gates, gated, whole), whole, gated)
+        lined = coded & (view.line_ratio > _SOME_LINES)
         # Gaps in a window broaden every line. One unbroken stretch may show more between them.
-        if (broadened := gated & (view.line_ratio > _SOME_LINES)).any():
-            view = _lower(
-                self._gated_view(steadiness.longest_quiet, broadened, view), view, broadened
-            )
-        level = self.white * self._lowest_band(view) * self._evenness(steadiness, view)
-        level = self._at_quietest(level, steadiness, whole, view.line_ratio)
-        if (lined := (view.line_ratio > _SOME_LINES) & (self.prepared.coded > 0)).any():
+        if (broadened := gated & lined).any():
+            gates = np.where(use_above, above.longest_quiet, middle.longest_quiet)
+            view = _lower(self._gated_view(gates, broadened, view), view, broadened)
+
+        level = self.white * self._lowest_band(view) * self._evenness(middle, view)
+        level = np.minimum(_at_quietest(level, middle), middle.between_spikes)
+        level = np.where(masked, np.minimum(_above_lines(whole, above), level), level)
+        if broadened.any():
             # A track that is broken up too often to resolve its lines is like the others.
             usual = _median((level / self.white)[lined]) * self.white
-            level = np.where(gated & lined, np.minimum(usual * _SLACK, level), level)
+            level = np.where(broadened, np.minimum(usual * _SLACK, level), level)
         level = self.window.cap_floor(level, self.white, doubtful=gated)
-        return self._with_loud_stretches(level, steadiness, whole)
+        return self._with_loud_stretches(level, middle, whole)
 
     def _view(self, gates: Array) -> _View:
         spectra = measure_spectra(self.prepared.lanes, self.prepared.noisy, gates, self.edges)
@@ -152,24 +161,6 @@ class _FloorSearch:
         usual = np.median(before.shares[:, coded & ~chosen], axis=1, keepdims=True)
         own = np.fmax(before.shares, before.shares * before.levels / levels)
         return _View(levels, np.minimum(own, usual), scatter, line_ratio)
-
-    def _at_quietest(
-        self, level: Array, steadiness: Steadiness, whole: _View, line_ratio: Array
-    ) -> Array:
-        """Lowered to what is measured in time alone, where no spectrum can follow the noise."""
-        share = steadiness.quiet_share
-        gated = np.minimum(steadiness.quiet_level * np.where(share < SPARSE, 1, _COLOUR), level)
-        level = np.where(share < 1, gated * np.maximum(1 - (1 - share) / 4, _GATE_CAUTION), level)
-        # Steady lines hide how quiet the noise gets. Above them it shows.
-        lined = (line_ratio > _SOME_LINES) | (share < _OFTEN_LOUD)
-        if (lined & (self.prepared.coded > 0)).any():
-            above = measure_steadiness(self.prepared, HIGHEST_BAND)
-            fall = above.quiet_level / above.mean
-            # If what comes and goes is the lines themselves, the spectrum is already without them.
-            lowest = np.maximum((whole.levels * whole.shares).min(axis=0) * fall, above.quiet_level)
-            level = np.where(lined & (fall < 1 / _COLOUR), np.minimum(lowest, level), level)
-        quietest: Array = np.minimum(steadiness.between_spikes, level)
-        return quietest
 
     def _lowest_band(self, view: _View) -> Array:
         """Over the white level. The others are judged against the highest band, the widest."""
@@ -233,6 +224,21 @@ class _FloorSearch:
         loud = np.zeros_like(self.prepared.live)
         loud[:, : steadiness.loud.shape[1]] = steadiness.loud * chosen.reshape(-1, 1, LANES)
         return NoiseFloor(level, np.where(chosen, loud_level, level), loud)
+
+
+def _at_quietest(level: Array, steadiness: Steadiness) -> Array:
+    """Lowered to what is measured in time alone, where no spectrum can follow the noise."""
+    share = steadiness.quiet_share
+    gated = np.minimum(steadiness.quiet_level * np.where(share < SPARSE, 1, _COLOUR), level)
+    return np.where(share < 1, gated * np.maximum(1 - (1 - share) / 4, _GATE_CAUTION), level)
+
+
+def _above_lines(whole: _View, above: Steadiness) -> Array:
+    """The floor if the noise falls as far as it does above the lines, where that is far. Or inf."""
+    fall = above.quiet_level / above.mean
+    # If what comes and goes is the lines themselves, the spectrum is already without them.
+    lowest = np.maximum((whole.levels * whole.shares).min(axis=0) * fall, above.quiet_level)
+    return np.where(fall < 1 / _COLOUR, lowest, np.inf)
 
 
 def _lower(view: _View, other: _View, chosen: Array) -> _View:

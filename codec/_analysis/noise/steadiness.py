@@ -19,9 +19,9 @@ from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimu
 from ..._simd.workspace import Workspace
 from ..prepare import Prepared
 
-MIDDLE_BAND = np.float32([1, 0, -3, 0, 3, 0, -1]) / np.float32(math.sqrt(20))
+MIDDLE_BAND = np.array([1, 0, -3, 0, 3, 0, -1], np.float32) / math.sqrt(20)
 """The filter (1 - z²)³, which peaks at a quarter of the sample rate and keeps a white level."""
-HIGHEST_BAND = np.float32([1, -6, 15, -20, 15, -6, 1]) / np.float32(math.sqrt(924))
+HIGHEST_BAND = np.array([1, -6, 15, -20, 15, -6, 1], np.float32) / math.sqrt(924)
 """(1 - z)⁶, which is deaf to the lines below that."""
 
 SPARSE = 0.25

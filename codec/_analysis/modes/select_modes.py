@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._coders.ectcq import encode_lattice
-from .._coders.tcq import MAX_POINT
-from .._dtypes import Array, power_of_two
-from .._model.lpc import TrackModel
-from .._model.piecewise import SUBBLOCK, PiecewiseScale
-from .._payload.common_modes import (
+from ..._coders.ectcq import encode_lattice
+from ..._coders.tcq import MAX_POINT
+from ..._dtypes import Array, power_of_two
+from ..._model.lpc import TrackModel
+from ..._model.piecewise import SUBBLOCK, PiecewiseScale
+from ..._payload.common_modes import (
     MAX_WEIGHT,
     MAX_WEIGHT_EXPONENT,
     NO_MODES,
@@ -18,15 +18,15 @@ from .._payload.common_modes import (
     add_modes,
     first_lanes,
 )
-from .._payload.signal import CodedSignal
-from .._simd.jit import kernel
-from .._simd.load_store import load, store
-from .._simd.vector import LANES
-from .._simd.workspace import Workspace
+from ..._payload.signal import CodedSignal
+from ..._simd.jit import kernel
+from ..._simd.load_store import load, store
+from ..._simd.vector import LANES
+from ..._simd.workspace import Workspace
+from ..prediction.burg import BITS_PER_TAP, NoiseTargets
+from ..prediction.fit_lpc import Prediction, Weighting, fit_once, fit_prediction, lattice_sigma
+from ..prepare import Prepared
 from .pca import Components, principal_components, project
-from .prediction.burg import BITS_PER_TAP, NoiseTargets
-from .prediction.fit_lpc import Prediction, Weighting, fit_once, fit_prediction, lattice_sigma
-from .prepare import Prepared
 
 # With fewer, a template costs more than it can save.
 _FEWEST_TRACKS, _FEWEST_SAMPLES = 3, 128

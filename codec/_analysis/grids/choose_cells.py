@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._coders.low_bits import Cells
-from .._dtypes import Array, power_of_two
+from ..._coders.low_bits import Cells
+from ..._dtypes import Array, power_of_two
 
 _SAMPLES = 64
 # Cells are this much finer than the noise, so that the two beside 0, whose samples need their

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._dtypes import Array
-from .._model.golomb import NO_EVENTS
-from .._payload.grids import (
+from ..._dtypes import Array
+from ..._model.golomb import NO_EVENTS
+from ..._payload.grids import (
     DIVIDES,
     MAX_CORRECTION,
     MAX_COUNT,

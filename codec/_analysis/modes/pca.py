@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dtypes import Array
-from .._model.piecewise import SUBBLOCK
-from .._simd.jit import inline, kernel
-from .._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
-from .._simd.vector import LANES, floats, fma
-from .._simd.workspace import Workspace
+from ..._dtypes import Array
+from ..._model.piecewise import SUBBLOCK
+from ..._simd.jit import inline, kernel
+from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
+from ..._simd.vector import LANES, floats, fma
+from ..._simd.workspace import Workspace
 
 # The filter's corner is at 0.005 of the sample rate. Slower drift costs a predictor little.
 _LEAK = 0.97

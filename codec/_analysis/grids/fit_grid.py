@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from .._dtypes import Array
-from .._payload.grids import DIVIDES, LOW_BITS, ON_GRID, SINGLE_RESULT, SINGLE_STEPS
-from .._simd.jit import inline, kernel
+from ..._dtypes import Array
+from ..._payload.grids import DIVIDES, LOW_BITS, ON_GRID, SINGLE_RESULT, SINGLE_STEPS
+from ..._simd.jit import inline, kernel
 
 # A gap fits a step if it is this near to a multiple. Half of all random gaps do.
 _TOLERANCE = 0.26

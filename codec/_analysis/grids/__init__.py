@@ -1,0 +1,1 @@
+"""For lossless coding: the grid of values that each track lies on."""
