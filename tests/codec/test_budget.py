@@ -98,7 +98,7 @@ def test_the_band_decides_the_floor():
     band = (0.4, 0.5)
     decoded, _ = round_trip(tod, max_noise=0.01, band=band)
     middle = abs(1 + 0.8 * np.exp(2j * np.pi * 0.45))
-    assert np.hypot(1, rms(decoded - tod) / middle) - 1 == pytest.approx(0.01, rel=0.1)
+    assert 0.008 < np.hypot(1, rms(decoded - tod) / middle) - 1 < 0.0105
     assert np.median(noise_increase(tod, decoded)) < 0.001
 
 

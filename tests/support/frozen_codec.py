@@ -38,7 +38,7 @@ def stepped():
 def rescued():
     """Beside shared modes: uneven noise, as floats and as counts, and a wrapping phase."""
     tod = noise(48, 600) + 30 * noise(600, seed=4) * (np.arange(48)[:, None] > 13)
-    tod[14] += 9 * noise(600, seed=5) * (np.arange(600) % 200 < 100)
+    tod[14] += 30 * noise(600, seed=5) * (np.arange(600) % 250 < 100)
     tod[11] = np.rint(tod[11] * np.where(np.arange(600) % 200 < 100, 20, 1))
     tod[13] = (noise(600, seed=8) + 500) % 500
     return tod
