@@ -11,6 +11,7 @@ import numpy as np
 
 from .._coders.dpcm import FixedRateCodes, encode_fixed_rate
 from .._coders.ectcq import encode_lattice
+from .._container.partition import TRACK_SAMPLES
 from .._dtypes import Array
 from .._model.interleave import copy_tracks, lane_array, padded
 from .._model.lpc import TrackModel
@@ -39,8 +40,9 @@ _FINEST_GRID = 1 / 16
 _RESCUE_FROM = 0.9
 # In standard errors. Gaussian residuals stay within it in all but one track of a million.
 _NOT_GAUSSIAN = 5.0
-# By choice: three passes then keep a calibration within 0.5%. Fewer tracks give no standard error.
-_HARMLESS_GAIN, _FEWEST_SLOPES = 0.0015, 8
+# In units of the rms error. At 3 bits that is 0.3%: fresh noise gives up to 0.2%, and a second pass
+# 1% or more. Fewer tracks give no standard error.
+_HARMLESS_GAIN, _FEWEST_SLOPES = 0.016, 8
 
 _RESCUED, _RESCUED_OWN = Workspace(), Workspace()
 
@@ -124,7 +126,9 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     slopes = fixed.slope[(prepared.coded > 0) & ~(too_noisy | too_exact | scaled)]
     if len(slopes) >= _FEWEST_SLOPES:
         chance = _NOT_GAUSSIAN * slopes.std() / math.sqrt(len(slopes))
-        scaled |= slopes.mean() > max(chance, _HARMLESS_GAIN)
+        scaled |= slopes.mean() > max(
+            chance, _HARMLESS_GAIN * math.sqrt(nominal) * max(TRACK_SAMPLES / prepared.length, 1)
+        )
     ill_served: Array = (too_noisy | too_exact | scaled) & (prepared.coded > 0)
     return ill_served
 

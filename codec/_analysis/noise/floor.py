@@ -31,9 +31,9 @@ from .white_level import WhiteLevel
 
 # A shorter track has no band with enough bins, and no room for a gate.
 _SHORTEST_TRACK = 128
-# A deviation under this many standard errors is taken for chance. On white noise, the lowest of
-# the bands then costs under 0.01 bits a sample.
-_SIGNIFICANT = 2.5
+# A deviation under this many standard errors is taken for chance, in the array or in one track. On
+# white noise, the lowest of the bands then costs under 0.01 bits a sample, and rescues hardly ever.
+_ARRAY_SIGMAS, _TRACK_SIGMAS = 2.7, 3.1
 # The variance of the logarithm of `evenness` on white noise, times the number of subblocks.
 _EVENNESS_SCATTER = 0.2
 # Lines with more power than the noise beat with each other, and make it look uneven.
@@ -201,9 +201,13 @@ class _FloorSearch:
             spread = (1.48 * _median(np.abs(values - centre))) ** 2
             spread = max(spread - typical * (1 + 4 / math.sqrt(count)), 0)
             # A median is 2/π as efficient as a mean, and a row's tracks share their running window.
-            centre *= float(_belief(centre, typical * math.pi / 2 / count * self.window.overlap))
+            centre *= float(
+                _belief(centre, typical * math.pi / 2 / count * self.window.overlap, _ARRAY_SIGMAS)
+            )
             own = values - centre
-            kept_share = np.maximum(_belief(own, variances), spread / (spread + variances))
+            kept_share = np.maximum(
+                _belief(own, variances, _TRACK_SIGMAS), spread / (spread + variances)
+            )
             kept[line, known] = centre + own * kept_share
         return kept
 
@@ -257,9 +261,9 @@ def _median(values: Array) -> float:
     return float(middle[0] + middle[-1]) / 2
 
 
-def _belief(deviation: Array | float, variance: Array | float) -> Array:
-    """The share of a deviation to keep: none within the noise, and all from 1.4 times that on."""
+def _belief(deviation: Array | float, variance: Array | float, sigmas: float) -> Array:
+    """The share of a deviation to keep: none within `sigmas`, and all from 1.4 times that on."""
     # The logarithm of a χ² has a long low tail. Its cube root is nearly Gaussian.
     gaussian = np.where(np.less(deviation, 0), 3 * np.expm1(np.divide(deviation, 3)), deviation)
-    share: Array = np.clip(gaussian**2 / (_SIGNIFICANT**2 * variance) - 1, 0, 1)
+    share: Array = np.clip(gaussian**2 / (sigmas**2 * variance) - 1, 0, 1)
     return share
