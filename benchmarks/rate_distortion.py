@@ -162,17 +162,20 @@ def promise(cases: list[Case], options: argparse.Namespace) -> None:
 
 def lossless(cases: list[Case], options: argparse.Namespace) -> None:
     rows = []
-    for case in (case for case in cases if case.tod.dtype.kind in "iu"):
+    for case in cases:
         tod = case.tod
         size, decoded = round_trip(tod, "lossless")
         np.testing.assert_array_equal(decoded, tod, strict=True)
         peers = [
-            p.compress(tod, None, p.smallest_variant(tod, None)).size for p in LOSSLESS.values()
+            peer.compress(tod, None, peer.smallest_variant(tod, None)).size
+            if name != "FLAC" or tod.dtype.kind in "iu"
+            else np.inf
+            for name, peer in LOSSLESS.items()
         ]
-        bits = (f"{8 * count / case.live.size:.3f}" for count in (size, *peers))
+        bits = (f"{8 * count / case.live.size:.3f}".replace("inf", "–") for count in (size, *peers))
         rows.append([case.name, *bits, f"{1 - size / min(peers):.1%}"])
     header = ["data", "todpack", *LOSSLESS, "saved on the best"]
-    print_table("Bits a sample without loss, on the recordings of integers", header, rows)
+    print_table("Bits a sample without loss. FLAC takes only integers", header, rows)
 
 
 def plot(cases: list[Case], options: argparse.Namespace) -> None:

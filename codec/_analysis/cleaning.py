@@ -11,7 +11,7 @@ from .._model.interleave import by_track, padded
 from .._model.piecewise import SUBBLOCK
 from .._settings import Method
 from .._simd.vector import LANES
-from .deglitch import GlitchLimits
+from .deglitch import GlitchLimits, bridge_holes
 from .noise.periodogram import measure_spectra
 from .prepare import Prepared, prepare
 
@@ -25,6 +25,10 @@ _JUMP_BITS, _RETURN_BITS = 20, 4
 _CLEARLY_SMALLER, _CLEARLY_QUIETER = 0.05, 1.5
 # In units. A larger jump would leave float32 too little precision for the noise.
 _MOST_REACH = 2.0**15
+# Holes that take a larger share of a track are gated out of its spectrum, not filled.
+_FEW_HOLES = 0.02
+# Chance gives so many samples a correlation of 0.05. Under 0.8, a straight line does little harm.
+_LIKENESS_SAMPLES, _ALIKE = 512, 0.8
 _BANDS = (0.02, 0.1, 0.25, 0.5)
 
 
@@ -34,7 +38,38 @@ def clean_tracks(tracks: Array, refused: Array, method: Method, bits: int = 0) -
     if len(false_jumps := _find_false_jumps(prepared)):
         limits.jump[false_jumps] = np.inf
         prepared = prepare(tracks, refused, limits)
+    if method is not Method.LOSSLESS and len(prepared.holed):
+        _fill_from_likest(prepared)
     return prepared
+
+
+def _fill_from_likest(prepared: Prepared) -> None:
+    """Give a few scattered holes what the most alike track has there.
+
+    A straight line misses the noise that tracks share, and the miss would pass for their own.
+    """
+    few = prepared.holes.mean(axis=1) < _FEW_HOLES
+    holed, holes, length = prepared.holed[few], prepared.holes[few], prepared.length
+    if not len(holed):
+        return
+    middle = prepared.lanes[:, max(length - _LIKENESS_SAMPLES, 0) // 2 : length][
+        :, :_LIKENESS_SAMPLES
+    ]
+    changes = np.diff(middle.transpose(0, 2, 1).reshape(len(prepared.coded), -1))
+    sizes = np.linalg.norm(changes, axis=1)
+    likeness = np.nan_to_num(changes[holed] @ changes.T / sizes / sizes[holed, None])
+    likeness[np.arange(len(holed)), holed] = 0
+    # Of several alike tracks, prefer one that has no hole in or beside ours.
+    near = (holes | np.roll(holes, 1, axis=1) | np.roll(holes, -1, axis=1)).astype(np.float32)
+    clashes = np.zeros(likeness.shape, bool)
+    clashes[:, prepared.holed] = near @ prepared.holes.T.astype(np.float32) > 0
+    likest = (np.abs(likeness) * np.where(clashes, _ALIKE, 1)).argmax(axis=1)
+    r = likeness[np.arange(len(holed)), likest]
+    weights = np.where(np.abs(r) > _ALIKE, r * sizes[holed] / sizes[likest], 0)
+    theirs = np.ascontiguousarray(prepared.lanes[by_track(likest)][:, :length])
+    bridged = theirs.copy()
+    bridge_holes(bridged, holes)
+    prepared.lanes[holed // LANES, :length, holed % LANES] += weights[:, None] * (theirs - bridged)
 
 
 def _glitch_limits(method: Method, bits: int, tracks: Array) -> GlitchLimits:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._dtypes import Array, native
 from .._settings import Method, Settings, floor_bands
+from .._simd.vector import LANES
 from .cleaning import clean_tracks
 from .noise.distant_partners import SURVEY_SAMPLES, survey_partners
 from .noise.floor import measure_floor
@@ -20,15 +21,17 @@ from .noise.running_window import History, RunningWindow, new_history
 from .noise.white_level import measure_white
 from .prepare import Prepared
 
-# Partners are a matter of wiring and optics, so a survey of them can serve this many spans.
+# Partners are a matter of wiring and optics, so a survey can serve this many spans. The first few
+# serve 1, 2, 4 and 8, since a stream often starts badly.
 _SPANS_A_SURVEY = 16
+_MOST_STRETCHES = 4
 
 
 class PartnerSurvey:
     """The search for partners in other frames. It is made once, by the first job that asks."""
 
-    def __init__(self, frames: Sequence[slice], samples: int) -> None:
-        self._frames, self._samples, self._spans = frames, samples, 0
+    def __init__(self, frames: Sequence[slice], samples: int, life: int = 1) -> None:
+        self._frames, self._samples, self._life, self._spans = frames, samples, life, 0
         self._lock = threading.Lock()
         self._shares: Array | None = None
 
@@ -36,16 +39,17 @@ class PartnerSurvey:
         """This survey, or a new one if it is old, or if this span would make a far better one."""
         self._spans += 1
         better = 2 * self._samples <= min(samples, SURVEY_SAMPLES)
-        old = self._spans >= _SPANS_A_SURVEY and samples >= min(self._samples, SURVEY_SAMPLES)
-        return PartnerSurvey(self._frames, samples) if better or old else self
+        old = self._spans >= self._life and samples >= min(self._samples, SURVEY_SAMPLES)
+        life = min(2 * self._life, _SPANS_A_SURVEY)
+        return PartnerSurvey(self._frames, samples, life) if better or old else self
 
     def shares(self, read: Callable[[slice], Array], settings: Settings) -> Array:
         """For every detector, the `distant_shares` of its history."""
         with self._lock, np.errstate(all="ignore"):
             if self._shares is None:
+                times = _calmest_stretch(read(self._frames[0]))
                 frames = (
-                    (_clean(read(rows)[:, :SURVEY_SAMPLES]), rows.stop - rows.start)
-                    for rows in self._frames
+                    (_clean(read(rows)[:, times]), rows.stop - rows.start) for rows in self._frames
                 )
                 self._shares = survey_partners(frames, floor_bands(settings.band))
             return self._shares
@@ -79,6 +83,18 @@ class RecentSamples:
             floor = measure_floor(prepared, white, settings, window).level
         certain = np.zeros(len(floor), bool)
         replace(window, history=history).cap_floor(floor, white.level, doubtful=certain)
+
+
+def _calmest_stretch(rows: Array) -> slice:
+    """The samples to survey: where a few rows have the least noise, but are not dead."""
+    few, length = rows[:: max(1, len(rows) // LANES)].astype(float), rows.shape[1]
+    count = min(-(-length // SURVEY_SAMPLES), _MOST_STRETCHES)
+    starts = np.linspace(0, max(length - SURVEY_SAMPLES, 0), count).astype(int)
+    changes = np.stack([np.abs(np.diff(few[:, start:][:, :SURVEY_SAMPLES])) for start in starts])
+    live = ((changes > 0) & np.isfinite(changes)).mean(axis=(1, 2))
+    loudness = np.log(np.nan_to_num(changes, posinf=0).mean(axis=2) + 1e-300).mean(axis=1)
+    start = starts[np.where(live >= 0.95 * live.max(), loudness, np.inf).argmin()]
+    return slice(start, start + SURVEY_SAMPLES)
 
 
 def _clean(rows: Array) -> Prepared:

@@ -23,7 +23,7 @@ from .step_size import fits_exactly, output_rounding
 
 # Within this many units of 0, float64 has room for any grid that float32 lanes can hold.
 _SAFE_REACH = 2.0**28
-# Of each track. Even a count of noise makes so many differ from file to file.
+# How many of each track's samples are hashed: enough to differ even with one count of noise.
 _SEED_SAMPLES = 32
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dtypes import Array
+from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
 from .._model.interleave import Units, by_track, to_lanes
 from .._model.piecewise import SUBBLOCK, subblocks_in
@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
     noisy: Array
     """The same without flattened spikes: the share in which the noise can be measured."""
     noiseless: Array
-    """For each track, the variance that rounding to its float type, or to float32, could give."""
+    """For each track, the variance that rounding to its type, or to float32, alone could give."""
     holed: Array
     """The tracks that have holes."""
     holes: Array
@@ -87,6 +87,8 @@ def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
     spacing = peak * 2.0**-23
     if source.kind == "f":
         spacing = np.maximum((np.abs(units.offsets) + peak) * float(np.finfo(source).eps), spacing)
+    else:
+        spacing = np.maximum(power_of_two(-units.exponents), spacing)
     return Prepared(
         lanes=lanes,
         length=length,
@@ -96,7 +98,7 @@ def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
         grid=grid,
         live=live,
         noisy=noisy,
-        noiseless=(spacing**2 / 6).astype(np.float32),
+        noiseless=(spacing**2 / 5).astype(np.float32),
         holed=holed,
         holes=holes,
         jumps=jumps,

@@ -95,7 +95,7 @@ class FixedRateCodes(NamedTuple):
     distortion: Array
     """The mean of (level - residual)², in units of σ. Gaussian residuals give γ - 1."""
     slope: Array
-    """The mean of (level - residual) × residual, which is the gain less 1. They give 0."""
+    """The mean of (level - residual) × residual, or the gain less 1. Gaussian residuals give 0."""
 
     def signal_parts(self, model: TrackModel, bits: int) -> tuple[Array, Bytes]:
         """The escapes, and the levels and codes, of the tracks that `model` codes."""

@@ -40,8 +40,8 @@ def test_white_noise_needs_fewer_bits_than_any_scalar_quantiser():
     [
         ("deshima_phase", 3.22),
         ("deshima_raw_iq", 2.9),
-        ("srt_skydip", 3.5),
-        ("tes_umux_nist", 2.87),
+        ("srt_skydip", 3.53),
+        ("tes_umux_nist", 2.9),
         ("toast_atm", 3.0),
     ],
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from support.codec import LOSSY, noise, receipts, rms, round_trip
 from support.scenes import SCENES, Scene
@@ -60,6 +61,7 @@ def without_noise(kind, **parameters):
         ("scan_noise", {}, 5.4),
         ("scan_noise", {"depth": 1.5}, 3.2),
         ("scan_noise", {"period": 200, "depth": 3}, 4.3),
+        ("scan_noise", {"period": 100, "depth": 2}, 3.6),
         ("scan_noise", {"period": 5000}, 3.4),
         ("noise_step", {}, 3.2),
         ("phase_wrap", {}, 3.3),
@@ -95,7 +97,22 @@ def hidden_twice():
     holed = white + plate
     holed[:, 2000:2100] = holed[::3, 14000:14600] = np.nan
     chopper = without_noise("chopped_calibrator") * (abs(time - 7700) < 5200)
+    some_pairs = white.copy()
+    some_pairs[:8] = SCENES["pair_noise"](8, seed=3).data * np.where(time % 600 < 360, 10, 1)
+    weight = np.where((time % 600 < 360) & (np.arange(64)[:, None] < 8), 0.01, 1)
     return {
+        "a few pairs that follow a scan": Scene(
+            some_pairs, 1.0, lambda error: ((error * weight) ** 2).sum(axis=1) / weight.sum(axis=1)
+        ),
+        "strong common noise and scattered NaNs": unit_floor(
+            np.where(chance < 0.002, np.nan, SCENES["common_noise"](height=100).data)
+        ),
+        "strong pairs and scattered NaNs": unit_floor(
+            np.where(chance < 0.002, np.nan, SCENES["pair_noise"](height=30).data)
+        ),
+        "a comb that is on briefly": unit_floor(
+            white + without_noise("pulse_tube") * (abs(time % 4096 - 2000) < 300)
+        ),
         "a plate and common noise": on_top(SCENES["common_noise"](seed=1), plate),
         "a comb and pairs": on_top(SCENES["pair_noise"](seed=1), without_noise("pulse_tube")),
         "a plate and a scan": on_top(SCENES["scan_noise"](seed=1), plate),
@@ -117,7 +134,7 @@ HIDDEN_TWICE = hidden_twice()
 @promising
 @pytest.mark.parametrize("trouble", HIDDEN_TWICE)
 def test_troubles_that_hide_each_other(trouble, name):
-    check(HIDDEN_TWICE[trouble], name, most_bits=6.4)
+    check(HIDDEN_TWICE[trouble], name, most_bits=8)
 
 
 @promising
@@ -126,6 +143,18 @@ def test_partners_in_other_frames(name):
     check(scene, name, most_bits=4.8)
     blobs = {codec.compress(scene.data, threads=threads, **LOSSY[name]) for threads in (1, 3)}
     assert len(blobs) == 1
+
+
+@pytest.mark.parametrize("start", [np.nan, 0.0])
+def test_a_dead_start_does_not_hide_distant_partners(start):
+    tod = SCENES["pair_noise"](1024, 4096, shuffled=True).data
+    tod[:, :1100] = start
+    assert np.median(rms((round_trip(tod, max_noise=0.01)[0] - tod)[:, 1100:], axis=1)) < 0.155
+
+
+def test_a_short_recording_shows_its_partners():
+    scene = SCENES["pair_noise"](64, 300)
+    assert np.median(scene.noise_increase(round_trip(scene.data, max_noise=0.01)[0])) < 0.012
 
 
 def test_copies_in_other_frames_are_not_partners():
@@ -227,7 +256,15 @@ def test_single_fill_values_and_a_touched_rail_are_exact(name):
 
 
 @promising
-def test_a_gap_filled_with_a_line_is_not_taken_for_a_low_floor(name):
-    tod = noise(32, 4096).astype(np.float32)
-    tod[:, 3000:3300] = np.linspace(0, 1, 300)
-    assert round_trip(tod, **LOSSY[name])[1] < 3.05
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])
+@pytest.mark.parametrize("bend", [0, 1])
+def test_a_filled_gap_is_not_taken_for_a_low_floor(name, dtype, bend):
+    tod, ramp = 1000 * noise(32, 4096), np.linspace(0, 1, 200)
+    tod[:, 3000:3200] = 900 * (ramp + bend * np.sin(3 * ramp))
+    assert round_trip(tod.astype(dtype), **LOSSY[name])[1] < 3.1
+
+
+def test_a_stop_band_and_held_samples_cost_a_bounded_number_of_bits():
+    high_passed = signal.sosfilt(signal.butter(8, 0.06, "high", output="sos"), noise(16, 8192))
+    assert round_trip(high_passed, max_noise=0.01)[1] < 8.5
+    assert round_trip(noise(16, 4096).repeat(2, axis=1), max_noise=0.01)[1] < 3

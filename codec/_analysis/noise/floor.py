@@ -50,6 +50,11 @@ _SLACK = 1.25
 _COLOUR = 2.0
 # The edges of a gate let some of the louder noise in: about 10%, on noise that follows a scan.
 _GATE_CAUTION = 0.9
+# A loud stretch of fewer subblocks cannot resolve a comb or the lowest band. By choice, its floor
+# then allows for lines that hide a level this many times lower, which costs three bits there.
+_LONG_ENOUGH, _BRIEF_CAUTION = 64, 64
+# A band further than this under the highest is a filter's stop band, whose depth has no limit.
+_STOP_BAND = 1 / 2000
 
 
 class NoiseFloor(NamedTuple):
@@ -124,7 +129,7 @@ class _FloorSearch:
             gates = np.where(use_above, above.quiet, middle.quiet)
             view = _lower(self._gated_view(gates, gated, whole), whole, gated)
         lined = coded & (view.line_ratio > _SOME_LINES)
-        # Gaps in a window broaden every line. One unbroken stretch may show more between them.
+        # A gate's gaps broaden every line. One unbroken stretch may show more between them.
         if (broadened := gated & lined).any():
             gates = np.where(use_above, above.longest_quiet, middle.longest_quiet)
             view = _lower(self._gated_view(gates, broadened, view), view, broadened)
@@ -133,7 +138,7 @@ class _FloorSearch:
         level = np.minimum(_at_quietest(level, middle), middle.between_spikes)
         level = np.where(masked, np.minimum(_above_lines(whole, above), level), level)
         if broadened.any():
-            # A track that is broken up too often to resolve its lines is like the others.
+            # Where no stretch is long enough to resolve the lines, assume the array's usual ratio.
             usual = _median((level / self.white)[lined]) * self.white
             level = np.where(broadened, np.minimum(usual * _SLACK, level), level)
         level = self.window.cap_floor(level, self.white, doubtful=gated)
@@ -145,9 +150,12 @@ class _FloorSearch:
         return _View(spectra.levels, shares, spectra.scatter, spectra.line_ratio)
 
     def _gated_view(self, gates: Array, chosen: Array, before: _View) -> _View:
-        """Valid for the `chosen` tracks. If they are few, only their groups are measured."""
+        """Valid for the `chosen` tracks. A few that have no partners are measured on their own."""
         lanes, noisy, coded = self.prepared.lanes, self.prepared.noisy, self.prepared.coded > 0
         if chosen.sum() > _FEW * coded.sum():
+            return self._view(gates)
+        usual = np.median(before.shares[:, coded & ~chosen], axis=1, keepdims=True)
+        if (_SLACK * before.shares[-1] < usual[-1])[chosen].any():
             return self._view(gates)
         levels, scatter, line_ratio = map(
             np.copy, (before.levels, before.scatter, before.line_ratio)
@@ -157,14 +165,15 @@ class _FloorSearch:
             spectra = measure_spectra(lanes[one], noisy[one], gates[one], self.edges)
             levels[:, tracks], scatter[:, tracks] = spectra.levels, spectra.scatter
             line_ratio[tracks] = spectra.line_ratio
-        # What set such a track apart also hid its likeness to the others, so they speak for it.
-        usual = np.median(before.shares[:, coded & ~chosen], axis=1, keepdims=True)
+        # A burst hides what a track shares with the array, so it gets the others' usual share.
         own = np.fmax(before.shares, before.shares * before.levels / levels)
         return _View(levels, np.minimum(own, usual), scatter, line_ratio)
 
     def _lowest_band(self, view: _View) -> Array:
         """Over the white level. The others are judged against the highest band, the widest."""
-        levels, scatter = view.levels * view.shares, view.scatter.copy()
+        deepest = np.where(np.isfinite(view.levels[-1]), _STOP_BAND * view.levels[-1], 0)
+        levels = np.maximum(view.levels * view.shares, deepest * view.shares[-1])
+        scatter = view.scatter.copy()
         for band, (low, high) in enumerate(pairwise(self.edges)):
             efficiency = 2 * EFFICIENCY * (high - low) / BINS_PER_MODE
             scatter[band] = self.window.pool_band(band, levels[band], scatter[band], efficiency)
@@ -222,6 +231,8 @@ class _FloorSearch:
         lowest = np.fmin.reduce(view.levels * view.shares * (1 + np.sqrt(view.scatter)))
         share = np.minimum(lowest / steadiness.loud_mean, level / steadiness.quiet_level)
         loud_level = steadiness.loud_level * np.minimum(share, 1) / _SLACK
+        brief = steadiness.loud.sum(axis=1).ravel() < _LONG_ENOUGH
+        loud_level /= np.where(brief, _BRIEF_CAUTION, 1)
         chosen &= np.isfinite(lowest) & (loud_level > 2 * level)
         if not chosen.any():
             return NoiseFloor(level, level, None)
@@ -238,7 +249,7 @@ def _at_quietest(level: Array, steadiness: Steadiness) -> Array:
 
 
 def _above_lines(whole: _View, above: Steadiness) -> Array:
-    """The floor if the noise falls as far as it does above the lines, where that is far. Or inf."""
+    """The floor, if the noise above the lines is at times under half its mean. Otherwise inf."""
     fall = above.quiet_level / above.mean
     # If what comes and goes is the lines themselves, the spectrum is already without them.
     lowest = np.maximum((whole.levels * whole.shares).min(axis=0) * fall, above.quiet_level)

@@ -27,7 +27,7 @@ class History:
     sigma: Array
     white: Array
     floor: Array
-    """As the last track that left no doubt measured it, and that track's length."""
+    """The floor of the row's last long, steady track, and that track's length."""
     floor_over_white: Array
     bands: tuple[Array, ...]
     distant_shares: Array

@@ -218,7 +218,9 @@ def _find_partners(x: Array, edges: Array, work: _Removal) -> None:
                 scale = load(work.scales, (band, group * LANES)) * 2
                 for index in range(4):
                     r = products[index] * scale * work.scales[band, other + index]
-                    store(scores, index, fma(r * r, work.freedom[band], load(scores, index)))
+                    # About -ln(1 - r²), which lets a short track show a close partner.
+                    evidence = r * r / maximum(1 - r * r * 0.75, 0.25)
+                    store(scores, index, fma(evidence, work.freedom[band], load(scores, index)))
             for index in range(4):
                 score = load(scores, index)
                 better = (score > best) & ~(own == other + index)

@@ -27,7 +27,8 @@ HIGHEST_BAND = np.array([1, -6, 15, -20, 15, -6, 1], np.float32) / math.sqrt(924
 SPARSE = 0.25
 """A gate that is open for less of a track tells little more than the quiet level."""
 
-# The first filter leaves white noise this many degrees of freedom in two subblocks.
+# MIDDLE_BAND leaves white noise this many degrees of freedom in two subblocks. HIGHEST_BAND leaves
+# ten, so its quiet level reads about 15% low.
 _FREEDOM = 14
 # Steady noise has five times its mean energy in one pair of 10⁹; filtered noise, far more often.
 _BURST = 5.0
@@ -37,6 +38,10 @@ _REACH, _LOUD = 4, 3.0
 _HARMLESS = 0.15
 # Glitches and sources take less of the time than this. Noise that follows a scan takes more.
 _RARE = 0.15
+# A rare stretch with under this share of the quieter noise's energy is a smooth fill, not noise.
+_FILLED = 1e-6
+# Steady noise whose tails are a little heavy must not pass for uneven.
+_TAIL_MARGIN = 0.87
 # In subblocks. A shorter stretch has too coarse a spectrum to be trusted with a higher floor.
 _SHORTEST_LOUD = 28
 # With fewer real samples than this, a subblock counts as a hole.
@@ -79,6 +84,7 @@ class _Pairs(NamedTuple):
     """Working memory with a line for each subblock, which stands for it and the next."""
 
     energy: Array
+    size: Array  # the mean absolute value
     inverse: Array  # 0 where there is no noise to measure
     lasting: Array
     open: Array
@@ -100,28 +106,40 @@ def measure_steadiness(prepared: Prepared, taps: Array) -> Steadiness:
 def _measure_pairs(
     x: Array, noisy: Array, taps: Array, blocks: int, noiseless: Lanes, grid: Lanes, work: _Pairs
 ) -> None:
-    """A subblock with holes or no noise, as in a gap that was filled with a line, has energy 0."""
-    before = floats(0)
+    """A pair with holes or no noise, as in a gap that someone has filled, has energy 0."""
+    before = size_before = floats(0)
     for block in range(blocks):
         start, stop = max(block * SUBBLOCK, 3), min((block + 1) * SUBBLOCK, blocks * SUBBLOCK - 3)
-        total = floats(0)
+        total = size = floats(0)
         for t in range(start, stop):
             # Differences first, so that the taps' rounding lets no offset through.
             y, middle = floats(0), load(x, t)
             for tap in range(7):
                 y = fma(load(x, t + tap - 3) - middle, broadcast(taps, tap), y)
-            total = fma(y, y, total)
+            total, size = fma(y, y, total), size + abs(y)
         share = load(noisy, block)
         # Counts may repeat by chance, but keep their rounding.
         energy = maximum(total / (share * (stop - start)), grid * grid * (1 / 12))
+        size /= share * (stop - start)
         energy = where((share > _LEAST_LIVE) & (energy > noiseless), energy, 0)
         if block:
             pair = where((before > 0) & (energy > 0), (before + energy) * 0.5, 0)
             store(work.energy, block - 1, pair)
-            store(work.inverse, block - 1, where(pair > 0, 1 / pair, 0))
-        before = energy
+            store(work.size, block - 1, (size_before + size) * 0.5)
+        before, size_before = energy, size
     store(work.energy, blocks - 1, load(work.energy, blocks - 2))
-    store(work.inverse, blocks - 1, load(work.inverse, blocks - 2))
+    store(work.size, blocks - 1, load(work.size, blocks - 2))
+    for block in range(blocks):
+        store(work.open, block, floats(load(work.energy, block) > 0))
+    least = quantile(work.energy, work.open, 0, blocks, _RARE, 0) * _FILLED
+    for block in range(blocks):
+        store(work.open, block, floats(load(work.energy, block) > least))
+    for block in range(blocks):
+        # A pair beside a gap is partly gap, and would pass for a quiet time.
+        beside = load(work.open, max(block - 1, 0)) * load(work.open, min(block + 1, blocks - 1))
+        real, energy = load(work.open, block) * beside > 0, load(work.energy, block)
+        store(work.energy, block, where(real, energy, 0))
+        store(work.inverse, block, where(real, 1 / energy, 0))
 
 
 @inline
@@ -163,6 +181,25 @@ def _evenness(work: _Pairs, blocks: int) -> Lanes:
             fma(one, other, squares),
         )
     return where(inverses > _TINY, (mixed / energies) * (inverses / squares) * 0.5, 1)
+
+
+@inline
+def _quick_evenness(work: _Pairs, blocks: int) -> Lanes:
+    """The same for changes of any speed, from the heavy tails that they give the samples.
+
+    It is the eighth power of mean(σ)² / mean(σ²) if σ is log-normal, and about the tenth if σ has
+    two values.
+    """
+    sizes = energies = count = floats(_TINY)
+    for block in range(blocks):
+        counts = load(work.inverse, block) * load(work.open, block) > 0
+        sizes = where(counts, sizes + load(work.size, block), sizes)
+        energies = where(counts, energies + load(work.energy, block), energies)
+        count += floats(counts)
+    ratio = (sizes / count) * (sizes / energies) * (math.pi / 2)
+    square = ratio * ratio
+    # Far from 1, as with dense spikes, the power would overdo it.
+    return maximum(square * square * square * square * square * (1 / _TAIL_MARGIN), 0.25)
 
 
 @inline
@@ -235,6 +272,8 @@ def _between_spikes(
         t = 1 + index * stride
         counts = (load(noisy, t // SUBBLOCK) == 1) & (sparse | (load(work.open, t // SUBBLOCK) > 0))
         size = where(counts, abs(load(x, t) - load(x, t - 1)), 0)
+        # A sample that is held twice is no quieter than the others.
+        counts &= size > 0
         store(work.changes, index, where(counts, size * size, np.inf))
         used, sizes, squares = used + floats(counts), sizes + size, fma(size, size, squares)
     spiky = (sizes * sizes < _HEAVY_TAIL * squares * used) & (used > _SPIKE_SAMPLES // 4)
@@ -281,6 +320,8 @@ def _measure(
 
         level, mean = _weighted_level(work, work.open, blocks)
         brief = where(level > 0, level / mean * (1 / _COLOUR_MARGIN), 1)
+        # A gate that is mostly shut has found the changes already.
+        brief = minimum(where(share > 0.5, _quick_evenness(work, blocks), 1), brief)
         store(result.evenness, first, minimum(_evenness(work, blocks), brief))
         for block in range(blocks):
             store(work.open, block, 1 - load(work.lasting, block))
