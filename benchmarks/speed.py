@@ -101,7 +101,7 @@ def race(
 ) -> dict[str, Result]:
     results = {name: Result() for name in contenders}
     checked = slice(None, None, max(1, len(tod) // 256))
-    floors = block_floors(tod)[checked]
+    floors = block_floors(tod[checked])
     for turn in range(rounds):
         for name, contender in contenders.items():
             prefault_memory(min(6 * tod.nbytes, tod.nbytes + 2**30))

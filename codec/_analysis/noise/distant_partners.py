@@ -1,7 +1,7 @@
 """Noise that a detector shares with one in another frame, as when all the A's precede the B's.
 
 Frames are analysed alone, so a survey of the whole array comes first. It compares a few probes with
-every detector, and only if one of those has a distant partner does it compare every pair.
+every detector, and only if some of those have distant partners does it compare every pair.
 """
 
 import math
@@ -17,10 +17,11 @@ from .periodogram import measure_spectra
 from .shared_noise import find_originals, own_shares
 
 SURVEY_SAMPLES = 1024
-"""Of each detector. They show a correlation from about 0.4 up, which would raise a floor by 1.7."""
+"""Of each detector. They show a correlation from about 0.5 up, which would double a floor."""
 
-# If a tenth of the detectors have a distant partner, one of these finds it 999 times in 1000.
-_PROBES = 64
+# If a tenth of the detectors have a distant partner, two probes find one 99 times in 100. One alone
+# could be chance, and comparing every pair of a large array is slow.
+_PROBES, _FEWEST_FINDS = 64, 2
 # χ² of a correlation, less 2 ln(detectors). Chance exceeds it for one detector in 10,000.
 _PARTNER_SCORE = 14
 # Rows that agree better than float32 products can tell are copies, not partners.
@@ -51,7 +52,7 @@ def survey_partners(frames: Iterable[tuple[Prepared, int]], edges: tuple[float, 
         return np.where(real, (1 - r) * _CAUTION, np.float32(1))
 
     probes = np.random.default_rng(0).permutation(detectors)[:_PROBES]
-    if (shares(probes) == 1).all():
+    if np.count_nonzero(shares(probes) < 1) < _FEWEST_FINDS:
         return np.ones(len(sketches), np.float32)
     batches = np.array_split(detectors, -(-len(detectors) // _BATCH))
     found: Array = np.concatenate([shares(rows) for rows in batches])[originals]
@@ -63,9 +64,9 @@ def _sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> tuple[Ar
     gates = np.ones((len(prepared.lanes), prepared.length // SUBBLOCK, LANES), np.float32)
     spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, edges)
     own_shares(spectra, prepared.noiseless, distant=np.ones_like(prepared.noiseless))
-    # Every second bin tells nearly as much as all.
+    # Every second bin keeps about 0.8 of the degrees of freedom.
     amplitudes = spectra.amplitudes[:, spectra.edges[0] :: 2].transpose(0, 3, 1, 2)
     sketches = amplitudes.reshape(len(prepared.coded), -1)[:rows]
     sketches = np.nan_to_num(sketches / np.linalg.norm(sketches, axis=1, keepdims=True))
-    freedom = 2 * spectra.modes.sum(axis=0)
+    freedom = 2 * 0.8 * spectra.modes.sum(axis=0)
     return sketches, freedom[:rows], spectra.entropy[:rows], spectra.line_ratio[:rows]
