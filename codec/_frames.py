@@ -1,6 +1,8 @@
 """One frame: a header and the coded samples of a range of rows."""
 
 import struct
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from ._coders.lloyd_max import lloyd_max
 from ._coders.verbatim import encode_verbatim
 from ._container.header import HEADER_SIZE, FrameHeader, read_header
 from ._container.partition import Tracks
-from ._container.records import Bytes, Kind, body_of, damaged, pack
+from ._container.records import VERSION, Bytes, Kind, body_of, damaged, pack
 from ._dtypes import Array, native
 from ._payload.body import Body
 from ._payload.decode import decode_rows, decode_tracks
@@ -74,6 +76,38 @@ def read_receipt(record: Bytes) -> Receipt:
     header, body = _read(record)
     with np.errstate(all="ignore"):
         return Receipt.of(header, body.coded)
+
+
+def relabel(record: Bytes, **fields: Any) -> bytes:
+    """The same samples under a header with these fields changed."""
+    old = read_header(record)
+    header = replace(old, **fields)
+    if (header.first, header.position) != (old.first, old.position) and needs_its_row(record):
+        return _with_own_seed(record, old, header)
+    body = body_of(record, Kind.FRAME)[HEADER_SIZE:]
+    return pack(Kind.FRAME, header.pack(), body, version=header.version)
+
+
+def needs_its_row(record: Bytes) -> bool:
+    """Whether the frame's dither is seeded by its place in its stream, as in version 1."""
+    header = read_header(record)
+    if header.version > 1 or header.method is Method.LOSSLESS:
+        return False
+    coded = _read(record)[1].coded
+    return bool(coded and coded.signal.model.dithered.any())
+
+
+def reseed(record: Bytes, first: int) -> bytes:
+    """A version 1 frame whose rows were renumbered, with the dither of its true `first` row."""
+    header = read_header(record)
+    return _with_own_seed(record, replace(header, first=first), header)
+
+
+def _with_own_seed(record: Bytes, coded_as: FrameHeader, header: FrameHeader) -> bytes:
+    """A lossy version 1 frame in the newest version, which stores the seed."""
+    body = Body.read(coded_as, body_of(record, Kind.FRAME)[HEADER_SIZE:])
+    header = replace(header, version=VERSION)
+    return pack(Kind.FRAME, header.pack(), *body.parts(header), version=VERSION)
 
 
 def _body_parts(

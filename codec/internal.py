@@ -1,6 +1,6 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
-from ._container.header import HEADER_SPAN, MAX_POSITION, FrameHeader, read_header, relabel
+from ._container.header import HEADER_SPAN, MAX_POSITION, FrameHeader, read_header
 from ._container.partition import TRACK_SAMPLES, next_span, span_length
 from ._container.records import (
     HEAD_SIZE,
@@ -27,7 +27,7 @@ from ._decoder import decode_spans
 from ._dtypes import Array, as_samples, native, sample_type
 from ._encoder import SpanEncoder, StreamEncoder
 from ._errors import whole_number
-from ._frames import decode_frame, read_receipt
+from ._frames import decode_frame, needs_its_row, read_receipt, relabel, reseed
 from ._payload.receipt import Receipt, nominal_noise
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, floor_bands, parse_noise
 from ._spans import SpanCutter
@@ -71,6 +71,8 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "FrameHeader",
     "read_header",
     "relabel",
+    "needs_its_row",
+    "reseed",
     "decode_frame",
     "read_receipt",
     "Receipt",

@@ -1,7 +1,7 @@
 """The fixed fields at the start of a frame, and the limits that they must keep."""
 
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +14,7 @@ from .records import (
     VERSION,
     Bytes,
     Kind,
-    body_of,
     damaged,
-    pack,
     peek,
     truncated,
     version_of,
@@ -148,14 +146,3 @@ def read_header(record: Bytes) -> FrameHeader:
     if len(record) < min(size, HEADER_SPAN):
         raise truncated("it stops inside a frame's header")
     return FrameHeader.unpack(record[HEAD_SIZE : min(size, HEADER_SPAN)], version_of(record))
-
-
-def relabel(record: Bytes, **fields: Any) -> bytes:
-    """The same coded samples under a header with these fields changed.
-
-    In version 1, `first` and `position` seed the dither, so a dithered frame decodes to other
-    values if either of them changes.
-    """
-    body = body_of(record, Kind.FRAME)
-    header = replace(FrameHeader.unpack(body, version_of(record)), **fields)
-    return pack(Kind.FRAME, header.pack(), body[HEADER_SIZE:], version=header.version)

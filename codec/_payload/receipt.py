@@ -56,6 +56,8 @@ class Receipt:
         sigma, white, floor, error = np.zeros((4, tracks.rows))
         rescued = np.zeros(tracks.rows, bool)
         if coded:
+            # A version 1 frame that was converted has white levels, but floors of 0.
+            has_floor &= bool(coded.receipts.floor.any() or not coded.receipts.white.any())
             kinds = coded.kinds[: tracks.number].reshape(tracks.rows, -1)
             sigmas = coded.by_track(lambda model: model.sigma.rms(model.length))
             sizes = np.array([sigmas, *map(from_code, coded.receipts)])

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import pickle
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,7 +31,9 @@ def kernel(function: Function) -> Function:
         usual = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(root / _fingerprint())
         try:
-            compiled.enable_caching()
+            # Where the folder cannot be made, as on a full disk, the kernel goes without.
+            with suppress(OSError, RuntimeError):
+                compiled._cache = _HealingCache(function)
         finally:
             numba.config.CACHE_DIR = usual
     return cast(Function, compiled)
@@ -40,6 +43,43 @@ def inline(function: Function) -> Function:
     """Compile as part of the kernels that call it."""
     compiled = numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
     return cast(Function, compiled)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Numba does not sync its files, so a power cut can leave them empty or full of zeros.
+
+    A file that is damaged counts as absent: the kernel is compiled again, and the file replaced.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump((key, data))
+        super().save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):
+            digest, content = super().load(key)
+            if hashlib.sha256(content).digest() == digest:
+                stored_key, data = pickle.loads(content)
+                return data if stored_key == key else None
+        return None
+
+    def _load_index(self) -> Any:
+        try:
+            return dict(super()._load_index())
+        except Exception:  # Unpickling damage fails in many ways.
+            return {}
+
+
+class _HealingCache(caching.FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        """A full or failing disk costs only the time to compile again."""
+        with suppress(OSError):
+            super().save_overload(signature, data)
 
 
 @cache

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from support.mutation import check_survives, mutate
 from todpack import codec
 from todpack.codec._container import records as _records
 from todpack.codec._container.header import read_header
-from todpack.codec._frames import _read, decode_frame
+from todpack.codec._frames import _read, decode_frame, needs_its_row, read_receipt, relabel, reseed
 
 FROZEN = Path(__file__).parent / "frozen" / "1"
 EACH_VERSION = pytest.mark.parametrize(
@@ -64,6 +65,29 @@ def test_the_rescued_case_has_both_kinds_of_lattice_track_beside_modes():
     assert body.coded.modes
     assert body.coded.signal.model.coded.any()
     assert set(model.dithered[model.coded > 0]) == {0, 1}
+
+
+@pytest.mark.parametrize("frozen", [True, False], ids=["version 1", "newest"])
+@pytest.mark.parametrize("name", VERSION_1_CASES)
+def test_a_frame_that_is_renumbered_keeps_its_values_and_receipts(name, frozen):
+    tod, options = CASES[name]
+    blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
+    for frame in frames(blob):
+        moved = relabel(frame, first=37, stream_id=5)
+        assert (read_header(moved).first, needs_its_row(moved)) == (37, False)
+        assert_same(decode_frame(moved), decode_frame(frame))
+        before, after = map(asdict, (read_receipt(frame), read_receipt(moved)))
+        np.testing.assert_equal(after, before)
+
+
+@pytest.mark.parametrize("name", ["default-3", "budget-1"])
+def test_a_frame_that_release_1_0_renumbered_is_mended_by_its_true_row(name):
+    [frame] = frames((FROZEN / f"{name}.tpk").read_bytes())
+    body = bytearray(_records.unpack(frame)[1])
+    body[20:24] = (37).to_bytes(4, "little")
+    renumbered = _records.pack(_records.Kind.FRAME, body)
+    assert needs_its_row(renumbered)
+    assert_same(decode_frame(reseed(renumbered, first=0)), decode_frame(frame))
 
 
 def test_decoding_is_the_same_on_a_cpu_without_vector_extensions():
