@@ -2,6 +2,8 @@
 
 import logging
 import os
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import zmq
@@ -45,11 +47,12 @@ def read_public(path: PathLike) -> bytes:
     return _read(Path(path))[0]
 
 
-def read_pair(path: PathLike) -> tuple[bytes, bytes]:
+def read_pair(path: PathLike, strict: bool = True) -> tuple[bytes, bytes]:
+    """Unless `strict`, a secret that others can read is used all the same."""
     public, secret = _read(Path(path))
     if secret is None:
         raise InputError(f"{path} holds no secret key: give the {SECRET_SUFFIX} file")
-    if Path(path).stat().st_mode & 0o077:
+    if strict and Path(path).stat().st_mode & 0o077:
         raise InputError(f"other users can read the secret key {path}: run chmod 600 on it")
     if zmq.curve_public(secret) != public:
         raise InputError(f"the two keys in {path} are not a pair: make one with todpack keygen")
@@ -74,27 +77,43 @@ def _read(path: Path) -> tuple[bytes, bytes | None]:
     return public, secret
 
 
+def key_trouble(secret: PathLike | None, publics: Iterable[PathLike]) -> str | None:
+    """What is wrong with these key files now, and so would be at the next start."""
+    try:
+        if secret is not None:
+            read_pair(secret)
+        for path in publics:
+            read_public(path)
+    except (InputError, OSError) as error:
+        return str(error)
+    return None
+
+
 class AllowList:
     """The clients whose public keys are in a folder. It is read again for each connection."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, strict: bool = True) -> None:
+        """If `strict`, a folder that would admit nobody is an error."""
         self.refused = 0
         self._folder = folder
         self._logged: set[bytes] = set()
-        if not [read_public(path) for path in self._files()]:
-            raise InputError(
-                f"{folder} is not a folder with a {PUBLIC_SUFFIX} file in it: "
+        if strict and all(key_trouble(None, [path]) for path in self._files()):
+            raise InputError(self.trouble())
+
+    def trouble(self) -> str | None:
+        if not (files := self._files()):
+            return (
+                f"{self._folder} is not a folder with a {PUBLIC_SUFFIX} file in it: "
                 "copy each client's public key there"
             )
+        return key_trouble(None, files)
 
     def callback(self, domain: str, key: bytes) -> bool:
         """The name and arguments are those that pyzmq's authenticator calls."""
         for path in self._files():
-            try:
+            with suppress(InputError, OSError):
                 if read_public(path) == key:
                     return True
-            except (InputError, OSError) as error:
-                log.warning("%s", error)
         self.refused += 1
         if key not in self._logged and len(self._logged) < _KEYS_LOGGED:
             self._logged.add(key)
@@ -102,4 +121,5 @@ class AllowList:
         return False
 
     def _files(self) -> list[Path]:
-        return sorted(self._folder.glob(f"*{PUBLIC_SUFFIX}"))
+        # Hidden files are not keys, but what a Mac or an editor leaves beside them.
+        return sorted(self._folder.glob(f"[!.]*{PUBLIC_SUFFIX}"))

@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ...formats.internal import make_folder
+from .._common.sockets import Connection, Listener
 from .config import DaemonConfig
 from .counters import Counters
 from .metrics import serve_metrics
@@ -26,6 +27,8 @@ _SUMMARY_SECONDS = 600
 _REFUSALS_LOGGED = 10
 # The 10 minutes that docs/operations.md gives the `refused` alarm.
 _REFUSAL_ALARM_SECONDS = 600
+# A round figure. Key files change only by hand.
+_KEY_CHECK_SECONDS = 5.0
 
 
 class Daemon(ABC):
@@ -40,6 +43,8 @@ class Daemon(ABC):
         self._status = Status(
             role=role, folder=str(folder.resolve()), pid=os.getpid(), updated=time.time()
         )
+        self.sockets: list[Listener | Connection] = []
+        self._keys_checked_at = -_KEY_CHECK_SECONDS
         self._stopping = False
         self._refused_at = self._reported_at = 0.0
         self._summarised_at = time.monotonic()
@@ -89,6 +94,11 @@ class Daemon(ABC):
             self.finish()
             self._report()
 
+    @property
+    def is_first_start(self) -> bool:
+        """Then someone is there to mend a setting. A restart takes what the daemon ran with."""
+        return not self._file.had_run
+
     def alarm(self, name: str, text: str | None) -> None:
         """Raise an alarm, or with None clear it."""
         if text and name not in self.alarms:
@@ -134,11 +144,23 @@ class Daemon(ABC):
             log.info("alarm noise is over")
             self._log_shows_noise = False
 
+    def _report_keys(self, now: float) -> None:
+        if count := sum(s.failed_handshakes() for s in self.sockets if isinstance(s, Listener)):
+            self.refuse(
+                "a client's greeting failed: it has the wrong public key for this daemon, "
+                "or only one side uses keys",
+                count,
+            )
+        if now - self._keys_checked_at > _KEY_CHECK_SECONDS:
+            self._keys_checked_at = now
+            self.alarm("keys", next(filter(None, (s.key_trouble() for s in self.sockets)), None))
+
     def _report(self) -> None:
         now = self._reported_at = time.monotonic()
         if now - self._refused_at > _REFUSAL_ALARM_SECONDS:
             self.alarm("refused", None)
         self._report_noise(now)
+        self._report_keys(now)
         # The metrics thread reads the status, so it is replaced and never changed.
         status = self._status.model_copy(update={"state": "running", "updated": time.time()})
         self.describe(status)

@@ -83,6 +83,8 @@ class StatusFile:
     def __init__(self, folder: Path, role: Role) -> None:
         self._descriptor = os.open(folder / _FILE, os.O_RDWR | os.O_CREAT, 0o644)
         self._listing: Path | None = None
+        self.had_run = os.fstat(self._descriptor).st_size > 0
+        """Whether a daemon has got as far as listening in this folder before."""
         try:
             self._claim(folder, role)
         except BaseException:

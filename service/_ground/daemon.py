@@ -142,9 +142,11 @@ class Ground(Daemon):
             allow=allow,
             insecure=self.config.insecure,
             allow_flag=allow_flag,
+            strict=self.is_first_start,
             **options,
         )
         self._listeners.append(listener)
+        self.sockets.append(listener)
         self.resources.callback(listener.close)
         return listener
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 import zmq
 
 from ...codec import warm_up
-from .._common.sockets import Listener, receive_pending, try_send
+from .._common.sockets import Listener, is_local, receive_pending, try_send
 from .._daemon.base import Daemon
 from .._daemon.config import UplinkConfig
 from .._daemon.status import Status
@@ -50,14 +50,23 @@ class Uplink(Daemon):
             key=config.key,
             allow=config.allow,
             insecure=config.insecure,
+            strict=self.is_first_start,
             rcvhwm=8,
             maxmsgsize=_LARGEST_PART,
             router_handover=1,
         )
         self.resources.callback(self._ingest.close)
+        self.sockets.append(self._ingest)
         if config.ground:
-            self._connection = connect(config, config.ground)
+            self._connection = connect(config, config.ground, strict=self.is_first_start)
             self.resources.callback(self._connection.close)
+            self.sockets.append(self._connection)
+            if not (config.ground_key or config.insecure or is_local(config.ground)):
+                self.alarm(
+                    "insecure",
+                    f"the link to {config.ground} is neither encrypted nor authenticated: "
+                    "give --key and --ground-key, or --insecure to accept that",
+                )
 
     def start(self) -> None:
         config = self.config

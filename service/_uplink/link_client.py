@@ -30,9 +30,9 @@ _BYTES_PER_STEP = 8 << 20
 _RETRY_REJECTED_SECONDS = 5
 
 
-def connect(config: UplinkConfig, ground: str) -> Connection:
+def connect(config: UplinkConfig, ground: str, strict: bool) -> Connection:
     key = config.key if config.ground_key else None
-    if not key and not is_local(ground):
+    if not key and config.insecure and not is_local(ground):
         log.warning("the link to %s is not encrypted: give --key and --ground-key", ground)
     # With `immediate`, a cut empties the queue, whose chunks the ground would only drop.
     return Connection(
@@ -40,6 +40,7 @@ def connect(config: UplinkConfig, ground: str) -> Connection:
         ground,
         key=key,
         server_key=config.ground_key,
+        strict=strict,
         immediate=1,
         sndhwm=128,
         maxmsgsize=MAX_LINK_MESSAGE,

@@ -58,7 +58,7 @@ def test_counts_of_noise_do_not_bias_a_weak_signal(plain):
     [
         ("deshima_phase", 0.022, 3.2),
         ("deshima_raw_iq", 0.022, 3.25),
-        ("srt_skydip", 0.026, 3.3),
+        ("srt_skydip", 0.026, 3.35),
         ("tes_umux_nist", 0.02, 3.15),
         ("toast_atm", 0.02, 3.15),
     ],

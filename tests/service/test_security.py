@@ -1,6 +1,8 @@
 import shutil
+import socket
 import stat
 import subprocess
+import threading
 from unittest import mock
 
 import numpy as np
@@ -116,3 +118,92 @@ def test_only_listed_keys_get_anything_in_or_out(site, keys):
     shutil.copy(keys("analyst", ".key"), folder / "pole")
     outsiders[1].drained()
     np.testing.assert_array_equal(joined(site.archive, "unlisted"), data)
+
+
+def test_a_wrong_ground_key_raises_an_alarm_at_both_ends(site, keys):
+    ground = site.ground("--key", keys("ground"), "--allow", site.folder / "pole")
+    uplink = site.uplink("--key", keys("pole"), "--ground-key", keys("stranger", ".key"))
+    ground.ready(), uplink.ready()
+    until(lambda: "public key" in uplink.status.alarms.get("rejected", ""))
+    until(lambda: "wrong public key" in ground.status.alarms.get("refused", ""))
+
+
+def test_a_tunnel_whose_far_end_is_down_is_not_a_wrong_key(keys):
+    with socket.create_server(("127.0.0.1", 0)) as tunnel:
+        address = f"tcp://127.0.0.1:{tunnel.getsockname()[1]}"
+        tunnel.settimeout(30)
+        connection = sockets.Connection(
+            zmq.DEALER, address, key=keys("pole"), server_key=keys("ground", ".key")
+        )
+        seen = []
+        for _ in range(8):
+            tunnel.accept()[0].close()
+            seen.append(connection.events())
+        connection.close()
+    assert {rejection for _, rejection in seen} == {None}
+    assert any(dropped for dropped, _ in seen)
+
+
+def test_a_restart_takes_the_untidy_keys_that_it_ran_with(site, keys):
+    allow = site.folder / "daq"
+    (allow / "._daq.key").write_bytes(b"\0\5\26\7Mac OS X")
+    options = ("--key", keys("pole"), "--allow", allow)
+    first = site.uplink(*options).ready()
+    until(lambda: first.status.state == "running")
+    assert not first.status.alarms
+    keys("pole").chmod(0o644)
+    keys("daq", ".key").write_text("")
+    until(lambda: "chmod 600" in first.status.alarms.get("keys", ""))
+    first.kill()
+    second = site.uplink(*options).ready()
+    keys("pole").chmod(0o600)
+    until(lambda: "daq.key is not a CURVE key" in second.status.alarms.get("keys", ""))
+
+
+def test_silent_resolvers_hold_up_nothing_and_leak_nothing(monkeypatch):
+    answer, asked = threading.Event(), []
+
+    def resolver(host, *arguments):
+        asked.append(host)
+        assert answer.wait(60)
+        return [(0, 0, 0, "", ("127.0.0.1", 0))]
+
+    monkeypatch.setattr(socket, "getaddrinfo", resolver)
+    address = endpoint()
+    server = sockets.Listener(zmq.ROUTER, address, key=None, allow=None, insecure=False)
+    named = address.replace("127.0.0.1", "ground.invalid")
+    closed, connection = (
+        sockets.Connection(zmq.DEALER, named, key=None, server_key=None) for _ in "12"
+    )
+    closed.close()
+    # More than the 1,023 sockets that a context can have.
+    for _ in range(600):
+        connection.renew()
+        assert connection.events() == (False, None)
+    assert asked == ["ground.invalid"] * 2
+    answer.set()
+    until(lambda: connection.events() and connection.socket.poll(0, zmq.POLLOUT))
+    connection.socket.send(b"here")
+    assert server.socket.poll(30_000)
+    connection.close(), server.close()
+
+
+def test_an_open_link_beyond_loopback_is_an_alarm_unless_accepted(site):
+    alone = ["unshare", "-rn"]
+    if not shutil.which("unshare") or subprocess.run([*alone, "true"]).returncode:
+        pytest.skip("needs network namespaces: run as root on Linux, with iproute2")
+    for name, flags in {"open": (), "accepted": ("--insecure",)}.items():
+        spool, ingest = site.folder / name, f"ipc://{site.folder}/{name}.socket"
+        command = (
+            "uplink",
+            "--ingest",
+            ingest,
+            "--ground",
+            "tcp://192.0.2.1:5556",
+            "--spool",
+            spool,
+        )
+        site.daemons.append(DaemonProcess(spool, [*alone, *TODPACK, *command, *flags]))
+    opened, accepted = (daemon.ready() for daemon in site.daemons)
+    until(lambda: opened.status.state == accepted.status.state == "running")
+    assert (list(opened.status.alarms), accepted.status.alarms) == (["insecure"], {})
