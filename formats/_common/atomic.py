@@ -68,7 +68,10 @@ def publish(finished: Path, path: Path, force: bool) -> None:
 
 
 def write_whole(path: Path, parts: Iterable[Bytes]) -> None:
-    """For a daemon's own files: the file appears complete, or stays as it was."""
+    """For a daemon's own files: the file appears complete, or stays as it was.
+
+    After an error it may be either, since the folder's sync comes after the rename.
+    """
     draft = path.with_name(f".{path.name}.draft")
     try:
         with draft.open("wb") as file:
@@ -84,7 +87,8 @@ def write_whole(path: Path, parts: Iterable[Bytes]) -> None:
 def remove_drafts(folder: Path, prefix: str = "") -> None:
     """Clear away what a `write_whole` left when its process died."""
     for draft in folder.glob(f".{prefix}*.draft"):
-        draft.unlink()
+        with suppress(OSError):
+            draft.unlink()
 
 
 def append(path: Path, size: int, parts: Iterable[Bytes], durable: bool = True) -> int:
@@ -117,7 +121,13 @@ def make_folder(path: Path) -> Path:
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
-        sync(path.parent)
+        try:
+            sync(path.parent)
+        except OSError:
+            # Or the next call would take the name for synced.
+            with suppress(OSError):
+                path.rmdir()
+            raise
     return path
 
 

@@ -1,5 +1,6 @@
 """A daemon's own files: its state, the records it reads back, and what it sets aside."""
 
+import errno
 import hashlib
 import shutil
 from collections.abc import Iterator
@@ -22,7 +23,8 @@ from ...codec.internal import (
 from ...formats.internal import make_folder, write_whole
 from .errors import ServiceError
 
-LAYOUT_VERSION = 1
+# Release 1.0 wrote layout 1. It must refuse this one, in which it would miss most sessions.
+LAYOUT_VERSION = 2
 # The reserve is 5% of a disk, up to this. Both are round figures, far above what a state needs.
 _MOST_RESERVE = 256 << 20
 
@@ -74,13 +76,17 @@ def save_state(path: Path, state: dict[str, Any]) -> None:
 
 def load_state(path: Path) -> dict[str, Any] | None:
     """What was saved, or None if that is missing or damaged."""
-    if not path.exists():
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.EIO):
+            raise
         return None
-    for _, record in sound_records(path.read_bytes()):
+    for _, record in sound_records(content):
         with suppress(FormatError):
             state = read_note(record)
             layout = state.pop("layout", None)
-            if layout == LAYOUT_VERSION:
+            if layout in (1, LAYOUT_VERSION):
                 return state
             if isinstance(layout, int) and layout > LAYOUT_VERSION:
                 raise ServiceError(f"a later todpack wrote {path}: upgrade todpack")

@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, suppress
 
 from cachetools import LRUCache
 
@@ -54,10 +54,18 @@ class Compressor:
         self._listening_since = time.time()
         self._job: Iterator[None] | None = None
         self._encoders: LRUCache[int, SpanEncoder] = LRUCache(_MOST_ENCODERS)
+        self._backlog: dict[str, int] = {}
 
     @property
     def is_behind(self) -> bool:
-        return any(run.pending > 2 * self._span(run) for run in self._spool.journal.runs.values())
+        return any(
+            run.pending > 2 * self._span(run) + self._backlog.get(name, 0)
+            for name, run in self._spool.journal.runs.items()
+        )
+
+    def excuse_backlog(self) -> None:
+        """What waits in the journal now does not count as being behind, as long as it shrinks."""
+        self._backlog = {name: run.pending for name, run in self._spool.journal.runs.items()}
 
     def work(self, seconds: float, flush: bool = False) -> bool:
         """Pack for about this long. Returns whether there is more to do."""
@@ -65,6 +73,8 @@ class Compressor:
         if self.is_behind:
             self._listening_since = time.time()
         try:
+            if self._spool.needs_roll_back:
+                self._spool.roll_back()
             while job := self._job or self._next_job(flush):
                 self._job = job
                 for _ in job:
@@ -73,7 +83,8 @@ class Compressor:
                 self._job = None
         except OSError:
             self._job = None
-            self._spool.outbox.roll_back()
+            with suppress(OSError):
+                self._spool.roll_back()
             raise
         return False
 
@@ -104,10 +115,14 @@ class Compressor:
             raise
         except Exception:
             log.exception("the codec failed on stream %r: trying lossless", run.stream.name)
-            self._spool.outbox.roll_back()
+            self._spool.roll_back()
             yield from self._pack(run, samples, _EXACT)
 
     def _pack(self, run: Run, samples: int, settings: Settings) -> Iterator[None]:
+        # One at a time: the state of release 1.0 brings a thousand.
+        while self._spool.marks.is_crowded:
+            self._spool.marks.file_oldest(self._spool.journal.runs)
+            yield
         stream, outbox, notes = run.stream, self._spool.outbox, list(run.state.notes)
         if run.state.packed not in (None, run.position):
             notes.append(gap_note(run.state.packed or 0, run.position))
@@ -125,6 +140,8 @@ class Compressor:
         summary.size += len(end)
         self._spool.commit(run, samples)
         self._counters.add_span(summary)
+        if backlog := min(self._backlog.pop(stream.run, 0), run.pending):
+            self._backlog[stream.run] = backlog
         if run.ended and not run.pending:
             self._encoders.pop(stream.id, None)
         self._spool.journal.collect_garbage()

@@ -8,6 +8,7 @@ a codec frame: `_BLOCK_HEAD`, then the detectors' array and each side channel's,
 
 import math
 import os
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,15 +34,22 @@ from ...codec.internal import (
 from .._common.errors import ServiceError
 from .._protocol.ingest_messages import POSITION_LIMIT, array_layout, sample_size
 from .._protocol.ingest_server import IngestBatch
+from .._protocol.runs import is_run_name
 from .run_state import JournalBlock, Run, RunState
 
-SUFFIX = ".raw"
+_FILE_NAME = re.compile(r"(.*)-\d{19}\.raw", re.ASCII)
 _BLOCK_HEAD = struct.Struct("<QQId")  # next sequence, position, samples, Unix time of arrival
 _ARRAYS_OFFSET = HEAD_SIZE + _BLOCK_HEAD.size
 
 
 def file_name(run: str, position: int) -> str:
-    return f"{run}-{position:019}{SUFFIX}"
+    return f"{run}-{position:019}.raw"
+
+
+def list_files(folder: Path) -> list[Path]:
+    """In order, and without what other programs have left in the folder."""
+    matches = ((path, _FILE_NAME.fullmatch(path.name)) for path in sorted(folder.glob("*.raw")))
+    return [path for path, match in matches if match and is_run_name(match[1])]
 
 
 def pack_preface(run: Run) -> list[bytes]:

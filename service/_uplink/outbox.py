@@ -47,8 +47,8 @@ class Outbox:
     """A log of bytes in segment files. Offsets count from the oldest file there at start-up.
 
     `head` and `tail` are (segment number, offset in it): how far the log is complete, and how far
-    it is delivered. Bytes beyond the head are not read, and are cut off at start-up: the journal
-    still has their samples.
+    it is delivered. Bytes beyond the head are not read, and are cut off by `roll_back`: the journal
+    still has their samples. After a start or a failure, it must succeed before the next `write`.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Outbox:
         head: tuple[int, int],
         tail: tuple[int, int],
     ) -> None:
-        self.folder = make_folder(folder)
+        self.folder = folder
         self.segments: deque[Segment] = deque()
         self.head = head
         self.end = self.delivered = 0
@@ -67,6 +67,9 @@ class Outbox:
         self._segment_size = segment_size
         self._active: Segment | None = None
         self._written = 0
+        self._overlong: list[Segment] = []
+        with suppress(OSError):
+            make_folder(folder)
         for number, created in list_segments(folder):
             self._recover_segment(Segment(number, created, self.end))
         if (
@@ -89,8 +92,8 @@ class Outbox:
     def write(self, record: Bytes) -> None:
         if self._active is None:
             segment = Segment(self.head[0] + 1, max(0, int(time.time())), self.end)
-            (self.folder / segment.name).touch()
             self._active = segment
+            (make_folder(self.folder) / segment.name).touch()
         size = self._active.size + self._written
         append(self.folder / self._active.name, size, [record], durable=False)
         self._written += len(record)
@@ -114,11 +117,21 @@ class Outbox:
             self._active = None
 
     def roll_back(self) -> None:
-        """Drop what was written since the last commit."""
-        self._written = 0
+        """Drop what lies beyond the head, durably: once the head has moved on, it would be sent."""
         if self._active:
-            with suppress(OSError):
-                os.truncate(self.folder / self._active.name, self._active.size)
+            self._overlong.append(self._active)
+        self._active, self._written = None, 0
+        while self._overlong:
+            segment = self._overlong[-1]
+            path = self.folder / segment.name
+            with suppress(FileNotFoundError):
+                if segment.size:
+                    os.truncate(path, min(segment.size, path.stat().st_size))
+                    sync(path)
+                else:
+                    path.unlink(missing_ok=True)
+                    sync(self.folder)
+            self._overlong.pop()
 
     def is_closed(self, segment: Segment) -> bool:
         return segment is not self._active
@@ -159,15 +172,21 @@ class Outbox:
 
     def _recover_segment(self, segment: Segment) -> None:
         path = self.folder / segment.name
-        segment.size = path.stat().st_size
-        if segment.number > self.head[0] or not segment.size:
-            path.unlink()
-            sync(self.folder)
+        try:
+            size = path.stat().st_size
+        except OSError as error:
+            log.error("cannot read %s (%s): it is left for the next start", path, error)
             return
-        if segment.number == self.head[0] and segment.size > self.head[1]:
+        if segment.number < self.head[0]:
+            segment.size = size
+        elif segment.number == self.head[0]:
+            segment.size = min(size, self.head[1])
+        if segment.size < size:
             log.warning("cut the torn tail off %s", path)
-            segment.size = self.head[1]
-            os.truncate(path, segment.size)
-            sync(path)
+        # The head's segment may have been cut by an uplink that was killed before it could sync.
+        if segment.number >= self.head[0] or not size:
+            self._overlong.append(segment)
+        if not segment.size:
+            return
         self.segments.append(segment)
         self.end = segment.stop

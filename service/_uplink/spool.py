@@ -6,7 +6,8 @@ The journal is a write-ahead log. A block is synced there and acknowledged at on
 span may take minutes to fill. The outbox is a log of compressed spans, freed as they are delivered.
 
 The state file says which of the two holds each sample: it has the outbox's `head`, and for each
-run the position up to which it is `packed`. A span moves in three steps:
+run that changed lately the position up to which it is `packed`; `marks.py` keeps the older ones.
+A span moves in three steps:
 
 1. Its records are appended to the outbox beyond the head, and synced.
 2. The state is replaced atomically, with the new head and the new `packed`. This is the commit.
@@ -24,13 +25,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import AfterValidator, Field, ValidationError
 
+from ...formats.internal import sync
 from .._common.errors import ServiceError
 from .._common.state_files import load_state, save_state, spare_bytes
 from .._protocol.runs import is_run_name
 from .journal import Journal
 from .journal_recovery import recover
+from .marks import Marks, SavedMarks
 from .outbox import Outbox, list_segments
 from .run_state import Position, Run, RunState
 
@@ -39,11 +42,11 @@ log = logging.getLogger(__name__)
 _LAST_SEGMENT = 10**12 - 1  # a segment's name has twelve digits
 
 
-class _SpoolState(BaseModel):
+class _SpoolState(SavedMarks):
     id: str = Field(pattern="^[0-9a-f]{8}$")
     head: tuple[Annotated[int, Field(ge=0, lt=_LAST_SEGMENT)], Position] = (0, 0)
     tail: tuple[Position, Position] = (0, 0)
-    marks: dict[str, RunState] = {}  # by run; the key is part of the stored layout
+    latest: Annotated[str, AfterValidator(lambda name: name if is_run_name(name) else "")] = ""
 
 
 class Spool:
@@ -60,16 +63,20 @@ class Spool:
         saved = self._load()
         state = saved or _SpoolState(id=secrets.token_hex(4))
         self._check_head(state, was_saved=saved is not None)
-        self.id = state.id
+        self.id, self.is_new = state.id, saved is None
         self.outbox = Outbox(
             folder / "outbox", self.aside, segment_size, head=state.head, tail=state.tail
         )
-        self.journal = Journal(folder / "journal", state.marks, segment_size // 2)
+        self.marks = Marks(folder, self.aside, state.marks)
+        latest = max([state.latest, *state.marks])
+        self.journal = Journal(folder / "journal", self.marks, latest, segment_size // 2)
         recover(self.journal, self.aside)
+        self.needs_roll_back = True
+        self._must_save = self.is_new
         # A full disk must not stop the start: sending is what frees it.
         with suppress(OSError):
+            self.roll_back()
             self.save()
-        self.journal.collect_garbage()
 
     @property
     def size(self) -> int:
@@ -105,29 +112,44 @@ class Spool:
         packed = {"packed": run.position + samples, "notes": []}
         run_state = run.state.model_copy(update=packed)
         try:
-            self._save(head, {**self.journal.run_states, run.stream.run: run_state})
-        except OSError as error:
-            # If the new state is in place but unsynced, only a restart can tell which one holds.
-            if (saved := self._load()) is None or saved.head == head:
-                raise ServiceError(f"cannot sync {self.folder} ({error}): check the disk") from None
+            self._save(head, {**self.marks.recent, run.stream.run: run_state})
+        except OSError:
+            # If only the folder's sync failed, a power cut could leave either state.
+            self._must_save = True
+            if saved := self._load():
+                self._must_save = saved.head == head
             raise
-        run.state = self.journal.run_states[run.stream.run] = run_state
+        run.state = run_state
+        self.marks.put(run.stream.run, run_state)
         self.outbox.commit()
         run.release(samples)
 
-    def save(self) -> None:
-        self._save(self.outbox.head, self.journal.run_states)
+    def roll_back(self) -> None:
+        """Bring the disk to the last commit. Nothing may be packed until this has succeeded."""
+        self.needs_roll_back = True
+        if self._must_save:
+            self.save()
+            self._must_save = False
+        # Both halves are cut by what the state says, so no power cut may bring back another.
+        sync(self.folder)
+        self.outbox.roll_back()
+        self.journal.collect_garbage()
+        self.needs_roll_back = False
 
-    def _save(self, head: tuple[int, int], run_states: dict[str, RunState]) -> None:
-        state = _SpoolState(id=self.id, head=head, tail=self.outbox.tail, marks=run_states)
+    def save(self) -> None:
+        self._save(self.outbox.head, self.marks.recent)
+
+    def _save(self, head: tuple[int, int], marks: dict[str, RunState]) -> None:
+        self.journal.settle()
+        tail, latest = self.outbox.tail, self.journal.latest
+        state = _SpoolState(id=self.id, head=head, tail=tail, marks=marks, latest=latest)
         save_state(self.folder / "state", state.model_dump())
 
     def _load(self) -> _SpoolState | None:
         try:
-            state = _SpoolState.model_validate(load_state(self.folder / "state"))
+            return _SpoolState.model_validate(load_state(self.folder / "state"))
         except ValidationError:
             return None
-        return state if all(map(is_run_name, state.marks)) else None
 
     def _check_head(self, state: _SpoolState, was_saved: bool) -> None:
         """If the state is lost or old, send everything: the ground knows what it has already.

@@ -108,7 +108,7 @@ def test_a_damaged_or_lost_state_loses_nothing(tmp_path, harm):
 
 
 def test_a_spool_of_a_later_version_is_left_alone(tmp_path):
-    (tmp_path / "state").write_bytes(pack_note({"layout": 2}))
+    (tmp_path / "state").write_bytes(pack_note({"layout": 3}))
     with pytest.raises(ServiceError, match="upgrade todpack"):
         Pole(tmp_path)
 
