@@ -237,8 +237,11 @@ def test_a_wrong_axis_does_not_hide_behind_lines(tmp_path):
 
 def test_a_stated_axis_is_not_refused_but_still_checked(tmp_path):
     data = detectors(128, 1024).T
+    assert_within_promise(create(tmp_path / "a", data, data.shape, time_axis=1)[:].T, data.T)
+    # Offsets this large pass for copies of one signal, so the codec finds no floor under them.
+    data = data + np.random.default_rng(2).normal(0, 1e6, 128)
     with pytest.warns(UserWarning, match="quieter along axis 0"):
-        assert_array_equal(create(tmp_path, data, data.shape, time_axis=1)[:], data)
+        assert_array_equal(create(tmp_path / "b", data, data.shape, time_axis=1)[:], data)
 
 
 def test_more_detectors_than_samples_is_no_wrong_axis(tmp_path):
