@@ -58,7 +58,7 @@ class Daemon(ABC):
 
     @abstractmethod
     def start(self) -> None:
-        """Recover the folder and compile the kernels."""
+        """Recover the folder, and get ready for the first step."""
 
     @abstractmethod
     def step(self) -> None:
@@ -120,7 +120,8 @@ class Daemon(ABC):
 
     def damage_alarm(self, aside: Path) -> str | None:
         """The alarm for damage, which lasts until someone has looked and moved the files away."""
-        if aside.is_dir() and any(aside.iterdir()):
+        # Hidden files and editors' backups are not ours.
+        if any(aside.glob("[!.]*[!~]")):
             return f"damaged data is set aside in {aside}: look at it, then move it away"
         return None
 

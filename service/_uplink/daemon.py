@@ -1,15 +1,16 @@
 """The daemon at the telescope: producers in, spool, ground out."""
 
 import logging
+import os
 import platform
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
+from pathlib import Path
 
 import zmq
 
-from ...codec import warm_up
 from .._common.sockets import Listener, is_local, receive_pending, try_send
 from .._daemon.base import Daemon
 from .._daemon.config import UplinkConfig
@@ -20,6 +21,7 @@ from .compressor import Compressor
 from .link_client import LinkClient, connect
 from .pickup import Pickup
 from .spool import Spool
+from .warm_up import WarmUp
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,8 @@ _LARGEST_PART = 512 << 20
 _PACK_SECONDS = 0.02
 _RETRY_SECONDS = 1.0
 _LAST_DELIVERY_SECONDS = 5.0
+# How long a stopping daemon waits for its kernels: enough to load them, but not to compile them.
+_LAST_WARM_UP_SECONDS = 3.0
 
 
 class Uplink(Daemon):
@@ -41,6 +45,12 @@ class Uplink(Daemon):
         self._failures: dict[str, tuple[float, str]] = {}
         self._has_work = False
         self._refused_keys = 0
+
+    def run(self) -> None:
+        super().run()
+        if self._warm_up.is_running:
+            # An orderly exit would take the compiler's libraries apart while it is using them.
+            os._exit(0)
 
     def listen(self) -> None:
         config = self.config
@@ -83,11 +93,10 @@ class Uplink(Daemon):
             max_hold=config.max_hold,
             threads=config.threads,
         )
-        warm_up()
         if config.pickup:
-            self._pickup = Pickup(
-                spool, config.pickup, marker=config.marker, seconds=config.pickup_after
-            )
+            # Before any data, a bad folder is a wrong setting. Later it must not keep data out.
+            with self._guard("deliver") if spool.journal.latest else nullcontext():
+                self._open_pickup(config.pickup)
         else:
             name = config.name or f"{platform.node()}-{spool.id}"
             self._link = LinkClient(self._connection, spool.outbox, config, name)
@@ -98,10 +107,14 @@ class Uplink(Daemon):
             config.settings_for("").label,
             spool.size,
         )
+        self._warm_up, self._is_warm = WarmUp(), False
 
     def step(self) -> None:
+        if not self._is_warm and self._warm_up.wait(0):
+            self._is_warm = True
+            self._compressor.excuse_backlog()
         # Producers wait while the codec is behind, which keeps the journal short.
-        listening = not self._compressor.is_behind or "pack" in self._failures
+        listening = not (self._is_warm and self._compressor.is_behind) or "pack" in self._failures
         poller = zmq.Poller()
         poller.register(self._ingest.socket, zmq.POLLIN * listening)
         if self._link:
@@ -111,14 +124,15 @@ class Uplink(Daemon):
         self._has_work = False
         if listening:
             self._receive_blocks()
-        if self._may_try("pack"):
+        if self._is_warm and self._may_try("pack"):
             with self._guard("pack"):
                 self._has_work = self._compressor.work(_PACK_SECONDS, flush="full" in self.alarms)
         self._deliver(flush="full" in self.alarms)
 
     def finish(self) -> None:
-        with self._guard("pack"):
-            self._compressor.work(float("inf"), flush=True)
+        if self._spool.journal.runs and self._warm_up.wait(_LAST_WARM_UP_SECONDS):
+            with self._guard("pack"):
+                self._compressor.work(float("inf"), flush=True)
         outbox, deadline = self._spool.outbox, time.monotonic() + _LAST_DELIVERY_SECONDS
         while outbox.delivered < outbox.end and time.monotonic() < deadline:
             self._deliver(flush=True)
@@ -157,10 +171,11 @@ class Uplink(Daemon):
         if not socket.poll(0):
             return
         room = self._room() if self._may_try("store") and "pack" not in self._failures else 0
-        for sender, *parts in receive_pending(socket):
-            server.receive(bytes(sender), parts, has_room=room > 0)
-            if 0 < min(room, MAX_MESSAGE_SIZE) <= server.size:
-                break
+        with self._guard("look up a session"):
+            for sender, *parts in receive_pending(socket):
+                server.receive(bytes(sender), parts, has_room=room > 0)
+                if 0 < min(room, MAX_MESSAGE_SIZE) <= server.size:
+                    break
         stored = 0
         with self._guard("store", attempted=room > 0):
             for batch in server.batches:
@@ -183,9 +198,16 @@ class Uplink(Daemon):
         with self._guard("deliver"):
             if self._link:
                 self.counters.link_bytes += self._link.step(list(self.alarms))
-            elif self._pickup and (size := self._pickup.export(flush)):
+            elif self.config.pickup:
+                size = self._open_pickup(self.config.pickup).export(flush)
                 self.counters.link_bytes += size
-                self._has_work = True
+                self._has_work |= size > 0
+
+    def _open_pickup(self, folder: Path) -> Pickup:
+        if not self._pickup:
+            marker, seconds = self.config.marker, self.config.pickup_after
+            self._pickup = Pickup(self._spool, folder, marker=marker, seconds=seconds)
+        return self._pickup
 
     def _may_try(self, task: str) -> bool:
         return task not in self._failures or time.monotonic() > self._failures[task][0]

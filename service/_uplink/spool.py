@@ -63,7 +63,7 @@ class Spool:
         saved = self._load()
         state = saved or _SpoolState(id=secrets.token_hex(4))
         self._check_head(state, was_saved=saved is not None)
-        self.id, self.is_new = state.id, saved is None
+        self.id = state.id
         self.outbox = Outbox(
             folder / "outbox", self.aside, segment_size, head=state.head, tail=state.tail
         )
@@ -72,7 +72,7 @@ class Spool:
         self.journal = Journal(folder / "journal", self.marks, latest, segment_size // 2)
         recover(self.journal, self.aside)
         self.needs_roll_back = True
-        self._must_save = self.is_new
+        self._must_save = saved is None
         # A full disk must not stop the start: sending is what frees it.
         with suppress(OSError):
             self.roll_back()
