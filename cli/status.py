@@ -1,6 +1,7 @@
 """todpack status"""
 
 import json
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,14 +22,30 @@ def status(
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each.")] = False,
+    retire_stream: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Stop expecting this stream, until it comes again."),
+    ] = None,
+    retire_uplink: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Stop expecting this uplink, until it comes again."),
+    ] = None,
+    dismiss: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ALARM", help="Accept a loss: end the alarm missing, or wiped."),
+    ] = None,
 ) -> None:
     """Show a daemon's link, backlog, streams and alarms.
 
     Exits with 0 if all is well, 1 if the daemon is not running, and 3 if it has an alarm.
     """
     from ..service import ServiceError
-    from ..service.internal import read_status, running_folders
+    from ..service.internal import forget, read_status, running_folders
 
+    if retire_stream or retire_uplink or dismiss:
+        if not folder:
+            raise ServiceError("it is not clear which daemon is meant: name its spool or archive")
+        forget(folder, retire_stream or [], retire_uplink or [], dismiss or [])
     statuses = [read_status(path) for path in ([folder] if folder else running_folders())]
     if not statuses:
         raise ServiceError("no daemon of yours is running here: name a spool or an archive folder")
@@ -66,11 +83,15 @@ def _lines(status: "Status") -> Iterator[str]:
             f"{decimal(uplink.backlog_bytes)}, alarms: {', '.join(uplink.alarms) or 'none'}"
         )
     for name, stream in status.streams.items():
-        yield (
-            f"  stream {name}: {stream.detectors} detectors, {stream.codec}, {stream.samples:,} "
-            f"samples at {stream.bits_per_sample:.2f} bits, {stream.gaps} gaps, "
-            f"{stream.overlaps} overlaps"
+        counts = (
+            f"{stream.detectors} detectors, {stream.codec}, {stream.samples:,} samples at "
+            f"{stream.bits_per_sample:.2f} bits, {stream.gaps} gaps, {stream.overlaps} overlaps"
         )
+        yield f"  stream {name}: {counts if stream.samples else 'no span since the start'}"
+        if stream.last_sample_seconds is not None:
+            date = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(stream.last_sample_seconds))
+            closed = ", closed by its producer" if stream.closed else ""
+            yield f"    last sample {date}, heard {stream.silent_seconds:,.0f} s ago{closed}"
         if stream.worst:
             yield f"    worst noise receipts: {', '.join(map(str, stream.worst))}"
             if not stream.has_floor:

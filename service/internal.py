@@ -5,12 +5,14 @@ from pathlib import Path
 
 from ._clients.playback import Playback, PlaybackResult, parse_speed
 from ._common.keys import generate_keys
+from ._daemon.memory import forget
 from ._daemon.status import Status, read_status, running_folders
 
 __all__ = [
     "Playback",
     "PlaybackResult",
     "Status",
+    "forget",
     "generate_keys",
     "parse_speed",
     "read_status",

@@ -16,6 +16,7 @@ from .config import DaemonConfig
 from .counters import Counters
 from .metrics import serve_metrics
 from .status import Role, Status, StatusFile
+from .stream_watch import StreamWatch
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,7 @@ class Daemon(ABC):
 
     def __init__(self, role: Role, folder: Path, config: DaemonConfig) -> None:
         self.counters = Counters()
+        self.stream_watch = StreamWatch(folder, config.stopped_after)
         self.alarms: dict[str, str] = {}
         self.resources = ExitStack()
         self._folder = folder
@@ -165,6 +167,7 @@ class Daemon(ABC):
         # The metrics thread reads the status, so it is replaced and never changed.
         status = self._status.model_copy(update={"state": "running", "updated": time.time()})
         self.describe(status)
+        self.alarm("stopped", self.stream_watch.update(self.counters.streams, self._stopping))
         status.samples_per_second, status.link_bytes_per_second = self.counters.rates(now)
         status.link_bytes, status.refusals = self.counters.link_bytes, self.counters.refusals
         status.streams = {name: s.model_copy() for name, s in sorted(self.counters.streams.items())}

@@ -93,6 +93,7 @@ class DaemonConfig(BaseSettings):
     allow: Path | None = None
     insecure: bool = False
     metrics: Annotated[Any, AfterValidator(lambda v: v and _host_and_port(v))] = None
+    stopped_after: Seconds = 600
     marker: str = Field(".sem", pattern=r"^\.\w{1,16}$")
 
     @classmethod
@@ -179,6 +180,9 @@ class GroundConfig(DaemonConfig):
     inbox: Path | None = None
     publish: Endpoint | None = None
     allow_subscribers: Path | None = None
+    # The link is up once a day. These allow for a pass that is half a day late.
+    silent_after: Seconds = 36 * 3600
+    stopped_after: Seconds = 36 * 3600
     subscriber_queue: Size = ByteSize(128 << 20)
 
     @model_validator(mode="after")

@@ -13,10 +13,10 @@ from .status import NoisyDetector, Status
 
 log = logging.getLogger(__name__)
 
-_COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise")
+_COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise", "stopped")
 ALARMS = {
     "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected"),
-    "ground": (*_COMMON_ALARMS, "inbox", "missing", "too_new", "uplink"),
+    "ground": (*_COMMON_ALARMS, "inbox", "missing", "too_new", "silent", "wiped", "uplink"),
 }
 
 # The field of the status that each metric shows. Names that end in _total are counters.
@@ -33,6 +33,8 @@ _DAEMON = {
     "damaged_total": "Finds of damaged data.",
 }
 _STREAM = {
+    "last_sample_seconds": "Unix time of the last sample, by the stream's own clock.",
+    "silent_seconds": "Time since this stream's samples last came.",
     "samples_total": "Samples of all detectors, packed or archived.",
     "bytes_total": "The bytes that they took.",
     "bits_per_sample": "Bits a sample since the daemon started.",
@@ -105,5 +107,6 @@ def _families(
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
         family = kind(f"todpack_{prefix}{name}", text, labels=labels)
         for values, row in rows.items():
-            family.add_metric(values, getattr(row, name.removesuffix("_total")))
+            if (value := getattr(row, name.removesuffix("_total"))) is not None:
+                family.add_metric(values, value)
         yield family

@@ -45,6 +45,10 @@ class StreamStatus(BaseModel):
     has_floor: bool = False
     over_promise: int = 0
     worst_over_promise: list[NoisyDetector] = []
+    # Unix time by the stream's own clock, and the time since samples last came.
+    last_sample_seconds: float | None = None
+    silent_seconds: float = 0.0
+    closed: bool = False
 
 
 class UplinkStatus(BaseModel):
@@ -82,6 +86,7 @@ class StatusFile:
 
     def __init__(self, folder: Path, role: Role) -> None:
         self._descriptor = os.open(folder / _FILE, os.O_RDWR | os.O_CREAT, 0o644)
+        self._path = folder / _FILE
         self._listing: Path | None = None
         self.had_run = os.fstat(self._descriptor).st_size > 0
         """Whether a daemon has got as far as listening in this folder before."""
@@ -97,6 +102,9 @@ class StatusFile:
 
     def write(self, status: Status) -> None:
         with suppress(OSError):
+            if not self._path.exists():
+                self._reclaim()
+        with suppress(OSError):
             os.pwrite(self._descriptor, pack_note(status.model_dump()).ljust(_RESERVED), 0)
 
     def close(self) -> None:
@@ -104,6 +112,15 @@ class StatusFile:
             with suppress(OSError):
                 self._listing.unlink()
         os.close(self._descriptor)
+
+    def _reclaim(self) -> None:
+        """The folder was wiped, and with it went the lock and the means to show the alarm."""
+        descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o644)
+        if not _lock(descriptor, fcntl.LOCK_EX):
+            os.close(descriptor)
+            return
+        os.close(self._descriptor)
+        self._descriptor = descriptor
 
     def _claim(self, folder: Path, role: Role) -> None:
         # A reader of the status, or a daemon that is being killed, holds the lock for a moment,

@@ -4,6 +4,7 @@ import glob
 import hashlib
 import logging
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from .._protocol.runs import Note
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 from .archive_file import ArchiveFile, records_of, repair
 from .run_folder import RunFolder
-from .salvage import fitting_frames, narrowed, relabelled
+from .salvage import fitting_frames, moved, narrowed
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,12 @@ _MOST_HOLES = 4096
 
 
 class ArchiveWriter:
-    """The folder `.open` names the files that lack their END, so a restart repairs only those."""
+    """The folder `.open` names the files that lack their END, so a restart repairs only those.
+
+    `holes` are (stream, run, position) that lack the span before them. `reached` has the run and
+    stop of each stream's latest span, whose file may be gone. `vanished` lists the files that were
+    removed while they were open.
+    """
 
     def __init__(self, folder: Path, file_size: int = _FILE_SIZE) -> None:
         self.folder = folder
@@ -39,7 +45,11 @@ class ArchiveWriter:
         self.duplicates = 0
         self.damaged = 0
         self.holes: set[tuple[str, str, int]] = set()
+        self.reached: dict[str, tuple[str, int]] = {}
+        self.vanished: list[str] = []
         self._file_size = file_size
+        # Folders whose last change may not be on the disk. Nothing is stored until it is.
+        self._unsynced: list[Path] = []
         self._open = make_folder(folder / ".open")
         self._runs: LRUCache[tuple[str, str], RunFolder] = LRUCache(_MOST_RUNS)
         # By stream, the run that has a file open.
@@ -47,14 +57,20 @@ class ArchiveWriter:
         self._unplaced_notes: dict[str, list[Note]] = {}
         remove_drafts(self._open)
         for listing in self._open.iterdir():
+            is_lost = listing.stat().st_size > 0
             for run_folder in folder.glob(f"*/{glob.escape(listing.name.rpartition('-')[0])}/"):
                 remove_drafts(run_folder)
                 if (run_folder / listing.name).is_file():
+                    is_lost = False
                     repair(run_folder / listing.name, folder / ".torn")
+            if is_lost:
+                self.vanished.append(listing.name)
             listing.unlink()
+        self._unsynced.append(self._open)
 
     def store(self, item: ReceivedSpan | CorruptBytes) -> ReceivedSpan | None:
         """Put it on disk. Returns the span as stored, unless it is no span or not a new one."""
+        self._sync_folders()
         if isinstance(item, CorruptBytes):
             self._set_aside(item.data, item.stream)
             return None
@@ -66,20 +82,30 @@ class ArchiveWriter:
         held = run.held(span.position, span.stop)
         if held >= span.stop - span.position:
             self.duplicates += 1
+            self.holes.discard((span.stream.name, span.stream.run, span.stop))
             return None
-        if not kept.is_whole:
-            return self._store_partial(run, span)
         if held:
-            return self.store(_as_own_run(span))
-        return self._store_whole(run, span)
+            stored = self.store(_as_own_run(span))
+        elif kept.is_whole:
+            stored = self._store_whole(run, span)
+        else:
+            stored = self._store_partial(run, span)
+        self._note_place(run, span)
+        return stored
 
     def close_idle(self, seconds: float = _IDLE_SECONDS) -> None:
         for run in list(self._writing.values()):
-            if run.open_file and time.monotonic() - run.open_file.touched >= seconds:
+            file = run.open_file
+            if file and (time.monotonic() - file.touched >= seconds or not file.path.exists()):
                 self._close(run)
 
     def close(self) -> None:
         self.close_idle(0)
+
+    def forget_runs(self) -> None:
+        """After a wipe: what comes again is no duplicate."""
+        self.close()
+        self._runs.clear()
 
     def _run_folder(self, stream: Stream) -> RunFolder:
         key = (stream.name, stream.run)
@@ -87,55 +113,87 @@ class ArchiveWriter:
             if len(self._runs) == self._runs.maxsize:
                 self._close(self._runs.popitem()[1])
             self._runs[key] = RunFolder(self.folder, stream.name, stream.run)
-        return self._runs[key]
+        run = self._runs[key]
+        if run.open_file and not run.open_file.path.exists():
+            self._close(run)
+        return run
+
+    def _note_place(self, run: RunFolder, span: ReceivedSpan) -> None:
+        name, follows = span.stream.name, _follows(span)
+        is_next = self.reached.pop(name, None) == (span.stream.run, follows)
+        if not is_next and run.has_hole_before(follows) and len(self.holes) < _MOST_HOLES:
+            log.warning("stream %r lacks samples before position %d", name, follows)
+            self.holes.add((name, span.stream.run, follows))
+        self.holes.discard((name, span.stream.run, span.stop))
+        self.reached[name] = span.stream.run, span.stop
+        if len(self.reached) > _MOST_RUNS:
+            del self.reached[next(iter(self.reached))]
 
     def _store_whole(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan:
         stream, file = span.stream, run.open_file
         # Before the sound copy is written: a crash in between must not leave the two.
         if (partial := run.file_path(span.position, partial=True)).exists():
             partial.replace(make_folder(self.aside) / partial.name)
-            sync(run.path)
-        unplaced = self._unplaced_notes.get(stream.name, [])
-        span = replace(span, notes=unplaced + span.notes)
-        follows = _follows(span)
-        if run.has_hole_before(follows) and len(self.holes) < _MOST_HOLES:
-            log.warning("stream %r lacks samples before position %d", stream.name, follows)
-            self.holes.add((stream.name, stream.run, follows))
-        if file and file.stop == follows and file.size < self._file_size and file.path.exists():
+            self._sync_folders(self.aside, self.folder, run.path)
+        span = replace(span, notes=self._unplaced_notes.get(stream.name, []) + span.notes)
+        if file and file.stop == _follows(span) and file.size < self._file_size:
             file.add(span)
         else:
             self._begin_file(run, span)
-        self.holes.discard((stream.name, stream.run, span.stop))
         self._unplaced_notes.pop(stream.name, None)
         return span
 
     def _begin_file(self, run: RunFolder, span: ReceivedSpan) -> None:
         self._close_stream(span.stream)
         path = run.file_path(span.position)
-        (self._open / path.name).touch()
+        listing = make_folder(self._open) / path.name
+        listing.write_bytes(b"")
         sync(self._open)
-        make_folder(run.path)
         records = [span.stream.to_record(), *records_of(span)]
-        write_whole(path, records)
+        self._create(path, records)
         size = sum(map(len, records))
         file = ArchiveFile(path, stop=span.stop, frames=len(span.frames), size=size)
         run.open(span.position, file)
         self._writing[run.stream] = run
+        # Tells a file that was removed from one that a crash kept from being written.
+        with suppress(OSError):
+            listing.write_bytes(b"written\n")
 
     def _store_partial(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan | None:
         path, rest = run.file_path(span.position, partial=True), narrowed(span)
         if rest is None or path.exists():
+            self._sync_folders(run.path)
             self._set_aside(b"".join(records_of(span)), None)
             return None
         self._close_stream(span.stream)
-        make_folder(run.path)
         end = pack_end(len(rest.frames), last=True)
-        write_whole(path, [rest.stream.to_record(), *records_of(rest), end])
+        self._create(path, [rest.stream.to_record(), *records_of(rest), end])
         self.damaged += 1
         return rest
 
+    def _create(self, path: Path, records: list[bytes]) -> None:
+        """A file that a failure left behind would be stored again elsewhere, so none is left."""
+        make_folder(path.parent)
+        # That a folder is there does not show that the try which made it also synced it.
+        self._sync_folders(path.parent.parent, self.folder)
+        try:
+            write_whole(path, records)
+        except OSError:
+            self._unsynced.append(path.parent)
+            path.unlink(missing_ok=True)
+            raise
+
+    def _sync_folders(self, *folders: Path) -> None:
+        self._unsynced += folders
+        while self._unsynced:
+            with suppress(FileNotFoundError):  # It was empty, and has been pruned.
+                sync(self._unsynced[0])
+            del self._unsynced[0]
+
     def _set_aside(self, data: bytes, stream: Stream | None) -> None:
         path, is_new = set_aside(self.aside, data)
+        # Also if they were there: an earlier try may have failed before it had synced them.
+        self._sync_folders(self.aside, self.folder)
         if not is_new:
             return
         self.damaged += 1
@@ -144,7 +202,7 @@ class ArchiveWriter:
         if stream:
             note = {"kind": "damaged", "text": text}
             file = self._run_folder(stream).open_file
-            if file and file.path.exists():
+            if file:
                 file.add_note(note)
             else:
                 self._unplaced_notes.setdefault(stream.name, []).append(note)
@@ -157,9 +215,12 @@ class ArchiveWriter:
         if file := run.open_file:
             if file.path.exists():
                 file.end()
+            else:
+                self.vanished.append(file.path.name)
             run.close()
             del self._writing[run.stream]
             (self._open / file.path.name).unlink(missing_ok=True)
+            self._sync_folders(self._open)
 
 
 def _follows(span: ReceivedSpan) -> int:
@@ -178,4 +239,4 @@ def _as_own_run(span: ReceivedSpan) -> ReceivedSpan:
     digest = hashlib.sha256(f"{run} {span.position} {span.stop}".encode()).hexdigest()
     note = {"kind": "overlap", "text": f"these samples partly repeat those of run {run}"}
     stream = replace(span.stream, run=run[:-8] + digest[:8])
-    return relabelled(replace(span, notes=[*span.notes, note]), stream)
+    return moved(replace(span, notes=[*span.notes, note]), stream)

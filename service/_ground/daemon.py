@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import zmq
@@ -12,14 +13,17 @@ from .._common.sockets import Listener
 from .._common.state_files import spare_bytes
 from .._daemon.base import Daemon
 from .._daemon.config import GroundConfig
-from .._daemon.counters import SpanSummary
+from .._daemon.counters import SpanSummary, printable
+from .._daemon.memory import and_others, names_to_forget
 from .._daemon.status import Status
-from .._protocol.link_messages import MAX_LINK_MESSAGE
+from .._protocol.link_messages import MAX_LINK_MESSAGE, LinkProbe
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 from .archive_writer import ArchiveWriter
 from .inbox import Inbox
 from .link_server import LinkServer
+from .losses import Losses
 from .publisher import Publisher
+from .uplink_watch import UplinkWatch
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +46,8 @@ class Ground(Daemon):
         self._look_at = self._retry_at = 0.0
         self._is_publishing = False
         self._refused_keys = 0
+        # Sessions that met a blank archive. Each is asked once, so that a dismissal holds.
+        self._judged: set[str] = set()
 
     def listen(self) -> None:
         config = self.config
@@ -53,7 +59,9 @@ class Ground(Daemon):
                 maxmsgsize=MAX_LINK_MESSAGE,
                 rcvhwm=256,
             )
-            self._link_server = LinkServer(listener.socket, self._store, self.refuse, self.counters)
+            self._link_server = LinkServer(
+                listener.socket, self._store, self.refuse, self.counters, self._hear
+            )
         if config.publish:
             listener = self._bind(
                 config.publish,
@@ -67,7 +75,11 @@ class Ground(Daemon):
 
     def start(self) -> None:
         config = self.config
+        self._losses = Losses(config.archive)
+        self._uplinks = UplinkWatch(config.archive, config.silent_after)
         self._archive = ArchiveWriter(config.archive)
+        self._archive.holes.update(self._losses.state.holes)
+        self._archive.reached = self._losses.state.reached
         if config.inbox:
             self._inbox = Inbox(config.inbox, config.marker)
         if self._publisher:
@@ -103,13 +115,21 @@ class Ground(Daemon):
     def describe(self, status: Status) -> None:
         archive, link_server, inbox = self._archive, self._link_server, self._inbox
         try:
+            self._check_for_wipe()
+            if self._losses.state.is_inherited:
+                self._losses.mark()
             archive.close_idle()
         except OSError as error:
             self._fail(error)
         status.link = "files" if not link_server else "up" if link_server.is_up else "down"
-        status.uplinks = link_server.uplinks() if link_server else {}
+        if link_server:
+            link_server.drop_old_sessions()
+        status.uplinks, silent = self._uplinks.update(self._stopping)
+        self.alarm("silent", silent)
+        self._report_losses()
         status.backlog_bytes = sum(uplink.backlog_bytes for uplink in status.uplinks.values())
-        status.free_bytes = max(0, spare_bytes(archive.folder))
+        with suppress(OSError):  # The folder is gone, and `wiped` says so.
+            status.free_bytes = max(0, spare_bytes(archive.folder))
         status.duplicates, status.damaged = archive.duplicates, archive.damaged
         full = "the archive's disk is full: free some space"
         self.alarm("full", None if status.free_bytes else full)
@@ -119,11 +139,6 @@ class Ground(Daemon):
         )
         troubled = [f"{n}: {', '.join(u.alarms)}" for n, u in status.uplinks.items() if u.alarms]
         self.alarm("uplink", f"an uplink has alarms ({troubled[0]})" if troubled else None)
-        holes = [
-            f"stream {name!r} lacks samples before position {position} of run {run}"
-            for name, run, position in sorted(archive.holes)[:1]
-        ]
-        self.alarm("missing", f"{holes[0]}: look for a late file" if holes else None)
         if inbox:
             status.backlog_bytes += inbox.waiting_bytes
             status.backlog_seconds = inbox.waiting_seconds
@@ -131,6 +146,43 @@ class Ground(Daemon):
         if count := sum(one.refused_keys for one in self._listeners) - self._refused_keys:
             self._refused_keys += count
             self.refuse("a client's key is not allowed: add it to the folder, if it is ours", count)
+
+    def _hear(self, probe: LinkProbe) -> None:
+        name, alarms = printable(probe.name), list(map(printable, probe.alarms))
+        self._uplinks.hear(name, probe.session, max(0, probe.end - probe.stored), alarms)
+        if probe.stored and self._losses.is_blank and probe.session not in self._judged:
+            self._losses.report_wipe(f"uplink {name!r} has delivered data, but none is here")
+        if self._losses.is_blank:
+            self._judged.add(probe.session)
+
+    def _check_for_wipe(self) -> None:
+        if self._losses.check_marker():
+            self._uplinks.memory.has_news = self.stream_watch.memory.has_news = True
+            self._archive.forget_runs()
+
+    def _report_losses(self) -> None:
+        archive, losses = self._archive, self._losses
+        while archive.vanished:
+            losses.report_wipe(f"{archive.vanished.pop()} was removed while it was open")
+        for name in names_to_forget(archive.folder, "alarm"):
+            if name == "wiped":
+                losses.state.wiped, losses.memory.has_news = None, True
+            elif name == "missing":
+                archive.holes.clear()
+                self._uplinks.give_up_files()
+        losses.keep_holes(archive.holes)
+        losses.memory.save_if_due(self._stopping)
+        wiped = losses.state.wiped
+        self.alarm("wiped", wiped and f"{wiped}: restore it, then give todpack status --dismiss")
+        missing = and_others(
+            self._uplinks.lost_files()
+            + [
+                f"stream {name!r} lacks samples before position {position} of run {run}"
+                for name, run, position in losses.state.holes
+            ]
+        )
+        remedy = "look for a late file, or give todpack status --dismiss"
+        self.alarm("missing", missing and f"{missing}: {remedy}")
 
     def _bind(
         self, endpoint: str, *, allow: Path | None, allow_flag: str, **options: int
@@ -163,13 +215,20 @@ class Ground(Daemon):
 
     def _store(self, item: ReceivedSpan | CorruptBytes) -> tuple[int, str | None]:
         """Returns how much damage it showed, and the reason if it is not on disk."""
-        before = self._archive.damaged
+        before, losses = self._archive.damaged, self._losses
         try:
+            self._check_for_wipe()
+            losses.mark()
             span = self._archive.store(item)
         except OSError as error:
             return 0, self._fail(error)
+        self.alarm("disk", None)
+        losses.keep_holes(self._archive.holes)
+        if losses.memory.has_news:
+            with suppress(OSError):  # The span is safe, and this is tried again.
+                losses.memory.save()
         if span:
-            self.alarm("disk", None)
+            self.stream_watch.hear(span.stream, span.stop)
             summary = SpanSummary(span.stream, span.stop - span.position, span.notes)
             for _, frame in span.frames:
                 summary.add(frame)
@@ -196,6 +255,11 @@ class Ground(Daemon):
                     if any(self._store(item)[1] for item in items):
                         return
                     yield
+                try:
+                    self._uplinks.take_file(path.name, not self._losses.state.is_inherited)
+                except OSError as error:
+                    self._fail(error)
+                    return
                 inbox.remove(path)
                 self.counters.link_bytes += size
                 log.info("took %r from the inbox", path.name)

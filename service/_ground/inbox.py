@@ -36,6 +36,9 @@ class Inbox:
 
     def ready(self) -> list[Path]:
         found, now = {}, time.time()
+        # An empty inbox may have been pruned, and the carrier needs it.
+        with suppress(OSError):
+            make_folder(self._folder)
         for path in sorted(self._folder.glob("[!.]*.tpk")):
             with suppress(OSError):
                 found[path] = path.stat()

@@ -9,7 +9,6 @@ from ...codec.internal import TooNewError
 from .._common.errors import MessageError
 from .._common.sockets import Socket, receive_pending, try_send
 from .._daemon.counters import Counters, printable
-from .._daemon.status import UplinkStatus
 from .._protocol.ingest_messages import refusal
 from .._protocol.link_messages import LinkChunk, LinkProbe, pack_message, read_message
 from .._protocol.link_receiver import LinkReceiver
@@ -19,8 +18,8 @@ log = logging.getLogger(__name__)
 
 # Ten probes in a row have not come.
 _DOWN_SECONDS = 10
-# Round figures: a bound on memory, how long a silent uplink stays in the status, and the time
-# slice after which the acknowledgements go out.
+# Round figures: a bound on memory, how long a silent uplink's unfinished span is kept, and the
+# time slice after which the acknowledgements go out.
 _MOST_SESSIONS = 4096
 _FORGET_SECONDS = 7 * 86400
 _TURN_SECONDS = 0.05
@@ -42,7 +41,8 @@ class _UplinkSession:
 class LinkServer:
     """Keeps a LinkReceiver for each uplink's session, stores what it yields, and acknowledges.
 
-    `store` returns how much damage it found, and a reason if it could not store.
+    `store` returns how much damage it found, and a reason if it could not store. `on_probe` is
+    told of each probe, before anything that follows it is stored.
     """
 
     def __init__(
@@ -51,11 +51,13 @@ class LinkServer:
         store: Callable[[ReceivedSpan | CorruptBytes], tuple[int, str | None]],
         refuse: Callable[[str], None],
         counters: Counters,
+        on_probe: Callable[[LinkProbe], None] = lambda probe: None,
     ) -> None:
         self._socket = socket
         self._store = store
         self._refuse = refuse
         self._counters = counters
+        self._on_probe = on_probe
         self._peers: dict[str, _UplinkSession] = {}
 
     @property
@@ -66,22 +68,14 @@ class LinkServer:
     def too_new(self) -> str | None:
         return next((peer.too_new for peer in self._peers.values() if peer.too_new), None)
 
-    def uplinks(self) -> dict[str, UplinkStatus]:
-        """Each uplink by its latest session. Older sessions are dropped once they are silent."""
+    def drop_old_sessions(self) -> None:
+        """All but the latest of each name are dropped once they are silent."""
         now = time.monotonic()
         latest = {peer.name: peer for peer in sorted(self._peers.values(), key=lambda p: p.heard)}
         self._peers = {
             session: peer
             for session, peer in self._peers.items()
             if now - peer.heard < (_FORGET_SECONDS if latest[peer.name] is peer else _DOWN_SECONDS)
-        }
-        return {
-            name: UplinkStatus(
-                silent_seconds=now - peer.heard,
-                backlog_bytes=max(0, peer.receiver.probe.end - peer.receiver.stored),
-                alarms=list(map(printable, peer.receiver.probe.alarms)),
-            )
-            for name, peer in sorted(latest.items())
         }
 
     def step(self, busy: str | None) -> None:
@@ -115,6 +109,8 @@ class LinkServer:
             self._peers[message.session] = _UplinkSession(LinkReceiver(message))
             log.info("uplink %r has connected", message.name)
         peer = self._peers[message.session]
+        if isinstance(message, LinkProbe):
+            self._on_probe(message)
         if isinstance(message, LinkProbe) or not (busy or peer.failure or peer.too_new):
             self._receive(peer, message, payload)
         return peer

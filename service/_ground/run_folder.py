@@ -48,8 +48,10 @@ class RunFolder:
         self.open_file = file
 
     def close(self) -> None:
-        if self.open_file:
-            self._stops[int(self.open_file.path.stem[-19:])] = self.open_file.stop
+        if file := self.open_file:
+            start = int(file.path.stem[-19:])
+            # What a file held that vanished before its end is wanted again.
+            self._stops[start] = file.stop if file.ended else start
         self.open_file = None
 
     def held(self, position: int, stop: int) -> int:
@@ -62,10 +64,16 @@ class RunFolder:
         return covered
 
     def has_hole_before(self, position: int) -> bool:
-        """Whether an earlier file stops short of this position, and no damaged span follows it."""
+        """Whether an earlier file, and the damaged spans after it, stop short of this position."""
         index = bisect_left(self._starts, position)
-        reach = self._stop(self._starts[index - 1]) if index else position
-        return reach < position and not self.file_path(reach, partial=True).exists()
+        if not index or not self.file_path(self._starts[index - 1]).exists():
+            return False
+        reach = self._stop(self._starts[index - 1])
+        while reach < position and (partial := self.file_path(reach, partial=True)).exists():
+            if (stop := survey(partial).stop) <= reach:
+                break
+            reach = stop
+        return reach < position
 
     def _stop(self, start: int) -> int:
         path = self.file_path(start)

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ...codec import Stream
-from ...codec.internal import FrameHeader, Span, read_header, relabel
+from ...codec import FormatError, Stream
+from ...codec.internal import FrameHeader, Method, Span, read_header, relabel, reseed
 from .._protocol.span_parser import ReceivedSpan
 
 
@@ -34,14 +34,27 @@ def narrowed(span: ReceivedSpan) -> ReceivedSpan | None:
     )
     note = {"kind": "damaged", "text": text, "position": span.position, "stop": span.stop}
     survivors = replace(stream, detectors=len(names), names=names, channels=kept)
-    return relabelled(replace(span, notes=[*span.notes, note]), survivors)
+    try:
+        return _closed_up(replace(span, notes=[*span.notes, note]), survivors)
+    except FormatError:  # A frame passes its checksum, but no encoder wrote it.
+        return None
 
 
-def relabelled(span: ReceivedSpan, stream: Stream) -> ReceivedSpan:
+def moved(span: ReceivedSpan, stream: Stream) -> ReceivedSpan:
+    """The same coded samples as the same rows of another stream."""
+    frames = [relabel(record, stream_id=stream.id) for _, record in span.frames]
+    return replace(span, stream=stream, frames=[(read_header(frame), frame) for frame in frames])
+
+
+def _closed_up(span: ReceivedSpan, stream: Stream) -> ReceivedSpan:
     """The same coded samples as frames of another stream, with their rows closed up."""
     frames, rows = [], {True: 0, False: 0}
     for header, record in span.frames:
-        frame = relabel(record, stream_id=stream.id, first=rows[header.is_channel])
+        # Release 1.0 lost the dither of the frames it renumbered, so readers distrust any lossy
+        # frame of version 1 in a partial file, even one that has kept its row.
+        is_suspect = header.version == 1 and header.method is not Method.LOSSLESS
+        seeded = reseed(record, header.first) if is_suspect else record
+        frame = relabel(seeded, stream_id=stream.id, first=rows[header.is_channel])
         rows[header.is_channel] += header.count
         frames.append((read_header(frame), frame))
     return replace(span, stream=stream, frames=frames)

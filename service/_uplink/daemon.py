@@ -181,9 +181,11 @@ class Uplink(Daemon):
             for batch in server.batches:
                 journal.store(batch)
                 self.counters.samples += batch.samples * batch.stream.detectors
+                self.stream_watch.hear(batch.stream, batch.position + batch.samples, batch.session)
                 stored += 1
         for session in server.closed:
             journal.end(session)
+            self.stream_watch.close(session)
         busy = None
         if not room or stored < len(server.batches):
             busy = self.alarms.get("full") or self.alarms.get("disk")

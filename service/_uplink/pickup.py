@@ -7,6 +7,7 @@ then on the file is the only copy, and someone else's program carries both files
 They may arrive late, twice, in any order or a piece at a time. So the ground (`_ground/inbox.py`)
 takes a file only when its marker is there and the size agrees, and deletes the two only once the
 archive has synced every span. The archive drops repeats and puts late spans in their place.
+The numbers in the files' names are consecutive, which shows the ground a file that never came.
 """
 
 import logging
@@ -16,7 +17,7 @@ from pathlib import Path
 
 from ...codec import FormatError
 from ...codec.internal import pack_end, read_end
-from ...formats.internal import make_folder, remove_drafts, write_whole
+from ...formats.internal import make_folder, remove_drafts, sync, write_whole
 from .._common.state_files import spare_bytes
 from .outbox import Segment
 from .spool import Spool
@@ -33,6 +34,8 @@ class Pickup:
     def __init__(self, spool: Spool, folder: Path, marker: str, seconds: float) -> None:
         self._spool = spool
         self._folder = make_folder(folder)
+        self._device = folder.stat().st_dev
+        self._unsynced: list[Path] = []
         self._marker = marker
         self._seconds = seconds
         remove_drafts(folder, f"{spool.id}-")
@@ -47,7 +50,7 @@ class Pickup:
             outbox.close_segment()
         if not outbox.is_closed(segment):
             return 0
-        # A folder that has gone may be a disk that is not mounted, so it is not made again.
+        self._restore_folder()
         if spare_bytes(self._folder) < segment.size:
             raise OSError("its disk is full")
         path = self._folder / f"{self._spool.id}-{segment.name}"
@@ -56,6 +59,19 @@ class Pickup:
         log.info("handed over %s", path)
         outbox.free(segment.stop)
         return segment.size
+
+    def _restore_folder(self) -> None:
+        """An empty folder may have been pruned. But one on a disk that is gone must stay away."""
+        if not self._folder.is_dir():
+            parents = self._folder.resolve().parents
+            depth = next(index for index, parent in enumerate(parents) if parent.is_dir())
+            if parents[depth].stat().st_dev != self._device:
+                raise OSError(f"the disk of {self._folder} is not mounted")
+            self._unsynced += parents[: depth + 1]
+            self._folder.resolve().mkdir(parents=True, exist_ok=True)
+        while self._unsynced:
+            sync(self._unsynced[-1])
+            self._unsynced.pop()
 
     def _content(self, segment: Segment) -> Iterator[bytes]:
         """The segment, with its final END record marked as the file's last."""

@@ -113,6 +113,38 @@ def test_both_daemons_flag_a_detector_for_as_long_as_it_is_over_its_promise(site
         assert daemon.log.count("alarm noise is over") == 1
 
 
+def test_both_daemons_show_what_has_stopped_until_it_is_retired(site, monkeypatch):
+    monkeypatch.setenv("TODPACK_GROUND_STOPPED_AFTER", "0.5")
+    monkeypatch.setenv("TODPACK_GROUND_SILENT_AFTER", "2")
+    ports = free_port(), free_port()
+    ground = site.ground("--metrics", ports[0])
+    uplink = site.uplink("--metrics", ports[1], stopped_after=0.5, flush_after=0.1, name="pole")
+    with Producer(site.ingest, "done", 10, start=1e9) as producer:
+        producer.send(counts(2, 101))
+    with Producer(site.ingest, "hung", 10, start=1e9) as producer:
+        producer.send(counts(2, 101))
+        producer.flush()
+        uplink.drained()
+        until(lambda: "1 more" in ground.status.alarms.get("stopped", ""))
+        until(lambda: "stopped" in uplink.status.alarms)
+        assert "'hung'" in uplink.status.alarms["stopped"]
+        assert "more" not in uplink.status.alarms["stopped"]
+        for metrics in map(metrics_at, ports):
+            assert metrics["todpack_stream_last_sample_seconds", "hung"] == 1e9 + 10
+            assert metrics["todpack_alarm", "stopped"] == 1
+        shown = todpack("status", uplink.folder, "--retire-stream", "hung")
+        assert (shown.returncode, "hung" in shown.stdout) == (0, False)
+        assert "last sample 2001-09-09T01:46:50Z" in shown.stdout
+    uplink.kill()
+    shutil.rmtree(site.archive / "done")
+    until(lambda: {"silent", "wiped"} <= ground.status.alarms.keys())
+    refused = todpack("status", site.archive, "--retire-uplink", "pol")
+    assert (refused.returncode, "name one of ['pole']" in refused.stderr) == (1, True)
+    flags = ("--retire-uplink", "pole", "--dismiss", "wiped", "--retire-stream", "done", "--json")
+    status = json.loads(todpack("status", site.archive, *flags).stdout)
+    assert (list(status["alarms"]), list(status["streams"])) == (["stopped"], ["hung"])
+
+
 def test_kills_and_cuts_lose_and_repeat_nothing(site):
     data, chance = counts(20, 60_000), random.Random(0)
     with Relay(site.link, delay=0.01) as relay:

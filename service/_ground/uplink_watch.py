@@ -1,0 +1,128 @@
+"""Which uplinks the ground has heard, when, and which of their drop files it still lacks."""
+
+import re
+import time
+from itertools import count
+from pathlib import Path
+
+from cachetools import LRUCache
+from pydantic import BaseModel
+
+from .._daemon.memory import Memory, and_others, duration, names_to_forget
+from .._daemon.status import UplinkStatus
+
+_DROP_FILE = re.compile(r"([0-9a-f]{8})-(\d{12})-\d+\.tpk", re.ASCII)
+# One probe's interval. What a dead session left in the socket's queue is read sooner than this.
+_OVERLAP_SECONDS = 1
+# Round bounds on memory.
+_MOST_UPLINKS = 4096
+_MOST_LOSSES = 4096
+
+
+class _Uplink(BaseModel):
+    name: str
+    session: str = ""
+    heard: float = 0.0
+    backlog_bytes: int = 0
+    alarms: list[str] = []
+
+
+class _Files(BaseModel):
+    """A spool numbers its files. Those up to `last` have come, but for the ranges in `lost`."""
+
+    last: int
+    lost: list[tuple[int, int]] = []
+
+
+class _Uplinks(BaseModel):
+    uplinks: dict[str, _Uplink] = {}  # by the label that the status shows
+    files: dict[str, _Files] = {}  # by spool id
+
+
+class UplinkWatch:
+    """An uplink is known only by its name, and by a session that changes when it restarts.
+
+    So a new session takes the place of the latest one of its name. If that one goes on, the name is
+    shared, and it takes a place that has been silent since, or else a new one. The labels of
+    namesakes may thus swap, but there are as many places as uplinks, and a dead one stays silent.
+    """
+
+    def __init__(self, folder: Path, silent_after: float) -> None:
+        self.memory = Memory(folder / ".uplinks", _Uplinks)
+        self._uplinks, self._files = self.memory.state.uplinks, self.memory.state.files
+        self._folder = folder
+        self._silent_after = silent_after
+        self._displaced_at: LRUCache[str, float] = LRUCache(_MOST_UPLINKS)
+
+    def hear(self, name: str, session: str, backlog_bytes: int, alarms: list[str]) -> None:
+        now = time.time()
+        namesakes = [one for one in self._uplinks.values() if one.name == name]
+        uplink = next((one for one in namesakes if one.session == session), None)
+        if uplink is None:
+            if (displaced_at := self._displaced_at.get(session)) is not None:
+                if abs(now - displaced_at) < _OVERLAP_SECONDS:
+                    return
+                namesakes = [one for one in namesakes if one.heard < displaced_at]
+            uplink = max(namesakes, key=lambda one: one.heard, default=None) or self._add(name)
+            self._displaced_at[uplink.session] = now
+            self.memory.has_news = True
+        uplink.session, uplink.heard = session, now
+        uplink.backlog_bytes, uplink.alarms = backlog_bytes, alarms
+
+    def take_file(self, name: str, expects_first: bool) -> None:
+        """Count a drop file, durably. Without `expects_first`, a new spool may begin anywhere."""
+        if not (match := _DROP_FILE.fullmatch(name)):
+            return
+        spool, number = match[1], int(match[2])
+        self.hear(f"files-{spool}", spool, 0, [])
+        files = self._files.setdefault(spool, _Files(last=0 if expects_first else number))
+        pieces = (
+            piece
+            for first, last in [*files.lost, (files.last + 1, number)]
+            for piece in ((first, min(last, number - 1)), (max(first, number + 1), last))
+        )
+        files.lost = [(first, last) for first, last in pieces if first <= last][:_MOST_LOSSES]
+        files.last = max(files.last, number)
+        self.memory.has_news = True
+        self.memory.save()
+
+    def lost_files(self) -> list[str]:
+        return [
+            f"drop file {spool}-{first:012}-*.tpk has not come"
+            + (f", nor the {last - first:,} after it" if last > first else "")
+            for spool, files in sorted(self._files.items())
+            for first, last in files.lost
+        ]
+
+    def give_up_files(self) -> None:
+        for files in self._files.values():
+            files.lost = []
+        self.memory.has_news = True
+
+    def update(self, is_last: bool) -> tuple[dict[str, UplinkStatus], str | None]:
+        """Returns each uplink's status, and the text of the `silent` alarm."""
+        for label in names_to_forget(self._folder, "uplink"):
+            self._uplinks.pop(label, None)
+            self.memory.has_news = True
+        now, statuses, silent = time.time(), {}, []
+        for label, uplink in sorted(self._uplinks.items()):
+            # A clock that was set back must not put the alarm off.
+            uplink.heard = min(uplink.heard, now)
+            seconds = now - uplink.heard
+            statuses[label] = UplinkStatus(
+                silent_seconds=seconds, backlog_bytes=uplink.backlog_bytes, alarms=uplink.alarms
+            )
+            if seconds > self._silent_after:
+                silent.append(
+                    f"uplink {label!r} has not been heard for {duration(seconds)}: "
+                    "check it and the link, or give todpack status --retire-uplink"
+                )
+        self.memory.save_if_due(is_last)
+        return statuses, and_others(silent)
+
+    def _add(self, name: str) -> _Uplink:
+        if len(self._uplinks) >= _MOST_UPLINKS:
+            del self._uplinks[min(self._uplinks, key=lambda label: self._uplinks[label].heard)]
+        labels = (f"{name} ({number})" if number > 1 else name for number in count(1))
+        label = next(label for label in labels if label not in self._uplinks)
+        return self._uplinks.setdefault(label, _Uplink(name=name))
