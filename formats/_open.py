@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..codec import InputError
 from ._archive.reader import Archive
-from ._common.detect import detect, find_recordings
+from ._common.detect import detect, holds_recordings
 from ._common.read_options import ReadOptions
 from ._common.recording import Recording, translate_errors
 from ._readers.array_recording import ArrayRecording, GroupLister
@@ -47,7 +47,7 @@ def open(
     path = Path(path)
     options = ReadOptions(signal=signal, rate=rate, time_axis=time_axis, time=time)
     kind = detect(path)
-    if kind == "archive" and find_recordings([path]) == [path]:
+    if kind == "archive" and not holds_recordings(path):
         raise InputError(f"{path} holds no recordings: name a file, or a folder that has some")
     with translate_errors(path):
         if kind in ("tpk", "archive"):

@@ -1,27 +1,43 @@
-"""Which files of an archive hold which stream."""
+"""Which files of an archive hold which stream, and which of them a selection needs."""
 
-import math
-from bisect import bisect_left, bisect_right
+import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import pairwise
 from pathlib import Path
 
-from ...codec import FormatError, InputError, Stream
-from ...codec.internal import HEAD_SIZE, TooNewError, peek
-from .._common.detect import detect, visible_files
+from ...codec import InputError, Stream
+from .._common.detect import detect, visible_paths
 from .._common.messages import format_choices
-from .index import Damage, Entry, IndexedSpan, described, index_file, spans_of
+from .descriptions import first_description
+from .index import Damage, Entry, IndexedSpan, index_file, spans_of
+from .outlines import Outline, OutlineCache, outline_of, stamp_of, surveyed
+from .read_plan import Window
+from .selection import labels_of, merged
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, eq=False)
 class Member:
-    path: Path
-    stream: Stream | None
-    """The file's first description or, if that is unreadable, a neighbour's."""
+    """One file. There may be very many, so it holds no description."""
+
+    file: str
+    outline: Outline | None
+    """None if the file's first description is unreadable."""
+    stamp: str = ""
+    neighbour: "Member | None" = None
+    """Whose description stands in for an unreadable one."""
     growing: bool = False
     """The ground may still be writing it."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.file)
+
+    def index(self, verify: bool = False) -> list[Entry]:
+        known = first_description(self.neighbour.path) if self.neighbour else None
+        return index_file(self.path, verify, known)
 
 
 def check_compressed(path: Path) -> None:
@@ -52,28 +68,52 @@ def _menu(streams: dict[str, list[Member]]) -> str:
 
 def _catalogue(path: Path) -> dict[str, list[Member]]:
     if not path.is_dir():
-        stream = _first_description(path)
-        member = Member(path, stream, growing=path.name in (_open_files(path) or ()))
+        stream = first_description(path)
+        outline = Outline(stream.name, stream.run, stream.detectors) if stream else None
+        member = Member(str(path), outline, growing=path.name in (_open_files(path) or ()))
         return {stream.name if stream else "": [member]}
-    folders = defaultdict(list)
-    for file in visible_files(path):
-        if file.suffix.lower() == ".tpk":
-            folders[path.joinpath(*file.parent.relative_to(path).parts[:1])].append(file)
+    folders, top = defaultdict(list), len(os.path.join(path, ""))  # noqa: PTH118
+    for file in visible_paths(path):
+        if file.lower().endswith(".tpk"):
+            folder, inside, _ = file[top:].partition(os.sep)
+            folders[folder if inside else ""].append(file)
     streams, marked = defaultdict(list), _open_files(path)
-    for folder, files in folders.items():
-        files.sort(key=lambda file: file.name)
-        firsts = list(map(_first_description, files))
-        stream = next(filter(None, firsts), None)
-        for file, first in zip(files, firsts, strict=True):
-            stream = first or stream
-            # Only the ground's files grow, and they all belong to a run.
-            latest = file == files[-1] and folder != path and (stream is None or bool(stream.run))
-            member = Member(file, stream, growing=latest if marked is None else file.name in marked)
-            if stream or list(entries_of([member])):
-                streams[stream.name if stream else folder.name].append(member)
+    with closing(OutlineCache(path, sum(map(len, folders.values())))) as cache:
+        for folder, files in folders.items():
+            members = list(_outlined(sorted(files, key=_name), cache))
+            known = next((member for member in members if member.outline), None)
+            for member in members:
+                known = member if member.outline else known
+                member.neighbour = None if member.outline else known
+                outline = known.outline if known else None
+                # Only the ground's files grow, and they all belong to a run.
+                latest = member is members[-1] and folder and (outline is None or outline.run)
+                member.growing = bool(latest) if marked is None else _name(member.file) in marked
+                if outline or list(entries_of([member])):
+                    streams[outline.name if outline else (path / folder).name].append(member)
     if not streams:
         raise InputError(f"{path} holds no .tpk data yet: name a .tpk file or an archive's folder")
     return dict(sorted(streams.items()))
+
+
+def _name(file: str) -> str:
+    return file.rpartition(os.sep)[2]
+
+
+def _outlined(files: list[str], cache: OutlineCache) -> Iterator[Member]:
+    for file, following in pairwise([*files, ""]):
+        try:
+            stamp = stamp_of(file)
+        except FileNotFoundError:
+            # The ground removes what it kept of a damaged span when a sound copy comes.
+            if os.path.lexists(file):
+                raise
+            continue
+        outline = cache.get(file, stamp)
+        if outline is None and (stream := first_description(Path(file))):
+            outline = outline_of(Path(file), stream, _name(following))
+            cache.put(file, stamp, outline)
+        yield Member(file, outline, stamp)
 
 
 def _open_files(path: Path) -> set[str] | None:
@@ -86,22 +126,11 @@ def _open_files(path: Path) -> set[str] | None:
     return None
 
 
-def _first_description(path: Path) -> Stream | None:
-    with path.open("rb") as file:
-        try:
-            head = file.read(HEAD_SIZE)
-            return described(head + file.read(peek(head)[1] - HEAD_SIZE))
-        except TooNewError as error:
-            raise TooNewError(f"{path}: {error}") from None
-        except FormatError:
-            return None
-
-
 def entries_of(members: list[Member], verify: bool = False) -> Iterator[Entry]:
     """What the files hold, in order. An unfinished file is damage only if samples may be lost."""
     unfinished, latest = None, None
     for member in members:
-        entries = index_file(member.path, verify, member.stream)
+        entries = member.index(verify)
         if unfinished:
             following = next(spans_of(entries), None)
             if not (latest and following and latest.leads_to(following)):
@@ -117,22 +146,68 @@ def entries_of(members: list[Member], verify: bool = False) -> Iterator[Entry]:
         yield unfinished
 
 
-def near(members: list[Member], start: float, stop: float) -> list[Member]:
-    """The files that may hold these times, so that a season's archive need not be indexed whole."""
-    kept = []
-    for stream, group in groupby(members, lambda member: member.stream):
-        run = list(group)
-        if stream and stream.run and "time" not in stream.channels and len(run) > 2:
-            low = bisect_right(run, start, key=lambda member: _begins(member, math.inf))
-            high = bisect_left(run, stop, key=lambda member: _begins(member, -math.inf))
-            # The next run may begin in this one's last file.
-            run = [*run[:-1][max(low - 1, 0) : high + 1], run[-1]]
-        kept += run
-    return kept
+def near(path: Path, members: list[Member], window: Window | None) -> list[Member]:
+    """The files that may hold these times.
+
+    Damage leaves a file's times open. Its neighbours are kept too, to show what it may have cost.
+    """
+    if window is None or len(members) == 1:
+        return members
+    with closing(OutlineCache(path, len(members))) as cache:
+
+        def survey(member: Member) -> Outline | None:
+            if member.outline and not member.outline.surveyed:
+                member.outline = surveyed(member.path, member.outline)
+                cache.put(member.file, member.stamp, member.outline)
+            return member.outline
+
+        def may_hold(outline: Outline | None) -> bool:
+            return outline is None or (outline.first < window[1] and outline.last >= window[0])
+
+        kept = {
+            at for at, one in enumerate(members) if may_hold(one.outline) and may_hold(survey(one))
+        }
+        pending = list(kept)
+        while pending:
+            outline = survey(members[at := pending.pop()])
+            if not (outline and outline.is_bounded):
+                beside = {max(at - 1, 0), min(at + 1, len(members) - 1)} - kept
+                kept |= beside
+                pending += beside
+    return [members[at] for at in sorted(kept)]
 
 
-def _begins(member: Member, unknown: float) -> float:
-    span = next(spans_of(index_file(member.path, known=member.stream)), None)
-    if span is None or span.stream.start is None or span.stream.rate is None:
-        return unknown
-    return span.stream.start + span.position / span.stream.rate
+def first_stream(members: list[Member]) -> Stream | None:
+    return first_description(members[0].path) or next(_streams_among(entries_of(members)), None)
+
+
+def labels_in(members: list[Member]) -> Sequence[str]:
+    """Every detector of these files, as `labels_of` orders them. Each set is read once."""
+    return merged(labels_of(_streams_in(member)) for member in _with_new_labels(members))
+
+
+def _with_new_labels(members: list[Member]) -> Iterator[Member]:
+    widest: dict[str, tuple[int, Member]] = {}
+    for member in members:
+        outline = member.outline
+        if outline and outline.detectors >= widest.get(outline.run, (0,))[0]:
+            widest[outline.run] = outline.detectors, member
+    seen: set[str | Member] = set()
+    for member in members:
+        run = member.outline.run if member.outline else ""
+        for one in (widest[run][1] if run else member, member):
+            if (key := (one.outline and one.outline.labels) or one) not in seen:
+                seen.add(key)
+                yield one
+
+
+def _streams_in(member: Member) -> list[Stream]:
+    if member.outline and member.outline.labels and (stream := first_description(member.path)):
+        return [stream]
+    return list(_streams_among(member.index()))
+
+
+def _streams_among(entries: Iterable[Entry]) -> Iterator[Stream]:
+    for entry in entries:
+        if isinstance(entry, Stream | IndexedSpan):
+            yield entry.stream if isinstance(entry, IndexedSpan) else entry

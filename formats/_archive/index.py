@@ -1,12 +1,11 @@
 """Where the frames of one .tpk file lie, found from their headers, and what is wrong with it."""
 
 import json
-import math
 import mmap
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -14,7 +13,6 @@ from typing import IO, Any, NamedTuple
 from ...codec import FormatError, Stream
 from ...codec.internal import (
     HEADER_SPAN,
-    MAX_POSITION,
     FrameHeader,
     Kind,
     RecordValidator,
@@ -23,6 +21,7 @@ from ...codec.internal import (
     TruncatedError,
     damaged,
     find_record,
+    needs_its_row,
     peek,
     read_end,
     read_header,
@@ -31,6 +30,17 @@ from ...codec.internal import (
     unpack,
 )
 from .._common.gaps import same_run
+from .descriptions import described
+from .renumbered import SUFFIX, detectors_lost, full_description, rows_by_name, rows_by_number
+
+_UNKNOWN_ROWS = (
+    "release 1.0 renumbered these lossy frames, and their true rows are unknown; "
+    "a whole file of the same run in the same folder gives them, unless names repeat"
+)
+_BY_NUMBER = (
+    "release 1.0 renumbered the frames of {}, and their labels are taken for their true rows; "
+    "if the detectors had numbers for names, put a whole file of the same run beside it"
+)
 
 
 class FrameLocation(NamedTuple):
@@ -38,6 +48,8 @@ class FrameLocation(NamedTuple):
     size: int
     first: int
     rows: int
+    true_first: int | None = None
+    """The row that seeded its dither, if that is not `first`."""
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -45,6 +57,8 @@ class IndexedSpan(Span[FrameLocation]):
     """Where a span's frames lie. In a damaged file, some may be missing."""
 
     path: Path
+    refused: "Damage | None" = None
+    """Why frames that are there were left out."""
 
     def leads_to(self, other: "IndexedSpan") -> bool:
         return self.stop == other.position and same_run(self.stream, other.stream)
@@ -66,15 +80,6 @@ class Damage:
 Entry = Stream | IndexedSpan | Damage | dict[str, Any]
 
 
-@lru_cache(maxsize=4)
-def described(record: bytes) -> Stream:
-    """The files of a run repeat one description, which can hold many thousands of names."""
-    stream = Stream.from_record(record)
-    if stream.rate and not math.isfinite(abs(stream.start or 0) + 2 * MAX_POSITION / stream.rate):
-        raise damaged("a stream's rate is impossible")
-    return stream
-
-
 def index_file(path: Path, verify: bool = False, known: Stream | None = None) -> list[Entry]:
     """Descriptions, spans, notes and damage, in order.
 
@@ -84,9 +89,9 @@ def index_file(path: Path, verify: bool = False, known: Stream | None = None) ->
     with path.open("rb", buffering=0) as file:
         try:
             entries = _Indexer(path, file, verify, known).run()
-            if verify or _trustworthy(entries, file):
-                return entries
-            return _Indexer(path, file, verify=True, known=known).run()
+            if not (verify or _trustworthy(entries, file)):
+                entries = _Indexer(path, file, verify=True, known=known).run()
+            return list(_with_true_rows(entries, file))
         except TooNewError as error:
             raise TooNewError(f"{path}: {error}") from None
 
@@ -110,6 +115,49 @@ def _trustworthy(entries: list[Entry], file: IO[bytes]) -> bool:
             except FormatError:
                 return False
     return True
+
+
+def _with_true_rows(entries: list[Entry], file: IO[bytes]) -> Iterator[Entry]:
+    """Mend the spans whose rows release 1.0 closed up. A file's name or its notes show them."""
+    notes: list[dict[str, Any]] = []
+    for entry in entries:
+        if isinstance(entry, dict):
+            notes.append(entry)
+        if isinstance(entry, IndexedSpan):
+            lost, notes = detectors_lost(notes, entry.position, entry.stop), []
+            if lost or (lost is None and entry.path.name.endswith(SUFFIX)):
+                yield from _mended(entry, lost, file)
+                continue
+        yield entry
+
+
+def _mended(span: IndexedSpan, lost: int | None, file: IO[bytes]) -> Iterator[Entry]:
+    unsure = [frame for frame in span.frames if _needs_its_row(read_frame(file, frame))]
+    stream, rows = span.stream, None
+    names = [stream.labels[frame.first : frame.first + frame.rows] for frame in span.frames]
+    if not unsure:
+        yield span
+    elif full := full_description(span.path, stream, lost):
+        rows = rows_by_name(names, full.labels)
+    elif lost and (rows := rows_by_number(names, stream.detectors + lost)):
+        yield {"kind": "damaged", "text": _BY_NUMBER.format(span.path.name)}
+    if rows:
+        span.frames = [
+            frame._replace(true_first=row) if frame in unsure else frame
+            for frame, row in zip(span.frames, rows, strict=True)
+        ]
+        yield span
+    elif unsure:
+        damage = Damage(span.path, unsure[0].offset, _UNKNOWN_ROWS)
+        yield damage
+        yield replace(span, frames=[f for f in span.frames if f not in unsure], refused=damage)
+
+
+def _needs_its_row(record: bytes) -> bool:
+    try:
+        return needs_its_row(record)
+    except FormatError:
+        return True  # Decoding it will say what is wrong.
 
 
 def read_frame(file: IO[bytes], frame: FrameLocation) -> bytes:

@@ -1,7 +1,7 @@
 """Reads a selection: which frames it needs, which damage is in its way, and their samples."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import Block, FormatError, InputError, Stream
-from ...codec.internal import TooNewError, damaged, decode_frame, read_header, run_all
+from ...codec.internal import TooNewError, damaged, decode_frame, read_header, reseed, run_all
 from .._common.gaps import same_run
 from .index import Damage, Entry, FrameLocation, IndexedSpan, read_frame
 
@@ -49,7 +49,7 @@ class SpanSlice:
 
     @property
     def intact(self) -> bool:
-        if self.span.is_whole:
+        if self.span.is_whole and not self.span.refused:
             return True
         found = sum(len(targets) for _, targets in self._needed())
         return found == len(self.rows) and len(self.span.channels) >= len(self.stream.channels)
@@ -60,9 +60,8 @@ class SpanSlice:
 
     def decode(self, threads: int) -> Block:
         if not self.intact:
-            raise refusal(
-                f"{self.span.path} is damaged (frames at sample {self.position} are lost)"
-            )
+            lost = f"{self.span.path} is damaged (frames at sample {self.position} are lost)"
+            raise refusal(self.span.refused or lost)
         data = np.empty((len(self.rows), self.samples), self.stream.dtype)
         run_all([partial(self._fill, data, *needed) for needed in self._needed()], threads)
         channels = {
@@ -95,9 +94,16 @@ class ReadPlan:
     """Damage that may have cost selected samples, each with the number of samples before it."""
     notices: list[str] = field(default_factory=list)
     samples: int = 0
+    held: tuple[float, float] = (0, math.inf)
+    """Pieces outside this range of samples are only counted. `cut` must stay inside it."""
+    skipped: int = 0
+    """Samples before the first piece."""
 
     def add(self, piece: SpanSlice) -> None:
-        self.pieces.append(piece)
+        if self.samples + piece.samples <= self.held[0]:
+            self.skipped += piece.samples
+        elif self.samples < self.held[1]:
+            self.pieces.append(piece)
         self.samples += piece.samples
 
     def check(self) -> None:
@@ -114,6 +120,7 @@ class ReadPlan:
         part = ReadPlan(
             losses=[loss for loss in self.losses if loss[0] < reach], notices=self.notices
         )
+        start, stop = start - self.skipped, stop - self.skipped
         for piece in self.pieces:
             low, high = max(start, 0), min(stop, piece.samples)
             if low < high:
@@ -122,8 +129,14 @@ class ReadPlan:
         return part
 
 
-def plan(entries: list[Entry], view: View, window: Window | None, salvage: bool) -> ReadPlan:
-    result = ReadPlan()
+def plan(
+    entries: Iterable[Entry],
+    view: View,
+    window: Window | None,
+    salvage: bool,
+    held: tuple[float, float],
+) -> ReadPlan:
+    result = ReadPlan(held=held)
     start, stop = window or (-math.inf, math.inf)
     pending: list[Damage] = []
     previous, reached = None, -math.inf
@@ -187,7 +200,7 @@ def _frame_at(span: IndexedSpan, frame: FrameLocation) -> Iterator[bytes]:
         found = (header.stream_id, header.position, header.samples, header.first, header.count)
         if found != (span.stream.id, span.position, span.samples, frame.first, frame.rows):
             raise damaged("the file changed while it was open")
-        yield record
+        yield record if frame.true_first is None else reseed(record, frame.true_first)
     except TooNewError:
         raise
     except FormatError as error:

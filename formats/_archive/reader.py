@@ -1,9 +1,10 @@
 """One stream of a .tpk file or of the ground's archive, decoded only where it is asked for."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,19 @@ from numpy.typing import NDArray
 from ...codec import Block, InputError, Stream
 from ...codec.internal import native, thread_count
 from .._common.recording import Recording
-from .catalogue import check_compressed, entries_of, near, one_stream
-from .index import Damage, IndexedSpan
-from .read_plan import ReadPlan, Rows, SpanSlice, plan, refusal
-from .selection import Detectors, Moment, labels_of, pick, rows_of, time_window
+from .catalogue import (
+    Member,
+    check_compressed,
+    entries_of,
+    first_stream,
+    labels_in,
+    near,
+    one_stream,
+)
+from .descriptions import Names, compact, variant
+from .index import Damage
+from .read_plan import ReadPlan, Rows, SpanSlice, View, Window, plan, refusal
+from .selection import Detectors, Moment, labels_of, own_labels, pick, rows_of, time_window
 
 
 class Archive(Recording):
@@ -58,23 +68,19 @@ class Archive(Recording):
             check_compressed(self.path)
         self.signal, members = one_stream(self.path, stream)
         window = time_window(start, stop)
-        members = near(members, *window) if window else members
-        entries = list(entries_of(members, verify=salvage))
-        streams = [e.stream if isinstance(e, IndexedSpan) else e for e in entries]
-        described = list({s.id: s for s in streams if isinstance(s, Stream)}.values())
-        if not described:
-            damage = next((entry for entry in entries if isinstance(entry, Damage)), self.path)
+        nearby = near(self.path, members, window)
+        first = first_stream(nearby or members)
+        if first is None:
+            damages = (one for one in entries_of(members, salvage) if isinstance(one, Damage))
+            damage = next(damages, self.path)
             raise (
                 refusal(damage)
                 if not salvage
                 else InputError(f"{damage}, and nothing is intact: use another copy")
             )
-        labels = labels_of(described)
-        wanted = None if detectors is None else tuple(dict.fromkeys(pick(labels, detectors)))
-        view = cache(lambda one, dtype: _view(one, dtype, wanted))
-        self._plan = plan(entries, view, window, salvage)
-        if samples is not None:
-            self._plan = self._plan.cut(samples)
+        wanted = None if detectors is None else _wanted(detectors, nearby, members)
+        view = _viewer(wanted)
+        self._plan = _plan(nearby, view, window, samples, salvage)
         self.notices += self._plan.notices
         pieces = self._plan.pieces
         if not pieces and salvage and self.notices:
@@ -82,8 +88,8 @@ class Archive(Recording):
         if not pieces and any(choice is not None for choice in (window, samples)):
             self._plan.check()
             raise InputError(f"{self.path} has no samples there: `todpack info` shows its extent")
-        self.stream = pieces[0].stream if pieces else view(described[0], described[0].dtype)[0]
-        kept = {piece.stream.id: piece.stream for piece in pieces}.values() or [self.stream]
+        self.stream = pieces[0].stream if pieces else view(first, first.dtype)[0]
+        kept = [compact(piece.stream) for piece in pieces] or [self.stream]
         self.names = labels_of(kept)
         if wanted:
             self.names = tuple(rows_of(self.names, wanted))
@@ -124,7 +130,7 @@ class Archive(Recording):
                 )
         dtype = np.result_type(*{p.stream.dtype for p in part.pieces} or [self.stream.dtype])
         data, done = np.empty((len(names), part.samples), dtype), 0
-        narrow = cache(lambda stream: _narrowed(stream, names))
+        narrow = lru_cache(maxsize=1)(lambda stream: _narrowed(stream, names))
         for piece in part.pieces:
             stream, rows = narrow(piece.stream)
             block = replace(piece, stream=stream, rows=piece.rows[rows]).decode(self._threads)
@@ -135,7 +141,7 @@ class Archive(Recording):
     def _assume_rate(self, rate: float) -> None:
         if self.stream.rate not in (None, rate):
             raise InputError(f"{self.path} states its rate, {self.stream.rate:g} Hz: drop --rate")
-        rated = cache(lambda stream: replace(stream, rate=stream.rate or rate))
+        rated = cache(lambda one: compact(variant(one, one.names, rate=one.rate or rate)))
         self.stream = rated(self.stream)
         self._plan.pieces = [replace(p, stream=rated(p.stream)) for p in self._plan.pieces]
 
@@ -147,20 +153,54 @@ class Archive(Recording):
         return self._plan.pieces
 
 
-def _view(stream: Stream, dtype: Any, wanted: tuple[str, ...] | None) -> tuple[Stream, Rows]:
-    """The stream as it is decoded: of the selected detectors, in the decoded type."""
-    labels = labels_of([stream])
-    channels = {name: native(kind).name for name, kind in stream.channels.items()}
-    stream = replace(stream, dtype=native(dtype).name, channels=channels)
-    if wanted is None:
-        return replace(stream, names=stream.names and tuple(labels)), np.arange(stream.detectors)
-    if rows := rows_of(labels, wanted):
-        stream = replace(stream, detectors=len(rows), names=tuple(rows))
-    return stream, np.array(list(rows.values()), np.intp)
+def _wanted(detectors: Detectors, nearby: list[Member], members: list[Member]) -> Names:
+    """Numbers and patterns count among all the stream's detectors, whatever the times."""
+    items = [detectors] if isinstance(detectors, str) else detectors
+    if len(nearby) < len(members) and isinstance(items, list | tuple):
+        names = tuple(item for item in items if isinstance(item, str))
+        if names and len(rows_of(labels_in(nearby), names)) == len(items):
+            return names
+    return tuple(dict.fromkeys(pick(labels_in(members), detectors)))
+
+
+def _plan(
+    members: list[Member], view: View, window: Window | None, samples: slice | None, salvage: bool
+) -> ReadPlan:
+    def holding(start: float, stop: float) -> ReadPlan:
+        return plan(entries_of(members, salvage), view, window, salvage, held=(start, stop))
+
+    if samples is None:
+        return holding(0, math.inf)
+    start, stop = samples.start or 0, math.inf if samples.stop is None else samples.stop
+    if min(start, stop) < 0:
+        # Count first. The archive may grow before the second pass, so the end is left open.
+        start, stop = samples.indices(holding(0, 0).samples)[0], math.inf
+    return holding(start, stop).cut(samples)
+
+
+def _viewer(wanted: Names | None) -> View:
+    """Streams as they are decoded: of the selected detectors, in the decoded type."""
+
+    @lru_cache(maxsize=8)
+    def select(names: Names | None, detectors: int) -> tuple[Names | None, Rows]:
+        labels = own_labels(Stream(detectors, "int8", names=names))
+        if wanted is None:
+            return tuple(labels) if names else None, np.arange(detectors)
+        rows = rows_of(labels, wanted)
+        return tuple(rows), np.array(list(rows.values()), np.intp)
+
+    @lru_cache(maxsize=8)
+    def view(stream: Stream, dtype: Any) -> tuple[Stream, Rows]:
+        names, rows = select(stream.names, stream.detectors)
+        channels = {name: native(kind).name for name, kind in stream.channels.items()}
+        decoded = partial(variant, stream, dtype=native(dtype).name, channels=channels)
+        return decoded(names, detectors=len(rows)) if len(rows) else decoded(stream.names), rows
+
+    return view
 
 
 def _narrowed(stream: Stream, names: list[str]) -> tuple[Stream, Rows]:
-    rows = rows_of(labels_of([stream]), names)
+    rows = rows_of(own_labels(stream), names)
     if absent := [name for name in names if name not in rows]:
         raise InputError(f"detector {absent[0]!r} is absent from these samples: choose others")
     return Stream(len(names), stream.dtype), np.array([rows[name] for name in names], np.intp)

@@ -5,6 +5,8 @@ import re
 from collections.abc import Container, Iterable, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
+from functools import lru_cache
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -36,7 +38,7 @@ class _Numbers(Sequence[str]):
 
 def labels_of(streams: Iterable[Stream]) -> Sequence[str]:
     """Every detector of these streams, in the order of first appearance."""
-    streams = list(streams)
+    streams = list(dict.fromkeys(streams))
     if not any(stream.names for stream in streams):
         return _Numbers(max((stream.detectors for stream in streams), default=0))
     # A run may begin with what survived of a damaged span, which must not decide the order.
@@ -44,9 +46,24 @@ def labels_of(streams: Iterable[Stream]) -> Sequence[str]:
     ordered = (
         one for stream in streams for one in (widest[stream.run] if stream.run else stream, stream)
     )
-    return tuple(
-        dict.fromkeys(name for one in dict.fromkeys(ordered) for name in _unique(one.labels))
-    )
+    # Runs share their names, and to compare those would take as long as to merge them.
+    distinct = {id(one.names) if one.names else -one.detectors: one for one in ordered}
+    return merged(map(own_labels, distinct.values()))
+
+
+def own_labels(stream: Stream) -> Sequence[str]:
+    return _unique(stream.names) if stream.names else _Numbers(stream.detectors)
+
+
+def merged(lists: Iterable[Sequence[str]]) -> Sequence[str]:
+    """Every label, in the order of first appearance."""
+    numbers, names = 0, dict[str, None]()
+    for labels in lists:
+        if isinstance(labels, _Numbers) and not names:
+            numbers = max(numbers, len(labels))
+        else:
+            names |= dict.fromkeys(labels if names else chain(_Numbers(numbers), labels))
+    return tuple(names) or _Numbers(numbers)
 
 
 def rows_of(labels: Sequence[str], names: Iterable[str]) -> dict[str, int]:
@@ -58,7 +75,8 @@ def rows_of(labels: Sequence[str], names: Iterable[str]) -> dict[str, int]:
     return {name: row_of[name] for name in names if name in row_of}
 
 
-def _unique(labels: tuple[str, ...]) -> Iterable[str]:
+@lru_cache(maxsize=8)
+def _unique(labels: tuple[str, ...]) -> tuple[str, ...]:
     """Detectors that share a name are told apart as name, name#2 and so on."""
     if len(set(labels)) == len(labels):
         return labels
@@ -70,7 +88,7 @@ def _unique(labels: tuple[str, ...]) -> Iterable[str]:
             counts[label] = counts.get(label, 1) + 1
             name = f"{label}#{counts[label]}"
         taken[name] = None
-    return taken
+    return tuple(taken)
 
 
 def pick(labels: Sequence[str], wanted: Detectors) -> list[str]:

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from .._common.recording import Recording
 from .catalogue import Member, entries_of, near, streams_of
 from .index import Damage, IndexedSpan, read_frame
 from .read_plan import Window, times_of, within
-from .selection import labels_of
+from .selection import labels_of, own_labels
 
 # How many of the detectors whose noise rose most are listed.
 _WORST = 5
@@ -198,7 +197,7 @@ def summarise(
     """Test every checksum and add up the receipts. Of the samples, only the times are decoded."""
     summaries = []
     for name, members in streams_of(path, stream).items():
-        members = near(members, *window) if window else members
+        members = near(path, members, window) or members[:1]
         summary = StreamSummary(name, "archive" if path.is_dir() else "tpk", files=len(members))
         _read(summary, members, window)
         summaries.append(summary)
@@ -206,6 +205,7 @@ def summarise(
 
 
 def _read(summary: StreamSummary, members: list[Member], window: Window | None) -> None:
+    selected: dict[int, Stream] = {}
     for entry in entries_of(members, verify=True):
         if isinstance(entry, Stream):
             summary.streams.setdefault(entry.id, entry)
@@ -214,6 +214,7 @@ def _read(summary: StreamSummary, members: list[Member], window: Window | None) 
         elif isinstance(entry, IndexedSpan):
             try:
                 if within(entry, window)[0]:
+                    selected.setdefault(entry.stream.id, entry.stream)
                     _add_span(summary, entry)
             except FormatError as error:
                 offset = next(iter([*entry.channels.values(), *entry.frames])).offset
@@ -222,11 +223,8 @@ def _read(summary: StreamSummary, members: list[Member], window: Window | None) 
             summary.notes.append(entry)
     if window is None:
         summary.size = sum(member.path.stat().st_size for member in members)
-
-
-@lru_cache(maxsize=1)
-def _labels(stream: Stream) -> Sequence[str]:
-    return labels_of([stream])
+    elif selected:
+        summary.streams = selected
 
 
 def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
@@ -234,7 +232,7 @@ def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
     summary.timeline.add(span.stream, span.position, span.samples, times_of(span))
     summary.channel_size += sum(frame.size for frame in span.channels.values())
     summary.size += sum(frame.size for frame in (*span.channels.values(), *span.frames))
-    labels = _labels(span.stream)
+    labels = own_labels(span.stream)
     with span.path.open("rb", buffering=0) as file:
         for frame in span.frames:
             record = read_frame(file, frame)

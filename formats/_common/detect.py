@@ -66,13 +66,31 @@ def detect(path: Path) -> str:
 
 def visible_files(folder: Path) -> Iterator[Path]:
     """Files below a folder, in order. A dirfile counts as one. Hidden names are passed over."""
-    for entry in sorted(folder.iterdir()):
-        if entry.name.startswith("."):
-            continue
-        if not entry.is_dir() or (entry / "format").is_file():
-            yield entry
-        elif not (entry.is_symlink() and folder.resolve().is_relative_to(entry.resolve())):
-            yield from visible_files(entry)
+    return map(Path, visible_paths(folder))
+
+
+def visible_paths(folder: str | Path) -> Iterator[str]:
+    """`visible_files` as text, which for a year's archive is several times faster."""
+    with os.scandir(folder) as entries:
+        found = sorted(
+            (entry.path, _is_folder(entry), entry.is_symlink())
+            for entry in entries
+            if not entry.name.startswith(".")
+        )
+    for path, is_folder, is_link in found:
+        if not is_folder or os.path.isfile(f"{path}/format"):  # noqa: PTH113
+            yield path
+        elif not (is_link and Path(folder).resolve().is_relative_to(Path(path).resolve())):
+            yield from visible_paths(path)
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    # Unlike an entry, a Path takes a loop of links for no folder.
+    return Path(entry).is_dir() if entry.is_symlink() else entry.is_dir()
+
+
+def holds_recordings(folder: Path) -> bool:
+    return any(map(_may_be_recording, visible_files(folder)))
 
 
 def find_recordings(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
