@@ -21,7 +21,7 @@ class _Heard(BaseModel):
 
     arrived: float
     last_sample: float
-    run: str = ""
+    began: str = ""  # the time in the name of that sample's run
     session: str = ""
     closed: bool = False
 
@@ -40,16 +40,19 @@ class StreamWatch:
     def hear(self, stream: Stream, stop: int, session: str = "") -> None:
         """Samples up to position `stop` are on disk."""
         now, before = time.time(), self._streams.pop(stream.name, None)
-        last = stream.start + (stop - 1) / stream.rate if stream.start and stream.rate else now
+        last = now
+        if stream.start is not None and stream.rate:
+            last = stream.start + (stop - 1) / stream.rate
         heard = _Heard(
             arrived=now,
             last_sample=last if 0 <= last < _LAST_TIME else now,
-            run=stream.run,
+            began=stream.run.partition("-")[0],
             session=session,
         )
-        # A late file is a sign of life, but does not hold the last sample.
-        if before and stream.run and (stream.run, last) < (before.run, before.last_sample):
-            heard.run, heard.last_sample = before.run, before.last_sample
+        # A late file is a sign of life, but does not hold the last sample. A new run may well go
+        # back in time, and so may a producer's block, which is in no run yet.
+        if before and "" < heard.began <= before.began and last < before.last_sample:
+            heard.began, heard.last_sample = before.began, before.last_sample
         self._streams[stream.name] = heard
         self.memory.has_news |= not before or before.closed
         if len(self._streams) > _MOST_STREAMS:

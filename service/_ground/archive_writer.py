@@ -29,6 +29,8 @@ _IDLE_SECONDS = 3600
 # These only bound memory. A run that is forgotten is read from its folder again.
 _MOST_RUNS = 4096
 _MOST_HOLES = 4096
+# In a namesake, this tells a file that was removed from one that a crash kept from being written.
+_WRITTEN = b"written\n"
 
 
 class ArchiveWriter:
@@ -56,8 +58,8 @@ class ArchiveWriter:
         self._writing: dict[str, RunFolder] = {}
         self._unplaced_notes: dict[str, list[Note]] = {}
         remove_drafts(self._open)
-        for listing in self._open.iterdir():
-            is_lost = listing.stat().st_size > 0
+        for listing in self._open.glob("[0-9]*-*.tpk"):
+            is_lost = listing.read_bytes() == _WRITTEN
             for run_folder in folder.glob(f"*/{glob.escape(listing.name.rpartition('-')[0])}/"):
                 remove_drafts(run_folder)
                 if (run_folder / listing.name).is_file():
@@ -155,9 +157,8 @@ class ArchiveWriter:
         file = ArchiveFile(path, stop=span.stop, frames=len(span.frames), size=size)
         run.open(span.position, file)
         self._writing[run.stream] = run
-        # Tells a file that was removed from one that a crash kept from being written.
         with suppress(OSError):
-            listing.write_bytes(b"written\n")
+            listing.write_bytes(_WRITTEN)
 
     def _store_partial(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan | None:
         path, rest = run.file_path(span.position, partial=True), narrowed(span)

@@ -17,6 +17,14 @@ def test_only_the_close_of_a_streams_latest_producer_excuses_its_silence(tmp_pat
     assert watch.update({}, is_last=False)
 
 
+def test_the_last_sample_goes_back_with_a_new_run_but_not_with_a_late_span(tmp_path):
+    watch, statuses = StreamWatch(tmp_path, stopped_after=10), {}
+    for run, stop, seconds in [("2-f", 101, 1), ("1-a", 11, 1), ("2-a", 201, 2), ("3-a", 1, 0)]:
+        watch.hear(stream_of(counts(1, 1), run=run), stop)
+        watch.update(statuses, is_last=False)
+        assert statuses["w1"].last_sample_seconds == 1e9 + seconds
+
+
 def test_a_damaged_memory_stops_no_start(tmp_path):
     (tmp_path / ".streams").write_bytes(b"rot")
     assert StreamWatch(tmp_path, stopped_after=0).update({}, is_last=True) is None

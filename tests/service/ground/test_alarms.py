@@ -232,6 +232,13 @@ def test_a_wipe_raises_an_alarm_until_dismissed_and_the_ground_goes_on(north, fi
     assert not north.alarms
 
 
+def test_a_stray_file_among_the_open_ones_is_no_wipe(north):
+    north.kill()
+    (north.archive / ".open/.DS_Store").write_bytes(b"stray")
+    north.start()
+    assert not north.alarms
+
+
 def test_an_uplink_that_has_delivered_shows_a_blank_archive_to_be_wiped(north):
     north.probe("a")
     assert not north.alarms
