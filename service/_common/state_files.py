@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +24,8 @@ from ...codec.internal import (
 from ...formats.internal import make_folder, write_whole
 from .errors import ServiceError
 
+log = logging.getLogger(__name__)
+
 # Release 1.0 wrote layout 1. It must refuse this one, in which it would miss most sessions.
 LAYOUT_VERSION = 2
 # The reserve is 5% of a disk, up to this. Both are round figures, far above what a state needs.
@@ -36,6 +39,12 @@ def set_aside(folder: Path, data: Bytes) -> tuple[Path, bool]:
     if is_new:
         write_whole(path, [data])
     return path, is_new
+
+
+def move_aside(folder: Path, path: Path) -> None:
+    """Keep a whole file that is unusable, without reading it."""
+    log.error("%s is damaged, so it is set aside in %s", path, folder)
+    path.replace(make_folder(folder) / path.name)
 
 
 def spare_bytes(folder: Path, reserves: float = 1) -> int:

@@ -9,8 +9,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from ...codec import FormatError, Stream
-from ...formats.internal import make_folder
-from .._common.state_files import set_aside, sound_records
+from .._common.state_files import move_aside, set_aside, sound_records
 from .._protocol.runs import is_uplinks
 from .journal import Journal
 from .journal_file import is_torn, list_files, read_block, read_preface_record
@@ -27,9 +26,8 @@ def recover(journal: Journal, aside: Path) -> None:
         except OSError as error:
             if error.errno != errno.EIO:
                 raise
-            log.error("cannot read %s, so it is set aside in %s", path, aside)
             with suppress(OSError):
-                path.replace(make_folder(aside) / path.name)
+                move_aside(aside, path)
             continue
         run, used = _recover_file(journal, path, content)
         size, end = len(content), 0

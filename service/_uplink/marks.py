@@ -15,7 +15,7 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError, field_validator
 
 from ...formats.internal import make_folder
-from .._common.state_files import load_state, save_state, set_aside
+from .._common.state_files import load_state, move_aside, save_state
 from .._protocol.runs import is_run_name
 from .run_state import RunState
 
@@ -87,11 +87,7 @@ class Marks:
         with suppress(ValidationError):
             return SavedMarks.model_validate(load_state(path)).marks
         # Its session may now repeat a block unnoticed, so this must raise the `damaged` alarm.
-        content = b""
-        with suppress(OSError):
-            content = path.read_bytes()
-        set_aside(self._aside, content)
-        path.unlink()
+        move_aside(self._aside, path)
         return {}
 
 

@@ -29,7 +29,7 @@ from pydantic import AfterValidator, Field, ValidationError
 
 from ...formats.internal import sync
 from .._common.errors import ServiceError
-from .._common.state_files import load_state, save_state, spare_bytes
+from .._common.state_files import load_state, move_aside, save_state, spare_bytes
 from .._protocol.runs import is_run_name
 from .journal import Journal
 from .journal_recovery import recover
@@ -61,6 +61,10 @@ class Spool:
             # Space is freed a whole file at a time, so a file must be a small part of the limit.
             segment_size = min(segment_size, limit // 16)
         saved = self._load()
+        if saved is None and (folder / "state").exists():
+            # The sessions that it held may now repeat a block, so this raises the `damaged` alarm.
+            with suppress(OSError):
+                move_aside(self.aside, folder / "state")
         state = saved or _SpoolState(id=secrets.token_hex(4))
         self._check_head(state, was_saved=saved is not None)
         self.id = state.id

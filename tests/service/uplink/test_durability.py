@@ -61,11 +61,14 @@ def test_a_new_run_is_placed_against_a_filed_one(tmp_path, quick_disk):
     assert [(note["kind"], note["samples"]) for note in run.state.notes] == [("gap", 7)]
 
 
-def test_a_session_that_is_lost_to_damage_is_set_aside(tmp_path, quick_disk):
+@pytest.mark.parametrize("pattern", ["sessions/*", "state"])
+def test_sessions_that_are_lost_to_damage_are_set_aside(tmp_path, quick_disk, pattern):
     run_jobs(Pole(tmp_path), 6)
-    [file] = (tmp_path / "sessions").iterdir()
+    [file] = tmp_path.glob(pattern)
     file.write_bytes(b"rot")
-    assert Pole(tmp_path).spool.journal.next_sequence("job-000000") == 0
+    restarted = Pole(tmp_path).spool.journal
+    known = [restarted.next_sequence(session) for session in ("job-000000", "job-000005")]
+    assert sorted(known) == [0, 1]
     assert [path.read_bytes() for path in (tmp_path / "damaged").iterdir()] == [b"rot"]
 
 
