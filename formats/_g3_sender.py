@@ -16,29 +16,38 @@ def g3_sender(producer: Any, key: str) -> Callable[[Any], None]:
     key: the frames' G3TimestreamMap or G3SuperTimestream. Frames without it are not sent.
 
     Every sample keeps its own time, so a clock that drifts against the producer's rate is not
-    mistaken for gaps. Frames go on down the pipeline unchanged.
+    mistaken for gaps. Frames go on down the pipeline unchanged. A frame that the producer refuses
+    may be offered again, and is otherwise a gap.
     """
-    latest: int | None = None
+    # The ticks of the last sample that was taken, and the position after it.
+    latest: tuple[int, int] | None = None
     period = 0.0
+    # Of a frame that the producer refused: its first tick, and how many samples it had taken.
+    refused: tuple[int, int] | None = None
 
     def send(frame: Any) -> None:
-        nonlocal latest, period
+        nonlocal latest, period, refused
         if key not in frame or not len(frame[key].names):
             return
         check_aligned(frame[key], repr(key))
         names, data, ticks = unpack_map(frame[key])
         if not len(ticks):
             return
-        steps = np.diff(ticks, prepend=ticks[0] if latest is None else latest)
-        period = float(np.median(steps[1:])) if len(steps) > 1 else period
+        period = float(np.median(np.diff(ticks))) if len(ticks) > 1 else period
+        begins = int(ticks[0])
+        done = refused[1] if refused and refused[0] == begins and refused[1] < len(ticks) else 0
+        data, ticks = data[:, done:], ticks[done:]
+        steps = np.diff(ticks, prepend=ticks[0] if latest is None else latest[0])
         skipped = np.rint(steps / period) - 1 if period > 0 else np.zeros(len(steps))
         times = to_seconds(ticks)
         for first, stop in pairwise(sorted({0, *np.flatnonzero(skipped), len(ticks)})):
-            place: dict[str, float] = {"position": producer.position + int(skipped[first])}
-            if latest is None and first == 0:
-                place = {"start": float(times[0])}
-            channels = {"time": times[first:stop]}
-            producer.send(data[:, first:stop], channels, detectors=names, **place)
-        latest = int(ticks[-1])
+            place: dict[str, float] = {"start": float(times[0])}
+            if latest is not None:
+                place = {"position": latest[1] + int(skipped[first])}
+            refused = begins, done + first
+            producer.send(
+                data[:, first:stop], {"time": times[first:stop]}, detectors=names, **place
+            )
+            latest, refused = (int(ticks[stop - 1]), producer.position), None
 
     return send

@@ -2,25 +2,32 @@
 
 import atexit
 import logging
+import os
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Literal, Self
 from uuid import uuid4
 
 import numpy as np
-import zmq
 from numpy.typing import ArrayLike
 
 from ...codec import InputError, Stream
-from ...codec.internal import Array, as_samples, native, whole_number
+from ...codec.internal import Array, Bytes, as_samples, native, whole_number
 from .._common.errors import ServiceError
 from .._common.keys import PathLike
-from .._common.sockets import Connection
 from .._protocol.ingest_client import BLOCK_OVERHEAD, IngestClient
-from .._protocol.ingest_messages import POSITION_LIMIT, array_layout, check_stream, sample_size
-from .producer_thread import ProducerThread
+from .._protocol.ingest_messages import (
+    POSITION_LIMIT,
+    array_layout,
+    check_stream,
+    check_times,
+    sample_size,
+)
+from .producer_thread import SendQueue
+from .refusals import BlockCopy, Place, Refusals, readable_part
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +45,8 @@ Detectors = Sequence[str] | Array | int
 class Producer:
     """Sends one stream to an uplink, and keeps each block until the uplink has it on disk.
 
-    Use a Producer from one thread at a time. Leaving a `with` block closes it.
+    Use a Producer from one thread at a time, and only in the process that made it. Leaving a `with`
+    block closes it. Producers with the same endpoint and keys share a connection and a thread.
 
     Args:
         endpoint: The uplink's `--ingest`, such as `tcp://127.0.0.1:5555`.
@@ -50,7 +58,9 @@ class Producer:
         units: The samples' units, stored with the stream.
         meta: Anything that JSON can hold, stored with the stream. It goes with every span, so
             keep it small.
-        buffer_bytes: The most that is held unacknowledged. Beyond it, `send` waits.
+        buffer_bytes: The most that is held unacknowledged. Beyond it, `when_full` decides.
+        when_full: With "wait", `send` waits for room. With "drop" it never waits: what does not
+            fit is counted in `dropped`, and is a gap in the archive.
         timeout: Seconds for which `send`, `flush` and `close` wait before they raise
             ServiceError. Without it, they wait for ever.
         key: The file of our secret key, if the uplink asks for keys.
@@ -71,6 +81,7 @@ class Producer:
         units: str = "",
         meta: Mapping[str, Any] | None = None,
         buffer_bytes: int = 256 << 20,
+        when_full: Literal["wait", "drop"] = "wait",
         timeout: float | None = None,
         key: PathLike | None = None,
         server_key: PathLike | None = None,
@@ -84,20 +95,32 @@ class Producer:
             self._count = self._template.detectors
         check_stream(self._template)
         self._limit = whole_number("buffer_bytes", buffer_bytes, 1, 1 << 60)
+        if when_full not in ("wait", "drop"):
+            raise InputError(f'when_full must be "wait" or "drop", not {when_full!r}')
+        self._drops = when_full == "drop"
         self._timeout = timeout
-        self._position = 0
+        self._position = self._dropped = 0
+        self._first_offered: float | None = None
+        self._refusals = Refusals()
+        self._warned_of: set[str] = set()
+        self._last_taken: BlockCopy | None = None
+        self._last_dropped: tuple[Stream, list[Array], int] | None = None
         self._client: IngestClient | None = None
-        self._closed = False
-        connection = Connection(
-            zmq.DEALER, endpoint, key=key, server_key=server_key, immediate=1, sndhwm=16
-        )
-        self._thread = ProducerThread(connection)
-        atexit.register(self._abandon, _SECONDS_AFTER_ERROR)
+        self._queue = SendQueue(endpoint, key=key, server_key=server_key)
+        _open[self] = None
 
     @property
     def position(self) -> int:
-        """Where the next block goes, in samples from the stream's start."""
+        """Where the next block goes, in samples from the stream's start.
+
+        After `send` has raised, it is the first position that was not taken.
+        """
         return self._position
+
+    @property
+    def dropped(self) -> int:
+        """How many samples of each detector `when_full="drop"` has left out so far."""
+        return self._dropped
 
     def send(
         self,
@@ -108,11 +131,15 @@ class Producer:
         start: float | None = None,
         detectors: Detectors | None = None,
     ) -> None:
-        """Queue a copy of a block. It waits only while the buffer is full.
+        """Queue a copy of a block. It waits only while the buffer is full, and never if it drops.
 
         The block follows the last one, unless its `position` or `start` says otherwise. A jump
         forward is recorded as a gap. A jump back is recorded as an overlap, and starts a new run.
         Other `detectors`, channels or types than the last block's also start a new run.
+
+        A block that raises keeps its place. If the next block begins with the same values, in its
+        samples and side channels, it is a retry and takes that place. Any other block follows it,
+        after a gap. So equal blocks count as retries: if yours can repeat, give each a `position`.
 
         Args:
             block: Real numbers of shape (detectors, samples), or (samples,) for one detector.
@@ -126,21 +153,32 @@ class Producer:
             InputError: An argument is unusable, or the Producer is closed.
             ServiceError: The uplink refused us, or the buffer stayed full for `timeout` seconds.
         """
-        if self._closed:
-            raise InputError("this Producer is closed: make a new one")
-        arrays = [np.atleast_2d(as_samples(block))]
-        sides = {name: as_samples(values) for name, values in (channels or {}).items()}
-        stream = self._describe(arrays[0], sides, detectors)
-        arrays += [sides[name][None] for name in stream.channels]
-        # An empty block still counts if it sets the position or the detectors for the next.
-        matters = arrays[0].size or any(given is not None for given in (position, start, detectors))
-        stream, position = self._place(stream, position, start)
-        self._wait_for_room(arrays[0].shape[1] * sample_size(stream), position)
-        if matters:
-            self._queue(self._client_for(stream), arrays, position)
-            self._position = position + arrays[0].shape[1]
-        if detectors is not None:
-            self._count = stream.detectors
+        self._check_open()
+        place = None
+        try:
+            samples = np.atleast_2d(as_samples(block))
+            sides = {name: as_samples(values) for name, values in (channels or {}).items()}
+            stream = self._describe(samples, sides, detectors)
+            stream, planned = self._place(stream, samples, sides, position, start)
+            length = samples.shape[1]
+            # An empty block still counts if it sets the position or the detectors for the next.
+            if not length and position is None and start is None and detectors is None:
+                self._queue.wait(lambda: True, 0)
+                return
+            if stream is not self._template and stream != self._template:
+                check_stream(stream)
+            check_times(stream, planned.position, length, sides.get("time"))
+            place = planned
+            # These hold for later blocks even if there is no room for this one.
+            self._template = stream
+            self._count = self._count if detectors is None else stream.detectors
+            self._take(stream, [samples, *(sides[name][None] for name in stream.channels)], place)
+        except BaseException:
+            self._remember(block, channels, place, position, start, detectors)
+            raise
+        if length or position is not None or start is not None:
+            self._position = place.position + length
+            self._refusals.settle(place, self._position)
 
     def flush(self) -> None:
         """Wait until the uplink has everything on disk.
@@ -148,10 +186,13 @@ class Producer:
         Raises:
             ServiceError: The uplink refused us, or `timeout` seconds have passed.
         """
+        self._check_process()
         self._drain(self._timeout)
 
     def close(self) -> None:
         """Wait as `flush` does, then tell the uplink to send its last, partial frames.
+
+        If the last block was dropped, its last sample is sent after all, which closes the gap.
 
         Raises:
             ServiceError: As for `flush`. The Producer is closed all the same, and what was not
@@ -174,10 +215,25 @@ class Producer:
     def _abandon(self, patience: float, cause: object = None) -> None:
         """Save what can be saved, but neither hang nor hide the caller's error."""
         try:
-            self._close(patience if self._timeout is None else min(patience, self._timeout))
+            timeout = patience if self._timeout is None else min(patience, self._timeout)
+            self._close(timeout, min(patience, _CLOSE_REPLY_SECONDS))
         except ServiceError as failure:
             if str(failure) != str(cause):
                 log.error("the producer ended early: %s", failure)
+
+    def _check_process(self) -> None:
+        if self._queue.pid != os.getpid():
+            raise InputError("this Producer belongs to the parent process: make one after the fork")
+
+    def _check_open(self) -> None:
+        self._check_process()
+        if self not in _open:
+            raise InputError("this Producer is closed: make a new one")
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned_of:
+            self._warned_of.add(text)
+            log.warning("stream %r: %s", self._template.name, text)
 
     def _describe(
         self, samples: Array, sides: Mapping[str, Array], detectors: Detectors | None
@@ -204,84 +260,159 @@ class Producer:
         return stream
 
     def _place(
-        self, stream: Stream, position: int | None, start: float | None
-    ) -> tuple[Stream, int]:
+        self,
+        stream: Stream,
+        samples: Array,
+        sides: Mapping[str, Array],
+        position: int | None,
+        start: float | None,
+    ) -> tuple[Stream, Place]:
         if start is not None and position is not None:
             raise InputError("a block has a position or a start: give one of them")
         if start is not None:
             start = Stream(1, "f4", start=start).start  # Stream checks that it is a time.
         if stream.start is None:
-            stream = replace(stream, start=time.time() if start is None else start)
+            # A first block that is refused still marks position 0.
+            self._first_offered = self._first_offered or time.time()
+            stream = replace(stream, start=self._first_offered if start is None else start)
         if start is not None and stream.start is not None and stream.rate is not None:
             position = round(np.clip((start - stream.start) * stream.rate, -1e19, 1e19))
-        position = self._position if position is None else position
-        limit = POSITION_LIMIT // 2
-        return stream, whole_number("the block's position", position, -limit, limit)
+        place = self._refusals.place(samples, sides) or Place(self._position)
+        if position is not None:
+            limit = POSITION_LIMIT // 2
+            position = whole_number("the block's position", position, -limit, limit)
+            return stream, place if position == place.position else Place(position)
+        if place.is_retry and self._last_taken and self._last_taken.matches(0, samples, sides):
+            self._warn_once(
+                "equal blocks cannot be told from retries, and are taken for them: if you skip "
+                "refused blocks, give each block a position, or later times will be early"
+            )
+        return stream, place
 
-    def _client_for(self, stream: Stream) -> IngestClient:
-        if self._client is None or (stream is not self._template and stream != self._template):
-            check_stream(stream)
-            with self._thread.changed:
-                if self._client:
-                    self._client.ending = True
-                self._client = IngestClient(uuid4().hex, stream)
-                self._thread.clients.append(self._client)
-            self._template = stream
-        return self._client
+    def _remember(
+        self,
+        block: ArrayLike,
+        channels: object,
+        place: Place | None,
+        position: int | None,
+        start: float | None,
+        detectors: Detectors | None,
+    ) -> None:
+        """Keep a refused block's place and detectors. A bad block has no `place` yet."""
+        if detectors is not None:
+            with suppress(InputError, TypeError, ValueError):
+                check_stream(stream := _with_detectors(self._template, detectors))
+                if len(np.atleast_2d(block)) == stream.detectors:
+                    self._template, self._count = stream, stream.detectors
+        part = readable_part(block, channels, self._count)
+        if part is None:
+            self._warn_once("a refused block has no length: give the next one a position")
+            return
+        if place is None:
+            try:
+                stream, place = self._place(self._template, *part, position, start)
+                check_times(stream, place.position, 0)
+                self._first_offered = stream.start
+            except InputError:
+                place = self._place(self._template, *part, None, None)[1]
+            try:
+                check_times(self._template, 0, 0, part[1].get("time"))
+            except InputError:
+                del part[1]["time"]  # A retry will have mended it.
+        self._refusals.add(BlockCopy(place.position, *part), place.taken)
 
-    def _queue(self, client: IngestClient, arrays: list[Array], position: int) -> None:
-        size = sample_size(client.stream)
+    def _take(self, stream: Stream, arrays: list[Array], place: Place) -> None:
+        """Queue the samples that `place` has not taken yet, and count them there."""
+        size, length = sample_size(stream), arrays[0].shape[1]
         # Several messages fit in the buffer, so a block larger than it can pass through.
         step = max(1, min(_MESSAGE_SIZE, self._limit // 4) // size)
-        types = [dtype for _, dtype in array_layout(client.stream)]
-        is_large = arrays[0].shape[1] * size > self._limit // 2
-        for offset in range(0, arrays[0].shape[1], step):
-            pieces = [array[:, offset : offset + step] for array in arrays]
-            samples = pieces[0].shape[1]
-            if is_large:
-                self._wait_for_room(samples * size, position + offset)
-            copies = [np.array(p, dtype, order="C") for p, dtype in zip(pieces, types, strict=True)]
-            with self._thread.changed:
-                client.add(
-                    position + offset, samples, [c.view(np.uint8).ravel().data for c in copies]
-                )
-            self._position = position + offset + samples
-            self._thread.wake()
+        is_large = length * size > self._limit // 2
+        # A block is taken whole or not at all, if the buffer can hold it.
+        has_room = self._has_room((length - place.taken) * size, place)
+        while has_room and place.taken < length:
+            copies = _copies(stream, arrays, place.taken, place.taken + step)
+            samples = copies[0].shape[1]
+            if has_room := not is_large or self._has_room(samples * size, place):
+                self._add(stream, copies, place.position + place.taken)
+                place.taken += samples
+                self._position = place.position + place.taken
+        if place.taken < length:
+            self._warn_once("the buffer is full, so samples are dropped: see `dropped`")
+            self._dropped += length - place.taken
+            last = _copies(stream, arrays, length - 1, length)
+            self._last_dropped = stream, last, place.position + length - 1
 
-    def _wait_for_room(self, size: int, position: int) -> None:
-        thread = self._thread
-        most = max(0, self._limit - size - BLOCK_OVERHEAD)
-        if not thread.wait(lambda: thread.held_bytes <= most, self._timeout):
-            raise ServiceError(
-                f"the buffer is full and took no sample from position {position} on, "
-                f"because {thread.stall_reason()}"
-            )
+    def _add(self, stream: Stream, arrays: list[Array], position: int) -> None:
+        client = self._client
+        if client is None or (stream is not client.stream and stream != client.stream):
+            client = self._client = IngestClient(uuid4().hex, stream)
+        parts: list[Bytes] = [array.view(np.uint8).ravel().data for array in arrays]
+        self._queue.add(client, position, arrays[0].shape[1], parts)
+        sides = {name: array[0] for name, array in zip(stream.channels, arrays[1:], strict=True)}
+        self._last_taken, self._last_dropped = BlockCopy(position, arrays[0], sides), None
+
+    def _has_room(self, size: int, place: Place) -> bool:
+        """Waits for it and raises, unless this Producer drops."""
+        queue, most = self._queue, max(0, self._limit - size - BLOCK_OVERHEAD)
+        if queue.wait(lambda: queue.held_bytes <= most, 0 if self._drops else self._timeout):
+            return True
+        if self._drops:
+            return False
+        raise ServiceError(
+            "the buffer is full and took no sample from position "
+            f"{place.position + place.taken} on, because {queue.stall_reason()}"
+        )
 
     def _drain(self, timeout: float | None) -> None:
-        thread = self._thread
-        if not thread.wait(lambda: not thread.held_bytes, timeout):
-            with thread.changed:
-                samples = sum(client.held_samples for client in thread.clients)
+        queue = self._queue
+        if not queue.wait(lambda: not queue.held_bytes, timeout):
             raise ServiceError(
-                f"{samples} samples of each detector are not acknowledged, "
-                f"because {thread.stall_reason()}"
+                f"{queue.held_samples} samples of each detector are not acknowledged, "
+                f"because {queue.stall_reason()}"
             )
 
-    def _close(self, timeout: float | None) -> None:
-        if self._closed:
+    def _end(self) -> None:
+        # An archive shows a gap only between samples.
+        if self._last_dropped:
+            self._add(*self._last_dropped)
+            self._dropped -= 1
+        self._queue.end()
+
+    def _close(self, timeout: float | None, reply_seconds: float = _CLOSE_REPLY_SECONDS) -> None:
+        if self not in _open:
             return
-        self._closed = True
-        atexit.unregister(self._abandon)
-        thread = self._thread
+        del _open[self]
+        queue = self._queue
         try:
+            self._end()
             if self._client:
-                self._client.ending = True
-                thread.wake()
                 self._drain(timeout)
                 # No error if `close` goes unanswered: the uplink also flushes a silent stream.
-                thread.wait(lambda: not thread.clients, _CLOSE_REPLY_SECONDS)
+                queue.wait(lambda: not queue.clients, reply_seconds)
         finally:
-            thread.stop()
+            queue.close()
+
+
+# The Producers that this process has yet to close, oldest first.
+_open: dict[Producer, None] = {}
+os.register_at_fork(after_in_child=_open.clear)
+
+
+@atexit.register
+def _close_all() -> None:
+    """They share one deadline, or hundreds would take hours without an uplink."""
+    deadline, producers = time.monotonic() + _SECONDS_AFTER_ERROR, list(_open)
+    for producer in producers:
+        producer._end()
+    for producer in producers:
+        producer._abandon(max(0, deadline - time.monotonic()))
+
+
+def _copies(stream: Stream, arrays: list[Array], first: int, stop: int) -> list[Array]:
+    return [
+        np.array(array[:, first:stop], dtype, order="C")
+        for array, (_, dtype) in zip(arrays, array_layout(stream), strict=True)
+    ]
 
 
 def _with_detectors(stream: Stream, detectors: Detectors) -> Stream:

@@ -16,6 +16,7 @@ from .._common.errors import ServiceError
 from .._common.keys import PathLike
 from .._common.sockets import Connection, try_send
 from .._protocol.ingest_messages import check_name, read_refusal, to_json
+from .._protocol.link_messages import MAX_LINK_MESSAGE
 from .._protocol.publish_messages import PublishedRange, Slice, Subscribe
 
 log = logging.getLogger(__name__)
@@ -35,12 +36,15 @@ class Missed:
         run: The run in which they begin. They may reach into later runs.
         position: Of the first of them, in that run.
         samples: How many of each detector.
+        exact: False if the ground restarted and could not count them, as release 1.0 cannot.
+            Then `samples` is an estimate that may be 0, and the archive must be consulted.
     """
 
     stream: str
     run: str
     position: int
     samples: int
+    exact: bool = True
 
 
 @dataclass
@@ -58,7 +62,8 @@ class Subscriber:
     """Receives each span as a Block once the ground has archived it. Iterate, or call `receive`.
 
     The ground never waits for a subscriber. What a slow one loses is added to `missed` as it
-    reads on, and can be read from the archive. Leaving a `with` block closes it.
+    reads on, as is what passes while the ground restarts. It can be read from the archive.
+    Leaving a `with` block closes it.
 
     Args:
         endpoint: The ground's `--publish`, such as `tcp://127.0.0.1:5557`. If nothing answers
@@ -87,8 +92,8 @@ class Subscriber:
         names = [streams] if isinstance(streams, str) else streams
         for name in names or ():
             check_name(name)
-        wanted = None if names is None else frozenset(names)
-        self._request = to_json(Subscribe(todpack=1, type="subscribe", streams=wanted))
+        self._wanted = None if names is None else frozenset(names)
+        self._publisher: str | None = None
         self._connection = Connection(
             zmq.DEALER, endpoint, key=key, server_key=server_key, immediate=1, rcvhwm=8
         )
@@ -165,24 +170,39 @@ class Subscriber:
             now = time.monotonic()
             self._ask_at = now if dropped else self._ask_at
             if now >= self._ask_at and connection.socket.poll(0, zmq.POLLOUT):
-                try_send(connection.socket, [self._request])
+                try_send(connection.socket, [self._request()])
                 self._ask_at = now + _ASK_SECONDS
             if now >= deadline:
                 return False
         return True
 
+    def _request(self) -> bytes:
+        plain = Subscribe(todpack=1, type="subscribe", streams=self._wanted)
+        reached = {name: _end(latest) for name, latest in self._latest.items()}
+        full = to_json(plain.model_copy(update={"reached": reached, "publisher": self._publisher}))
+        # The ground would hang up on a larger one.
+        return full if reached and len(full) < MAX_LINK_MESSAGE // 2 else to_json(plain)
+
     def _read_notice(self, message: bytes) -> None:
-        if message in (self._request, b""):
-            return
         try:
-            lost = PublishedRange.model_validate(json.loads(message))
+            fields = json.loads(message) if message else None
+            if not message or (isinstance(fields, dict) and fields.get("type") == "subscribe"):
+                return
+            lost = PublishedRange.model_validate(fields)
         except (ValueError, RecursionError):
             raise ServiceError(
                 f"{self._connection.endpoint} refused to publish ({read_refusal(message)}): "
                 "is it the ground's --publish?"
             ) from None
-        self._note_loss(lost)
-        self.missed.append(Missed(lost.stream, lost.run, lost.position, lost.samples))
+        before = self._latest.get(lost.stream)
+        if not lost.recount:
+            self._note_loss(lost)
+        elif before and _end(before) == (lost.run, lost.position):
+            self._latest[lost.stream], self._publisher = lost, lost.publisher
+        else:
+            return
+        if lost.samples:
+            self.missed.append(Missed(lost.stream, lost.run, lost.position, lost.samples))
 
     def _assemble(self, head: bytes, values: bytes, description: bytes) -> Block | None:
         about = Slice.model_validate(json.loads(head))
@@ -210,18 +230,26 @@ class Subscriber:
     def _note_loss(self, about: PublishedRange) -> None:
         """Add to `missed` whatever lies between the stream's previous range and this one."""
         before, self._latest[about.stream] = self._latest.get(about.stream), about
+        self._publisher = about.publisher
         if before is None:
             return
+        exact = True
         if before.publisher == about.publisher:
             samples = about.offered - before.offered - before.samples
-        elif before.run == about.run:
-            samples = about.position - before.position - before.samples
+        elif _end(before) == (about.run, about.position):
+            return
+        elif _end(before)[0] == about.run:
+            # Some of these positions may be a gap in the run.
+            samples, exact = about.position - _end(before)[1], False
         else:
-            samples = about.offered
-        if samples > 0:
-            self.missed.append(
-                Missed(about.stream, before.run, before.position + before.samples, samples)
-            )
+            # What the earlier ground still had queued is not known.
+            samples, exact = about.offered, False
+        if samples > 0 or not exact:
+            self.missed.append(Missed(about.stream, *_end(before), max(0, samples), exact))
+
+
+def _end(about: PublishedRange) -> tuple[str, int]:
+    return about.end or (about.run, about.position + about.samples)
 
 
 def _span(about: Slice) -> tuple[str, str, int]:

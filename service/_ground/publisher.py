@@ -6,24 +6,29 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from uuid import uuid4
 
 import zmq
 from pydantic import ValidationError
 
 from ...codec import FormatError
-from ...codec.internal import Bytes, decode_frame
+from ...codec.internal import HEAD_SIZE, Bytes, Kind, decode_frame, peek, read_header
 from .._common.errors import explain
 from .._common.sockets import Socket, receive_pending
+from .._common.state_files import mapped
 from .._protocol.ingest_messages import refusal
 from .._protocol.publish_messages import PublishedRange, Slice, Subscribe
 from .._protocol.span_parser import ReceivedSpan
+from .run_folder import folder_name
 
 log = logging.getLogger(__name__)
 
 # Round figures: the publisher's time slice in the daemon's loop, and a bound on its queues.
 _TURN_SECONDS = 0.05
 _MOST_SUBSCRIBERS = 256
+# The longest that the ground stops to count what one subscriber has missed. A round figure.
+_RECOUNT_SECONDS = 2.0
 # What a queued frame costs beyond its bytes: an allowance for its objects, not a measurement.
 _FRAME_OVERHEAD = 1024
 
@@ -40,7 +45,7 @@ class _Subscription:
     def drop_oldest(self) -> None:
         _, extent = self.pop()
         notice = self.dropped.setdefault(extent.stream, extent.model_copy(update={"samples": 0}))
-        notice.samples += extent.samples
+        notice.samples, notice.end = notice.samples + extent.samples, extent.end
 
     def pop(self) -> tuple[ReceivedSpan, PublishedRange]:
         self.size -= _size(self.spans[0][0])
@@ -50,21 +55,31 @@ class _Subscription:
 class Publisher:
     """Spans wait compressed, and are decoded a frame at a time as the socket takes them.
 
-    A full queue loses its oldest span, and the subscriber is told.
+    A full queue loses its oldest span, and the subscriber is told. With `archive`, one that comes
+    back is also told exactly what it missed before this publisher started.
     """
 
-    def __init__(self, socket: Socket, queue_size: int, refuse: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        socket: Socket,
+        queue_size: int,
+        refuse: Callable[[str], None],
+        archive: Path | None = None,
+    ) -> None:
+        self._archive = archive
         self._socket = socket
         self._queue_size = queue_size
         self._refuse = refuse
         self._id = uuid4().hex
         self._subscriptions: dict[bytes, _Subscription] = {}
         self._offered: Counter[str] = Counter()
+        # By stream, all that was offered as one range.
+        self._all: dict[str, PublishedRange] = {}
 
     @property
     def has_more(self) -> bool:
         return any(
-            subscription.unsent or subscription.spans
+            subscription.unsent or subscription.spans or subscription.dropped
             for subscription in self._subscriptions.values()
         )
 
@@ -79,8 +94,11 @@ class Publisher:
             run=span.stream.run,
             position=span.position,
             samples=span.stop - span.position,
+            end=(span.stream.run, span.stop),
         )
         self._offered[name] += extent.samples
+        whole = self._all.setdefault(name, extent.model_copy())
+        whole.samples, whole.end = self._offered[name], extent.end
         for subscription in self._subscriptions.values():
             if subscription.streams is None or name in subscription.streams:
                 subscription.spans.append((span, extent))
@@ -100,7 +118,7 @@ class Publisher:
 
     def _subscribe(self, address: bytes, request: bytes) -> None:
         try:
-            streams = Subscribe.model_validate_json(request).streams
+            wish = Subscribe.model_validate_json(request)
         except ValidationError as error:
             self._reject(address, f"this socket takes only subscriptions ({explain(error)})")
             return
@@ -111,8 +129,41 @@ class Publisher:
             if len(self._subscriptions) >= _MOST_SUBSCRIBERS:
                 self._reject(address, f"{_MOST_SUBSCRIBERS} subscribers are connected: close some")
                 return
-        self._subscriptions.setdefault(address, _Subscription(streams)).streams = streams
+            notices = {notice.stream: notice for notice in self._missed_by(wish)}
+            self._subscriptions[address] = _Subscription(wish.streams, dropped=notices)
+        self._subscriptions[address].streams = wish.streams
         self._send(address, [request])
+
+    def _missed_by(self, wish: Subscribe) -> Iterator[PublishedRange]:
+        """What was archived while a subscriber that has come back was away."""
+        reached, deadline = wish.reached or {}, time.monotonic() + _RECOUNT_SECONDS
+        for name, (run, position) in reached.items():
+            if self._archive is None:
+                break
+            try:
+                folder = self._archive / folder_name(name)
+                samples, end = _stored_from(folder, run, position, deadline)
+            except (OSError, FormatError) as error:
+                log.warning("cannot count what a subscriber missed of stream %r: %s", name, error)
+                if time.monotonic() > deadline:
+                    break
+                continue
+            yield PublishedRange(
+                todpack=1,
+                type="missed",
+                publisher=self._id,
+                offered=self._offered[name] - samples,
+                stream=name,
+                run=run,
+                position=position,
+                samples=samples,
+                end=end,
+                recount=True,
+            )
+        if wish.publisher not in (None, self._id):
+            for name in self._all.keys() - reached.keys():
+                if wish.streams is None or name in wish.streams:
+                    yield self._all[name].model_copy()
 
     def _reject(self, address: bytes, reason: str) -> None:
         self._refuse(reason)
@@ -143,6 +194,35 @@ class Publisher:
             self._subscriptions.pop(address, None)
             return False
         return True
+
+
+def _stored_from(
+    folder: Path, run: str, position: int, deadline: float
+) -> tuple[int, tuple[str, int]]:
+    """The samples of a stream's archive from this place on, and where they end."""
+    samples, end = 0, (run, position)
+    for run_folder in folder.iterdir():
+        if run_folder.name < run or not run_folder.is_dir():
+            continue
+        first = position if run_folder.name == run else 0
+        # A file's name sorts as its first position, and only the last that is earlier can reach it.
+        paths = sorted(run_folder.glob("[!.]*.tpk"))
+        earlier = sum(path.name < f"{run_folder.name}-{first:019}" for path in paths)
+        spans: dict[int, int] = {}
+        for path in paths[max(0, earlier - 1) :]:
+            with mapped(path) as content:
+                offset = 0
+                while offset < len(content):
+                    if time.monotonic() > deadline:
+                        raise TimeoutError("it would take too long")
+                    kind, size = peek(content[offset : offset + HEAD_SIZE])
+                    if kind is Kind.FRAME:
+                        header = read_header(content[offset : offset + size])
+                        spans[header.position] = header.samples
+                    offset += size
+        samples += sum(length for start, length in spans.items() if start >= first)
+        end = max([end, *((run_folder.name, start + length) for start, length in spans.items())])
+    return samples, end
 
 
 def _slices(span: ReceivedSpan, extent: PublishedRange) -> Iterator[list[Bytes]]:

@@ -22,6 +22,7 @@ restarted uplink still knows a repeat.
 
 import dataclasses
 import json
+import math
 import zlib
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -38,6 +39,13 @@ MAX_MESSAGE_SIZE = 16 << 20
 MAX_NAME_LENGTH = 200
 # Leaves room to add and subtract positions in 64 bits.
 POSITION_LIMIT = 1 << 60
+# Unix seconds, about the year 4800, where G3's clock ends.
+_TIME_LIMIT = 9e10
+# A sample in 30 years, and one for each tick of G3's clock.
+_RATES = (1e-9, 1e8)
+# Round figures. An .npz pads every name to the longest, and the header's parser stops at depth 200.
+_LONGEST_LABEL = 1024
+_DEEPEST_META = 128
 
 Session = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{8,64}$")]
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
@@ -122,6 +130,13 @@ def read_request(header: Bytes) -> IngestRequest:
 
 def read_stream(fields: dict[str, Any]) -> Stream:
     try:
+        channels = fields.get("channels")
+        types = [
+            fields.get("dtype", ""),
+            *(channels.values() if isinstance(channels, dict) else ()),
+        ]
+        if not all(isinstance(name, str) for name in types):
+            raise InputError("a dtype must be text, such as 'float32'")
         stream = Stream(**fields)
         check_stream(stream)
     except (TypeError, InputError) as error:
@@ -144,6 +159,21 @@ def check_stream(stream: Stream) -> None:
     check_name(stream.name)
     if stream.rate is None:
         raise InputError("the stream has no rate: give its samples a second")
+    if not _RATES[0] <= stream.rate <= _RATES[1]:
+        raise InputError(
+            f"a rate of {stream.rate:g} is not from {_RATES[0]:g} to {_RATES[1]:g}: "
+            "give it in samples a second"
+        )
+    check_times(stream, 0, 0)
+    for label in (*(stream.names or ()), *stream.channels, stream.units):
+        # numpy drops a NUL from the end of a text, and HDF5 cannot hold one.
+        if len(label) > _LONGEST_LABEL or "\0" in label:
+            raise InputError(
+                f"{label[:40]!r} has a NUL or over {_LONGEST_LABEL} characters: "
+                "mend that name or unit"
+            )
+    if _is_deeper(stream.meta, _DEEPEST_META):
+        raise InputError(f"meta is nested over {_DEEPEST_META} deep: flatten it")
     if sample_size(stream) > MAX_MESSAGE_SIZE // 2:
         raise InputError("one sample of every detector exceeds 8 MiB: split the stream")
     try:
@@ -152,6 +182,48 @@ def check_stream(stream: Stream) -> None:
         raise InputError("the stream's names or meta are not valid Unicode: mend them") from None
     if size > MAX_MESSAGE_SIZE // 2:
         raise InputError("the stream's names and meta exceed 8 MiB: split the stream")
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return not levels or any(_is_deeper(item, levels - 1) for item in items)
+
+
+def check_times(stream: Stream, position: int, samples: int, times: Array | None = None) -> None:
+    """Refuse samples whose times a reader could not hold, or not tell apart.
+
+    `times` is the side channel of that name, where NaN stands for a time that is not known.
+    """
+    start, rate = stream.start or 0.0, stream.rate or 1.0
+    offsets = (position / rate, (position + max(samples - 1, 0)) / rate)
+    furthest = max(abs(start), *(abs(start + offset) for offset in offsets))
+    if furthest >= _TIME_LIMIT:
+        raise InputError(
+            f"a sample's time would lie {furthest:.3g} s from 1970, beyond {_TIME_LIMIT:g}: "
+            "give start in Unix seconds, and check the rate and the position"
+        )
+    # Readers would take the rounding for gaps and overlaps.
+    if (step := math.ulp(max(furthest, *map(abs, offsets)))) * rate > 0.5:
+        raise InputError(
+            f"times near {furthest:.3g} s have steps of {step:.2g} s, too coarse for {rate:g} "
+            "samples a second: check the rate and the position, or count from a start near 0"
+        )
+    if times is None or not times.size:
+        return
+    with np.errstate(all="ignore"):
+        furthest = float(np.fmax.reduce(np.abs(times.astype(np.float64)), axis=None))
+    if furthest >= _TIME_LIMIT:
+        raise InputError(
+            f"the side channel 'time' holds {furthest:.3g}, which is no Unix time: give seconds, "
+            "with NaN where the time is not known, or name the channel otherwise"
+        )
+    if times.dtype.kind == "f" and furthest * float(np.finfo(times.dtype).eps) > max(2, 1 / rate):
+        raise InputError(
+            f"the side channel 'time' is {times.dtype.name}, which cannot tell the samples' "
+            "times apart: send float64"
+        )
 
 
 def description_of(stream: Stream) -> dict[str, Any]:
@@ -189,7 +261,13 @@ def read_arrays(stream: Stream, header: DataRequest, parts: Sequence[Bytes]) -> 
             f"block {header.sequence} has parts of {sizes[:8]} bytes, but {header.samples} samples "
             f"take {expected[:8]}: send the detectors, then one part for each side channel"
         )
-    return [
+    arrays = [
         np.frombuffer(part, dtype).reshape(rows, header.samples)
         for part, (rows, dtype) in zip(parts, layout, strict=True)
     ]
+    times = dict(zip(stream.channels, arrays[1:], strict=True)).get("time")
+    try:
+        check_times(stream, header.position, header.samples, times)
+    except InputError as error:
+        raise MessageError(f"block {header.sequence} could not be read back: {error}") from None
+    return arrays

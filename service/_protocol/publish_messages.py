@@ -10,6 +10,10 @@ Slice for each. The subscriber joins a span's slices into one Block.
 
 A full queue drops its oldest spans, and a bare PublishedRange says which. What passes while a
 subscriber is disconnected shows as a jump in `offered`, the publisher's count of samples.
+
+That count, and the queues, die with the ground. So each Subscribe says how far every stream has
+got. A ground to which the subscriber is new counts what its archive holds beyond there, and
+answers with a PublishedRange whose `recount` is true.
 """
 
 from typing import Literal
@@ -18,17 +22,25 @@ from pydantic import BaseModel
 
 
 class Subscribe(BaseModel):
-    """The ground answers with the same message once it is in force."""
+    """The ground answers with the same message once it is in force.
+
+    reached: by stream, the run and the position that follow what was received or reported lost.
+    publisher: the last that was heard from.
+    """
 
     todpack: Literal[1]
     type: Literal["subscribe"]
     streams: frozenset[str] | None = None
+    reached: dict[str, tuple[str, int]] | None = None
+    publisher: str | None = None
 
 
 class PublishedRange(BaseModel):
     """Consecutive samples of a run. By itself, it says that they were dropped for this subscriber.
 
     offered: the samples of this stream that came before these, since `publisher` started.
+    end: the run and the position that follow them, since a loss may reach into later runs.
+    recount: it answers a Subscribe's `reached`, and may have no samples.
     """
 
     todpack: Literal[1]
@@ -39,6 +51,8 @@ class PublishedRange(BaseModel):
     run: str
     position: int
     samples: int
+    end: tuple[str, int] | None = None
+    recount: bool = False
 
 
 class Slice(PublishedRange):

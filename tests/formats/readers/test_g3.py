@@ -134,6 +134,29 @@ def test_a_sender_leaves_the_gaps_inside_and_between_frames():
     assert_array_equal(np.hstack([data for _, data in sent]), np.load(SAMPLES / "so3g.npz")["data"])
 
 
+@pytest.mark.parametrize(
+    ("retries", "positions"), [(True, [0, 200, 310, 900]), (False, [0, 200, 900])]
+)
+def test_a_sender_keeps_its_place_when_half_a_frame_is_refused(retries, positions):
+    sent, refusals = [], [310]
+
+    def take(data, channels, detectors, start=None, position=0):
+        if position in refusals:
+            raise codec.InputError(refusals.pop())
+        sent.append(position)
+        producer.position = position + data.shape[1]
+
+    producer = Mock(position=0, send=take)
+    send = formats.g3_sender(producer, "data")
+    for frame in core.G3File(str(SAMPLES / "so3g.g3")):
+        try:
+            send(frame)
+        except codec.InputError:
+            if retries:
+                send(frame)
+    assert sent == positions
+
+
 def test_timestreams_with_times_of_their_own_are_not_sent_as_one():
     frame = core.G3Frame(core.G3FrameType.Scan)
     timestreams = core.G3TimestreamMap()

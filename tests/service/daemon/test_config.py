@@ -47,6 +47,7 @@ def test_each_stream_may_have_its_own_codec(tmp_path):
         ({"ingest": "5555"}, "not an endpoint"),
         ({"link_rate": "50"}, "like 50Mbit/s"),
         ({"link_rate": "50MB/s"}, "like 50Mbit/s"),
+        ({"link_rate": "50MBps"}, "like 50Mbit/s"),
         ({"max_noise": "1"}, "ambiguous"),
         ({"bits": 3, "lossless": True}, "choose one"),
         ({"streams": {"w1": {"bits": 9}}}, "from 1 to 8"),
