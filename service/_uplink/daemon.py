@@ -32,8 +32,6 @@ _LARGEST_PART = 512 << 20
 _PACK_SECONDS = 0.02
 _RETRY_SECONDS = 1.0
 _LAST_DELIVERY_SECONDS = 5.0
-# How long a stopping daemon waits for its kernels: enough to load them, but not to compile them.
-_LAST_WARM_UP_SECONDS = 3.0
 
 
 class Uplink(Daemon):
@@ -110,7 +108,7 @@ class Uplink(Daemon):
         self._warm_up, self._is_warm = WarmUp(), False
 
     def step(self) -> None:
-        if not self._is_warm and self._warm_up.wait(0):
+        if not self._is_warm and self._warm_up.is_ready():
             self._is_warm = True
             self._compressor.excuse_backlog()
         # Producers wait while the codec is behind, which keeps the journal short.
@@ -130,7 +128,7 @@ class Uplink(Daemon):
         self._deliver(flush="full" in self.alarms)
 
     def finish(self) -> None:
-        if self._spool.journal.runs and self._warm_up.wait(_LAST_WARM_UP_SECONDS):
+        if self._spool.journal.runs and self._warm_up.wait_unless_compiling():
             with self._guard("pack"):
                 self._compressor.work(float("inf"), flush=True)
         outbox, deadline = self._spool.outbox, time.monotonic() + _LAST_DELIVERY_SECONDS
