@@ -4,7 +4,7 @@
 
 The archive is laid out as a ground lays it out. Each run is one file, with 14,000 named detectors
 and two seconds of lossless zeros. Each figure is of one process, start-up included. A "first" read
-has an empty cache of outlines; the files themselves are in the page cache. 20,000 runs need 1 GB.
+has an empty cache of outlines; the files themselves are in the page cache. 20,000 runs need 400 MB.
 """
 
 import argparse
