@@ -8,6 +8,7 @@ from ._common.atomic import (
     check_distinct,
     check_output,
     make_folder,
+    make_top_folder,
     remove_drafts,
     sync,
     write_whole,
@@ -62,6 +63,7 @@ __all__ = [  # noqa: RUF022
     # A daemon's files, safe from a power cut
     "append",
     "make_folder",
+    "make_top_folder",
     "remove_drafts",
     "sync",
     "write_whole",

@@ -131,6 +131,15 @@ def make_folder(path: Path) -> Path:
     return path
 
 
+def make_top_folder(path: Path) -> Path:
+    """For a daemon's start: one that was killed may have made the folder and not synced it."""
+    device = make_folder(path).stat().st_dev
+    for parent in path.resolve().parents:
+        if parent.stat().st_dev == device and os.access(parent, os.R_OK | os.W_OK):
+            sync(parent)
+    return path
+
+
 def _rename(finished: Path, path: Path) -> None:
     finished.replace(path)
     sync(path.parent)

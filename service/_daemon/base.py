@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ...formats.internal import make_folder
+from ...formats.internal import make_top_folder
 from .._common.sockets import Connection, Listener
 from .config import DaemonConfig
 from .counters import Counters
@@ -79,7 +79,7 @@ class Daemon(ABC):
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._stop)
         with self.resources:
-            self._file = StatusFile(make_folder(self._folder), self._status.role)
+            self._file = StatusFile(make_top_folder(self._folder), self._status.role)
             self.resources.callback(self._file.close)
             self.listen()
             self._file.write(self._status)

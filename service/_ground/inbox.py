@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...codec import FormatError, InputError, Stream
 from ...codec.internal import TooNewError, pack_end, peek, read_end
-from ...formats.internal import make_folder
+from ...formats.internal import make_folder, make_top_folder
 from .._protocol.runs import is_uplinks
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan, SpanParser
 
@@ -29,7 +29,7 @@ class Inbox:
         self.waiting_seconds = 0.0
         self.trouble: str | None = None
         self.too_new: str | None = None
-        self._folder = make_folder(folder)
+        self._folder = make_top_folder(folder)
         self._marker = marker
         self._retry_at: dict[Path, float] = {}
         self._errors: dict[Path, Exception] = {}

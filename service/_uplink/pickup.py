@@ -17,7 +17,7 @@ from pathlib import Path
 
 from ...codec import FormatError
 from ...codec.internal import pack_end, read_end
-from ...formats.internal import make_folder, remove_drafts, sync, write_whole
+from ...formats.internal import make_top_folder, remove_drafts, sync, write_whole
 from .._common.state_files import spare_bytes
 from .outbox import Segment
 from .spool import Spool
@@ -33,7 +33,7 @@ class Pickup:
 
     def __init__(self, spool: Spool, folder: Path, marker: str, seconds: float) -> None:
         self._spool = spool
-        self._folder = make_folder(folder)
+        self._folder = make_top_folder(folder)
         self._device = folder.stat().st_dev
         self._unsynced: list[Path] = []
         self._marker = marker

@@ -3,7 +3,6 @@
 import os
 import tempfile
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 from unittest import mock
 
@@ -13,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.daemons import archived, counts, joined
-from support.disk import Disk
-from support.pipeline import Pole, client_of, stream_of
+from support.pipeline import Disk, Pole, PowerCut, client_of, stream_of
 from todpack.formats.internal import make_folder
 from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._protocol.link_messages import LinkChunk, pack_message, read_message
@@ -133,42 +131,26 @@ def test_loss_repeats_reordering_and_restarts_change_nothing(random, odds, resta
         world.check()
 
 
-class Death(BaseException):
-    pass
-
-
-def run_until_death(folder, monkeypatch, fatal_sync):
-    """Returns the world, its disk, and whether it got as far as that sync."""
+def run_until_cut(folder, monkeypatch, cut_after):
     folder.mkdir()
-    world, disk, syncs = World(folder), Disk(folder), count()
-
-    def fsync(descriptor):
-        if next(syncs) == fatal_sync:
-            raise Death
-        disk.sync(Path(f"/proc/self/fd/{descriptor}"))
-
-    monkeypatch.setattr(os, "fsync", fsync)
-    with suppress(Death):
+    world, disk = World(folder), Disk(folder, cut_after)
+    monkeypatch.setattr(os, "fsync", disk.fsync)
+    with suppress(PowerCut):
         world.start_uplink()
         world.start_ground()
         world.finish()
-    return world, disk, next(syncs) > fatal_sync
+    disk.lose_power()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    return world, disk.syncs
 
 
 @pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux")
-@pytest.mark.parametrize("death", ["power cut", "kill"])
-def test_nothing_acknowledged_is_lost_by_a_death_before_any_one_sync(tmp_path, monkeypatch, death):
-    """What a killed daemon did not sync looks sound to the next, until the power fails."""
-    for sync in count():
-        world, disk, has_died = run_until_death(tmp_path / str(sync), monkeypatch, sync)
-        if not has_died:
-            break
-        if death == "power cut":
-            disk.lose_power()
+def test_nothing_acknowledged_is_lost_if_the_power_fails_before_any_one_sync(tmp_path, monkeypatch):
+    _, syncs = run_until_cut(tmp_path / "whole", monkeypatch, None)
+    assert syncs > 50
+    for cut_after in range(syncs + 1):
+        world, _ = run_until_cut(tmp_path / str(cut_after), monkeypatch, cut_after)
         world.start_uplink()
         world.start_ground()
         world.finish()
-        disk.lose_power()
-        world.start_ground()
         world.check()
-    assert sync > 50

@@ -159,11 +159,14 @@ def _run(calls, main):
 
 
 def _serve(listener):
-    from todpack import cli, codec, service
+    from todpack import cli, codec
 
+    codec.warm_up()
+    # Or a daemon's short life would go on this, and few faults would find it compressing.
+    codec.warm_up = lambda: None
+    service = importlib.import_module("todpack.service")
     for module in pkgutil.walk_packages(service.__path__, "todpack.service."):
         importlib.import_module(module.name)
-    codec.warm_up()
     gc.freeze()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:

@@ -1,12 +1,10 @@
 """The service's parts joined without sockets, so that a test decides the fate of each message."""
 
-import os
-import shutil
-import stat
 from pathlib import Path
 
 import numpy as np
 
+from support import disk
 from todpack.codec import Settings, Stream
 from todpack.service._daemon.counters import Counters
 from todpack.service._ground.archive_writer import ArchiveWriter
@@ -88,44 +86,18 @@ class PowerCut(BaseException):
     pass
 
 
-class Disk:
-    """Stands in for os.fsync. It knows what would be left of a folder if the power failed now."""
+class Disk(disk.Disk):
+    """Stands in for os.fsync, and cuts the power after so many calls."""
 
     def __init__(self, root, cut_after=None):
-        self.syncs = 0
-        self._root, self._cut_after = Path(root), cut_after
-        self._synced = {}
-        # An open file keeps its inode number from being given to another.
-        self._held = {}
+        super().__init__(root)
+        self.syncs, self._cut_after = 0, cut_after
 
     def fsync(self, descriptor):
+        path = Path(f"/proc/self/fd/{descriptor}")
+        if not path.readlink().is_relative_to(self.root.resolve()):
+            return
         if self.syncs == self._cut_after:
             raise PowerCut
         self.syncs += 1
-        path = Path(f"/proc/self/fd/{descriptor}")
-        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
-            content = {child.name: (self._hold(child), child.is_dir()) for child in path.iterdir()}
-        else:
-            content = path.read_bytes()
-        self._synced[self._hold(path)] = content
-
-    def lose_power(self):
-        root = self._hold(self._root)
-        shutil.rmtree(self._root)
-        self._restore(self._root, root)
-        for descriptor in self._held.values():
-            os.close(descriptor)
-
-    def _hold(self, path):
-        inode = path.stat().st_ino
-        if inode not in self._held:
-            self._held[inode] = os.open(path, os.O_RDONLY)
-        return inode
-
-    def _restore(self, folder, inode):
-        folder.mkdir()
-        for name, (child, is_folder) in self._synced.get(inode, {}).items():
-            if is_folder:
-                self._restore(folder / name, child)
-            else:
-                (folder / name).write_bytes(self._synced.get(child, b""))
+        self.sync(path)
