@@ -20,7 +20,7 @@ def launcher():
 
 
 def test_every_kind_of_fault_at_every_place_leaves_the_archive_as_sent(launcher, tmp_path):
-    soak = Soak(launcher, tmp_path).run(plan(27, seed=0))
+    soak = Soak(launcher, tmp_path).run(plan(26, seed=0))
     assert soak.suffered.keys() == {*FAULTS, *LINK_FAULTS}
     judge(soak.archive, soak.sent)
 

@@ -164,9 +164,10 @@ def _serve(listener):
     codec.warm_up()
     # Or a daemon's short life would go on this, and few faults would find it compressing.
     codec.warm_up = lambda: None
-    service = importlib.import_module("todpack.service")
-    for module in pkgutil.walk_packages(service.__path__, "todpack.service."):
-        importlib.import_module(module.name)
+    for package in (cli, importlib.import_module("todpack.service")):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
     gc.freeze()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:

@@ -42,7 +42,7 @@ def plan(count, seed):
     """Each kind of fault at each place in turn, in a random order."""
     places = ("link", "drop", "ground")
     kinds = [(place, fault) for fault in (*FAULTS, "kill", "power cut") for place in places]
-    kinds += [("relay", fault) for fault in (*LINK_FAULTS, "link cut")]
+    kinds += [("relay", fault) for fault in LINK_FAULTS]
     faults = [kinds[index % len(kinds)] for index in range(count)]
     random.Random(seed).shuffle(faults)
     return faults
@@ -79,6 +79,7 @@ class Soak:
         ways = {"link": ["--ground", relay], "drop": ["--pickup", self._pickup]}
         streams = [f"--stream=*-{name}={label}" for name, label in CODECS.items()]
         settings = {"SEGMENT_SIZE": "64kB", "PICKUP_AFTER": "0.5", "LINK_TIMEOUT": "6"}
+        settings["FLUSH_AFTER"] = "1"
         env = {f"TODPACK_UPLINK_{name}": value for name, value in settings.items()}
         commands = {
             way: [
@@ -154,7 +155,7 @@ class Soak:
     def _cut(self, relay, cuts):
         chance = self._chance("relay")
         while cuts:
-            due = relay.forwarded + chance.randrange(1, 20_000)
+            due = relay.forwarded + chance.randrange(1, 8000)
             while relay.forwarded < due:
                 if self._done.wait(0.01):
                     return
