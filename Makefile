@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := cli codec formats service validation
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs image
 
 demo: .venv/base
 	$(BIN)/todpack demo
@@ -24,6 +24,10 @@ lint: .venv/all
 # docs/api.md is made from the public docstrings.
 docs: .venv/all
 	$(BIN)/python docs/generate_api.py
+
+# Builds the image without a Docker engine, and runs both daemons from it. It needs root.
+image: .venv/all
+	$(BIN)/python docker/check_image.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
