@@ -13,6 +13,11 @@ x-daemon: &daemon
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   logging: {driver: local}
+  # As in 90-todpack.conf. BBR comes from the host: a container that asks for a congestion control
+  # which its host does not allow cannot start.
+  sysctls:
+    net.ipv4.tcp_wmem: 4096 16384 33554432
+    net.ipv4.tcp_rmem: 4096 131072 33554432
 
 services:
   pole:

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 _COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise", "stopped")
 ALARMS = {
-    "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected"),
+    "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected", "buffers"),
     "ground": (*_COMMON_ALARMS, "inbox", "missing", "too_new", "silent", "wiped", "uplink"),
 }
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ...codec.internal import TooNewError
 from .._common.errors import MessageError
 from .._common.sockets import Socket, receive_pending, try_send
+from .._common.tcp_buffers import largest_buffer
 from .._daemon.counters import Counters, printable
 from .._protocol.ingest_messages import refusal
 from .._protocol.link_messages import LinkChunk, LinkProbe, pack_message, read_message
@@ -93,6 +94,8 @@ class LinkServer:
                 break
         for peer in answered.values():
             ack = peer.receiver.ack(busy or peer.failure or peer.too_new)
+            if ack.probe is not None:
+                ack = ack.model_copy(update={"tcp_rmem": largest_buffer("tcp_rmem")})
             peer.failure = None
             try_send(self._socket, [peer.address, pack_message(ack)])
 

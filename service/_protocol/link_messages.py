@@ -74,6 +74,7 @@ class LinkAck(_LinkFields):
     lost: bool = False
     busy: Text | None = None
     damaged: Count = 0
+    tcp_rmem: Count = 0
 
 
 LinkMessage = LinkChunk | LinkProbe | LinkAck

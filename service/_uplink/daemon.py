@@ -153,6 +153,7 @@ class Uplink(Daemon):
         self.alarm("damaged", self.damage_alarm(spool.aside) or (there if status.damaged else None))
         if link:
             busy, rejection = link.sender.busy, link.rejection
+            self.alarm("buffers", link.buffers.alarm)
             self.alarm("ground", busy and f"the ground takes no data, because {busy!r}")
             self.alarm("rejected", rejection and f"the ground turns us away, because {rejection}")
         if count := self._ingest.refused_keys - self._refused_keys:

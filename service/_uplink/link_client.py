@@ -8,6 +8,7 @@ import zmq
 
 from .._common.errors import MessageError
 from .._common.sockets import Connection, is_local, receive_pending, try_send
+from .._common.tcp_buffers import BufferWatch, largest_buffer, read_counters
 from .._daemon.config import UplinkConfig
 from .._protocol.ingest_messages import read_refusal
 from .._protocol.link_messages import (
@@ -60,6 +61,7 @@ class LinkClient:
         self.sender = LinkSender(
             uuid4().hex[:16], stored=outbox.delivered, window=config.link_window, rate=rate
         )
+        self.buffers = BufferWatch(rate)
         self._outbox = outbox
         self._name = name
         self._timeout = config.link_timeout
@@ -89,6 +91,8 @@ class LinkClient:
             self.connection.renew()
             self.sender.interrupt()
             self._renew_at = now + self._timeout
+        if not self.is_up:
+            self.buffers.reset()
         self._outbox.free(self.sender.stored)
         return self._send(now, alarms)
 
@@ -103,6 +107,9 @@ class LinkClient:
                 self._heard, self._renew_at, self.rejection = now, now + self._timeout, None
                 self.damaged = message.damaged
                 self.sender.receive(message, self._outbox.end)
+                if message.probe is not None and self.buffers.is_due(now):
+                    counters, wmem = read_counters(parts[0]), largest_buffer("tcp_wmem")
+                    self.buffers.judge(now, counters, wmem, message.tcp_rmem)
 
     def _send(self, now: float, alarms: list[str]) -> int:
         sender, socket, total = self.sender, self.connection.socket, 0

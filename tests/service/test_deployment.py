@@ -10,11 +10,14 @@ import socket
 import subprocess
 import sys
 import tempfile
+import urllib.parse
+import urllib.request
 from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
+import zmq
 
 from support import ROOT, TODPACK
 from support.daemons import DaemonProcess, counts, free_port, until
@@ -23,6 +26,11 @@ from todpack.service import Producer, Subscriber
 DOCKER = ROOT / "docker"
 COMPOSE = yaml.safe_load((DOCKER / "compose.yaml").read_text())
 ROLES = {"pole": ("uplink", "spool"), "ground": ("ground", "archive")}
+
+needs_prometheus = pytest.mark.skipif(
+    not (shutil.which("prometheus") and shutil.which("promtool")),
+    reason="needs prometheus and promtool: apt-get install prometheus",
+)
 
 
 class Machines:
@@ -123,3 +131,68 @@ def test_systemd_understands_the_units(tmp_path):
     command = ["systemd-analyze", "verify", *tmp_path.iterdir()]
     result = subprocess.run(command, capture_output=True, text=True)
     assert "todpack-" not in result.stderr.replace(str(tmp_path), "")
+
+
+def test_containers_get_the_tcp_buffers_that_hosts_get():
+    lines = (DOCKER / "90-todpack.conf").read_text().splitlines()
+    buffers = dict(line.split(" = ") for line in lines if re.match(r"net\S+mem ", line))
+    assert sorted(buffers) == ["net.ipv4.tcp_rmem", "net.ipv4.tcp_wmem"]
+    assert [service["sysctls"] for service in COMPOSE["services"].values()] == [buffers] * 2
+
+
+@needs_prometheus
+def test_the_alert_rules():
+    tests = yaml.safe_load((DOCKER / "alerts.test.yml").read_text())["tests"]
+    cases = [case for test in tests for case in test["alert_rule_test"] if "exp_alerts" in case]
+    assert {case["alertname"] for case in cases} == {rule["alert"] for rule in alert_rules()}
+    subprocess.run(["promtool", "test", "rules", DOCKER / "alerts.test.yml"], check=True)
+
+
+def alert_rules():
+    return yaml.safe_load((DOCKER / "alerts.yml").read_text())["groups"][0]["rules"]
+
+
+@needs_prometheus
+def test_prometheus_scrapes_the_daemons_and_alerts(site):
+    port, ports = free_port(), {"9101": free_port(), "9102": free_port()}
+    daemons = site.ground("--metrics", ports["9102"]), site.uplink("--metrics", ports["9101"])
+    settings = (DOCKER / "prometheus.yml").read_text().replace(": 1m", ": 200ms")
+    settings = re.sub(r":(910[12])", lambda m: f":{ports[m[1]]}", settings)
+    (site.folder / "prometheus.yml").write_text(settings)
+    shutil.copy(DOCKER / "alerts.yml", site.folder)
+    command = [
+        "prometheus",
+        "--config.file=prometheus.yml",
+        f"--web.listen-address=127.0.0.1:{port}",
+    ]
+    site.daemons.append(DaemonProcess(site.folder / "prometheus", command, cwd=site.folder))
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def ask(path):
+        try:
+            with opener.open(f"http://127.0.0.1:{port}/api/v1/{path}", timeout=30) as reply:
+                return json.load(reply)["data"]
+        except OSError:  # It is still starting.
+            return {}
+
+    def alerts(state):
+        found = [one["labels"] for one in ask("alerts")["alerts"] if one["state"] == state]
+        return {(one["alertname"], one["job"], one.get("alarm")) for one in found}
+
+    for daemon in daemons:
+        daemon.ready()
+    with Producer(site.ingest, "w1", 100, timeout=60) as producer:
+        producer.send(counts(2, 100))
+    # A rule that names a metric or a job which does not exist would never fire.
+    rules = " ".join(rule["expr"] for rule in alert_rules())
+    for selector in set(re.findall(r"\b(?:todpack_\w+|up\b)(?:\{.*?\})?", rules)):
+        until(lambda s=selector: ask(f"query?query={urllib.parse.quote(s)}").get("result"))
+    assert alerts("firing") == set()
+
+    with zmq.Context() as context, context.socket(zmq.DEALER) as stranger:
+        stranger.connect(site.link)
+        stranger.send(b"not a message of the link")
+        until(lambda: alerts("firing") == {("TodpackAlarm", "todpack-ground", "refused")})
+    until(lambda: ("TodpackDown", "todpack-uplink", None) not in alerts("pending"))
+    daemons[1].kill()
+    until(lambda: ("TodpackDown", "todpack-uplink", None) in alerts("pending"))
