@@ -19,7 +19,7 @@ _MARKER = "_KEEP.txt"
 _MARKER_TEXT = b"Leave this file here. Without it, todpack takes its archive to have been wiped.\n"
 
 
-class _Losses(BaseModel):
+class _LossState(BaseModel):
     is_marked: bool = False
     is_inherited: bool = False  # It had data before this was kept, as from release 1.0.
     wiped: str | None = None
@@ -29,7 +29,7 @@ class _Losses(BaseModel):
 
 class Losses:
     def __init__(self, archive: Path) -> None:
-        self.memory = Memory(archive / ".losses", _Losses)
+        self.memory = Memory(archive / ".losses", _LossState)
         self.state = self.memory.state
         self._archive = archive
         place = archive.absolute()

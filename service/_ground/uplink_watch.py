@@ -19,7 +19,7 @@ _MOST_UPLINKS = 4096
 _MOST_LOSSES = 4096
 
 
-class _Uplink(BaseModel):
+class _HeardUplink(BaseModel):
     name: str
     session: str = ""
     heard: float = 0.0
@@ -35,7 +35,7 @@ class _Files(BaseModel):
 
 
 class _Uplinks(BaseModel):
-    uplinks: dict[str, _Uplink] = {}  # by the label that the status shows
+    uplinks: dict[str, _HeardUplink] = {}  # by the label that the status shows
     files: dict[str, _Files] = {}  # by spool id
 
 
@@ -120,9 +120,9 @@ class UplinkWatch:
         self.memory.save_if_due(is_last)
         return statuses, and_others(silent)
 
-    def _add(self, name: str) -> _Uplink:
+    def _add(self, name: str) -> _HeardUplink:
         if len(self._uplinks) >= _MOST_UPLINKS:
             del self._uplinks[min(self._uplinks, key=lambda label: self._uplinks[label].heard)]
         labels = (f"{name} ({number})" if number > 1 else name for number in count(1))
         label = next(label for label in labels if label not in self._uplinks)
-        return self._uplinks.setdefault(label, _Uplink(name=name))
+        return self._uplinks.setdefault(label, _HeardUplink(name=name))
