@@ -13,9 +13,9 @@ from .status import NoisyDetector, Status
 
 log = logging.getLogger(__name__)
 
-_COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise", "stopped")
+_COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise", "stopped", "keys")
 ALARMS = {
-    "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected", "buffers"),
+    "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected", "buffers", "insecure"),
     "ground": (*_COMMON_ALARMS, "inbox", "missing", "too_new", "silent", "wiped", "uplink"),
 }
 
