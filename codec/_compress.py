@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._container.description import Stream
 from ._container.records import Bytes, split, unpack
-from ._container.sequence import SpanReader
-from ._decoder import as_bytes, decode_spans
+from ._decoder import SafeSpanReader, as_bytes, decode_spans
 from ._dtypes import Array, as_samples, lossy_type
 from ._encoder import StreamEncoder, describe
 from ._errors import FormatError
@@ -55,7 +54,7 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
     Lossless data has its own type again. Lossy data is float32 if it was, and otherwise float64.
     """
     threads = thread_count(threads)
-    reader = SpanReader()
+    reader = SafeSpanReader()
     spans = [span for record in split(as_bytes(blob)) if (span := reader.read(record))]
     reader.finish()
     stream = reader.stream

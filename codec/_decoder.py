@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ._container.description import Stream
-from ._container.records import Bytes, TruncatedError, split, truncated
+from ._container.records import Bytes, Kind, TruncatedError, peek, read_note, split, truncated
 from ._container.sequence import FrameRecord, Span, SpanReader
 from ._dtypes import Array
-from ._errors import InputError
-from ._frames import decode_frame
+from ._errors import FormatError, InputError
+from ._frames import decode_frame, needs_its_row
 from ._settings import Method
 from ._threads import run_all, thread_count
 
@@ -41,12 +41,29 @@ class Block:
         return self.stream.start + positions / self.stream.rate
 
 
+class SafeSpanReader(SpanReader):
+    """Also refuses the frames whose rows release 1.0's ground renumbered, losing their dither."""
+
+    _renumbered = False
+
+    def read(self, record: Bytes) -> Span[FrameRecord] | None:
+        span = super().read(record)
+        if peek(record)[0] is Kind.NOTE:
+            self._renumbered |= "are lost to damage" in str(read_note(record).get("text"))
+        elif span and self._renumbered and any(needs_its_row(frame) for _, frame in span.frames):
+            raise FormatError(
+                "release 1.0 renumbered these frames when it salvaged them, so they would decode "
+                "wrongly: read the file with todpack.formats.open, which finds their true rows"
+            )
+        return span
+
+
 class Decoder:
     """Decompresses what an `Encoder` wrote, from pieces cut anywhere."""
 
     def __init__(self, *, threads: int = 1) -> None:
         self._threads = thread_count(threads)
-        self._reader = SpanReader()
+        self._reader = SafeSpanReader()
         self._unread = bytearray()
 
     def decode(self, data: Bytes) -> list[Block]:

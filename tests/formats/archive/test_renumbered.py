@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from support.codec import frames
 from support.files import SAMPLES, START, ok, refused, run
 from todpack import codec, formats
 from todpack.codec._container.partition import frame_rows
+from todpack.codec.internal import decode_frame
 from todpack.formats._archive.renumbered import rows_by_number
 
 # The rows that survived in each case.
@@ -42,7 +44,7 @@ def sound(folder, case):
 
 def is_wrong_as_it_stands(folder, case):
     try:
-        decoded = codec.decompress(partial(folder, case).read_bytes())
+        decoded = np.vstack(list(map(decode_frame, frames(partial(folder, case).read_bytes()))))
     except codec.FormatError:
         return True
     return not np.array_equal(decoded, sound(folder, case))
@@ -51,6 +53,13 @@ def is_wrong_as_it_stands(folder, case):
 def test_the_samples_have_the_fault(folder):
     wrong = {case for case in SURVIVORS if is_wrong_as_it_stands(folder, case)}
     assert wrong >= set(SURVIVORS) - {"lossless", "plain", "from-16"}
+
+
+@pytest.mark.parametrize("case", ["default", "budget"])
+def test_the_codec_alone_refuses_them(folder, case):
+    for decode in (codec.decompress, codec.Decoder().decode):
+        with pytest.raises(codec.FormatError, match="renumbered"):
+            decode(partial(folder, case).read_bytes())
 
 
 @pytest.mark.parametrize("case", SURVIVORS)
