@@ -71,7 +71,9 @@ class Ground(Daemon):
                 sndhwm=4,
                 router_mandatory=1,
             )
-            self._publisher = Publisher(listener.socket, config.subscriber_queue, self.refuse)
+            self._publisher = Publisher(
+                listener.socket, config.subscriber_queue, self.refuse, config.archive
+            )
 
     def start(self) -> None:
         config = self.config
