@@ -17,7 +17,7 @@ from .._common.errors import ServiceError
 Role = Literal["uplink", "ground"]
 
 _FILE = ".status"
-# The file is padded to this round size and overwritten in place, so a full disk cannot stop it.
+# The file is padded once to this round size, then overwritten, so a full disk cannot stop it.
 _RESERVED = 64 << 10
 # A running daemon writes its status several times a second. A minute allows for a slow disk.
 _STALLED_SECONDS = 60
@@ -105,7 +105,8 @@ class StatusFile:
             if not self._path.exists():
                 self._reclaim()
         with suppress(OSError):
-            os.pwrite(self._descriptor, pack_note(status.model_dump()).ljust(_RESERVED), 0)
+            padding = _RESERVED if os.fstat(self._descriptor).st_size < _RESERVED else 0
+            os.pwrite(self._descriptor, pack_note(status.model_dump()).ljust(padding), 0)
 
     def close(self) -> None:
         if self._listing:
