@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import logging
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -51,6 +52,17 @@ def spare_bytes(folder: Path, reserves: float = 1) -> int:
     """Free space beyond a reserve, which keeps state files and logs writable."""
     usage = shutil.disk_usage(folder)
     return usage.free - int(reserves * min(_MOST_RESERVE, usage.total // 20))
+
+
+def drop_cached(path: Path) -> None:
+    """Make the next read come from the disk.
+
+    After a failed fsync Linux keeps the bytes in memory as if written. A daemon that was killed
+    before it could cut them off must not find them at its restart, and acknowledge them.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager

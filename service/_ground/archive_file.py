@@ -10,7 +10,7 @@ from pathlib import Path
 from ...codec import FormatError, Stream
 from ...codec.internal import Kind, Span, pack_end, pack_note, peek, read_header
 from ...formats.internal import append, sync
-from .._common.state_files import mapped, set_aside, sound_records
+from .._common.state_files import drop_cached, mapped, set_aside, sound_records
 from .._protocol.runs import Note
 from .._protocol.span_parser import ReceivedSpan
 
@@ -76,6 +76,7 @@ def survey(path: Path) -> ArchiveFile:
 
 def repair(path: Path, aside: Path) -> None:
     """End a file that was being written when the ground died."""
+    drop_cached(path)
     file = survey(path)
     if not file.ended:
         with path.open("rb") as opened:

@@ -9,7 +9,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from ...codec import FormatError, Stream
-from .._common.state_files import move_aside, set_aside, sound_records
+from .._common.state_files import drop_cached, move_aside, set_aside, sound_records
 from .._protocol.runs import is_uplinks
 from .journal import Journal
 from .journal_file import is_torn, list_files, read_block, read_preface_record
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 def recover(journal: Journal, aside: Path) -> None:
     """Take up every sound record. A torn tail is cut off; anything else is kept in `aside`."""
     for path in list_files(journal.folder):
+        drop_cached(path)
         try:
             content = path.read_bytes()
         except OSError as error:

@@ -191,3 +191,14 @@ def test_a_state_with_an_impossible_run_is_taken_as_lost(tmp_path, stamp, sequen
     data = counts(2, 20)
     archive = delivered(Pole(tmp_path).drain(client_of(data, 10)), tmp_path)
     np.testing.assert_array_equal(joined(archive), data)
+
+
+def test_a_restart_believes_the_disk_and_not_the_page_cache(tmp_path, monkeypatch):
+    data = counts(2, 16)
+    Pole(tmp_path, segment_size=1 << 20).drain(client_of(data, 8))
+    [file] = (tmp_path / "journal").iterdir()
+    # The last block's fsync failed, so its end is in the cache alone.
+    on_disk = file.stat().st_size - 9
+    monkeypatch.setattr(os, "posix_fadvise", lambda *_: os.truncate(file, on_disk), raising=False)
+    [run] = Pole(tmp_path).spool.journal.runs.values()
+    assert run.pending == 8
