@@ -163,6 +163,8 @@ def test_prometheus_scrapes_the_daemons_and_alerts(site):
     command = [
         "prometheus",
         "--config.file=prometheus.yml",
+        # Debian's default is a system folder, in which an earlier run's alerts would live on.
+        "--storage.tsdb.path=data",
         f"--web.listen-address=127.0.0.1:{port}",
     ]
     site.daemons.append(DaemonProcess(site.folder / "prometheus", command, cwd=site.folder))
