@@ -1,6 +1,7 @@
 """The alarm for TCP's buffers. benchmarks/link.py raises it on a real link."""
 
 import sys
+import time
 
 import pytest
 import zmq
@@ -52,11 +53,15 @@ def test_the_counters_are_those_of_the_real_connection(is_tcp, tmp_path, monkeyp
         context.socket(zmq.DEALER) as ground,
         context.socket(zmq.DEALER) as uplink,
     ):
-        ground.rcvbuf = 4096
+        ground.rcvbuf, ground.rcvhwm = 4096, 1
         ground.bind(address)
         uplink.connect(address)
-        uplink.send(bytes(1_000_000))
-        ground.recv()
+        for _ in range(10):
+            uplink.send(bytes(100_000))
+        for _ in range(10):
+            ground.recv()
+            # The kernel counts waits in ticks of up to 10 ms, so the ground reads slowly.
+            time.sleep(0.03)
         ground.send(b"ack")
         counters = read_counters(until(lambda: list(receive_pending(uplink)))[0][0])
     if is_tcp:
