@@ -8,12 +8,12 @@ from ._archive.reader import Archive
 from ._common.detect import detect, holds_recordings
 from ._common.read_options import ReadOptions
 from ._common.recording import Recording, translate_errors
-from ._readers.array_recording import ArrayRecording, GroupLister
 from ._readers.dirfile import list_dirfile
 from ._readers.fits import list_fits
 from ._readers.g3 import G3Recording
 from ._readers.hdf5 import list_hdf5
 from ._readers.npy import list_npy, list_npz
+from ._signal.array_recording import ArrayRecording, GroupLister
 
 # By the name that `detect` gives the format.
 _LISTERS: dict[str, GroupLister] = {

@@ -11,7 +11,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+from ...codec import InputError
 
 # In order of preference, spelled as `find_attr` takes them.
 _RATE_KEYS = (
@@ -41,6 +43,13 @@ class Dataset:
     """Attributes of this array alone."""
     ancillary: bool = False
     """The format itself says that this is not detector data."""
+    dims: tuple[str, ...] = ()
+    """The axes' names, if the file has them; "" for an axis without. A 1-D dataset that is named
+    like its own dimension holds that axis's times or labels."""
+    fault: str = ""
+    """Why it cannot be read, and the remedy. It is an error if it could be the signal."""
+    absent: bool = False
+    """The fault is that a file which holds it is missing."""
 
     @property
     def numeric(self) -> bool:
@@ -71,6 +80,17 @@ class Group:
         return "/".join(part for part in (self.name, member) if part)
 
 
+def unreadable(
+    fault: str, shape: tuple[int, ...] = (), dtype: DTypeLike = float, *, absent: bool = False
+) -> Dataset:
+    """Stands for what a file names but cannot give. Without a shape, it may be of any size."""
+
+    def read(axis: int, start: int, stop: int) -> NDArray[Any]:
+        raise InputError(fault)
+
+    return Dataset(shape, np.dtype(dtype), read, fault=fault, absent=absent)
+
+
 def in_memory(values: NDArray[Any]) -> Dataset:
     return Dataset(values.shape, values.dtype, lambda *where: values[along(*where)])
 
@@ -90,8 +110,7 @@ def record_columns(
         return values[along(axis, start, stop)] if axis else values
 
     def cell(name: str) -> tuple[int, ...]:
-        width = math.prod(dtype[name].shape)
-        return () if width == 1 else (width,)
+        return tuple(length for length in dtype[name].shape if length != 1)
 
     return {
         name: Dataset((rows, *cell(name)), dtype[name].base, partial(read, name))

@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from operator import mul
 from typing import IO, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class DiskArray:
-    """An array of one or two dimensions, in C order from `offset` on."""
+    """An array in C order from `offset` on."""
 
     file: IO[bytes]
     offset: int
@@ -28,8 +29,7 @@ class DiskArray:
         shape = list(self.shape)
         shape[axis] = stop - start
         out = np.empty(shape, self.dtype)
-        row, column = (0, start) if axis else (start, 0)
-        for offset, buffer in self._runs(out, row, column):
+        for offset, buffer in self._runs(out, (0,) * axis + (start,)):
             while buffer:
                 if not (count := os.preadv(self.file.fileno(), [buffer], offset)):
                     raise EOFError("the file ends before its data does")
@@ -37,21 +37,26 @@ class DiskArray:
         return out
 
     def __setitem__(self, corner: tuple[slice, ...], values: NDArray[Any]) -> None:
-        """Write a rectangle, indexed as an h5py dataset would be."""
+        """Write a box, indexed as an h5py dataset would be."""
         values = np.ascontiguousarray(values, self.dtype)
-        for offset, buffer in self._runs(values, *(part.start or 0 for part in corner)):
+        for offset, buffer in self._runs(values, tuple(part.start or 0 for part in corner)):
             while buffer:
                 count = os.pwrite(self.file.fileno(), buffer, offset)
                 buffer, offset = buffer[count:], offset + count
 
     def _runs(
-        self, values: NDArray[Any], row: int, column: int = 0
+        self, values: NDArray[Any], corner: tuple[int, ...]
     ) -> Iterator[tuple[int, memoryview]]:
-        """Each part of a rectangle that is contiguous in the file: its offset and its bytes."""
-        width = math.prod(self.shape[1:])
-        for index, run in enumerate([values] if values.shape[1:] == self.shape[1:] else values):
-            offset = self.offset + ((row + index) * width + column) * self.dtype.itemsize
-            yield offset, run.reshape(-1).view(np.uint8).data
+        """Each part of a box that is contiguous in the file: its offset and its bytes."""
+        if not values.size:
+            return
+        axes = range(len(self.shape))
+        strides = [self.dtype.itemsize * math.prod(self.shape[axis + 1 :]) for axis in axes]
+        origin = self.offset + sum(map(mul, corner, strides))
+        last_cut = max((axis for axis in axes if values.shape[axis] < self.shape[axis]), default=0)
+        for index in np.ndindex(values.shape[:last_cut]):
+            run = values[index].reshape(-1).view(np.uint8)
+            yield origin + sum(map(mul, index, strides)), run.data
 
 
 def scratch_file(resources: ExitStack) -> IO[bytes]:

@@ -16,7 +16,7 @@ from .._common.datasets import Dataset, Group, as_text
 from .._common.extras import needs_extra
 from .._common.messages import quote_names
 from .._common.times import TimeConverter, Times, rate_of, time_converter
-from .classify import is_time
+from .._signal.classify import is_time
 
 # Each field is a file, and a large array has more of them than a process may hold open. This is
 # well under the usual limit of 1,024.

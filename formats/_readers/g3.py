@@ -29,8 +29,8 @@ from .._common.messages import format_choices, quote_names
 from .._common.read_options import ReadOptions
 from .._common.recording import Recording
 from .._common.times import rate_of
-from .choose_signal import PLAUSIBLE_SHARE
-from .classify import housekeeping_rows, is_housekeeping
+from .._signal.choose_signal import PLAUSIBLE_SHARE
+from .._signal.classify import housekeeping_rows, is_housekeeping
 
 _MAPS = ("G3TimestreamMap", "G3SuperTimestream")
 _VECTORS = ("G3Timestream", "G3VectorDouble", "G3VectorInt", "G3VectorBool", "G3VectorQuat")

@@ -17,7 +17,7 @@ from .._common.datasets import Dataset, Group, along, as_text, numeric_attr, rec
 from .._common.disk_array import DiskArray, scratch_file
 from .._common.extras import needs_extra
 from .._common.messages import quote_names
-from .classify import is_time
+from .._signal.classify import is_time
 from .flacarray import flac_dataset
 
 

@@ -15,8 +15,8 @@ from todpack.validation import simulate
 
 RATE = 152.6
 _EXTRAS = (
-    "astropy camb dask distributed ducc0 flacarray h5py jinja2 matplotlib pcodec pygetdata pysz "
-    "spt3g zarr zfpy"
+    "astropy camb cftime dask distributed ducc0 flacarray h5py hdf5plugin jinja2 matplotlib "
+    "pcodec pygetdata pysz spt3g zarr zfpy"
 )
 # The command as it runs when only the base dependencies are installed.
 BARE_TODPACK = [

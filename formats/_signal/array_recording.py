@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,25 +17,22 @@ from .._common.datasets import (
     as_text,
     find_attr,
     numeric_attr,
-    stated_rate,
     stated_units,
 )
-from .._common.gaps import SAME_RATE
-from .._common.messages import format_choices, quote_names
+from .._common.messages import quote_names
 from .._common.read_options import ReadOptions
 from .._common.recording import Recording
-from .._common.times import TimeConverter, Times, rate_of, time_converter
 from .choose_signal import choose_signal, plausible_signals
 from .classify import WIDEST_SIDE_ARRAY, housekeeping_rows, is_never_quantised, is_time
+from .clock import find_clock
+from .values import physical
 
 GroupLister = Callable[[Path, ExitStack], list[Group]]
 """Describes a file. What it opens goes on the ExitStack, which is closed with the recording."""
 Column = Callable[[int, int], NDArray[Any]]
 
 _NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
-# Both are round numbers, not measured ones.
-_MOST_CHANNELS = 200  # Further columns are left out, and listed.
-_RATE_SAMPLES = 1 << 16  # The rate is measured from this many times.
+_MOST_CHANNELS = 200  # A round number. Further columns are left out, and listed.
 
 
 class ArrayRecording(Recording):
@@ -44,7 +42,10 @@ class ArrayRecording(Recording):
         super().__init__(path)
         self.format = kind
         with ExitStack() as resources:
-            groups = lister(path, resources)
+            groups = [
+                replace(group, datasets={n: physical(a) for n, a in group.datasets.items()})
+                for group in lister(path, resources)
+            ]
             self._describe(groups, options)
             self._resources = resources.pop_all()
 
@@ -121,50 +122,13 @@ class ArrayRecording(Recording):
 
     def _find_times(self, options: ReadOptions) -> tuple[float | None, float | None]:
         """Add the "time" channel if a column can give it. Returns the rate and the start."""
-        stated = stated_rate(self._attrs)
-        start = numeric_attr(self._attrs, "start")
-        columns = {n: a for n, a in self._others.items() if a.shape == (self.samples,)}
-        if options.time is not None and options.time not in columns:
-            choices = (
-                format_choices("--time", dict.fromkeys(columns, ""))
-                or " with a value for each sample"
-            )
-            raise InputError(f"{self.path} has no column {options.time!r}: choose one{choices}")
-        named = [options.time] if options.time else [n for n in columns if is_time(n, columns[n])]
-        for name in named:
-            convert = time_converter(name, columns[name], self._attrs, options.rate or stated)
-            if convert is None:
-                continue
-            self._channels["time"] = partial(_converted, columns[name], convert)
-            # Counts of nanoseconds are finer than float64 seconds, so they also travel as they are.
-            if (
-                columns[name].dtype.kind not in "iu"
-                or columns[name].head().max(initial=0) < 1 << 53
-            ):
-                del self._others[name]
-            times = self._channels["time"](0, min(self.samples, _RATE_SAMPLES))
-            start = float(times[0]) if times.size and np.isfinite(times[0]) else None
-            measured = rate_of(times)
-            if stated and measured and abs(measured / stated - 1) > SAME_RATE:
-                self._notice(
-                    f"the file states {stated:.6g} Hz, but its times say {measured:.6g} Hz"
-                )
-            stated = stated or measured
-            if "gps" in name.lower():
-                self._notice(f"{name!r} is read as Unix time: GPS seconds would be ten years early")
-            if len(named) > 1:
-                self._notice(
-                    f"times are from {name!r}, of {quote_names(named)}: --time picks another"
-                )
-            break
-        else:
-            if named:
-                self._notice(
-                    f"the unit of {quote_names(named)} is unknown, so it is not used as a clock"
-                )
-        if options.rate and stated and abs(options.rate / stated - 1) > SAME_RATE:
-            self._notice(f"--rate {options.rate:g} replaces the file's {stated:.6g} Hz")
-        return options.rate or stated, start
+        clock = find_clock(self.path, self._others, self._attrs, self.samples, options)
+        if clock.read:
+            self._channels["time"] = clock.read
+        for name in clock.replaces:
+            del self._others[name]
+        self.notices += clock.notices
+        return clock.rate, clock.start
 
     def _stated_names(self) -> list[str] | None:
         found = find_attr({**self._attrs, **self._others}, *_NAME_KEYS)
@@ -263,7 +227,3 @@ def _column(dataset: Dataset, start: int, stop: int) -> NDArray[Any]:
 
 def _component(dataset: Dataset, axis: int, part: int, start: int, stop: int) -> NDArray[Any]:
     return _native(dataset.read(axis, start, stop).take(part, axis=1 - axis))
-
-
-def _converted(dataset: Dataset, convert: TimeConverter, start: int, stop: int) -> Times:
-    return convert(dataset.read(0, start, stop))
