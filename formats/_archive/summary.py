@@ -140,6 +140,7 @@ class StreamSummary:
     receipts: ReceiptTotals = field(default_factory=ReceiptTotals)
     notes: list[dict[str, Any]] = field(default_factory=list)
     damage: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
 
     def as_json(self) -> dict[str, Any]:
         streams = list(self.streams.values())
@@ -181,6 +182,7 @@ class StreamSummary:
             "breaks": list(map(asdict, self.timeline.breaks)),
             "notes": self.notes,
             "damage": self.damage,
+            "left_out": self.left_out,
         }
 
 
@@ -258,4 +260,5 @@ def summarise_recording(recording: Recording) -> StreamSummary:
     files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
     summary.size = sum(file.stat().st_size for file in files)
     summary.notes = [{"kind": "notice", "text": text} for text in recording.notices]
+    summary.left_out = recording.left_out
     return summary

@@ -1,5 +1,6 @@
-"""Lists of names and choices, as errors and notices show them."""
+"""Lists of names and choices: their order, and how errors and notices show them."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 _LISTED = 20
@@ -15,7 +16,20 @@ def format_choices(flag: str, choices: Mapping[str, str]) -> str:
     return "".join(lines)
 
 
-def quote_names(names: Sequence[str]) -> str:
-    """The first six, and a count of the rest."""
-    shown = ", ".join(map(repr, names[:6]))
-    return shown if len(names) <= 6 else f"{shown} and {len(names) - 6} more"
+def quote_names(names: Sequence[str], most: int = 6) -> str:
+    """The first few, and a count of the rest."""
+    shown = ", ".join(map(repr, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def natural_key(name: str) -> list[tuple[str, int]]:
+    """Sorts ch2 before ch10."""
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d{0,40})", name)]
+
+
+def natural_order(names: Sequence[str]) -> list[int]:
+    """The places of names in their own order, unless that is only the alphabet's."""
+    places = range(len(names))
+    if list(names) != sorted(names):
+        return list(places)
+    return sorted(places, key=lambda place: natural_key(names[place]))

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from ...codec import Block, FormatError, InputError, Stream, TodpackError
+from .messages import quote_names
 
 Progress = Callable[[float | None, str], None]
 """Takes the share done, if that is known, and what is under way."""
@@ -18,6 +19,7 @@ Progress = Callable[[float | None, str], None]
 _FRAME_SAMPLES = 4096
 _CHUNK_VALUES = 1 << 22
 _MOST_FRAMES = 256
+_NOTED_NAMES = 100  # About a screenful.
 
 
 class Recording(ABC):
@@ -42,6 +44,8 @@ class Recording(ABC):
         """The file or folder that was opened."""
         self.notices: list[str] = []
         """What a user should be told: things left out, gaps, losses. Reading may add more."""
+        self.left_out: list[str] = []
+        """Every array or key of the file that the blocks do not hold. Reading may add more."""
         self._resources = ExitStack()
 
     def chunks(self, samples: int | None = None) -> Iterator[Block]:
@@ -66,6 +70,13 @@ class Recording(ABC):
     def _notice(self, text: str) -> None:
         if text not in self.notices:
             self.notices.append(text)
+
+    def _leave_out(self, names: Iterable[str]) -> None:
+        self.left_out = list(dict.fromkeys([*self.left_out, *names]))
+        self.notices[:] = [text for text in self.notices if not text.startswith("left out: ")]
+        if self.left_out:
+            rest = ", which `todpack info --json` lists" * (len(self.left_out) > _NOTED_NAMES)
+            self._notice(f"left out: {quote_names(self.left_out, _NOTED_NAMES)}{rest}")
 
     def close(self) -> None:
         """Close the file, and remove any scratch copies of it."""
