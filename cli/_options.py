@@ -41,7 +41,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a tab
 Signal = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME", help="The dataset, key or columns to read, if the file has several."
+        metavar="NAME",
+        help="The dataset, key or columns to read, if the file has several: 'a,b' or '*/DATA' "
+        "takes more than one.",
     ),
 ]
 Rate = Annotated[
@@ -49,7 +51,7 @@ Rate = Annotated[
 ]
 TimeAxis = Annotated[
     int | None,
-    typer.Option(metavar="0|1", help="The axis of a 2-D array along which time runs."),
+    typer.Option(metavar="N", help="The axis along which time runs, counted from 0."),
 ]
 Time = Annotated[
     str | None, typer.Option(metavar="NAME", help="The time column, if there are several.")

@@ -79,7 +79,7 @@ class Archive(Recording):
                 else InputError(f"{damage}, and nothing is intact: use another copy")
             )
         wanted = None if detectors is None else _wanted(detectors, nearby, members)
-        view = _viewer(wanted)
+        view, self._is_selection = _viewer(wanted), wanted is not None
         self._plan = _plan(nearby, view, window, samples, salvage)
         self.notices += self._plan.notices
         pieces = self._plan.pieces

@@ -50,6 +50,8 @@ class Dataset:
     """Why it cannot be read, and the remedy. It is an error if it could be the signal."""
     absent: bool = False
     """The fault is that a file which holds it is missing."""
+    notices: tuple[str, ...] = ()
+    """Shown to the user, after its name, if it is used."""
 
     @property
     def numeric(self) -> bool:
@@ -75,6 +77,10 @@ class Group:
     """Where the format's convention puts time in a 2-D array."""
     notices: tuple[str, ...] = ()
     """Shown to the user if the signal is taken from this group."""
+
+    @property
+    def is_table(self) -> bool:
+        return self.usual_time_axis == 0
 
     def path(self, member: str) -> str:
         return "/".join(part for part in (self.name, member) if part)

@@ -1,6 +1,7 @@
 """Where a stream's samples do not follow on from one another: gaps, overlaps and new runs."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -93,6 +94,40 @@ class Timeline:
             _break(round(periods[at]), self.samples + int(at) + 1, float(times[at + 1]), rate)
             for at in jumps
         ]
+
+
+class ScanJoiner:
+    """Puts scans on one stream for as long as they match it and follow one another."""
+
+    def __init__(self) -> None:
+        self._stream: Stream | None = None
+        self._position = 0
+        self._last: float | None = None
+
+    def place(self, own: Stream, samples: int, last: float | None) -> tuple[Stream, int]:
+        """The stream and position of the next scan.
+
+        own: describes the scan alone, from its own start.
+        last: the time of its last sample, if it has times.
+        """
+        stream, periods = self._stream, 1.0
+        if last is None and own.start is not None and own.rate:
+            last = own.start + (samples - 1) / own.rate
+        if stream and own.start is not None and self._last is not None:
+            periods = (own.start - self._last) * (stream.rate or 0)
+        # A late scan leaves a gap. One that overlaps the last begins a new stream.
+        if stream and _continues(stream, own) and 0.5 < periods < _MOST_PERIODS:
+            position = self._position + round(periods) - 1
+        else:
+            stream, position = own, 0
+        self._stream, self._position, self._last = stream, position + samples, last
+        return stream, position
+
+
+def _continues(stream: Stream, new: Stream) -> bool:
+    if stream.rate and new.rate and not math.isclose(stream.rate, new.rate, rel_tol=SAME_RATE):
+        return False
+    return stream == replace(new, rate=stream.rate, start=stream.start)
 
 
 def same_run(one: Stream, other: Stream) -> bool:

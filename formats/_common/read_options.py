@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from ...codec import InputError
 
+_MOST_AXES = 32  # In HDF5.
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -18,8 +20,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.rate is not None and not (math.isfinite(self.rate) and self.rate > 0):
             raise InputError(f"--rate must be a positive number of Hz, not {self.rate}")
-        if self.time_axis not in (None, 0, 1):
-            raise InputError(f"--time-axis must be 0 or 1, not {self.time_axis}")
+        if self.time_axis not in (None, *range(_MOST_AXES)):
+            raise InputError(f"--time-axis must be 0 or 1, or more in a cube, not {self.time_axis}")
 
     def refuse_layout(self, kind: str) -> None:
         """For formats that fix their own orientation and times."""

@@ -2,152 +2,272 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from pathlib import Path
+from functools import cached_property
 
 from ...codec import InputError
-from .._common.datasets import Dataset, Group, stated_units
-from .._common.messages import format_choices, quote_names
-from .classify import is_housekeeping
+from .._common.datasets import Dataset, stated_units
+from .._common.messages import format_choices, natural_order
+from .beside import Contents, Member
+from .classify import WIDEST_SIDE_ARRAY, is_housekeeping, is_named_as_data, is_never_quantised
+from .layout import squeezed
 
 # A signal under this share of the largest is not offered, though --signal can still name it. A rule
 # of thumb: beside the detectors, calibration tables and weather logs are tiny.
 PLAUSIBLE_SHARE = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SignalChoice:
-    """One 2-D array, or 1-D arrays of one length with a detector in each."""
+    """One array, or several that hold different detectors or different times."""
 
     name: str
-    group: Group
-    members: tuple[str, ...]
+    members: tuple[Member, ...]
 
     @property
     def first(self) -> Dataset:
-        return self.group.datasets[self.members[0]]
+        return self.members[0].dataset
 
-    @property
+    @cached_property
     def values(self) -> int:
-        return len(self.members) * math.prod(self.first.shape)
+        return sum(math.prod(member.dataset.shape) for member in self.members)
 
     @property
     def several(self) -> bool:
         """Whether it is more than one lone column."""
-        return len(self.members) > 1 or len(self.first.shape) == 2
+        return len(self.members) > 1 or len(self.first.shape) > 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is neither complex nor a cube."""
+        return len(self.first.shape) <= 2 and self.first.dtype.kind != "c"
 
     def __str__(self) -> str:
         shape = " × ".join(map(str, self.first.shape))
-        columns = f"{len(self.members)} columns of " if len(self.members) > 1 else ""
-        return f"{columns}{shape} {self.first.dtype.name} {stated_units(self.first.attrs)}".strip()
+        kind = "columns" if len(self.first.shape) == 1 else "arrays"
+        count = f"{len(self.members)} {kind} of " if len(self.members) > 1 else ""
+        return f"{count}{shape} {self.first.dtype.name} {stated_units(self.first.attrs)}".strip()
 
 
-def plausible_signals(groups: list[Group]) -> list[SignalChoice]:
-    signals = [signal for group in groups for signal in _candidates(group)]
-    largest = max((signal.values for signal in signals), default=0)
-    signals = [signal for signal in signals if signal.values >= largest * PLAUSIBLE_SHARE]
-    # A lone column that runs beside an array of detectors is a side channel, not a signal.
-    timelines = {
-        (signal.group.name, length)
-        for signal in signals
-        if signal.several
-        for length in signal.first.shape
-    }
-    return [s for s in signals if s.several or (s.group.name, s.first.shape[0]) not in timelines]
+class SignalChooser:
+    def __init__(self, contents: Contents) -> None:
+        self._path, self._contents = contents.path, contents
+        self._offered = [signal for members in contents.groups for signal in _candidates(members)]
+        readable = [signal for signal in self._offered if not _faulty(signal)]
+        self._spread = _spread(readable)
+        self.plausible = _plausible(readable, self._spread)
+        """The signals that a user is asked to choose from."""
 
+    def choose(self, wanted: str | None) -> SignalChoice:
+        signal = self._only() if wanted is None else self._named(wanted.strip("/"))
+        for member in _faulty(signal):
+            raise InputError(f"{self._path}: {member.path!r} cannot be read: {_fault(member)}")
+        return signal
 
-def choose_signal(path: Path, groups: list[Group], wanted: str | None) -> SignalChoice:
-    signals = plausible_signals(groups)
-    choices = format_choices("--signal", {signal.name: str(signal) for signal in signals})
-    if wanted is not None:
-        if found := _named(groups, wanted):
-            return found
-        raise InputError(f"{path} has no signal {wanted!r}: choose one{choices or _all(groups)}")
-    if len(signals) == 1:
-        return signals[0]
-    if not signals:
-        raise InputError(
-            f"{path} holds nothing like detector data (real numbers in one or two dimensions, "
-            f"other than times, pointing and flags): name an array with --signal{_all(groups)}"
+    def _only(self) -> SignalChoice:
+        """Nothing is taken for the signal while something that cannot be read could be it."""
+        chosen = max(self.plausible, key=lambda signal: signal.values, default=None)
+        for member in self._contents.members:
+            if _fault(member) and (member.dataset.absent or _could_replace(member, chosen)):
+                other = f". To take another array, choose it{self._choices()}" * bool(chosen)
+                raise InputError(
+                    f"{self._path}: {member.path!r} cannot be read: {_fault(member)}{other}"
+                )
+        for signal in self._offered:
+            if _faulty(signal) and len(signal.members) > len(_faulty(signal)) + 1:
+                return signal
+        if chosen is None or self._is_outshone(chosen):
+            raise InputError(
+                f"{self._path} holds nothing like detector data (an array of numbers, other than "
+                f"times, pointing and flags): name an array with --signal{self._everything()}"
+            )
+        if len(self.plausible) > 1:
+            raise InputError(
+                f"{self._path} holds {len(self.plausible)} signals: choose one{self._choices()}"
+                "\nSeveral can be taken together: --signal 'a,b', or a pattern with *."
+            )
+        return chosen
+
+    def _is_outshone(self, signal: SignalChoice) -> bool:
+        """Whether a lone column runs beside a wide array that only its name rules out."""
+        if signal.several or is_named_as_data(signal.members[0].name):
+            return False
+        return any(
+            member.dataset.dtype.kind in "fc"
+            and signal.first.shape[0] in member.dataset.shape
+            and math.prod(member.dataset.shape) > WIDEST_SIDE_ARRAY * signal.values
+            and not is_never_quantised(member.name, member.dataset)
+            for member in self._contents.members
         )
-    hint = ""
-    if sum(len(signal.first.shape) == 1 for signal in signals) > 1:
-        hint = "\nColumns of one table can be taken together: --signal 'a,b', or a pattern with *."
-    raise InputError(f"{path} holds {len(signals)} signals: choose one{choices}{hint}")
+
+    def _named(self, wanted: str) -> SignalChoice:
+        """Match a name that was offered, the end of one, or a list of names and patterns."""
+        found = [signal for signal in self._offered if signal.name == wanted]
+        ending = f"/{wanted.lower()}"
+        found = found or [s for s in self._offered if s.name.lower().endswith(ending)]
+        if len(found) != 1 and (members := _listed(self._contents.members, wanted, "")):
+            return SignalChoice(wanted, members)
+        found = found or [
+            SignalChoice(group.path(wanted.removeprefix(f"{group.name}/")), members)
+            for own in filter(None, self._contents.groups)
+            if (members := _listed(own, wanted, (group := own[0].group).name))
+        ]
+        found = found or [
+            s for s in self.plausible if s.members[0].group.name.lower() == wanted.lower()
+        ]
+        if len(found) > 1:
+            raise InputError(
+                f"{wanted!r} fits {len(found)} signals: choose one{self._choices(found)}"
+            )
+        if not found:
+            choices = self._choices() or self._everything()
+            raise InputError(f"{self._path} has no signal {wanted!r}: choose one{choices}")
+        return found[0]
+
+    def _choices(self, signals: list[SignalChoice] | None = None) -> str:
+        signals = signals or self.plausible
+        firsts = {signal.members[0] for signal in signals}
+        spread = [signal for signal in self._spread if firsts.intersection(signal.members)]
+        return format_choices("--signal", {one.name: str(one) for one in (*spread, *signals)})
+
+    def _everything(self) -> str:
+        datasets = {
+            member.path: f"{member.dataset.dtype} of shape {member.dataset.shape}"
+            for member in self._contents.members
+        }
+        return format_choices("", datasets) or "\n  (it holds none)"
 
 
-def _usable(dataset: Dataset) -> bool:
-    return dataset.numeric and len(dataset.shape) in (1, 2)
+def _fault(member: Member) -> str:
+    dataset = member.dataset
+    if dataset.fault or (dataset.dtype.kind in "biufc" and dataset.shape):
+        return dataset.fault
+    return f"it is {dataset.dtype} of shape {dataset.shape}: convert it to an array of numbers"
 
 
-def _candidates(group: Group) -> list[SignalChoice]:
-    """Each 2-D array, and each family of columns whose names differ only in their numbers."""
-    signals = []
-    families = defaultdict(list)
-    for name, dataset in group.datasets.items():
-        if not _usable(dataset) or is_housekeeping(name, dataset):
-            continue
-        if len(dataset.shape) == 2:
-            signals.append(SignalChoice(group.path(name), group, (name,)))
+def _faulty(signal: SignalChoice) -> list[Member]:
+    return list(filter(_fault, signal.members))
+
+
+def _could_replace(member: Member, chosen: SignalChoice | None) -> bool:
+    """Whether an array that cannot be read is as likely to hold the detectors as `chosen`."""
+    dataset = member.dataset
+    if not _may_be_data(member):
+        return False
+    if chosen is None:
+        return bool(dataset.fault)
+    if is_named_as_data(member.name) and not is_named_as_data(chosen.members[0].name):
+        return True
+    is_wide = len(dataset.shape) > 1 or not chosen.several
+    return is_wide and math.prod(dataset.shape) >= PLAUSIBLE_SHARE * chosen.values
+
+
+def _may_be_data(member: Member) -> bool:
+    dataset = member.dataset
+    is_text = dataset.dtype.kind in "SUTOMm" and not dataset.fault
+    is_coordinate = dataset.dims == (member.name,)
+    return not (is_text or is_coordinate or is_housekeeping(member.name, squeezed(dataset)))
+
+
+def _numbered(name: str) -> str:
+    return re.sub(r"\d+", "*", name)
+
+
+def _in_order(members: list[Member]) -> tuple[Member, ...]:
+    return tuple(members[at] for at in natural_order([member.path for member in members]))
+
+
+def _candidates(members: list[Member]) -> list[SignalChoice]:
+    """Each array of a group, and each family of columns whose names differ only in numbers."""
+    signals, families = [], defaultdict(list)
+    for member in filter(_may_be_data, members):
+        if len(member.dataset.shape) > 1 and not member.group.is_table:
+            signals.append(SignalChoice(member.path, (member,)))
         else:
-            families[re.sub(r"\d+", "*", name), dataset.shape].append(name)
-    for (pattern, _), names in families.items():
-        name = pattern if len(names) > 1 else names[0]
-        signals.append(SignalChoice(group.path(name), group, tuple(names)))
+            families[_numbered(member.name), member.dataset.shape[1:]].append(member)
+    patterns = Counter(pattern for pattern, _ in families)
+    for (pattern, cell), family in families.items():
+        if len(family) == 1 or (cell and patterns[pattern] > 1):
+            signals += [SignalChoice(member.path, (member,)) for member in family]
+        else:
+            signals.append(SignalChoice(family[0].group.path(pattern), _in_order(family)))
     return signals
 
 
-def _named(groups: list[Group], wanted: str) -> SignalChoice | None:
-    """Match a name that was offered, the end of one, or a list of columns and patterns."""
-    offered = [signal for group in groups for signal in _candidates(group)]
-    wanted = wanted.strip("/")
-    found = [signal for signal in offered if signal.name == wanted]
-    found = found or [s for s in offered if s.name.lower().endswith("/" + wanted.lower())]
-    found = found or [signal for group in groups if (signal := _listed(group, wanted))]
-    found = found or [
-        s for s in plausible_signals(groups) if s.group.name.lower() == wanted.lower()
-    ]
-    if len(found) > 1:
-        choices = format_choices("--signal", {signal.name: str(signal) for signal in found})
-        raise InputError(f"{wanted!r} fits {len(found)} signals: choose one{choices}")
-    return found[0] if found else None
-
-
-def _listed(group: Group, wanted: str) -> SignalChoice | None:
-    members: list[str] = []
-    wanted = wanted.removeprefix(f"{group.name}/")
-    for part in [wanted] if wanted in group.datasets else map(str.strip, wanted.split(",")):
-        part = part.removeprefix(f"{group.name}/")
-        matches = [part] if part in group.datasets else _matching(group, part)
-        if not matches:
-            return None
-        members += matches
-    members = list(dict.fromkeys(members))
-    datasets = [group.datasets[name] for name in members]
-    if not all(map(_usable, datasets)):
-        raise InputError(
-            f"{quote_names(members)} cannot be detector data, which is real numbers in one or two "
-            f"dimensions: convert it from {datasets[0].dtype} of shape {datasets[0].shape}"
-        )
-    if len(datasets) > 1 and {dataset.shape for dataset in datasets} != {datasets[0].shape[:1]}:
-        raise InputError(f"{quote_names(members)} are not 1-D columns of one length: name fewer")
-    return SignalChoice(group.path(wanted), group, tuple(members))
-
-
-def _matching(group: Group, pattern: str) -> list[str]:
+def _spread(signals: list[SignalChoice]) -> list[SignalChoice]:
+    """Signals that go by one name in several groups or extensions, taken together."""
+    alike = defaultdict(list)
+    for signal in signals:
+        group = signal.members[0].group.name
+        name = f"*{signal.name.removeprefix(group)}" if group else _numbered(signal.name)
+        alike[name].append(signal)
     return [
-        name
-        for name, dataset in group.datasets.items()
-        if fnmatchcase(name, pattern) and _usable(dataset) and not is_housekeeping(name, dataset)
+        SignalChoice(name, tuple(member for one in parts for member in one.members))
+        for name, parts in alike.items()
+        if len(parts) > 1
     ]
 
 
-def _all(groups: list[Group]) -> str:
-    datasets = {
-        group.path(name): f"{dataset.dtype} of shape {dataset.shape}"
-        for group in groups
-        for name, dataset in group.datasets.items()
+def _plausible(signals: list[SignalChoice], spread: list[SignalChoice]) -> list[SignalChoice]:
+    plain = [signal for signal in signals if signal.is_plain and signal.several]
+    signals = [one for one in signals if one.is_plain or not _yields_to(one, plain)]
+    # The many small parts of a spread signal must not lose to a long thermometer log.
+    whole = {member: one.values for one in spread for member in one.members}
+    largest = max((whole.get(one.members[0], one.values) for one in signals), default=0)
+    signals = [
+        one for one in signals if whole.get(one.members[0], one.values) >= largest * PLAUSIBLE_SHARE
+    ]
+    # A lone column that runs beside an array of detectors is a side channel, not a signal.
+    timelines = {
+        (one.members[0].group.name, length)
+        for one in signals
+        if one.several
+        for length in one.first.shape
     }
-    return format_choices("", datasets) or "\n  (it holds none)"
+    return [one for one in signals if one.several or not _runs_beside(one, timelines)]
+
+
+def _yields_to(signal: SignalChoice, plain: list[SignalChoice]) -> bool:
+    """Whether a cube or complex array is only something like a map beside the detectors."""
+    return not is_named_as_data(signal.members[0].name) and any(
+        is_named_as_data(one.members[0].name)
+        and (one.values >= PLAUSIBLE_SHARE * signal.values or not _share_time(one, signal))
+        for one in plain
+    )
+
+
+def _share_time(one: SignalChoice, other: SignalChoice) -> bool:
+    return max(one.first.shape) in other.first.shape
+
+
+def _runs_beside(column: SignalChoice, timelines: set[tuple[str, int]]) -> bool:
+    group, length = column.members[0].group.name, column.first.shape[0]
+    parent = group.rpartition("/")[0]
+    is_data = is_named_as_data(column.members[0].name)
+    return (group, length) in timelines or ((parent, length) in timelines and not is_data)
+
+
+def _listed(members: list[Member], wanted: str, group: str) -> tuple[Member, ...]:
+    """What a list of names and patterns matches, by paths from `group`. Each must match."""
+    by_path = {member.path.removeprefix(f"{group}/"): member for member in members}
+    found: list[Member] = []
+    wanted = wanted.removeprefix(f"{group}/")
+    for part in [wanted] if wanted in by_path else map(str.strip, wanted.split(",")):
+        part = part.removeprefix(f"{group}/")
+        if part in by_path:
+            found.append(by_path[part])
+        elif matches := [one for path, one in by_path.items() if _matches(one, path, part)]:
+            found += _in_order(matches)
+        else:
+            return ()
+    return tuple(dict.fromkeys(found))
+
+
+def _matches(member: Member, path: str, pattern: str) -> bool:
+    # Extensions that share a name are listed by their numbers, but may be asked for by that name.
+    extension = member.group.attrs.get("EXTNAME")
+    shared = f"{extension}/{member.name}" if member.group.name else extension
+    fits = fnmatchcase(path, pattern) and ("/" in pattern or "/" not in path)
+    return (fits or pattern == shared) and _may_be_data(member)

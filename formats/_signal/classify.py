@@ -50,6 +50,10 @@ def is_housekeeping(name: str, dataset: Dataset) -> bool:
     return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
 
 
+def is_named_as_data(name: str) -> bool:
+    return _has(_DATA, name)
+
+
 def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:
     """Only a whole name counts here: a detector may well be called "el_01"."""
     patterns = (_TIME, _FLAG, _POINTING)

@@ -22,8 +22,12 @@ from .._common.disk_array import DiskArray
 from .._common.extras import needs_extra
 from .._common.gaps import SAME_RATE, Timeline
 from .._common.messages import quote_names
+from .._common.shapes import DetectorShape, detector_units
 
-_RESERVED = ("data", "rate", "names", "units", "start", "time", "position", "breaks")
+_RESERVED = (
+    *("data", "rate", "names", "units", "detector_units"),
+    *("start", "time", "position", "breaks"),
+)
 _REMEDY = "select one stretch with --start and --stop or --samples, or write a .g3 file"
 
 
@@ -39,13 +43,12 @@ class Sink(Protocol):
 class ArrayWriter:
     """Streams that follow one another, as one table. What one of them lacks is NaN there."""
 
-    def __init__(self, streams: list[Stream], names: Sequence[str], samples: int) -> None:
-        self._streams, self._names, self._samples = streams, names, samples
+    def __init__(
+        self, streams: list[Stream], names: Sequence[str], shape: DetectorShape, samples: int
+    ) -> None:
+        self._streams, self._names, self._shape, self._samples = streams, names, shape, samples
         self._first = first = streams[0]
-        if len(units := {stream.units for stream in streams}) > 1:
-            raise InputError(
-                f"the units change on the way ({quote_names(sorted(units))}): {_REMEDY}"
-            )
+        self._units = _units(streams, names)
         rates = sorted({stream.rate for stream in streams if stream.rate})
         if rates and not math.isclose(rates[0], rates[-1], rel_tol=SAME_RATE):
             raise InputError(f"the rate changes ({rates[0]:g} and {rates[-1]:g} Hz): {_REMEDY}")
@@ -62,7 +65,6 @@ class ArrayWriter:
             self.notices.append(
                 f"some detectors are absent for a time, and are {_absent(self._dtype)} there"
             )
-        self._flat = all(stream.flat for stream in streams) and len(names) == 1
 
     def write_data(self, sink: Sink, blocks: Iterable[Block]) -> Timeline:
         """`data` alone."""
@@ -96,9 +98,11 @@ class ArrayWriter:
     def _describe(self, sink: Sink, timeline: Timeline) -> None:
         sink.put("rate", np.array(self._rate))
         if self._named:
-            sink.put("names", np.array(self._names))
-        if self._first.units:
-            sink.put("units", np.array(self._first.units))
+            sink.put("names", np.array(self._shape.names(self._names)))
+        if isinstance(self._units, list):
+            sink.put("detector_units", np.array(self._units[:: 1 + self._shape.is_complex]))
+        elif self._units:
+            sink.put("units", np.array(self._units))
         start = self._first.start if timeline.start is None else timeline.start
         if start is not None and (timeline.start is not None or not self._origin):
             sink.put("start", np.array(start))
@@ -113,8 +117,9 @@ class ArrayWriter:
         blocks: Iterable[Block],
         columns: Mapping[str, tuple[Any, Callable[[Block], Any]]],
     ) -> Timeline:
-        shape = (len(self._names), self._samples)
-        data = sink.create("data", shape[self._flat :], self._dtype, self._first.units)
+        shape, dtype = self._shape.shape, self._shape.stored_type(self._dtype)
+        units = self._units if isinstance(self._units, str) else ""
+        data = sink.create("data", (*shape, self._samples), dtype, units)
         row_of = {name: row for row, name in enumerate(self._names if self._named else ())}
         timeline = Timeline()
         for block in blocks:
@@ -125,10 +130,7 @@ class ArrayWriter:
                 if self._ragged:
                     values[:] = _absent(self._dtype)
                 values[[row_of[name] for name in block.names]] = block.data
-            if self._flat:
-                data[where,] = values[0]
-            else:
-                data[:, where] = values
+            data[*[slice(None)] * len(shape), where] = self._shape.fold(values)
             for array, extract in columns.values():
                 column = extract(block)
                 array[where,] = np.full(count, _absent(array.dtype)) if column is None else column
@@ -140,6 +142,18 @@ class ArrayWriter:
 def channel_units(stream: Stream, name: str) -> str:
     units = stream.meta.get("channel_units")
     return str(units.get(name, "")) if isinstance(units, dict) else ""
+
+
+def _units(streams: list[Stream], labels: Sequence[str]) -> str | list[str]:
+    """Those of all rows, or else of each."""
+    if any("detector_units" in stream.meta for stream in streams):
+        pairs = {(label, detector_units(one, label)) for one in streams for label in one.labels}
+    else:
+        pairs = {("", stream.units) for stream in streams}
+    found, units = dict(pairs), sorted({units for _, units in pairs})
+    if len(found) < len(pairs):
+        raise InputError(f"the units change on the way ({quote_names(units)}): {_REMEDY}")
+    return units[0] if len(units) == 1 else [found.get(label, "") for label in labels]
 
 
 def _has_times(stream: Stream) -> bool:
@@ -216,8 +230,8 @@ class _Hdf5Sink:
         dataset = self._file.create_dataset(_storable(name), shape, dtype, fill_time="never")
         if units:
             dataset.attrs["units"] = _storable(units)
-        if len(shape) == 2:
-            dataset.attrs["time_axis"] = 1
+        if len(shape) > 1:
+            dataset.attrs["time_axis"] = len(shape) - 1
         return dataset
 
     def put(self, name: str, value: NDArray[Any]) -> None:

@@ -7,6 +7,7 @@ from ...codec import Block, InputError
 from .._archive.reader import Archive
 from .._common.atomic import atomic_output, check_distinct, check_output
 from .._common.recording import Progress
+from .._common.shapes import DetectorShape
 from .arrays import ArrayWriter, hdf5_sink, npy_sink, npz_sink
 from .g3 import write_g3
 
@@ -42,7 +43,8 @@ def export(archive: Archive, path: Path, force: bool, progress: Progress) -> lis
             timeline = write_g3(temporary, blocks())
         undated = ["the data has no start time, so G3's begin at zero"]
         return timeline.notices() + (undated if timeline.start is None else [])
-    writer = ArrayWriter(streams, archive.names, archive.samples)
+    shape = DetectorShape.of(streams, archive.names, selected=archive._is_selection)
+    writer = ArrayWriter(streams, archive.names, shape, archive.samples)
     open_sink = {".npy": npy_sink, ".npz": npz_sink}.get(suffix, hdf5_sink)
     with atomic_output(path, force) as temporary, open_sink(temporary) as sink:
         timeline = (writer.write_data if suffix == ".npy" else writer.write_all)(sink, blocks())

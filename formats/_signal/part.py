@@ -1,0 +1,235 @@
+"""What one group holds of a signal: its arrays, and the clock, names and channels beside them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...codec import InputError
+from .._common.datasets import Dataset, as_text, find_attr, stated_rate, stated_units
+from .._common.read_options import ReadOptions
+from .beside import Contents, Member, times_among
+from .classify import WIDEST_SIDE_ARRAY, is_time
+from .clock import Clock, find_clock
+from .layout import (
+    Layout,
+    along_axis,
+    as_column,
+    find_blocks,
+    squeezed,
+    stated_time_axis,
+    usual_time_axis,
+)
+from .values import physical
+
+Column = Callable[[int, int], NDArray[Any]]
+"""(start, stop) -> those samples."""
+
+_NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
+
+
+class Part:
+    def __init__(self, contents: Contents, members: list[Member], options: ReadOptions) -> None:
+        self._path, self._format = contents.path, contents.format
+        self._options, self.members = options, members
+        self.group = group = members[0].group
+        self.notices = list(group.notices)
+        self.datasets = [self._values(member) for member in members]
+        self.attrs = {**group.attrs, **self.datasets[0].attrs}
+        self.used = set(members)
+        """All that this part has read or will read."""
+        self._level = contents.level_with(group)
+        self.beside = contents.below(group) | self._level
+        self._further = [*contents.above(group), contents.below(group)]
+        for member in self.beside.values():
+            if member.dataset.absent:
+                self._values(member)
+        self._names, self._names_member = self._stated_names()
+        self.layouts = self._lay_out()
+        self.samples = self.layouts[0].samples
+        self.clock, self.clock_members = self._find_clock(self.layouts[0])
+        self.notices += self.clock.notices
+        self.used.update(self.clock_members)
+
+    def _values(self, member: Member) -> Dataset:
+        dataset = physical(member.dataset)
+        if dataset.fault:
+            raise InputError(f"{self._path}: {member.path!r} cannot be read: {dataset.fault}")
+        self.notices += [f"{member.path!r}: {text}" for text in dataset.notices]
+        return dataset
+
+    def _lay_out(self) -> list[Layout]:
+        by_shape: dict[tuple[int, ...], Layout] = {}
+        for member, dataset in zip(self.members, self.datasets, strict=True):
+            if dataset.shape not in by_shape:
+                by_shape[dataset.shape] = self._layout(member, dataset)
+        layouts = [
+            replace(by_shape[one.shape], is_complex=one.dtype.kind == "c") for one in self.datasets
+        ]
+        lengths = {one.samples: member for one, member in zip(layouts, self.members, strict=True)}
+        if len(lengths) > 1:
+            short, long = min(lengths), max(lengths)
+            raise InputError(
+                f"{self._path}: {lengths[short].path!r} has {short} samples and "
+                f"{lengths[long].path!r} has {long}: fetch the file again if it is cut short, or "
+                "name arrays of one length with --signal"
+            )
+        return layouts
+
+    def _layout(self, member: Member, dataset: Dataset) -> Layout:
+        axis, dimensions = self._options.time_axis, len(dataset.shape)
+        if dimensions == 1:
+            return along_axis(dataset, 0)
+        if axis is not None:
+            if axis >= dimensions:
+                raise InputError(f"--time-axis must be under {dimensions} for {member.path!r}")
+            return along_axis(dataset, axis)
+        level = {name: one.dataset for name, one in self._level.items()}
+        if self.group.is_table:
+            rate = self._options.rate or stated_rate(self.attrs)
+            layout, notice = find_blocks(dataset, level, rate, self._row_rate(dataset))
+            self.notices.append(notice)
+            if layout.block_axis is not None:
+                return layout
+        times = next(filter(None, map(times_among, [self._level, *self._further])), {})
+        beside = {name: one.dataset for name, one in times.items()}
+        names = None if self._names is None else len(self._names)
+        axis = stated_time_axis(dataset, {**self.group.attrs, **dataset.attrs}, beside, names)
+        if axis is None:
+            # An .npz of `data` and `rate` is todpack's own layout.
+            ours = (self._format, member.path) == ("npz", "data") and "rate" in self.attrs
+            what = f"{member.path!r} in {self._path}"
+            axis, notice = usual_time_axis(dataset, self.group.is_table, what, trusted=ours)
+            self.notices.append(notice)
+        return along_axis(dataset, axis)
+
+    def _row_rate(self, column: Dataset) -> float | None:
+        """A table's rows a second, by its times alone."""
+        rows = column.shape[0]
+        times = {name: physical(one.dataset) for name, one in times_among(self._level).items()}
+        clock = find_clock(self._path, times, self.attrs, rows, ReadOptions())
+        steps = np.diff(clock.read(0, min(rows, 1024))) if clock.read else np.empty(0)
+        steps = steps[steps > 0]
+        return 1 / float(np.median(steps)) if steps.size else None
+
+    def _find_clock(self, layout: Layout) -> tuple[Clock, list[Member]]:
+        """From the nearest group that has times. Those of other groups must fit exactly."""
+        offered = self._level
+        for members in self._further:
+            fitting = {n: one for n, one in members.items() if self.samples in one.dataset.shape}
+            if self._options.time is not None:
+                offered = offered | {n: one for n, one in fitting.items() if n not in offered}
+            elif not any(self._may_tick(one) for one in times_among(offered).values()):
+                offered = offered | times_among(fitting)
+        beside = {name: _per_sample(member.dataset, layout) for name, member in offered.items()}
+        beside = {
+            name: physical(one) if name == self._options.time or is_time(name, one) else one
+            for name, one in beside.items()
+            if not one.fault
+        }
+        attrs = self.attrs | ({"samples_per_frame": layout.block} if layout.block > 1 else {})
+        clock = find_clock(self._path, beside, attrs, self.samples, self._options)
+        return clock, [offered[name] for name in clock.replaces]
+
+    def _may_tick(self, times: Member) -> bool:
+        length = squeezed(times.dataset).shape[0]
+        is_slow = "samples_per_frame" in times.dataset.attrs or not self.samples % max(length, 1)
+        return length > 1 and is_slow
+
+    def _stated_names(self) -> tuple[list[str] | None, Member | None]:
+        found = find_attr({**self.attrs, **self._level}, *_NAME_KEYS)
+        if isinstance(found, Member):
+            return _texts(found.dataset), found
+        if isinstance(found, str | bytes):
+            return [as_text(found)], None
+        return [as_text(name) for name in np.ravel(found)] if np.ndim(found) else None, None
+
+    def detector_names(self, index: int) -> list[str] | None:
+        """Of one member, if the file has any."""
+        dataset, layout = self.datasets[index], self.layouts[index]
+        names, source = self._names, self._names_member
+        if names is None and len(layout.detector_axes) == 1 and dataset.dims:
+            source = self._level.get(dataset.dims[layout.detector_axes[0]])
+            names = _texts(source.dataset) if source else None
+            if source and names == list(map(str, range(layout.detectors))):
+                self.used.add(source)
+                return None
+        if names is None or (len(self.members) > 1 and len(names) != layout.detectors):
+            return None
+        if len(names) != layout.detectors or len(set(names)) != len(names):
+            self.notices.append(
+                f"the file has {len(set(names))} different names for {layout.detectors} "
+                "detectors, so they are numbered instead"
+            )
+            return None
+        self.used.update(filter(None, [source]))
+        return names
+
+    def detector_units(self, index: int) -> list[str]:
+        """Of each detector of one member."""
+        attrs, detectors = self.datasets[index].attrs, self.layouts[index].detectors
+        found = find_attr({**self.group.attrs, **attrs, **self._level}, "detectorunits", "units")
+        if isinstance(found, Member) and found.dataset.dtype.kind not in "iu":
+            if len(listed := _texts(found.dataset) or ()) == detectors:
+                self.used.add(found)
+                return list(listed)
+        elif isinstance(found, np.ndarray | list) and np.size(found) == detectors:
+            return [as_text(units).strip() for units in np.ravel(found)]
+        return [stated_units(attrs) or stated_units(self.group.attrs)] * detectors
+
+    def side_channels(self, name: str, member: Member) -> dict[str, Column]:
+        """The columns of an array that runs beside the detectors, or none if it does not."""
+        if member.dataset.fault or member.dataset.dtype.kind not in "biufc":
+            return {}
+        layout = _side_layout(member.dataset, self.layouts[0], self.datasets[0].dims)
+        if layout is None or not 0 < layout.detectors <= WIDEST_SIDE_ARRAY:
+            return {}
+        dataset = physical(member.dataset)
+        if dataset.fault:
+            return {}
+        self.notices += [f"{member.path!r}: {text}" for text in dataset.notices]
+        names = [name]
+        if layout.detector_axes:
+            names = [f"{name}_{part}" for part in range(layout.detectors)]
+        if layout.is_complex:
+            names = [f"{name}_{part}" for name in names for part in ("real", "imag")]
+        return {name: partial(_row, layout, dataset, row) for row, name in enumerate(names)}
+
+
+def _texts(dataset: Dataset) -> list[str] | None:
+    if dataset.fault or not dataset.shape or dataset.dtype.kind not in "SUTOiu":
+        return None
+    # A wide array of counts is data, whatever its name.
+    if dataset.dtype.kind in "iu" and len(squeezed(dataset).shape) > 1:
+        return None
+    return [as_text(name) for name in dataset.whole().ravel()]
+
+
+def _in_blocks(dataset: Dataset, signal: Layout) -> Layout | None:
+    """Its layout, if its cells hold blocks of time as the signal's do."""
+    shape = dataset.shape
+    if signal.block_axis is None or shape[:1] != signal.shape[:1] or signal.block not in shape[1:]:
+        return None
+    return along_axis(dataset, 0, len(shape) - 1 - shape[::-1].index(signal.block))
+
+
+def _per_sample(dataset: Dataset, signal: Layout) -> Dataset:
+    layout = _in_blocks(dataset, signal)
+    return as_column(dataset, layout) if layout and layout.rows == 1 else squeezed(dataset)
+
+
+def _side_layout(dataset: Dataset, signal: Layout, dims: tuple[str, ...]) -> Layout | None:
+    if signal.samples not in dataset.shape:
+        return _in_blocks(dataset, signal)
+    # In a square array, a value for each detector is as long as one for each sample.
+    detector_dims = {dims[axis] for axis in signal.detector_axes} - {""} if dims else set()
+    axis = dataset.shape.index(signal.samples)
+    return None if detector_dims & set(dataset.dims[axis:][:1]) else along_axis(dataset, axis)
+
+
+def _row(layout: Layout, dataset: Dataset, row: int, start: int, stop: int) -> NDArray[Any]:
+    values = layout.read(dataset, start, stop)[row]
+    return np.array(values, values.dtype.newbyteorder("="))

@@ -1,0 +1,201 @@
+"""A signal as scans that follow one another, each made of parts that run side by side."""
+
+import math
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...codec import InputError, Stream
+from .._common.datasets import stated_units
+from .._common.shapes import COMPLEX_PARTS, shape_meta
+from .layout import row_type
+from .part import Column, Part
+
+_MOST_CHANNELS = 200  # A round number. Further columns are left out, and listed.
+_COMPARED_SAMPLES = 1 << 18
+_SCAN_WORDS = re.compile(r"scan|chunk|segment|block|sweep|interval|obs|run|file", re.IGNORECASE)
+_DATED = 1e8  # Unix seconds. Earlier times count from the start of a recording.
+
+
+def arrange(path: Path, parts: list[Part]) -> tuple[list[list[Part]], str]:
+    """The parts of each scan, in order of time. Returns a notice with them."""
+    if len(parts) == 1:
+        return [parts], ""
+    starts = [part.clock.start for part in parts]
+    alike = len({(part.samples, part.clock.start) for part in parts}) == 1
+    if None not in starts and len(set(starts)) > 1:
+        return _by_clock(path, parts), ""
+    if alike and (starts[0] or 0) >= _DATED:
+        return [parts], ""
+    if _are_scans(parts):
+        return [[part] for part in parts], f"its {len(parts)} parts are taken to follow one another"
+    if not alike:
+        raise _misfit(path, min(parts, key=_length), max(parts, key=_length))
+    return [parts], f"its {len(parts)} parts are taken for detectors that run side by side"
+
+
+def _length(part: Part) -> int:
+    return part.samples
+
+
+def _by_clock(path: Path, parts: list[Part]) -> list[list[Part]]:
+    scans: list[list[Part]] = []
+    for part in sorted(parts, key=lambda part: part.clock.start or 0):
+        if scans and _periods_between(scans[-1][0], part) < 0.5:
+            if part.samples != scans[-1][0].samples:
+                raise _misfit(path, scans[-1][0], part)
+            scans[-1].append(part)
+        else:
+            scans.append([part])
+    for (before, *_), (after, *_) in pairwise(scans):
+        # Scans may share a few samples at their ends. Parts that share most are not scans.
+        if _periods_between(before, after) < before.samples / 2:
+            raise _misfit(path, before, after)
+    place = {part: index for index, part in enumerate(parts)}
+    return [sorted(scan, key=place.__getitem__) for scan in scans]
+
+
+def _periods_between(before: Part, after: Part) -> float:
+    seconds = (after.clock.start or 0) - (before.clock.start or 0)
+    return seconds and seconds * (before.clock.rate or math.inf)
+
+
+def _are_scans(parts: list[Part]) -> bool:
+    """Whether parts without dates follow one another, by their names or their shapes."""
+    if len({sum(layout.rows for layout in part.layouts) for part in parts}) > 1:
+        return False
+    labels = _differences([part.members[0].path for part in parts])
+    extensions = [str(part.group.attrs.get("EXTNAME", "")) for part in parts]
+    if all(map(_SCAN_WORDS.search, labels)) or all(map(_SCAN_WORDS.search, extensions)):
+        return True
+    names = [part.detector_names(0) for part in parts]
+    if any(names):
+        return all(one == names[0] for one in names)
+    is_wide = parts[0].layouts[0].detectors > 1 or len(parts[0].members) > 1
+    return is_wide and len(set(map(_length, parts))) > 1
+
+
+def _misfit(path: Path, one: Part, other: Part) -> InputError:
+    return InputError(
+        f"{path}: {one.members[0].path!r} ({one.samples} samples) and {other.members[0].path!r} "
+        f"({other.samples} samples) neither share their times nor follow one another: compress "
+        "them one at a time with --signal"
+    )
+
+
+def _differences(paths: list[str]) -> list[str]:
+    """The paths, without the folders and names that all of them have in one place."""
+    steps = [path.split("/") for path in paths]
+    if len(set(map(len, steps))) > 1:
+        return paths
+    varying = [at for at, column in enumerate(zip(*steps, strict=True)) if len(set(column)) > 1]
+    return ["/".join(path[at] for at in varying) for path in steps]
+
+
+class Scan:
+    """Parts on one timeline, as the rows and side channels of one stream."""
+
+    def __init__(self, name: str, parts: list[Part]) -> None:
+        self.parts, self.samples, clock = parts, parts[0].samples, parts[0].clock
+        self.layouts = [layout for part in parts for layout in part.layouts]
+        self.datasets = [dataset for part in parts for dataset in part.datasets]
+        names, units = self._describe_rows()
+        if not units:
+            raise InputError(f"{name!r} has no detectors: choose another array with --signal")
+        self.channels: dict[str, Column] = {"time": clock.read} if clock.read else {}
+        self._channel_units: dict[str, str] = {}
+        for part in parts:
+            self._add_channels(part)
+        meta = self._shape_meta() | {"channel_units": self._channel_units}
+        if mixed := len(set(units)) > 1:
+            labels = names or map(str, range(len(units)))
+            meta["detector_units"] = dict(zip(labels, units, strict=True))
+        self.stream = Stream(
+            detectors=len(units),
+            dtype=self._common_type(name).name,
+            name=name,
+            names=names,
+            rate=clock.rate,
+            start=clock.start,
+            units="" if mixed else units[0],
+            channels={name: read(0, 0).dtype.name for name, read in self.channels.items()},
+            flat=len(units) == 1 and not self.layouts[0].detector_axes,
+            meta={key: value for key, value in meta.items() if value},
+        )
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        arrays = zip(self.layouts, self.datasets, strict=True)
+        rows = [layout.read(dataset, start, stop) for layout, dataset in arrays]
+        joined = rows[0] if len(rows) == 1 else np.concatenate(rows, dtype=self.stream.dtype)
+        return np.ascontiguousarray(joined, self.stream.dtype)
+
+    def _describe_rows(self) -> tuple[tuple[str, ...] | None, list[str]]:
+        """The names and the units of the rows."""
+        members = [(part, index) for part in self.parts for index in range(len(part.members))]
+        labels = _differences([part.members[index].path for part, index in members])
+        stated = [part.detector_names(index) for part, index in members]
+        every = [name for names in stated for name in names or ()]
+        are_distinct = all(stated) and len(set(every)) == len(every)
+        names, units = [], []
+        for (part, index), label, own in zip(members, labels, stated, strict=True):
+            layout = part.layouts[index]
+            own = own or list(map(str, range(layout.detectors)))
+            if label and not are_distinct:
+                own = [f"{label}/{name}" for name in own] if layout.detector_axes else [label]
+            suffixes = COMPLEX_PARTS if layout.is_complex else ("",)
+            names += [name + suffix for name in own for suffix in suffixes]
+            units += [unit for unit in part.detector_units(index) for _ in suffixes]
+        is_named = len(members) > 1 or are_distinct or self.layouts[0].is_complex
+        return tuple(names) if is_named else None, units
+
+    def _shape_meta(self) -> dict[str, Any]:
+        is_complex = all(layout.is_complex for layout in self.layouts)
+        shape = self.layouts[0].detector_shape if len(self.layouts) == 1 else None
+        return shape_meta(shape, is_complex)
+
+    def _add_channels(self, part: Part) -> None:
+        first = self.parts[0]
+        if part.clock_members != first.clock_members and not _same_times(part, first):
+            part.used.difference_update(part.clock_members)
+        for name, member in part.beside.items():
+            if member in part.used or member in first.used:
+                continue
+            # "time" is reserved for times in seconds.
+            name = "time_raw" if name == "time" else name
+            columns = part.side_channels(member.path if len(self.parts) > 1 else name, member)
+            if not columns or len(self.channels) + len(columns) > _MOST_CHANNELS:
+                continue
+            first.used.add(member)
+            for name, read in columns.items():
+                while name in self.channels or name == "time":
+                    name += "_"
+                self.channels[name] = read
+                if units := stated_units(member.dataset.attrs):
+                    self._channel_units[name] = units
+
+    def _common_type(self, name: str) -> np.dtype[Any]:
+        dtypes = set(map(row_type, self.datasets))
+        common = np.result_type(*dtypes)
+        if common.kind == "f" and any(d.kind in "iu" and d.itemsize == 8 for d in dtypes):
+            raise InputError(
+                f"{name!r} mixes 64-bit integers with other types, and no type holds both "
+                "exactly: choose columns of one type with --signal"
+            )
+        return common
+
+
+def _same_times(one: Part, other: Part) -> bool:
+    read, read_other = one.clock.read, other.clock.read
+    return (read is not None and read_other is not None) and all(
+        np.array_equal(read(*where), read_other(*where), equal_nan=True)
+        for where in ranges(one.samples, _COMPARED_SAMPLES)
+    )
+
+
+def ranges(samples: int, step: int) -> Iterator[tuple[int, int]]:
+    return ((start, min(start + step, samples)) for start in range(0, samples, step))
