@@ -158,8 +158,9 @@ def _could_replace(member: Member, chosen: SignalChoice | None) -> bool:
         return False
     if chosen is None:
         return bool(dataset.fault)
-    if is_named_as_data(member.name) and not is_named_as_data(chosen.members[0].name):
-        return True
+    is_data, chosen_is_data = map(is_named_as_data, (member.name, chosen.members[0].name))
+    if is_data != chosen_is_data:
+        return is_data or PLAUSIBLE_SHARE * math.prod(dataset.shape) > chosen.values
     is_wide = len(dataset.shape) > 1 or not chosen.several
     return is_wide and math.prod(dataset.shape) >= PLAUSIBLE_SHARE * chosen.values
 

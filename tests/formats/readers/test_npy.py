@@ -89,9 +89,7 @@ def test_several_signals_are_listed_with_the_flag_that_chooses(tmp_path):
     assert "left out: 'i'" in chosen.notices
 
 
-@pytest.mark.parametrize(
-    "array", [np.ones((2, 3, 4)), np.ones((2, 9), complex), np.array([{}, {}], object)]
-)
+@pytest.mark.parametrize("array", [np.array(["a", "b"]), np.array([{}, {}], object)])
 def test_what_cannot_be_detector_data_is_refused(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(codec.InputError, match="nothing like detector data"):

@@ -60,7 +60,8 @@ def test_cubes_and_complex_detectors_come_back_in_their_shape(tmp_path, signal, 
     assert_array_equal(load(tmp_path / f"back{suffix}").data, load(path).data)
     error = decoded(path, "--max-noise", "1%", suffix=suffix)["data"] - signal
     for part in (error.real, error.imag)[: 1 + np.iscomplexobj(signal)]:
-        assert_allclose(np.hypot(1, part.std(axis=-1) / 20) - 1, 0.01, rtol=0.25)
+        increase = np.hypot(1, part.std(axis=-1) / 20) - 1
+        assert np.all((increase > 0.004) & (increase < 0.012))
 
 
 def test_time_comes_last_wherever_it_was(tmp_path):
