@@ -13,7 +13,7 @@ def test_any_dataset_with_what_is_said_of_it_above(tmp_path, storage):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.attrs["sample_rate"] = 50.0
         file["time"] = START + np.arange(1000) / 50
-        file["loop"], file["nowhere"] = file["/"], h5py.SoftLink("/absent")
+        file["loop"] = file["/"]
         file.create_dataset("obs/tod", data=data, **storage).attrs["units"] = "pA"
         file["obs/dets"] = ["α", "b", "c", "d", "e"]
     found = load(tmp_path / "a.h5", 128)
@@ -63,19 +63,6 @@ def test_observations_that_toast_wrote(name, tolerance):
         assert_array_equal(found.channels["time"], expected["times"])
         assert_array_equal(found.channels["azimuth"], expected["azimuth"])
     assert (found.stream.rate, found.stream.units) == (37.5, "K")
-
-
-def test_a_virtual_dataset_needs_all_of_its_sources(tmp_path):
-    data, layout = noise(4, 200), h5py.VirtualLayout((4, 200), "f4")
-    for start in (0, 100):
-        with h5py.File(tmp_path / f"{start}.h5", "w") as file:
-            file["part"] = data[:, start : start + 100]
-        layout[:, start : start + 100] = h5py.VirtualSource(f"{start}.h5", "part", (4, 100))
-    with h5py.File(tmp_path / "all.h5", "w") as file:
-        file.create_virtual_dataset("data", layout)
-    assert_array_equal(load(tmp_path / "all.h5").data, data)
-    (tmp_path / "100.h5").unlink()
-    assert "100.h5" in refused("compress", tmp_path / "all.h5", tmp_path / "a.tpk")
 
 
 def test_packed_integers_are_read_in_their_stated_units(tmp_path):

@@ -1,6 +1,7 @@
 """An array that flacarray compressed into an HDF5 group, read a range of samples at a time."""
 
 import json
+import math
 import os
 import tempfile
 import threading
@@ -11,9 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Dataset
-from .._common.extras import needs_extra
+from ..._common.datasets import Dataset, along
+from ..._common.extras import needs_extra
 
+PARTS = ("compressed", "stream_starts", "stream_bytes", "stream_offsets", "stream_gains")
 _STREAMS_AT_ONCE = 32  # A round number that bounds how much of the memory map is resident.
 _STDERR = 2
 _stderr_lock = threading.Lock()
@@ -43,9 +45,10 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
         from flacarray.hdf5 import read_array
 
     length = int(group["stream_starts"].attrs["stream_size"])
-    shape = (*(group["stream_starts"].shape or (1,)), length)
-    if "detector_shape" in attrs:  # TOAST flattens each detector's values.
-        shape = (shape[0], *json.loads(attrs["detector_shape"]))
+    leading = group["stream_starts"].shape or (1,)
+    # TOAST flattens each detector's values, which may be several for each sample.
+    samples, *cell = json.loads(attrs.get("detector_shape", f"[{length}]"))
+    shape, time_axis, width = (*leading, samples, *cell), len(leading), math.prod(cell)
     starts, sizes, offsets, gains = (
         np.ravel(group[f"stream_{name}"][()]) if f"stream_{name}" in group else None
         for name in ("starts", "bytes", "offsets", "gains")
@@ -76,21 +79,29 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
         )
 
     @_raising_decode_errors()
-    def columns(start: int, stop: int) -> NDArray[Any]:
+    def streams(rows: range, start: int, stop: int) -> NDArray[Any]:
         if not mappable:
             values = read_array(group, stream_slice=slice(start, stop))
-            return np.reshape(values, (len(starts), -1))
-        batches = range(0, len(starts), _STREAMS_AT_ONCE)
-        return np.vstack([decode(slice(at, at + _STREAMS_AT_ONCE), start, stop) for at in batches])
+            return np.reshape(values, (len(starts), -1))[rows.start : rows.stop]
+        batches = (
+            slice(at, min(at + _STREAMS_AT_ONCE, rows.stop)) for at in rows[::_STREAMS_AT_ONCE]
+        )
+        return np.vstack([decode(batch, start, stop) for batch in batches])
 
     # TOAST widens the types that FLAC lacks, and notes the original.
-    dtype = np.dtype(attrs["dtype"]) if "dtype" in attrs else columns(0, 1).dtype
+    dtype = np.dtype(attrs["dtype"]) if "dtype" in attrs else streams(range(1), 0, 1).dtype
 
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
-        if axis == 0:
-            return columns(0, length)[start:stop].astype(dtype, copy=False)
-        if start == stop:
-            return np.empty((len(starts), 0), dtype)
-        return columns(start, stop).astype(dtype, copy=False)
+        wanted = (*shape[:axis], stop - start, *shape[axis + 1 :])
+        if 0 in wanted:
+            return np.empty(wanted, dtype)
+        if axis == time_axis:
+            values = streams(range(len(starts)), start * width, stop * width)
+        elif axis == 0:
+            each = math.prod(leading[1:])
+            values = streams(range(start * each, stop * each), 0, length)
+        else:
+            values = streams(range(len(starts)), 0, length).reshape(shape)[along(axis, start, stop)]
+        return values.reshape(wanted).astype(dtype, copy=False)
 
-    return Dataset(shape, dtype, read, {"time_axis": 1, **attrs})
+    return Dataset(shape, dtype, read, {"time_axis": time_axis, **attrs})
