@@ -1,9 +1,11 @@
 """Reading dirfiles. Fields that share a number of samples per frame form one group."""
 
 import os
+import re
 from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
-from collections import defaultdict
-from contextlib import ExitStack
+from collections import Counter, defaultdict
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,15 +14,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import FormatError
-from .._common.datasets import Dataset, Group, as_text
+from .._common.datasets import Dataset, Group, as_text, unreadable
 from .._common.extras import needs_extra
 from .._common.messages import quote_names
-from .._common.times import TimeConverter, Times, rate_of, time_converter
-from .._signal.classify import is_time
 
 # Each field is a file, and a large array has more of them than a process may hold open. This is
 # well under the usual limit of 1,024.
 _OPEN_FILES = 200
+_DIRECTIVES = ("ENCODING", "ENDIAN", "FRAMEOFFSET", "INCLUDE", "NAMESPACE", "VERSION")
+
+
+@dataclass(frozen=True)
+class _Field:
+    code: bytes
+    spf: int
+    """Samples per frame, or 0 if a fault hides it."""
+    begin: int = 0
+    end: int | None = None
+    """None if it has a fault, or is computed from INDEX and so has no end."""
+    dtype: str = "float64"
+    fault: str = ""
+    absent: bool = False
+
+    @property
+    def name(self) -> str:
+        return as_text(self.code)
+
+    @property
+    def family(self) -> str:
+        return re.sub(r"\d+", "*", self.name)
 
 
 def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
@@ -28,24 +50,50 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
         import pygetdata
 
     _check_plain_text(path / "format")
-    try:
-        dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY)
-    except pygetdata.DirfileError as error:
-        raise FormatError(
-            f"GetData cannot open {path} ({as_text(error.args[0])}): correct it"
-        ) from error
+    dirfile, skipped = _open(path)
     resources.callback(dirfile.discard)
     dirfile.open_limit = _OPEN_FILES
     attrs = {as_text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
     attrs |= {as_text(name): value for name, value in dirfile.strings()}
-    by_speed = defaultdict(list)
-    for field in dirfile.vector_list():
-        if as_text(field) != "INDEX":
-            by_speed[dirfile.spf(field)].append(field)
-    # Before a field's beginning, GetData makes up zeros or NaN.
-    first = min((dirfile.bof(f) // spf for spf in by_speed for f in by_speed[spf]), default=0)
-    groups = {spf: _group(dirfile, by_speed[spf], spf, first * spf, attrs) for spf in by_speed}
-    return [_with_slower_clock(spf, groups) for spf in groups]
+    fields = [_describe(dirfile, code) for code in _field_codes(dirfile)]
+    if skipped and all(field.fault for field in fields):
+        raise FormatError(f"GetData cannot open {path} ({skipped[0][1]}): correct it")
+    known = {field.name for field in fields}
+    fields += [
+        _Field(name.encode(), 0, fault=f"GetData cannot parse it ({cause}): correct the line")
+        for name, cause in skipped
+        if name not in known
+    ]
+    notices = tuple(f"a line of the format is skipped ({cause})" for _, cause in skipped)
+    fields = _excuse_housekeeping(fields)
+    by_speed = _by_speed(fields)
+    first, last = _frames(fields)
+    return [
+        _group(dirfile, members, spf * first, spf * last, attrs, notices)
+        for spf, members in by_speed.items()
+    ]
+
+
+def _open(path: Path) -> tuple[Any, list[tuple[str, str]]]:
+    """The dirfile, and the first word and the fault of each line that GetData cannot parse."""
+    import pygetdata
+
+    skipped = []
+
+    def skip(fault: dict[str, Any], _: object) -> int:
+        name = "".join(as_text(fault["line"]).split()[:1])
+        # A directive may change how every field is read.
+        if name.lstrip("/") in _DIRECTIVES:
+            return int(pygetdata.SYNTAX_ABORT)
+        skipped.append((name, as_text(fault["error_string"])))
+        return int(pygetdata.SYNTAX_IGNORE)
+
+    try:
+        return pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY, callback=skip), skipped
+    except pygetdata.DirfileError as error:
+        raise FormatError(
+            f"GetData cannot open {path} ({as_text(error.args[0])}): correct it"
+        ) from error
 
 
 def _check_plain_text(path: Path) -> None:
@@ -60,72 +108,147 @@ def _check_plain_text(path: Path) -> None:
         raise FormatError(f"{path} ends its lines with CR alone: save it with Unix line ends")
 
 
+def _field_codes(dirfile: Any) -> list[bytes]:
+    """Vector fields with their vector metafields, and broken aliases. Hidden fields stay hidden."""
+    import pygetdata
+
+    codes = [code for code in dirfile.vector_list() if code != b"INDEX"]
+    codes += [code + b"/" + meta for code in codes for meta in dirfile.mvector_list(code)]
+    codes += dirfile.entry_list(type=pygetdata.SINDIR_ENTRY)
+    for alias in dirfile.entry_list(type=pygetdata.ALIAS_ENTRIES):
+        try:
+            dirfile.entry(alias)
+        except pygetdata.DirfileError:
+            codes.append(alias)
+    return list(dict.fromkeys(codes))
+
+
+def _describe(dirfile: Any, code: bytes) -> _Field:
+    import pygetdata
+
+    spf, end = 0, None
+    try:
+        spf = dirfile.spf(code)
+        if dirfile.entry(code).field_type == pygetdata.SINDIR_ENTRY:
+            return _Field(code, spf, dtype="S", fault="it holds text")
+        dtype, begin = dirfile.native_type_name(code).lower(), dirfile.bof(code)
+        with suppress(pygetdata.BadFieldTypeError):
+            end = dirfile.eof(code)
+        # Some faults, such as an absent input's file, show only when a value is read.
+        dirfile.getdata(code, first_sample=begin, num_samples=1)
+    except pygetdata.DirfileError as error:
+        cause = as_text(error.args[0])
+        absent = isinstance(error, pygetdata.IOError | pygetdata.UnknownEncodingError)
+        remedy = "restore its file" if absent else "correct the format, or GetData's encodings"
+        fault = f"GetData cannot read field {as_text(code)!r} ({cause}): {remedy}"
+        return _Field(code, spf, fault=fault, absent=absent)
+    return _Field(code, spf, begin, end, dtype)
+
+
+def _excuse_housekeeping(fields: list[_Field]) -> list[_Field]:
+    """An absent file refuses the dirfile only in a family that outweighs all that can be read."""
+    sizes = Counter(field.family for field in fields)
+    readable = max((sizes[f.family] * f.spf for f in fields if not f.fault), default=0)
+    return [
+        field
+        if sizes[field.family] > 1 and sizes[field.family] * field.spf > readable
+        else replace(field, absent=False)
+        for field in fields
+    ]
+
+
+def _by_speed(fields: list[_Field]) -> dict[int, list[_Field]]:
+    """A field whose speed is unknown joins its family, or else the commonest speed."""
+    speeds = {field.family: field.spf for field in fields if field.spf}
+    [(commonest, _)] = Counter(field.spf for field in fields if field.spf).most_common(1) or [
+        (1, 0)
+    ]
+    groups = defaultdict(list)
+    for field in fields:
+        spf = field.spf or speeds.get(field.family, commonest)
+        groups[spf].append(replace(field, spf=spf))
+    return groups
+
+
+def _frames(fields: list[_Field]) -> tuple[int, int]:
+    """The frames that the largest family spans. Before a field begins, GetData makes values up."""
+    families = defaultdict(list)
+    for field in fields:
+        if field.end:
+            families[field.family].append(field)
+    largest = max(families.values(), key=lambda family: sum(f.spf for f in family), default=[])
+    first = min((field.begin // field.spf for field in largest), default=0)
+    return first, max((-(-(field.end or 0) // field.spf) for field in largest), default=0)
+
+
 def _group(
-    dirfile: Any, fields: list[bytes], spf: int, origin: int, attrs: dict[str, Any]
+    dirfile: Any,
+    fields: list[_Field],
+    origin: int,
+    end: int,
+    attrs: dict[str, Any],
+    notices: tuple[str, ...],
 ) -> Group:
-    ends = {field: max(dirfile.eof(field) - origin, 0) for field in fields}
-    length, longest = min(ends.values()), max(ends.values())
-    notices: tuple[str, ...] = ()
-    if longest > length:
-        shortest = as_text(min(ends, key=ends.__getitem__))
-        uneven = f"field {shortest!r} has {length} samples and others have {longest}"
-        # While a dirfile is being written, its fields may be up to a frame apart.
-        if longest > length + spf:
-            raise EOFError(uneven)
-        notices = (f"{uneven}, so all are read to {length}",)
-    if late := [as_text(field) for field in fields if dirfile.bof(field) > origin]:
+    spf = fields[0].spf
+    families: dict[str, dict[str, int]] = defaultdict(dict)
+    for field in fields:
+        if not field.fault:
+            stop = end if field.end is None else field.end
+            families[field.family][field.name] = max(stop - origin, 0)
+    # While a dirfile is being written, its fields may be up to a frame apart. The largest family
+    # is read to its shortest member, and so is any other field that is at most a frame longer.
+    lengths: dict[str, int] = {}
+    common = None
+    for family in sorted(families.values(), key=len, reverse=True):
+        longest = max(family.values())
+        near = {name: length for name, length in family.items() if length >= longest - spf}
+        length = near[shortest := min(near, key=near.__getitem__)]
+        if longest > length:
+            notices += (
+                f"field {shortest!r} has {length} samples and others have {longest}, "
+                f"so all are read to {length}",
+            )
+        common = length if common is None else common
+        if common < length <= common + spf:
+            notices += (f"{quote_names(list(near))} is read to {common} of {length} samples",)
+            length = common
+        lengths |= family | dict.fromkeys(near, length)
+    if late := [field.name for field in fields if field.begin > origin]:
         notices += (f"{quote_names(late)} begins late, and is zero or NaN until then",)
+    if early := [f.name for f in fields if f.end and f.begin + spf <= origin]:
+        notices += (f"{quote_names(early)} begins early, and is read from frame {origin // spf}",)
     datasets = {}
     for field in fields:
-        about = {as_text(name): value for name, value in dirfile.mstrings(field)}
-        dtype = np.dtype(dirfile.native_type_name(field).lower())
-        read = partial(_read, dirfile, field, dtype, origin)
-        datasets[as_text(field)] = Dataset((length,), dtype, read, about)
+        if field.fault:
+            shape = (max(end - origin, 0) if common is None else common,)
+            dataset = unreadable(field.fault, shape, field.dtype, absent=field.absent)
+        else:
+            read = partial(_read, dirfile, field, origin)
+            dataset = Dataset((lengths[field.name],), np.dtype(field.dtype), read)
+        about = _metafields(dirfile, field) | {"samples_per_frame": spf}
+        datasets[field.name] = replace(dataset, attrs=about)
     return Group("", datasets, attrs, notices=notices)
 
 
+def _metafields(dirfile: Any, field: _Field) -> dict[str, Any]:
+    import pygetdata
+
+    if field.fault or b"/" in field.code:
+        return {}
+    scalars = dirfile.mconstants(field.code, pygetdata.FLOAT64) + dirfile.mstrings(field.code)
+    return {as_text(name): value for name, value in scalars}
+
+
 def _read(
-    dirfile: Any, field: bytes, dtype: np.dtype[Any], origin: int, axis: int, start: int, stop: int
+    dirfile: Any, field: _Field, origin: int, axis: int, start: int, stop: int
 ) -> NDArray[Any]:
-    if start == stop:  # To GetData, zero samples means all of them.
-        return np.empty(0, dtype)
-    values = np.asarray(
-        dirfile.getdata(field, first_sample=origin + start, num_samples=stop - start)
-    )
-    if len(values) != stop - start:
-        raise EOFError(f"field {as_text(field)!r} ends early")
+    dtype = np.dtype(field.dtype)
+    values = np.full(stop - start, np.nan if dtype.kind in "fc" else 0, dtype)
+    # GetData refuses to read a shifted field before it begins, and takes zero samples for all.
+    first = max(origin + start, field.begin)
+    if (count := origin + stop - first) > 0:
+        stored = dirfile.getdata(field.code, first_sample=first, num_samples=count)
+        if len(stored) != count:
+            raise EOFError(f"field {field.name!r} ends early")
+        values[-count:] = stored
     return values
-
-
-def _with_slower_clock(spf: int, groups: dict[int, Group]) -> Group:
-    """A clock is often written once a frame. The samples between its ticks are evenly spaced."""
-    group = groups[spf]
-    if any(is_time(*item) for item in group.datasets.items()):
-        return group
-    [length] = next(iter(group.datasets.values())).shape
-    for slow in (slow for slow in sorted(groups, reverse=True) if spf % slow == 0):
-        for name, clock in groups[slow].datasets.items():
-            if not is_time(name, clock) or clock.shape[0] * spf < length * slow:
-                continue
-            convert = time_converter(name, clock, group.attrs, None)
-            if convert and (rate := rate_of(convert(clock.head()))):
-                read = partial(_interpolated, clock, convert, spf // slow, rate)
-                times = Dataset((length,), np.dtype(np.float64), read, {"units": "s"})
-                return Group(
-                    "", {name: times, **group.datasets}, group.attrs, notices=group.notices
-                )
-    return group
-
-
-def _interpolated(
-    clock: Dataset,
-    convert: TimeConverter,
-    ratio: int,
-    rate: float,
-    _: int,
-    start: int,
-    stop: int,
-) -> Times:
-    ticks = convert(clock.read(0, start // ratio, -(-stop // ratio)))
-    times = np.add.outer(ticks, np.arange(ratio) / (ratio * rate)).ravel()
-    return times[start % ratio :][: stop - start]

@@ -4,11 +4,20 @@ import re
 from collections.abc import Iterable
 
 from .._common.datasets import Dataset, stated_units
+from .epochs import SCALES, scale_name, seconds_in, split_units
+from .time_keywords import TimeKeywords
 
 WIDEST_SIDE_ARRAY = 4  # A quaternion.
 
 _TIME = re.compile(
     r"(start|unix|gps|utc|posix|obs|c)?times?(tamps?)?|date|datetime|mjd|jd|utc|unix|epoch"
+    r"|tstamps?|(sys|host|cpu|pc|sample|frame|packet)time"
+)
+_SHORT_TIME = re.compile(r"ts?|t_(s|sec|ms|us|ns)|ut|secs|seconds|elapsed")
+# Beside a word for time, these make it a length of time, or one that no clock shows.
+_DURATION = re.compile(
+    r"exp|expos|exposures?|int|integ|integration|dur|duration|dead|live|dwell|delta|del|diff|step"
+    r"|interval|period|const|constants?|tau|delay|lag|err|error|res|resolution|sidereal|lst"
 )
 _FLAG = re.compile(r"\w*(flags?|flg|masks?)|quality|valid|cuts?|status|weights?")
 _POINTING = re.compile(
@@ -22,17 +31,41 @@ _DATA = re.compile(r"data|tods?|signals?|(time)?streams?|series|bolos?|dets?|kid
 _ANGLE_UNITS = re.compile(r"deg|degrees?|arcmin|arcsec")
 
 
+def words(name: str) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+
+
 def _has(pattern: re.Pattern[str], name: str) -> bool:
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
-    return any(pattern.fullmatch(word.lower()) for word in words)
+    return any(map(pattern.fullmatch, words(name)))
+
+
+def has_time_name(name: str) -> bool:
+    name = name.rpartition("/")[2]
+    if _SHORT_TIME.fullmatch(name.lower()) or name.endswith((".jd1", ".jd2")):
+        return True
+    return _has(_TIME, name) and not _has(_DATA, name) and not _has(_DURATION, name)
 
 
 def is_time(name: str, dataset: Dataset) -> bool:
+    """Whether its name or attributes make it times. FITS may split each into two doubles."""
+    if len(dataset.shape) != 1 and dataset.shape[1:] != (2,):
+        return False
+    own = TimeKeywords(dataset.attrs)
+    if scale_name(own.text("tctyp")) in (*SCALES, "TIME", "MJD", "JD"):
+        return True
     if len(dataset.shape) != 1:
         return False
-    if dataset.dtype.kind == "M" or " since " in stated_units(dataset.attrs):
-        return True
-    return name.lower() in ("t", "ts") or (_has(_TIME, name) and not _has(_DATA, name))
+    units = stated_units(dataset.attrs)
+    unit, epoch = split_units(units)
+    is_axis = dataset.dims == (name.rpartition("/")[2],) and not _has(_DURATION, name)
+    return (
+        dataset.dtype.kind == "M"
+        or " since " in units
+        or (seconds_in(unit) is not None and (bool(epoch) or is_axis))
+        or own.text("axis") == "T"
+        or own.text("standardname") == "time"
+        or has_time_name(name)
+    )
 
 
 def is_housekeeping(name: str, dataset: Dataset) -> bool:

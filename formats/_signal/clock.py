@@ -1,34 +1,26 @@
 """When each sample was taken: finding a signal's clock among what the file has beside it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Dataset, numeric_attr, stated_rate
+from .._common.datasets import Dataset
 from .._common.gaps import SAME_RATE
 from .._common.messages import format_choices, quote_names
 from .._common.read_options import ReadOptions
-from .._common.times import TimeConverter, Times, rate_of, time_converter
-from .classify import is_time
-
-_RATE_SAMPLES = 1 << 16  # The rate is measured from this many times: a round number.
-
-
-@dataclass(frozen=True)
-class Clock:
-    rate: float | None = None
-    start: float | None = None
-    """Unix seconds of the first sample."""
-    read: Callable[[int, int], Times] | None = None
-    """(start, stop) -> the Unix seconds of those samples, if the file has times of its own."""
-    replaces: tuple[str, ...] = ()
-    """The datasets that `read` says all of. Others travel as side channels, if they fit."""
-    notices: tuple[str, ...] = ()
+from .._common.times import format_time
+from .classify import has_time_name, is_time
+from .column_clock import Clock as Clock
+from .column_clock import column_clock
+from .epochs import DAY, scale_notices, to_utc
+from .time_keywords import TimeKeywords, states_timing
+from .time_zero import NotAClockError
 
 
 def find_clock(
@@ -39,46 +31,115 @@ def find_clock(
     options: ReadOptions,
 ) -> Clock:
     """The clock of a signal of `samples`, from its `attrs` and the datasets `beside` it."""
-    stated, start = stated_rate(attrs), numeric_attr(attrs, "start")
-    notices, read, replaces = [], None, []
-    columns = {n: a for n, a in beside.items() if a.shape == (samples,)}
-    if options.time is not None and options.time not in columns:
-        choices = (
-            format_choices("--time", dict.fromkeys(columns, "")) or " with a value for each sample"
-        )
-        raise InputError(f"{path} has no column {options.time!r}: choose one{choices}")
-    named = [options.time] if options.time else [n for n in columns if is_time(n, columns[n])]
-    for name in named:
-        column = columns[name]
-        convert = time_converter(name, column, attrs, options.rate or stated)
-        if convert is None:
-            continue
-        read = partial(_converted, column, convert)
-        # Counts of nanoseconds are finer than float64 seconds, so they also travel as they are.
-        if column.dtype.kind not in "iu" or column.head().max(initial=0) < 1 << 53:
-            replaces.append(name)
-        times = read(0, min(samples, _RATE_SAMPLES))
-        start = float(times[0]) if times.size and np.isfinite(times[0]) else None
-        measured = rate_of(times)
-        if stated and measured and abs(measured / stated - 1) > SAME_RATE:
-            notices.append(f"the file states {stated:.6g} Hz, but its times say {measured:.6g} Hz")
-        stated = stated or measured
-        if "gps" in name.lower():
-            notices.append(f"{name!r} is read as Unix time: GPS seconds would be ten years early")
-        if len(named) > 1:
-            notices.append(
-                f"times are from {name!r}, of {quote_names(named)}: --time picks another"
-            )
-        break
+    lone = {
+        name: dataset.whole()
+        for name, dataset in beside.items()
+        if dataset.shape == (1,) != (samples,) and states_timing(name) and not dataset.fault
+    }
+    header = TimeKeywords({**lone, **attrs})
+    stated = header.rate()
+    expected = options.rate or (stated.hertz if stated else None)
+    found, refusals = [], []
+    for name, column in _time_columns(path, beside, samples, options).items():
+        try:
+            found.append(column_clock(name, column, header, samples, expected, options))
+        except NotAClockError as refusal:
+            refusals += [f"{refusal}, so it is not used as a clock"] * (name not in lone)
+    if found:
+        best = max(found, key=lambda candidate: candidate.merit)
+        clock, notices = best.clock, [*best.clock.notices, *_frame_notices(header, best.clock)]
+        if len(found) > 1:
+            names = quote_names([candidate.name for candidate in found])
+            notices.append(f"times are from {best.name!r}, of {names}: --time picks another")
     else:
-        if named:
+        start, notices = _stated_start(header)
+        clock, notices = Clock(start=start), refusals + notices
+    rate = clock.rate
+    if stated:
+        differs = rate is not None and abs(rate / stated.hertz - 1) > SAME_RATE
+        if differs:
             notices.append(
-                f"the unit of {quote_names(named)} is unknown, so it is not used as a clock"
+                f"the file states {stated.hertz:.6g} Hz, but its times say {rate:.6g} Hz"
             )
-    if options.rate and stated and abs(options.rate / stated - 1) > SAME_RATE:
-        notices.append(f"--rate {options.rate:g} replaces the file's {stated:.6g} Hz")
-    return Clock(options.rate or stated, start, read, tuple(replaces), tuple(notices))
+        elif stated.unit_assumed and rate is None and not options.rate:
+            notices.append(f"{stated.key!r} is read as the sample period in seconds")
+        if not (stated.is_period and rate and abs(rate / stated.hertz - 1) > 1e-4):
+            rate = stated.hertz
+    if options.rate and rate and abs(options.rate / rate - 1) > SAME_RATE:
+        notices.append(f"--rate {options.rate:g} replaces the file's {rate:.6g} Hz")
+    return replace(clock, rate=options.rate or rate, notices=tuple(notices))
 
 
-def _converted(column: Dataset, convert: TimeConverter, start: int, stop: int) -> Times:
-    return convert(column.read(0, start, stop))
+def _time_columns(
+    path: Path, beside: Mapping[str, Dataset], samples: int, options: ReadOptions
+) -> dict[str, Dataset]:
+    """The one that --time names, or all that may be times. A Julian date's halves count as one."""
+    columns = {n: a for n, a in beside.items() if len(a.shape) == 1 or a.shape[1:] == (2,)}
+    for name, days in list(columns.items()):
+        fraction = columns.get(name[:-1] + "2") if name.lower().endswith("jd1") else None
+        if fraction and fraction.shape == days.shape == days.shape[:1] and days.numeric:
+            read = partial(_side_by_side, days, fraction)
+            attrs = {**days.attrs, "units": "JD"}
+            columns[name] = replace(days, shape=(*days.shape, 2), read=read, attrs=attrs)
+            del columns[name[:-1] + "2"]
+    if options.time is None:
+        return {
+            name: column
+            for name, column in columns.items()
+            if is_time(name, column) or _is_time_in_two_parts(name, column)
+        }
+    for name in (options.time, f"{options.time}.jd1"):
+        if name in columns:
+            return {name: columns[name]}
+    fitting = [n for n, a in columns.items() if a.shape == (samples,) or is_time(n, a)]
+    choices = (
+        format_choices("--time", dict.fromkeys(fitting, "")) or " with a value for each sample"
+    )
+    raise InputError(f"{path} has no column {options.time!r}: choose one{choices}")
+
+
+def _side_by_side(one: Dataset, other: Dataset, *where: int) -> NDArray[Any]:
+    return np.stack([one.read(*where), other.read(*where)], axis=1)
+
+
+def _is_time_in_two_parts(name: str, column: Dataset) -> bool:
+    """A whole number and a fraction, unlike an interval's bounds or seconds and microseconds."""
+    if len(column.shape) != 2 or column.dtype.kind != "f" or column.fault:
+        return False
+    if not has_time_name(name):
+        return False
+    whole, fraction = np.nan_to_num(column.head()).T
+    is_split = not np.any(whole % 0.5) and np.all(np.abs(fraction) <= 1)
+    return bool(is_split or column.attrs.get("units") == "JD")
+
+
+def _stated_start(header: TimeKeywords) -> tuple[float | None, list[str]]:
+    """A plain `start` need not be a date."""
+    start = header.start()
+    plain = header.number("start")
+    if plain is not None and (start is None or start.key.lower() != "start"):
+        return float(plain), []
+    if start is None:
+        return None, []
+    seconds = float(to_utc(np.array([float(start.seconds)]), start.scale)[0])
+    return seconds, scale_notices(start.scale)
+
+
+def _frame_notices(header: TimeKeywords, clock: Clock) -> list[str]:
+    """What the header says of the times, but is not applied to them."""
+    notices = []
+    start = header.start()
+    # An observation may begin well before its data, and its start may be in another scale.
+    if start and clock.start and not -120 < clock.start - start.seconds < DAY:
+        notices.append(
+            f"{start.key} is {format_time(float(start.seconds))}, "
+            f"but the times begin at {format_time(clock.start)}"
+        )
+    if (place := header.number("timepixr")) not in (None, 0.5):
+        notices.append(
+            f"TIMEPIXR is {float(place or 0):g}: times are not moved to samples' middles"
+        )
+    position = header.text("trefpos") or header.text("timeref")
+    if position.upper().startswith(("BAR", "HEL", "SOL")):
+        notices.append(f"times stay those at {position}, and are not the telescope's")
+    return notices
