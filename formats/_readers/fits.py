@@ -1,25 +1,33 @@
-"""Reading FITS images and tables."""
+"""Reading FITS files: their headers and images. Numbers are listed as stored, before scaling."""
 
 import gzip
 import os
+import re
 import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._common.datasets import Dataset, Group, along, in_memory, numeric_attr, record_columns
+from .._common.datasets import Dataset, Group, along, unreadable
 from .._common.detect import is_gzip
 from .._common.disk_array import DiskArray, unpacked
 from .._common.extras import needs_extra
+from .._signal.values import IN_FITS
+from .fits_ascii import ascii_table
+from .fits_axes import Cards, axis_name, time_axis
+from .fits_binary import binary_table
+from .fits_rows import Rows, shared_read
 
-# FITS stores int8 and the unsigned types with a zero point: (stored type, BZERO) -> the true type.
-_SHIFTED_TYPES = {("u1", -128): "i1", **{(f"i{n}", 1 << 8 * n - 1): f"u{n}" for n in (2, 4, 8)}}
-_FITS_BLOCK = 2880
+_BLOCK = 2880
+_PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_NEVER_INHERITED = re.compile(r"EXT(NAME|VER|LEVEL)|BSCALE|BZERO|BLANK|NAXIS\d*")
+_OF_AN_IMAGE = re.compile(r"BUNIT|C(TYPE|UNIT|RPIX|RVAL|DELT)\d+|(CD|PC)\d+_\d+")
+# Spellings of one fact: an extension that has any of them inherits none.
+_ALTERNATIVES = (re.compile(r"M?JDREF[IF]?|DATEREF"), re.compile(r"TIMEZER[OIF]|TIMEOFFS"))
 
 
 def list_fits(path: Path, resources: ExitStack) -> list[Group]:
@@ -33,108 +41,119 @@ def list_fits(path: Path, resources: ExitStack) -> list[Group]:
     # Reopened read-only, since astropy takes a writable scratch copy as one to update.
     file = resources.enter_context(open(file.fileno(), "rb", closefd=False))  # noqa: SIM115
     with warnings.catch_warnings(action="ignore"):
-        units = resources.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False))
-        _check_complete(units, file)
-        names = [unit.name for unit in units]
-        groups = []
+        opened = fits.open(file, memmap=False, lazy_load_hdus=True, do_not_scale_image_data=True)
+        units = list(_units(resources.enter_context(opened), file))
+        names, primary = [unit.name for unit in units], _cards(units[0])
+        groups, read = [], shared_read()
         for index, unit in enumerate(units):
             name = unit.name if unit.name and names.count(unit.name) == 1 else f"HDU{index}"
-            attrs = {**_cards(units[0]), **_cards(unit)}
-            if unit.is_image:
-                group = Group("", {name: _image(unit)} if unit.shape else {}, attrs)
-            elif isinstance(unit, fits.BinTableHDU):
-                group = Group(name, _binary_table(unit, file), attrs, usual_time_axis=0)
-            elif isinstance(unit, fits.TableHDU):
-                group = Group(name, _text_table(unit), attrs, usual_time_axis=0)
+            cards = _cards(unit)
+            attrs = {**_inherited(primary, cards), **cards}
+            if isinstance(unit, fits.BinTableHDU | fits.TableHDU) and not unit.is_image:
+                table = ascii_table if isinstance(unit, fits.TableHDU) else binary_table
+                rows = Rows(cards, file, unit.fileinfo()["datLoc"], read)
+                groups.append(Group(name, table(cards, rows), attrs, usual_time_axis=0))
+            elif isinstance(unit, fits.GroupsHDU):
+                groups.append(Group("", {name: _random_groups(cards)}, attrs))
+            elif unit.is_image:
+                groups.append(Group("", _image(name, unit, attrs, file), attrs))
             else:
-                continue
-            if (scale := attrs.get("TIMESYS", "UTC")) != "UTC":
-                group = replace(group, notices=(f"times stay in {scale!r}, which is not UTC",))
-            groups.append(group)
+                fault = f"it is an extension of type {cards.get('XTENSION')!r}, which is not read"
+                groups.append(Group("", {name: unreadable(fault, (unit.size,), "V1")}))
+    if trailing := _trailing_bytes(file, _end(units[-1])):
+        fault = "they follow the last extension, and are not FITS"
+        rest = replace(unreadable(fault, (trailing,), "V1"), ancillary=True)
+        groups.append(Group("", {"trailing bytes": rest}))
     return groups
 
 
-def _check_complete(units: Any, file: IO[bytes]) -> None:
-    """astropy only warns of a truncated file, and goes on with the units that it could read."""
-    last = units[-1].fileinfo()
-    end = last["datLoc"] + last["datSpan"]
-    missing = end - os.fstat(file.fileno()).st_size
-    padding = -units[-1].size % _FITS_BLOCK if type(units[-1]).__name__ != "CompImageHDU" else 0
-    if missing > padding:
-        raise EOFError(f"its last {missing} bytes are missing")
-    if os.pread(file.fileno(), 80, end).strip(b"\0 \n"):
-        raise EOFError(f"the header at byte {end} is incomplete")
+def _end(unit: Any) -> int:
+    place = unit.fileinfo()
+    return int(place["datLoc"] + place["datSpan"])
 
 
-def _cards(unit: Any) -> dict[str, Any]:
-    from astropy.io.fits import VerifyError
+def _units(opened: Any, file: IO[bytes]) -> Iterator[Any]:
+    """astropy only warns of a truncated file, and takes whatever follows the end for a header."""
+    size, end = os.fstat(file.fileno()).st_size, 0
+    for unit in opened:
+        end = _end(unit)
+        padding = -unit.size % _BLOCK if type(unit).__name__ != "CompImageHDU" else 0
+        if end - size > padding:
+            raise EOFError(f"its last {end - size} bytes are missing")
+        yield unit
+        following = os.pread(file.fileno(), 88, end)
+        starts_header = following and b"XTENSION".startswith(following[:8])
+        if not starts_header and following[80:] != b"BITPIX  ":
+            return
+    raise EOFError(f"the header at byte {end} is incomplete")
+
+
+def _trailing_bytes(file: IO[bytes], end: int) -> int:
+    """The standard allows special records after the last extension. Blank ones do not count."""
+    size = os.fstat(file.fileno()).st_size
+    pieces = (os.pread(file.fileno(), 1 << 20, at) for at in range(end, size, 1 << 20))
+    return size - end if any(piece.strip(b"\0 \r\n") for piece in pieces) else 0
+
+
+def _cards(unit: Any) -> Cards:
+    from astropy.io.fits import Undefined, VerifyError
 
     cards = {}
     for card in unit.header.cards:
         try:
-            cards[card.keyword] = card.value
+            if not isinstance(card.value, Undefined):
+                cards[card.keyword] = card.value
         except VerifyError:
             continue
     return cards
 
 
-def _image(unit: Any) -> Dataset:
-    attrs = _cards(unit)
-    for axis in range(len(unit.shape)):
-        index = len(unit.shape) - axis
-        if str(attrs.get(f"CTYPE{index}")).upper() in ("TIME", "UTC"):
-            attrs["time_axis"] = axis
-            step = numeric_attr(attrs, f"cdelt{index}")
-            if step and attrs.get(f"CUNIT{index}", "s") == "s":
-                attrs["rate"] = 1 / step
-    if 0 in unit.shape:
-        return replace(in_memory(np.empty(unit.shape)), attrs=attrs)
-    dtype = unit.section[(slice(0, 1),) * len(unit.shape)].dtype
-    return Dataset(unit.shape, dtype, lambda *where: unit.section[along(*where)], attrs)
+def _inherited(primary: Cards, own: Cards) -> Cards:
+    """Many writers rely on inheritance without saying INHERIT, so only its denial stops it."""
+    if own.get("INHERIT") is False:
+        return {}
+    barred = [_NEVER_INHERITED, *(keys for keys in _ALTERNATIVES if any(map(keys.fullmatch, own)))]
+    if primary.get("NAXIS") and not own.get("INHERIT"):
+        barred.append(_OF_AN_IMAGE)
+    return {k: v for k, v in primary.items() if not any(keys.fullmatch(k) for keys in barred)}
 
 
-def _binary_table(unit: Any, file: IO[bytes]) -> dict[str, Dataset]:
-    """Rows are read here because astropy would load and convert each column whole."""
-    rows, record = unit.header["NAXIS2"], unit.columns.dtype.newbyteorder(">")
-    if record.itemsize != unit.header["NAXIS1"]:
-        raise ValueError(f"the columns of {unit.name!r} do not add up to its rows")
-    table = DiskArray(file, unit.fileinfo()["datLoc"], (rows,), record)
-    stored = record_columns(rows, record, partial(table.read, 0))
-    return {column.name: _column(column, stored[column.name]) for column in unit.columns}
+def _image(name: str, unit: Any, cards: Cards, file: IO[bytes]) -> dict[str, Dataset]:
+    if not (shape := unit.shape):
+        return {}
+    dtype = np.dtype(_PIXEL_TYPES[cards["BITPIX"]])
+    numbers = range(len(shape), 0, -1)  # FITS counts from the fastest axis.
+    dims = tuple(axis_name(cards.get(f"CTYPE{number}")) for number in numbers)
+    disk = DiskArray(file, unit.fileinfo()["datLoc"], shape, dtype)
+    image = Dataset(
+        shape, dtype, disk.read, {**cards, IN_FITS: True}, dims=dims if any(dims) else ()
+    )
+    if type(unit).__name__ == "CompImageHDU":
+        image = _tiled(image, unit)
+    if "time" not in dims:
+        return {name: image}
+    axis = dims.index("time")
+    number = numbers[axis]
+    keys = ("CTYPE", "CUNIT", "CRPIX", "CRVAL", "CDELT")
+    stated = {key: cards.get(f"{key}{number}") for key in keys}
+    stated |= {key: cards.get(f"{key}{number}_{number}") for key in ("PC", "CD")}
+    return {name: image, **time_axis(shape[axis], stated)}
 
 
-def _column(column: Any, stored: Dataset) -> Dataset:
-    if column.format.format in "PQX":  # Pointers into the heap, or packed bits.
-        return replace(stored, dtype=np.dtype("V8"))
+def _tiled(image: Dataset, unit: Any) -> Dataset:
+    # PLIO holds no negative numbers, so CFITSIO gives it unsigned pixels without their shift.
+    unshifted = unit.compression_type == "PLIO_1" and image.attrs.get("BZERO") == 1 << 15
 
-    def read(axis: int, start: int, stop: int) -> NDArray[Any]:
-        return _physical(column, stored.read(axis, start, stop))
+    def read(axis: int, start: int, stop: int) -> Any:
+        if start == stop or 0 in image.shape:
+            return image.read(axis, start, stop)  # No pixels, and so no tile.
+        pixels = unit.section[along(axis, start, stop)]
+        return pixels ^ np.int16(-1 << 15) if unshifted else pixels
 
-    dtype = _physical(column, np.empty(0, stored.dtype)).dtype
-    return Dataset(stored.shape, dtype, read, {"units": column.unit})
-
-
-def _physical(column: Any, stored: NDArray[Any]) -> NDArray[Any]:
-    if column.format.format == "L":
-        return np.equal(stored.view(np.uint8), ord("T"))
-    if stored.dtype.kind not in "iuf":
-        return stored
-    scale, zero = column.bscale or 1, column.bzero or 0
-    values = stored
-    if scale == 1 and (shifted := _SHIFTED_TYPES.get((stored.dtype.str[1:], zero))):
-        values = stored.astype(shifted) ^ np.array(zero, shifted)
-    elif (scale, zero) != (1, 0):
-        values = stored.astype(np.float64) * scale + zero
-    # A float64 cannot hold every 64-bit count, so those keep their marker for "no value".
-    if isinstance(column.null, int) and (values.dtype.kind == "f" or values.itemsize < 8):
-        values = np.where(stored == column.null, np.nan, values.astype(np.float64))
-    return values
+    return replace(image, read=read)
 
 
-def _text_table(unit: Any) -> dict[str, Dataset]:
-    return {
-        column.name: replace(
-            in_memory(np.asarray(unit.data[column.name])), attrs={"units": column.unit}
-        )
-        for column in unit.columns
-    }
+def _random_groups(cards: Cards) -> Dataset:
+    cell = [cards[f"NAXIS{number}"] for number in range(cards["NAXIS"], 1, -1)]
+    fault = "it holds random groups, which are not read: save them as a binary table"
+    return unreadable(fault, (cards.get("GCOUNT", 1), *cell), _PIXEL_TYPES[cards["BITPIX"]])

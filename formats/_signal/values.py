@@ -70,8 +70,6 @@ def _fits(stored: Dataset) -> tuple[Packing, tuple[str, ...]]:
         return packing, ()
     if stored.dtype.itemsize < 8 and not (image and zero):
         return _floating(packing, narrow=image), ()
-    if len(stored.shape) == 1 and not image and "TBCOL" not in attrs:
-        return _with_markers_kept(packing)  # A search would read the whole table for each column.
     return _integers_if_whole(stored, packing)
 
 

@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -89,10 +91,12 @@ def test_several_signals_are_listed_with_the_flag_that_chooses(tmp_path):
     assert "left out: 'i'" in chosen.notices
 
 
-@pytest.mark.parametrize("array", [np.array(["a", "b"]), np.array([{}, {}], object)])
-def test_what_cannot_be_detector_data_is_refused(tmp_path, array):
+@pytest.mark.parametrize(
+    ("array", "cause"), [(["a", "b"], "nothing like detector data"), ([{}, {}], "Python objects")]
+)
+def test_what_cannot_be_detector_data_is_refused(tmp_path, array, cause):
     np.save(tmp_path / "a.npy", array)
-    with pytest.raises(codec.InputError, match="nothing like detector data"):
+    with pytest.raises(codec.InputError, match=cause):
         formats.open(tmp_path / "a.npy")
 
 
@@ -105,3 +109,41 @@ def test_a_row_that_is_named_as_pointing_is_not_quantised(tmp_path):
 def test_gps_seconds_do_not_pass_for_unix_seconds_unremarked(tmp_path):
     np.savez(tmp_path / "a.npz", data=noise(3, 100), gps_time=1.4e9 + np.arange(100))
     assert "GPS" in load(tmp_path / "a.npz").notices
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_a_complex_cube_in_fortran_order(tmp_path, save):
+    cube = (noise(6, 50) + 1j * noise(6, 50, seed=1)).reshape(2, 3, 50)
+    save(tmp_path / "a.npz", data=np.asfortranarray(cube))
+    found = load(tmp_path / "a.npz", 16).data
+    assert_array_equal(found[::2] + 1j * found[1::2], cube.reshape(6, 50))
+
+
+def test_a_structured_member_is_a_table(tmp_path):
+    data = noise(2, 99)
+    records = np.rec.fromarrays([START + np.arange(99), *data], names="time,ch0,ch1")
+    np.savez(tmp_path / "a.npz", scan=records, units="K")
+    found = load(tmp_path / "a.npz", 40)
+    assert_array_equal(found.data, data)
+    assert (found.stream.name, found.stream.start, found.stream.units) == ("scan/ch*", START, "K")
+
+
+def test_a_field_of_a_2d_structured_array(tmp_path):
+    records = np.rec.fromarrays([noise(2, 99), noise(2, 99, seed=1)], names="i,q")
+    np.save(tmp_path / "a.npy", records)
+    assert_array_equal(load(tmp_path / "a.npy", 40, signal="q").data, records["q"])
+
+
+def test_masked_samples_are_nan(tmp_path):
+    masked = np.ma.masked_greater(noise(2, 99, "i2"), 520)
+    np.save(tmp_path / "a.npy", masked.toflex())
+    assert_array_equal(load(tmp_path / "a.npy").data, masked.astype("f4").filled(np.nan))
+
+
+def test_members_that_cannot_be_read_are_listed(tmp_path):
+    np.savez(tmp_path / "a.npz", data=noise(2, 99), meta={}, names=np.array(["a", "b"], object))
+    with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive:
+        archive.writestr("log.txt", "cloudy " * 999)
+    found = load(tmp_path / "a.npz")
+    assert_array_equal(found.data, noise(2, 99))
+    assert all(repr(name) in found.notices for name in ("meta", "names", "log.txt"))

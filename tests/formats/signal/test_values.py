@@ -2,10 +2,11 @@ import json
 from dataclasses import asdict, replace
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import xarray
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from support.files import load, noise, ok, refused
 from todpack.formats._common.datasets import in_memory, unreadable
@@ -150,4 +151,23 @@ def test_a_marker_is_not_quantised(tmp_path):
         file["data"] = data
         file["data"].attrs["_FillValue"] = np.float32(-9999)
     ok("compress", tmp_path / "a.h5", tmp_path / "a.tpk")
-    assert_allclose(load(tmp_path / "a.tpk").data, np.where(data < 0, NAN, data), atol=20)
+    back = load(tmp_path / "a.tpk").data
+    assert_array_equal(np.isnan(back), data == -9999)
+    assert np.nanstd(back - data) < 0.25 * 20
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"valid_range": np.int16([490, 520]), "scale_factor": 0.1},
+        {"missing_value": np.int16([500, 501]), "valid_min": np.int16(480)},
+    ],
+)
+def test_a_netcdf_file_is_what_its_own_library_reads(tmp_path, attrs):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        dims = [file.createDimension(*dim) for dim in (("detector", 3), ("sample", 200))]
+        data = file.createVariable("data", "i2", dims)
+        data[:] = noise(3, 200, "i2")
+        data.setncatts(attrs)
+        expected = data[:].astype(float).filled(NAN)
+    assert_array_equal(load(tmp_path / "a.nc").data, expected)
