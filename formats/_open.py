@@ -10,7 +10,7 @@ from ._common.read_options import ReadOptions
 from ._common.recording import Recording, translate_errors
 from ._readers.dirfile import list_dirfile
 from ._readers.fits import list_fits
-from ._readers.g3 import G3Recording
+from ._readers.g3_process import open_g3
 from ._readers.hdf5 import list_hdf5
 from ._readers.npy import list_npy, list_npz
 from ._signal.array_recording import ArrayRecording, GroupLister
@@ -57,5 +57,5 @@ def open(
                 archive._assume_rate(rate)
             return archive
         if kind == "G3":
-            return G3Recording(path, options)
+            return open_g3(path, options)
         return ArrayRecording(path, kind, _LISTERS[kind], options)

@@ -1,38 +1,58 @@
-"""The G3 library: spt3g, or the copy of it inside so3g."""
+"""The G3 library: spt3g, or the older copy of it inside so3g. Loading both crashes a process."""
 
-import gzip
-import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.machinery import PathFinder
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .detect import G3_SIGNATURE, is_gzip
+from .detect import G3_SIGNATURE
 from .extras import needs_extra
+from .g3_frames import StoredObject, raw_frames
 
 TICKS_PER_SECOND = 100_000_000
 Ticks = NDArray[np.int64]
 
 # Side channels that let a G3 file come back with its own frames and its times to the tick.
 TICKS, SCAN = "g3_ticks", "g3_scan"
+TICK_UNITS = "G3Time ticks"  # Of a side channel that was a G3VectorTime.
+
+SURVEYED_FRAMES = 4  # Signals are looked for in this many frames that hold any: a rule of thumb.
 
 # spt3g loads a G3SuperTimestream as a map, with zeros for dropped samples. This row marks them.
 _NAN_MASK = "_nanmask"
 
 
-def g3_core() -> Any:
+def g3_core(library: str | None = None) -> Any:
+    """The one that is loaded, or else `library`, or else so3g's, whose files both can read."""
     with needs_extra("g3", "the G3 format"):
-        # so3g's copy is preferred. It cannot share a process with an spt3g that is already loaded.
-        if "spt3g.core" not in sys.modules and find_spec("so3g"):
+        if "spt3g.core" not in sys.modules and library != "spt3g" and find_spec("so3g"):
             import so3g  # noqa: F401
         from spt3g import core
     return core
+
+
+def best_library(path: Path) -> str | None:
+    """The installed library that a file needs, if only one of the two reads all of it."""
+    # so3g puts its copy in sys.modules under the name spt3g, where `find_spec` would stop.
+    if not (find_spec("so3g") and PathFinder.find_spec("spt3g")):
+        return None
+    frames = (stored.values() for _, stored in raw_frames(path))
+    with_maps = (stored for stored in frames if any(one.is_map for one in stored))
+    needs = {one.library for stored in islice(with_maps, SURVEYED_FRAMES) for one in stored}
+    return next((library for library in ("spt3g", "so3g") if library in needs), None)
+
+
+def can_use(library: str) -> bool:
+    """Whether this process has loaded it, or still can."""
+    return "spt3g.core" not in sys.modules or ("so3g" in sys.modules) == (library == "so3g")
 
 
 @contextmanager
@@ -46,47 +66,15 @@ def silenced_log() -> Iterator[None]:
         core.G3Logger.global_logger = logger
 
 
-def read_frames(path: Path) -> Iterator[Any]:
-    """The library decodes each frame and tests its checksum, but does not read the file.
-
-    G3Reader tells the format from the name, allocates whatever a damaged length asks for, and
-    can take damage in a gzip stream for the end of the file.
-    """
+def read_frames(path: Path) -> Iterator[tuple[Any, dict[str, StoredObject]]]:
+    """Each frame, and what it stores. The library decodes it and tests its checksum."""
     blank, arguments, *_ = g3_core().G3Frame().__reduce_ex__(2)
-    with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
-        while content := _next_frame(file):
-            frame = blank(*arguments)
-            with silenced_log():
-                frame.__setstate__(({}, content))
-            del content
-            yield frame
-
-
-def _next_frame(file: IO[bytes] | gzip.GzipFile) -> bytes:
-    """The bytes of one frame, or none at the end of the file.
-
-    A frame is a signature, the number of keys and a type; then each key and each value, after its
-    length; then a checksum.
-    """
-    content = io.BytesIO()
-
-    def take(size: int) -> bytes:
-        piece = b""
-        while size:
-            if not (piece := file.read(min(size, 1 << 20))):
-                raise EOFError("it stops inside a frame")
-            size -= content.write(piece)
-        return piece
-
-    if not content.write(file.read(len(G3_SIGNATURE))):
-        return b""
-    if content.getvalue() != G3_SIGNATURE:
-        raise ValueError("a frame's signature is missing")
-    keys = int.from_bytes(take(8)[:4], "little")
-    for _ in range(2 * keys):
-        take(int.from_bytes(take(8), "little"))
-    take(4)
-    return content.getvalue()
+    for content, stored in raw_frames(path):
+        frame = blank(*arguments)
+        with silenced_log():
+            frame.__setstate__(({}, content))
+        del content
+        yield frame, stored
 
 
 def frame_bytes(frame: Any) -> bytes:
@@ -122,6 +110,12 @@ def unpack_map(timestreams: Any) -> tuple[tuple[str, ...], NDArray[Any], Ticks]:
         return names, data, ticks
     recorded = np.asarray(timestreams[_NAN_MASK]) == 0
     return names, data[:, recorded], ticks[recorded]
+
+
+def row_units(timestreams: Any, names: tuple[str, ...]) -> list[str]:
+    if type(timestreams).__name__ == "G3SuperTimestream":
+        return [""] * len(names)
+    return [units_of(timestreams[name]) for name in names]
 
 
 def units_of(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Reading G3 files: one timestream map of each frame, and whatever is sampled with it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -12,33 +12,30 @@ from numpy.typing import NDArray
 
 from ...codec import Block, InputError, Stream
 from .._common.datasets import in_memory
+from .._common.g3_frames import StoredObject
 from .._common.g3_library import (
     SCAN,
+    SURVEYED_FRAMES,
     TICKS,
     TICKS_PER_SECOND,
     check_aligned,
-    is_aligned,
     read_frames,
+    row_units,
     silenced_log,
     to_seconds,
-    units_of,
     unpack_map,
 )
 from .._common.gaps import SAME_RATE
-from .._common.messages import format_choices, quote_names
+from .._common.messages import format_choices, natural_order
 from .._common.read_options import ReadOptions
 from .._common.recording import Recording
 from .._common.times import rate_of
 from .._signal.choose_signal import PLAUSIBLE_SHARE
-from .._signal.classify import housekeeping_rows, is_housekeeping
+from .._signal.classify import housekeeping_rows, is_housekeeping, is_named_as_data
+from .g3_channels import FrameChannels
 
-_MAPS = ("G3TimestreamMap", "G3SuperTimestream")
-_VECTORS = ("G3Timestream", "G3VectorDouble", "G3VectorInt", "G3VectorBool", "G3VectorQuat")
 # The Simons Observatory's readout stores its counters and bias lines like detectors.
 _READOUT_KEYS = ("primary", "tes_biases")
-# Both are rules of thumb.
-_SURVEYED_FRAMES = 4  # Signals are looked for in this many frames that hold any.
-_WIDEST_SIDE_MAP = 32  # A map with more timestreams is left out, not kept as side channels.
 
 
 class G3Recording(Recording):
@@ -47,8 +44,7 @@ class G3Recording(Recording):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
         options.refuse_layout("a G3 file")
-        self._rate = options.rate
-        self._unreadable: set[str] = set()
+        self._rate, self._wanted = options.rate, options.signal
         self._choose(options.signal)
         first = next(self._blocks(0), None)
         if first is None:
@@ -58,21 +54,20 @@ class G3Recording(Recording):
 
     def _choose(self, wanted: str | None) -> None:
         widths: dict[str, int] = {}
-        surveyed = filter(None, map(self._maps, read_frames(self.path)))
-        for found in islice(surveyed, _SURVEYED_FRAMES):
+        surveyed = self._maps()
+        for found in islice(surveyed, SURVEYED_FRAMES):
             widths = found | widths
         while wanted is not None and wanted not in widths and (found := next(surveyed, {})):
             widths = found | widths
-        ancillary = {key for key in widths if key in _READOUT_KEYS or _housekeeping(key)}
+        ancillary = set(filter(_housekeeping, widths))
         widest = max((widths[key] for key in widths.keys() - ancillary), default=0)
         self._rivals = {k for k in widths if widths[k] >= PLAUSIBLE_SHARE * widest} - ancillary
         if wanted is None and len(self._rivals) == 1:
             [wanted] = self._rivals
         if not widths:
-            unreadable = f" ({quote_names(sorted(self._unreadable))} may need so3g)"
             raise InputError(
-                f"{self.path} has no G3TimestreamMap or G3SuperTimestream"
-                f"{unreadable if self._unreadable else ''}: choose a file with detector data"
+                f"{self.path} has no G3TimestreamMap or G3SuperTimestream: "
+                "choose a file with detector data"
             )
         if wanted is None or wanted not in widths:
             cause = f"holds {len(widths)} signals" if wanted is None else f"has no key {wanted!r}"
@@ -83,25 +78,26 @@ class G3Recording(Recording):
         self.signal = wanted
         self.housekeeping = (wanted,) if wanted in ancillary else ()
 
-    def _items(self, frame: Any) -> Iterator[tuple[str, str, Any]]:
-        for key in sorted(frame.keys()):
-            try:
-                with silenced_log():
-                    value = frame[key]
-            except (RuntimeError, TypeError):  # A class of a library that is not loaded.
-                self._unreadable.add(key)
-                value = None
-            yield key, type(value).__name__, value
+    def _frames(self) -> Iterator[tuple[Any, dict[str, StoredObject]]]:
+        """Nothing is taken for the signal while something that cannot be read could be it."""
+        for frame, stored in read_frames(self.path):
+            for key, one in stored.items():
+                matters = key == self._wanted if self._wanted else _may_be_signal(key, stored)
+                if matters and (fault := _decode(frame, key)[1]):
+                    raise InputError(f"{self.path}: {key!r} {one.advice(fault)}")
+            yield frame, stored
 
-    def _maps(self, frame: Any) -> dict[str, int]:
-        maps = {key: value for key, kind, value in self._items(frame) if kind in _MAPS}
-        return {key: len(value.names) for key, value in maps.items() if len(value.names)}
+    def _maps(self) -> Iterator[dict[str, int]]:
+        """The number of timestreams in each map, for each frame that has any."""
+        for frame, stored in self._frames():
+            maps = {key: _decode(frame, key)[0] for key, one in stored.items() if one.is_map}
+            widths = {key: len(getattr(value, "names", ())) for key, value in maps.items()}
+            if any(widths.values()):
+                yield {key: width for key, width in widths.items() if width}
 
     def _blocks(self, samples: int) -> Iterator[Block]:
         stream, position, latest = None, 0, 0.0
-        self._left_out: set[str] = set()
-        scans = (frame for frame in read_frames(self.path) if self._holds_signal(frame))
-        for index, frame in enumerate(scans):
+        for index, frame in enumerate(self._scans()):
             block = self._block(frame, index)
             times = block.channels.get("time")
             if stream and _continues(stream, block.stream):
@@ -116,12 +112,21 @@ class G3Recording(Recording):
             yield replace(block, stream=stream, position=position)
             position += block.data.shape[1]
             latest = 0.0 if times is None else times[-1]
-        if self._left_out:
-            self._notice(f"left out: {quote_names(sorted(self._left_out))}")
+
+    def _scans(self) -> Iterator[Any]:
+        for frame, stored in self._frames():
+            if not self._holds_signal(frame):
+                self._note_left_out(stored)
+                continue
+            if stored[self.signal].kind != type(frame[self.signal]).__name__:
+                self._notice(
+                    "spt3g spaces a G3SuperTimestream's times evenly within each frame: "
+                    "with so3g installed, each sample keeps its own"
+                )
+            yield frame
 
     def _holds_signal(self, frame: Any) -> bool:
         if self.signal not in frame:
-            self._left_out.update(frame.keys())
             return False
         with silenced_log():
             signal = frame[self.signal]
@@ -131,24 +136,32 @@ class G3Recording(Recording):
             return bool(signal.n_samples if hasattr(signal, "n_samples") else len(signal.times))
 
     def _block(self, frame: Any, index: int) -> Block:
-        signal = frame[self.signal]
+        others = {key: _decode(frame, key)[0] for key in sorted(frame.keys())}
+        signal = others.pop(self.signal)
         names, data, ticks = unpack_map(signal)
-        listed = frame.get(f"{self.signal}Times")
-        if type(listed).__name__ == "G3VectorTime" and len(listed) == len(ticks):
-            ticks = np.array(listed, np.int64)
+        if (order := natural_order(names)) != sorted(order):
+            names, data = tuple(names[row] for row in order), data[order]
+        listed = others.get(f"{self.signal}Times")
+        if type(listed).__name__ == "G3VectorTime" and len(listed or ()) == len(ticks):
+            ticks = np.array(others.pop(f"{self.signal}Times"), np.int64)
+        units = dict(zip(names, row_units(signal, names), strict=True))
+        if type(others.get(f"{self.signal}Units")).__name__ in ("str", "G3MapString"):
+            stated = others.pop(f"{self.signal}Units")
+            stated = dict.fromkeys(names, stated) if isinstance(stated, str) else dict(stated)
+            units = {name: unit or stated.get(name, "") for name, unit in units.items()}
         channels: dict[str, NDArray[Any]] = {SCAN: np.full(len(ticks), index, np.int32)}
         rate = start = None
         if ticks.any():  # A map whose times were never set has them all at zero.
             channels |= {"time": to_seconds(ticks), TICKS: ticks}
             rate = rate_of(to_seconds(ticks - ticks[0]), resolution=1 / TICKS_PER_SECOND)
             start = float(channels["time"][0])
-        units = {}
-        for key, kind, value in self._items(frame):
-            if key not in (self.signal, f"{self.signal}Times", f"{self.signal}Units"):
-                for name, values in self._side_channels(key, kind, value, len(ticks)).items():
-                    name = f"{name}_raw" if name in ("time", TICKS, SCAN) else name
-                    channels[name], units[name] = values, units_of(value)
-        units = {name: unit for name, unit in units.items() if unit}
+        side = FrameChannels(ticks)
+        for key, value in others.items():
+            side.add(key, None if key in self._rivals else value)
+        self._note_left_out(side.left_out)
+        channels |= side.channels
+        meta = {"channel_units": side.units} if side.units else {}
+        is_mixed = len(set(units.values())) > 1
         stream = Stream(
             detectors=len(data),
             dtype=data.dtype.name,
@@ -156,30 +169,36 @@ class G3Recording(Recording):
             names=names,
             rate=self._rate or rate,
             start=start,
-            units=units_of(signal) or str(frame.get(f"{self.signal}Units") or ""),
+            units="" if is_mixed else units[names[0]],
             channels={name: values.dtype.name for name, values in channels.items()},
-            meta={"channel_units": units} if units else {},
+            meta={**meta, "detector_units": units} if is_mixed else meta,
         )
         return Block(stream=stream, position=0, data=data, channels=channels)
 
-    def _side_channels(self, key: str, kind: str, value: Any, samples: int) -> dict[str, Any]:
-        found = {}
-        if kind in _MAPS and key not in self._rivals and 0 < len(value.names) <= _WIDEST_SIDE_MAP:
-            if is_aligned(value):
-                rows = zip(*unpack_map(value)[:2], strict=True)
-                found = {f"{key}_{name}": row for name, row in rows}
-        elif kind in _VECTORS and len(value) == samples:
-            values = np.array(value)
-            parts = {f"{key}_{part}": row for part, row in enumerate(values.T[:4])}
-            found = parts if values.ndim == 2 else {key: values}
-        if not found or any(len(values) != samples for values in found.values()):
-            self._left_out.add(key)
-            return {}
-        return found
+    def _note_left_out(self, keys: Iterable[str]) -> None:
+        if new := set(keys).difference(self.left_out, [self.signal]):
+            self._leave_out(sorted(new))
+
+
+def _decode(frame: Any, key: str) -> tuple[Any, str]:
+    """A key's value, or None and the library's reason."""
+    try:
+        with silenced_log():
+            return frame[key], ""
+    except (RuntimeError, TypeError) as error:
+        return None, str(error).split(" (in ")[0].partition("\n")[0] or "unknown"
+
+
+def _may_be_signal(key: str, stored: dict[str, StoredObject]) -> bool:
+    """A map, or something of any class that is named as data and outweighs its frame's maps."""
+    if _housekeeping(key):
+        return False
+    largest = max((one.size for one in stored.values() if one.is_map), default=math.inf)
+    return stored[key].is_map or (is_named_as_data(key) and stored[key].size > largest)
 
 
 def _housekeeping(key: str) -> bool:
-    return is_housekeeping(key, in_memory(np.empty((0, 0))))
+    return key in _READOUT_KEYS or is_housekeeping(key, in_memory(np.empty((0, 0))))
 
 
 def _continues(stream: Stream, new: Stream) -> bool:

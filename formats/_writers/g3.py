@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...codec import Block, InputError
 from .._common.g3_library import (
     SCAN,
+    TICK_UNITS,
     TICKS,
     TICKS_PER_SECOND,
     Ticks,
@@ -22,6 +23,7 @@ from .._common.g3_library import (
 )
 from .._common.gaps import Timeline
 from .._common.recording import join_blocks, slice_block
+from .._common.shapes import detector_units
 from .arrays import channel_units
 
 # An unbroken stretch gets a new frame after this many values: a round number, to bound memory.
@@ -73,10 +75,13 @@ def _frame(core: Any, scan: Block) -> Any:
     key = stream.name if stream.name.isidentifier() else "data"
     frame = core.G3Frame(core.G3FrameType.Scan)
     units = core.G3TimestreamUnits.names
-    unit = units.get(stream.units, units["None"])
-    frame[key] = core.G3TimestreamMap(list(scan.names), _storable(scan.data), start, stop, unit)
-    if stream.units and stream.units not in units:
-        frame[f"{key}Units"] = stream.units
+    timestreams = core.G3TimestreamMap(list(scan.names), _storable(scan.data), start, stop)
+    stated = {name: detector_units(stream, name) for name in scan.names}
+    for name, unit in stated.items():
+        timestreams[name].units = units.get(unit, units["None"])
+    frame[key] = timestreams
+    if foreign := {name: unit for name, unit in stated.items() if unit and unit not in units}:
+        frame[f"{key}Units"] = stream.units or core.G3MapString(foreign)
     tolerance = 1 if TICKS in scan.channels else _EVEN_WITHIN_TICKS
     if np.abs(ticks - evenly_spaced(ticks[0], ticks[-1], len(ticks))).max() > tolerance:
         frame[f"{key}Times"] = core.G3VectorTime(ticks)
@@ -88,7 +93,9 @@ def _frame(core: Any, scan: Block) -> Any:
             channel.start, channel.stop = start, stop
             channel.units = units.get(channel_units(stream, name), units["None"])
         else:
-            channel = core.G3VectorInt(_storable(values).astype(np.int64))
+            is_times = channel_units(stream, name) == TICK_UNITS
+            vector = core.G3VectorTime if is_times else core.G3VectorInt
+            channel = vector(_storable(values).astype(np.int64))
         while name in frame:
             name = f"channel_{name}"
         frame[name] = channel

@@ -1,12 +1,17 @@
 """These tests pass with spt3g, and with the copy of it in so3g."""
 
 import json
+import shutil
+import subprocess
+import sys
+from importlib.machinery import PathFinder
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from support import todpack
 from support.files import (
     SAMPLES,
     g3_scans,
@@ -16,7 +21,9 @@ from support.files import (
     refused,
 )
 from todpack import codec, formats
+from todpack.formats._common.g3_frames import raw_frames
 from todpack.formats._common.g3_library import g3_core
+from todpack.formats._readers import g3_process
 
 core = g3_core()
 TICK0, STEP = 178_000_000_012_345_678, 655_308
@@ -99,6 +106,115 @@ def test_two_maps_need_a_choice(tmp_path):
     found = load(source, signal="RawTimestreams_Q")
     assert_array_equal(found.data, noise(2, 100, seed=1))
     assert "RawTimestreams_I" in found.notices
+
+
+def test_each_detector_keeps_its_units_and_rows_come_in_natural_order(tmp_path):
+    frame = scan(["ch1", "ch10", "ch2"], 0, 2000)
+    frame["RawTimestreams_I"]["ch10"].units = core.G3TimestreamUnits.Power
+    frame["RawTimestreams_I"]["ch2"].units = core.G3TimestreamUnits.names["None"]
+    frame["RawTimestreams_IUnits"] = core.G3MapString({"ch2": "rad"})
+    found = load(write(tmp_path / "a.g3", [frame]))
+    assert (found.stream.names, found.stream.units) == (("ch1", "ch2", "ch10"), "")
+    assert_array_equal(found.data, noise(3, 2000)[[0, 2, 1]])
+    units = {"ch1": "Counts", "ch2": "rad", "ch10": "Power"}
+    assert found.stream.meta["detector_units"] == units
+    ok("compress", tmp_path / "a.g3", tmp_path / "a.tpk")
+    ok("decompress", tmp_path / "a.tpk", tmp_path / "b.g3")
+    assert load(tmp_path / "b.g3").stream.meta["detector_units"] == units
+    [back] = g3_scans(tmp_path / "b.g3")
+    assert back["RawTimestreams_I"]["ch10"].units == core.G3TimestreamUnits.Power
+
+
+def test_whatever_is_sampled_with_the_signal_is_kept_and_the_rest_is_listed(tmp_path):
+    frame, values, ticks = scan(["a"], 0, 50), noise(4, 50, "float64"), TICK0 + np.arange(50) * STEP
+    ancil = core.G3TimesampleMap()
+    ancil.times = core.G3VectorTime(ticks + 7)
+    ancil["az_enc"], ancil["mode"] = core.G3VectorDouble(values[0]), core.G3VectorString(["a"] * 50)
+    frame["ancil"], frame["Rotation"] = ancil, core.G3TimestreamQuat(values.T.copy())
+    frame["Sampled"] = core.G3VectorTime(ticks + 1)
+    frame["Cold"] = core.G3MapVectorDouble({"stage": core.G3VectorDouble(values[1])})
+    frame["Probe"] = core.G3VectorComplexDouble(values[2] + 1j * values[3])
+    for index in range(9):
+        frame[f"Short{index}"] = core.G3VectorDouble([1, 2])
+    with formats.open(write(tmp_path / "a.g3", [frame])) as recording:
+        [block] = recording.chunks()
+    assert sorted(recording.left_out) == [*(f"Short{index}" for index in range(9)), "ancil/mode"]
+    expected = {"ancil_az_enc": values[0], "ancil_times": ticks + 7, "Sampled": ticks + 1}
+    expected |= {"Cold_stage": values[1], "Probe_imag": values[3], "Rotation_3": values[3]}
+    for name, channel in expected.items():
+        assert_array_equal(block.channels[name], channel, strict=True)
+    ok("compress", tmp_path / "a.g3", tmp_path / "a.tpk")
+    ok("decompress", tmp_path / "a.tpk", tmp_path / "b.g3")
+    assert g3_scans(tmp_path / "b.g3")[0]["Sampled"][3] == core.G3Time(int(ticks[3]) + 1)
+
+
+def frame_checksum(content):
+    crc = 0
+    for byte in content:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
+    return crc
+
+
+def test_an_unreadable_signal_is_not_replaced_by_thermometers(tmp_path):
+    pieces = []
+    for key, names in (("Bolometers", list("abcd")), ("Fridge", ["still"])):
+        frame = core.G3Frame()
+        frame[key] = scan(names, 0, 20)["RawTimestreams_I"]
+        pieces += [key.encode(), frame.__getstate__()[1][29 + len(key) : -4]]
+    pieces[1] = pieces[1].replace(b"Map\x01\x00\x00\x80\x03", b"Map\x01\x00\x00\x80\x63")
+    content = b"\x01\x01\0\0\0\x02\0\0\0S\0\0\0"
+    content += b"".join(len(piece).to_bytes(8, "little") + piece for piece in pieces)
+    (tmp_path / "a.g3").write_bytes(
+        content + frame_checksum(b"".join(pieces)).to_bytes(4, "little")
+    )
+    error = refused("info", tmp_path / "a.g3")
+    assert "'Bolometers' is a G3TimestreamMap that cannot be read" in error
+    assert "install the newest spt3g" in error
+    assert "left out: 'Bolometers'" in load(tmp_path / "a.g3", signal="Fridge").notices
+
+
+def test_a_file_shows_which_library_it_needs(tmp_path):
+    def needs(path):
+        return {one.library for _, stored in raw_frames(path) for one in stored.values()}
+
+    assert needs(SAMPLES / "so3g.g3") == {"so3g"}
+    ours = needs(write(tmp_path / "a.g3", [scan(["a"], 0, 9)]))
+    assert ours == {None if "so3g" in sys.modules else "spt3g"}
+
+
+def test_a_child_process_reads_what_this_one_would(tmp_path, monkeypatch):
+    frames = [scan(["a", "b"], first, 100) for first in (0, 100)]
+    frames[1]["Note"] = "windy"
+    direct = load(path := write(tmp_path / "a.g3", frames))
+    monkeypatch.setattr(g3_process, "best_library", lambda _: "so3g")
+    monkeypatch.setattr(g3_process, "can_use", lambda _: False)
+    found = load(path)
+    assert_array_equal(found.data, direct.data)
+    assert (found.stream, found.notices) == (direct.stream, "left out: 'Note'")
+    assert "has no key 'other'" in refused("info", path, "--signal", "other")
+
+
+@pytest.mark.skipif(
+    not all(map(PathFinder.find_spec, ("so3g", "spt3g"))),
+    reason="needs both G3 libraries: pip install so3g spt3g",
+)
+@pytest.mark.parametrize("name", ["a", "z"])
+def test_a_folder_of_both_libraries_files(tmp_path, name):
+    (folder := tmp_path / "in").mkdir()
+    shutil.copy(SAMPLES / "so3g.g3", folder)
+    script = (
+        "import sys, numpy; from spt3g import core; frame = core.G3Frame(core.G3FrameType.Scan);"
+        "frame['tod'] = core.G3TimestreamMap(['a', 'b'], numpy.eye(2, 9));"
+        "core.G3Writer(sys.argv[1])(frame)"
+    )
+    subprocess.run([sys.executable, "-c", script, folder / f"{name}.g3"], check=True)
+    result = todpack("compress", folder, tmp_path / "out", "--lossless")
+    assert result.returncode == 0, result.stderr
+    assert "evenly" not in result.stderr
+    assert_array_equal(load(tmp_path / "out" / f"{name}.tpk").data, np.eye(2, 9))
+    assert_array_equal(load(tmp_path / "out/so3g.tpk").data, np.load(SAMPLES / "so3g.npz")["data"])
 
 
 def test_a_map_without_times_gets_no_rate(tmp_path):
