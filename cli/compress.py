@@ -41,7 +41,7 @@ def compress(
     ] = None,
     force: _options.Force = False,
 ) -> None:
-    """Compress G3, HDF5, FITS, dirfile, .npy or .npz recordings."""
+    """Compress G3, HDF5, netCDF, FITS, dirfile, Zarr, .npy or .npz recordings."""
     from ..codec import InputError
     from ..formats.internal import (
         CompressOptions,
@@ -60,6 +60,8 @@ def compress(
         threads=threads,
     )
     plan = plan_outputs(inputs, output)
+    for notice in plan.notices:
+        note(notice)
     if plan.single_file and scheduler is None:
         [(source, target)] = plan.pairs
         with progress() as advance:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import _options
-from ._console import NO_FLOOR, counted, describe_size, one_line, shape
+from ._console import NO_FLOOR, counted, describe_size, note, one_line, report_failure, shape
 
 if TYPE_CHECKING:
     from ..formats.internal import StreamSummary
@@ -35,9 +35,13 @@ def info(
     from ..codec import FormatError, InputError
     from ..formats.internal import detect, summarise, summarise_recording, time_window
 
-    if detect(path) in ("tpk", "archive"):
+    unread = 0
+    if (kind := detect(path)) in ("tpk", "archive"):
         if any(option is not None for option in (signal, rate, time_axis, time)):
             raise InputError(f"{path} describes itself: select with --stream, --start and --stop")
+        # A selection asks about part of an archive, and must not wait for a second listing.
+        if kind == "archive" and (stream, start, stop) == (None, None, None):
+            unread = _report_strays(path)
         summaries = summarise(path, stream, time_window(start, stop))
     else:
         if any(option is not None for option in (stream, start, stop)):
@@ -53,6 +57,20 @@ def info(
             f"{path} is damaged or truncated: restore it from another copy, or keep what is "
             "intact with `todpack decompress --salvage`"
         )
+    if unread:
+        raise InputError(f"{counted(unread, 'file')} in {path} could not be read: see above")
+
+
+def _report_strays(folder: Path) -> int:
+    """Say what a folder holds besides .tpk files. Returns how many of those cannot be read."""
+    from ..formats.internal import passed_over, strays_in_archive
+
+    faults, others = strays_in_archive(folder)
+    for notice in passed_over(others, "of a folder, info describes the .tpk files"):
+        note(notice)
+    for path, reason in faults.items():
+        report_failure(path, reason)
+    return len(faults)
 
 
 def _table(summary: "StreamSummary") -> str:

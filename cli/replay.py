@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from ._console import note
 from ._options import Band, Force, Json, Rate, Signal, Time, TimeAxis, Window
 
 
@@ -78,10 +79,13 @@ def replay(
 
     With no --bits, --max-noise or --lossless, a range of settings is tried.
     """
-    from ..formats.internal import ReadOptions, find_recordings
+    from ..formats.internal import ReadOptions, find_recordings, passed_over
 
     _refuse_idle_options(context)
-    paths = find_recordings(files)
+    found = find_recordings(files)
+    paths = found.recordings
+    for notice in passed_over(found.others):
+        note(notice)
     source = {"signal": signal, "rate": rate, "time_axis": time_axis, "time": time}
     # Checked here, so that a bad option is one error and not one for each file.
     ReadOptions(signal=signal, rate=rate, time_axis=time_axis, time=time)

@@ -13,7 +13,8 @@ from ..codec import Encoder, InputError, Settings, Stream
 from ._archive.reader import Archive
 from ._archive.summary import StreamSummary, summarise
 from ._common.atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
-from ._common.detect import SUFFIXES, detect, find_recordings
+from ._common.detect import SUFFIXES, folder_format
+from ._common.folders import find_recordings, passed_over
 from ._common.g3_library import SCAN, TICKS
 from ._common.messages import quote_names
 from ._common.recording import Progress, Recording
@@ -46,6 +47,8 @@ class OutputPlan:
     """Holds every output."""
     single_file: bool
     """The user named the one output, and not a folder."""
+    notices: list[str]
+    """What the folders hold besides."""
 
 
 def compress_file(
@@ -123,7 +126,10 @@ def plan_outputs(inputs: list[str], output: str) -> OutputPlan:
     `output` is a folder if it is one, if it ends with a slash, or if there are several recordings.
     So is a name without a suffix, unless the one recording was named directly.
     """
-    sources, target = _find_sources(inputs), Path(output)
+    (sources, notices), target = _find_sources(inputs), Path(output)
+    for folder in (target.resolve(), *target.resolve().parents):
+        if folder.is_dir() and folder_format(folder) == "Zarr":
+            raise InputError(f"{target} would be in the Zarr store {folder}: write it elsewhere")
     to_folder = target.is_dir() or output.endswith("/")
     if not to_folder and len(sources) > 1 and target.suffix.lower() == ".tpk":
         raise InputError(f"{len(sources)} recordings cannot share {target}: end with a folder")
@@ -131,23 +137,24 @@ def plan_outputs(inputs: list[str], output: str) -> OutputPlan:
         to_folder = sources != [Path(inputs[0])]
     if to_folder or len(sources) > 1:
         pairs = list(zip(sources, _name_outputs(sources, target), strict=True))
-        return OutputPlan(pairs, folder=target, single_file=False)
-    return OutputPlan([(sources[0], target)], folder=target.parent, single_file=True)
+        return OutputPlan(pairs, folder=target, single_file=False, notices=notices)
+    return OutputPlan([(sources[0], target)], target.parent, single_file=True, notices=notices)
 
 
-def _find_sources(arguments: list[str]) -> list[Path]:
+def _find_sources(arguments: list[str]) -> tuple[list[Path], list[str]]:
     """What is already compressed is taken only by name, not from a folder of recordings."""
-    sources = []
+    sources, others = [], []
     for argument in arguments:
         found = find_recordings([argument])
-        fresh = [path for path in found if path.suffix.lower() != ".tpk"]
-        sources += fresh or ([Path(argument)] if Path(argument).is_dir() else found)
-    return list(dict.fromkeys(sources))
+        fresh = [path for path in found.recordings if path.suffix.lower() != ".tpk"]
+        sources += fresh or ([Path(argument)] if Path(argument).is_dir() else found.recordings)
+        others += found.others
+    return list(dict.fromkeys(sources)), passed_over(sorted(set(others) - set(sources)))
 
 
 def _name_outputs(sources: list[Path], folder: Path) -> list[Path]:
     """The sources' own tree, below `folder`. Files that differ only by extension keep theirs."""
-    if folder.exists() and (not folder.is_dir() or detect(folder) == "dirfile"):
+    if folder.exists() and (not folder.is_dir() or folder_format(folder)):
         raise InputError(f"{folder} cannot take several files: end with a folder to write them to")
     paths = [Path(os.path.normpath(source.absolute())) for source in sources]
     root = os.path.commonpath([path.parent for path in paths])

@@ -5,14 +5,17 @@ from pathlib import Path
 
 from ..codec import InputError
 from ._archive.reader import Archive
-from ._common.detect import detect, holds_recordings
+from ._common.detect import detect
+from ._common.folders import holds_recordings
 from ._common.read_options import ReadOptions
 from ._common.recording import Recording, translate_errors
 from ._readers.dirfile import list_dirfile
 from ._readers.fits import list_fits
 from ._readers.g3_process import open_g3
 from ._readers.hdf5 import list_hdf5
+from ._readers.netcdf3 import list_netcdf3
 from ._readers.npy import list_npy, list_npz
+from ._readers.zarr import list_zarr
 from ._signal.array_recording import ArrayRecording, GroupLister
 
 # By the name that `detect` gives the format.
@@ -21,6 +24,8 @@ _LISTERS: dict[str, GroupLister] = {
     "npz": list_npz,
     "FITS": list_fits,
     "HDF5": list_hdf5,
+    "netCDF 3": list_netcdf3,
+    "Zarr": list_zarr,
     "dirfile": list_dirfile,
 }
 
@@ -33,12 +38,12 @@ def open(
     time_axis: int | None = None,
     time: str | None = None,
 ) -> Recording:
-    """Open a G3, HDF5, FITS, .npy, .npz or .tpk file, a dirfile or an archive.
+    """Open a G3, HDF5, netCDF, FITS, .npy, .npz or .tpk file, a dirfile, Zarr store or archive.
 
     The format is told from the content. Where the file leaves a choice open, the error lists
     the possible values of the option that settles it.
 
-    path: the file, or the folder of a dirfile or an archive.
+    path: the file, or the folder of a dirfile, a Zarr store or an archive.
     signal: the dataset, key, column, list of columns or stream that holds the detectors.
     rate: samples a second, if the file does not say or is wrong.
     time_axis: 0 or 1, the axis of a 2-D array along which time runs.

@@ -13,8 +13,9 @@ from ._common.atomic import (
     sync,
     write_whole,
 )
-from ._common.detect import detect, find_recordings, visible_files
+from ._common.detect import detect
 from ._common.extras import needs_extra
+from ._common.folders import find_recordings, passed_over, strays_in_archive
 from ._common.messages import quote_names
 from ._common.rates import parse_data_rate
 from ._common.read_options import ReadOptions
@@ -36,8 +37,9 @@ __all__ = [  # noqa: RUF022
     "ReadOptions",
     "detect",
     "find_recordings",
+    "passed_over",
     "slice_block",
-    "visible_files",
+    "strays_in_archive",
     "with_times_only",
     # The compress command
     "CompressOptions",

@@ -9,7 +9,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from ...codec import InputError, Stream
-from .._common.detect import detect, visible_paths
+from .._common.detect import detect
+from .._common.folders import visible_paths
 from .._common.messages import format_choices
 from .descriptions import first_description
 from .index import Damage, Entry, IndexedSpan, index_file, spans_of

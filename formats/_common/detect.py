@@ -1,11 +1,16 @@
-"""Telling what a path holds from its content, and finding recordings under folders and globs."""
+"""Telling what a path holds from its content."""
 
-import glob
+import bz2
 import gzip
+import lzma
 import os
+import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import zstandard
 
 from ...codec import FormatError, InputError
 from ...codec.internal import MAGIC
@@ -17,102 +22,160 @@ _SIGNATURES = {
     b"PK\x03\x04": "npz",
     b"PK\x05\x06": "npz",
     b"SIMPLE  =": "FITS",
+    b"CDF\x01": "netCDF 3",
+    b"CDF\x02": "netCDF 3",
+    b"CDF\x05": "netCDF 3",
     _HDF5: "HDF5",
     G3_SIGNATURE: "G3",
     MAGIC: "tpk",
 }
-# Never used to tell a format. A file in a folder with one of these is taken for a recording even
-# if it is damaged, so that it is reported. Outputs' names drop them.
-SUFFIXES = (".npy", ".npz", ".fits", ".fit", ".fits.gz", ".h5", ".hdf5", ".g3", ".g3.gz", ".tpk")
+# Formats that may hold a recording and are not read, each with its remedy.
+_CONVERT = "save its arrays as HDF5 or .npz"
+_FOREIGN = {
+    b"\x0e\x03\x13\x01": ("an HDF4 file", "convert it with h4toh5"),
+    b"MATLAB 5.0": ("a MATLAB file older than version 7.3", "save it with -v7.3"),
+    b"PAR1": ("a Parquet file", _CONVERT),
+    b"ARROW1": ("an Arrow file", _CONVERT),
+    b"#ASDF ": ("an ASDF file", _CONVERT),
+    b"\xcd\xf3\x00\x01": ("a NASA CDF file", _CONVERT),
+    b"root\x00": ("a ROOT file", _CONVERT),
+    b"TDSm": ("a TDMS file", _CONVERT),
+    b"SR\x00\x04": ("an IDL save file", _CONVERT),
+    b"SR\x00\x06": ("an IDL save file", _CONVERT),
+    b"\x80\x04\x95": ("a Python pickle", _CONVERT),
+    b"\x80\x05\x95": ("a Python pickle", _CONVERT),
+    b"7z\xbc\xaf\x27\x1c": ("a 7-Zip archive", "unpack it first"),
+    b"\x04\x22\x4d\x18": ("an LZ4 file", "unpack it with unlz4 first"),
+    b"\x1f\x9d": ("a .Z file", "unpack it with uncompress first"),
+}
+_GZIP = b"\x1f\x8b"
+# The name of each packing, the command that undoes it, and how to look inside.
+_PACKINGS: dict[bytes, tuple[str, str, Callable[..., Any]]] = {
+    _GZIP: ("gzip", "gunzip", gzip.open),
+    b"BZh": ("bzip2", "bunzip2", bz2.open),
+    b"\xfd7zXZ\x00": ("xz", "unxz", lzma.open),
+    b"\x28\xb5\x2f\xfd": ("zstd", "unzstd", zstandard.open),
+}
+_HEAD_BYTES = 4096 + len(_HDF5)
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+# A file in a folder with one of these is taken for a recording even if it is damaged, so that it
+# is reported. Outputs' names drop them.
+SUFFIXES = (
+    *(".npy", ".npz", ".fits", ".fit", ".fits.gz", ".h5", ".hdf5", ".g3", ".g3.gz", ".tpk"),
+    *(".nc", ".zarr", ".zarr.zip"),
+)
+# These are reported too, but stay in outputs' names.
+_RARER_SUFFIXES = (".fts", ".fz", ".hdf", ".hd5", ".he5", ".h4", ".hdf4", ".nc3", ".nc4", ".cdf")
+_FOREIGN_SUFFIXES = (".mat", ".parquet", ".tar")
+_PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
+
+
+class UnknownFormatError(FormatError):
+    """Nothing in the content suggests a recording."""
+
+
+def named_like_recording(name: str) -> bool:
+    stem, suffix = os.path.splitext(name.lower())  # noqa: PTH122
+    unpacked = stem if suffix in _PACKED_SUFFIXES else stem + suffix
+    return unpacked.endswith(SUFFIXES + _RARER_SUFFIXES + _FOREIGN_SUFFIXES)
 
 
 def is_gzip(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        return file.read(2) == _GZIP
+
+
+def folder_format(folder: str | Path) -> str | None:
+    """The format of a folder that is one recording."""
+    if os.path.isfile(f"{folder}/format"):  # noqa: PTH113
+        return "dirfile"
+    # By its name too, so that a store which has lost its metadata is reported.
+    if str(folder).lower().endswith(".zarr") or any(
+        os.path.lexists(f"{folder}/{name}") for name in ZARR_METADATA
+    ):
+        return "Zarr"
+    return None
 
 
 def detect(path: Path) -> str:
-    """The name of the format: a value of `_SIGNATURES`, "dirfile" or "archive"."""
+    """The name of the format: a value of `_SIGNATURES`, "dirfile", "Zarr" or "archive"."""
     if path.is_dir():
-        if (path / "format").is_file():
-            return "dirfile"
-        return "archive"
+        return folder_format(path) or "archive"
+    if path.is_symlink() and not path.exists():
+        raise InputError(
+            f"{path} is a broken link to {path.readlink()}: restore that, or remove the link"
+        )
     if not path.exists():
         raise InputError(f"{path} does not exist: check its name")
     if not path.is_file():
         raise InputError(f"{path} is not a regular file: save the data to a file first")
     if not path.stat().st_size:
-        raise FormatError(f"{path} is empty (0 bytes): fetch or write it again")
-    zipped = is_gzip(path)
-    try:
-        with gzip.open(path) if zipped else path.open("rb") as file:
-            head = file.read(4096 + len(_HDF5))
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise FormatError(
-            f"{path} is a damaged or truncated gzip file ({error}): fetch it again"
-        ) from error
-    kind = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), None)
-    if kind is None and any(head[at:].startswith(_HDF5) for at in (512, 1024, 2048, 4096)):
-        kind = "HDF5"  # After a user block, as MATLAB writes it.
+        raise UnknownFormatError(f"{path} is empty (0 bytes): fetch or write it again")
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    for start, packing in _PACKINGS.items():
+        if head.startswith(start):
+            return _packed_format(path, *packing)
+    kind = _format_of(path, head) or ("HDF5" if _has_user_block(path) else None)
     if kind is None:
+        raise _unknown(path, f"it starts with {head[:12]!r}")
+    return _zip_format(path) if kind == "npz" else kind
+
+
+def _format_of(path: Path, head: bytes) -> str | None:
+    foreign = next((found for start, found in _FOREIGN.items() if head.startswith(start)), None)
+    # Its first member starts at byte 512, where it would pass for HDF5 after a user block.
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        foreign = "a tar archive", "unpack it first"
+    elif kind := next((k for start, k in _SIGNATURES.items() if head.startswith(start)), None):
+        return kind
+    if foreign:
+        raise FormatError(f"{path} is {foreign[0]}, which todpack does not read: {foreign[1]}")
+    return None
+
+
+def _has_user_block(path: Path) -> bool:
+    """HDF5 may start at any power of two from 512, as in MATLAB's files."""
+    with path.open("rb") as file:
+        places = (1 << power for power in range(9, path.stat().st_size.bit_length()))
+        return any(os.pread(file.fileno(), len(_HDF5), place) == _HDF5 for place in places)
+
+
+def _packed_format(path: Path, packing: str, command: str, opener: Callable[..., Any]) -> str:
+    try:
+        with opener(path, "rb") as file:
+            head = file.read(_HEAD_BYTES)
+    except (EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
         raise FormatError(
-            f"{path} is damaged or in an unknown format (it starts with {head[:12]!r}): "
-            "give a G3, HDF5, FITS, .npy, .npz or .tpk file, or a dirfile"
-        )
-    if zipped and kind not in ("FITS", "G3"):
-        raise InputError(f"{path} is a gzipped {kind} file: unpack it with gunzip first")
+            f"{path} is a damaged or truncated {packing} file ({error}): fetch it again"
+        ) from error
+    kind = _format_of(path, head) or ("HDF5" if _HDF5 in head else None)
+    if kind is None:
+        raise _unknown(path, f"inside {packing}, it starts with {head[:12]!r}")
+    if packing != "gzip" or kind not in ("FITS", "G3"):
+        packed = "gzipped" if packing == "gzip" else f"{packing}-packed"
+        raise InputError(f"{path} is a {packed} {kind} file: unpack it with {command} first")
     return kind
 
 
-def visible_files(folder: Path) -> Iterator[Path]:
-    """Files below a folder, in order. A dirfile counts as one. Hidden names are passed over."""
-    return map(Path, visible_paths(folder))
-
-
-def visible_paths(folder: str | Path) -> Iterator[str]:
-    """`visible_files` as text, which for a year's archive is several times faster."""
-    with os.scandir(folder) as entries:
-        found = sorted(
-            (entry.path, _is_folder(entry), entry.is_symlink())
-            for entry in entries
-            if not entry.name.startswith(".")
-        )
-    for path, is_folder, is_link in found:
-        if not is_folder or os.path.isfile(f"{path}/format"):  # noqa: PTH113
-            yield path
-        elif not (is_link and Path(folder).resolve().is_relative_to(Path(path).resolve())):
-            yield from visible_paths(path)
-
-
-def _is_folder(entry: os.DirEntry[str]) -> bool:
-    # Unlike an entry, a Path takes a loop of links for no folder.
-    return Path(entry).is_dir() if entry.is_symlink() else entry.is_dir()
-
-
-def holds_recordings(folder: Path) -> bool:
-    return any(map(_may_be_recording, visible_files(folder)))
-
-
-def find_recordings(arguments: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """Expand folders and globs. What names nothing is kept, so that opening it reports it."""
-    found: list[Path] = []
-    for argument in map(Path, arguments):
-        matches = [] if argument.exists() else glob.glob(str(argument), recursive=True)  # noqa: PTH207
-        for path in sorted(map(Path, matches)) or [argument]:
-            found += _recordings_in(path) or [path]
-    return list(dict.fromkeys(found))
-
-
-def _recordings_in(folder: Path) -> list[Path]:
-    if not folder.is_dir() or detect(folder) == "dirfile":
-        return []
-    return [path for path in visible_files(folder) if _may_be_recording(path)]
-
-
-def _may_be_recording(path: Path) -> bool:
+def _zip_format(path: Path) -> str:
     try:
-        return path.name.lower().endswith(SUFFIXES) or bool(detect(path))
-    except (InputError, FormatError):
-        return False
-    except OSError:
-        return True  # Unreadable: keep it, so that opening it reports why.
+        with zipfile.ZipFile(path) as archive:
+            names = [name.rpartition("/")[2] for name in archive.namelist()]
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return "npz"  # Its reader reports the damage.
+    if any(name in ZARR_METADATA for name in names):
+        return "Zarr"
+    if not names or any(name.endswith(".npy") for name in names):
+        return "npz"
+    if any(name == "format" or named_like_recording(name) for name in names):
+        raise InputError(f"{path} is a zip archive of recordings: unpack it with unzip first")
+    raise _unknown(path, "it is a zip archive without arrays")
+
+
+def _unknown(path: Path, evidence: str) -> UnknownFormatError:
+    return UnknownFormatError(
+        f"{path} is damaged or in an unknown format ({evidence}): give a G3, HDF5, netCDF, FITS, "
+        ".npy, .npz or .tpk file, a dirfile or a Zarr store"
+    )

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from ... import codec, formats
 from ...codec import Block, InputError, TodpackError
-from ...formats.internal import visible_files
 from .._measures import SEGMENT, Floats
 from .config import ReplayConfig
 from .contenders import Contender, PieceNoise, TodpackContender, excerpt, peer_contenders
@@ -128,9 +127,7 @@ class _Replay:
             values=int(detectors.samples.sum()),
             live_values=int(detectors.samples[counted].sum()),
             raw_bytes=self._raw_bytes,
-            file_bytes=sum(
-                p.stat().st_size for p in (visible_files(path) if path.is_dir() else [path])
-            ),
+            file_bytes=sum(p.stat().st_size for p in (path, *path.rglob("*")) if p.is_file()),
             side_bytes=first.usage.side_size,
             seconds=self._seconds,
             live_detector_seconds=float(detectors.seconds[counted].sum()),
