@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := cli codec formats service validation
+TESTS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs image
+.PHONY: demo test oldest lint docs image
 
 demo: .venv/base
 	$(BIN)/todpack demo
@@ -12,7 +13,14 @@ demo: .venv/base
 # tests/conftest.py ends the run with what was skipped, and why.
 test: .venv/all
 	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest $(TESTS)
+
+# The same tests, with each dependency at the floor that pyproject.toml gives it.
+# Another numba would overwrite the cached kernels, so it gets a cache of its own.
+oldest: export NUMBA_CACHE_DIR = $(CURDIR)/build/oldest/kernels
+oldest: build/oldest/installed
+	build/oldest/bin/python -c "from todpack import codec; codec.warm_up()"
+	build/oldest/bin/python -m pytest $(TESTS)
 
 # The packages are top-level folders, so mypy is shown them through a link named todpack.
 lint: .venv/all
@@ -42,3 +50,11 @@ $(BIN)/python:
 	$(INSTALL) "pip>=25.1"
 	$(INSTALL) --editable ".[all]" --group dev
 	touch $@ .venv/base
+
+# What the dependencies need in turn is the newest that they allow, as a user would get it.
+build/oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet "pip>=25.1"
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable ".[all]" --group dev
+	touch $@
