@@ -133,11 +133,7 @@ def _image(name: str, unit: Any, cards: Cards, file: IO[bytes]) -> dict[str, Dat
     if "time" not in dims:
         return {name: image}
     axis = dims.index("time")
-    number = numbers[axis]
-    keys = ("CTYPE", "CUNIT", "CRPIX", "CRVAL", "CDELT")
-    stated = {key: cards.get(f"{key}{number}") for key in keys}
-    stated |= {key: cards.get(f"{key}{number}_{number}") for key in ("PC", "CD")}
-    return {name: image, **time_axis(shape[axis], stated)}
+    return {name: image, **time_axis(shape[axis], cards, numbers[axis])}
 
 
 def _tiled(image: Dataset, unit: Any) -> Dataset:

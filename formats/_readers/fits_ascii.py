@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._common.datasets import Dataset, unreadable
 from .fits_axes import Cards
-from .fits_rows import Bytes, Field, Rows, columns
+from .fits_rows import Bytes, RowField, Rows, columns
 
 
 def ascii_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
@@ -22,7 +22,7 @@ def ascii_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
             fault = f"TFORM{number} and TBCOL{number} give no field of a row: correct them"
             datasets[name] = unreadable(fault, (rows.count,))
             continue
-        field = Field(rows, start, width)
+        field = RowField(rows, start, width)
         null = cards.get(f"TNULL{number}")
         null = None if null is None else str(null).strip().encode()
         attrs.pop("TNULL", None)

@@ -1,40 +1,43 @@
 """What FITS's world coordinates say of the axes of an image, or of a table's cells."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._common.datasets import Dataset
+from .._signal.epochs import SCALES, scale_name
 
 Cards = dict[str, Any]
 
-_TIME_TYPES = "TIME TAI TT TDT ET IAT UT UT1 UTC GMT GPS TCG TCB TDB LOCAL"
-
 
 def axis_name(kind: Any) -> str:
-    """From CTYPE, whose realisation, as in TT(TAI), and algorithm, as in UTC--TAB, do not count."""
+    """From CTYPE, which may name a time axis by its scale."""
     name = str(kind or "").strip()
-    return "time" if name.upper().split("(")[0].split("-")[0] in _TIME_TYPES.split() else name
+    return "time" if scale_name(name) in ("TIME", *SCALES) else name
 
 
-def time_axis(length: int, stated: Cards) -> dict[str, Dataset]:
-    """A linear time axis as a table would give it: pixel numbers, with a column's keywords.
+def axis_step(cdelt: Any, pc: Any, cd: Any) -> float | None:
+    """From the three keywords that may give it. Each is None if the header lacks it."""
+    stated = [cdelt, pc] if cd is None else [cd]
+    factors = [factor for factor in stated if isinstance(factor, int | float)]
+    return float(math.prod(factors)) if factors else None
 
-    `stated` has the axis's keywords as an image spells them, less the axis's number, and None for
-    those that the header lacks. Without a step, there are no times.
-    """
-    factors = [stated["CDELT"], stated["PC"]] if stated["CD"] is None else [stated["CD"]]
-    steps = [factor for factor in factors if isinstance(factor, int | float)]
-    if not steps or 0 in steps or "-" in stated["CTYPE"]:
+
+def time_axis(length: int, cards: Cards, number: int) -> dict[str, Dataset]:
+    """An image's linear time axis as a table would give it: pixel numbers, with keywords."""
+    keys = (f"CDELT{number}", f"PC{number}_{number}", f"CD{number}_{number}")
+    step, kind = axis_step(*map(cards.get, keys)), cards[f"CTYPE{number}"]
+    if not step or "-" in kind:
         return {}
     attrs = {
-        "TCTYP": stated["CTYPE"],
-        "TCRPX": stated["CRPIX"] or 0.0,
-        "TCRVL": stated["CRVAL"] or 0.0,
-        "TCDLT": float(np.prod(steps)),
+        "TCTYP": kind,
+        "TCRPX": cards.get(f"CRPIX{number}", 0.0),
+        "TCRVL": cards.get(f"CRVAL{number}", 0.0),
+        "TCDLT": step,
     }
-    if stated["CUNIT"]:
-        attrs["TCUNI"] = stated["CUNIT"]
+    if unit := cards.get(f"CUNIT{number}"):
+        attrs["TCUNI"] = unit
 
     def read(axis: int, start: int, stop: int) -> Any:
         return np.arange(start + 1, stop + 1, dtype=np.float64)

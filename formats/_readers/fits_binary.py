@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 
 from .._common.datasets import Dataset, unreadable
 from .._signal.classify import is_time
-from .fits_axes import Cards, axis_name, time_axis
+from .._signal.time_keywords import fits_seconds
+from .fits_axes import Cards, axis_name, axis_step
 from .fits_heap import HeapColumn
-from .fits_rows import Field, Rows, columns
+from .fits_rows import RowField, Rows, columns
 
 _TYPES = {
     **{"L": "u1", "X": "u1", "A": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8"},
     **{"E": ">f4", "D": ">f8", "C": ">c8", "M": ">c16", "P": "2>u4", "Q": "2>u8"},
 }
-# A cell's axis i of column n has iCTYPn, where an image has CTYPEi.
-_CELL_KEYS = {"CTYPE": "CTYP", "CUNIT": "CUNI", "CRPIX": "CRPX", "CRVAL": "CRVL", "CDELT": "CDLT"}
 
 
 def binary_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
@@ -32,7 +31,7 @@ def binary_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
         repeat, pointer, code = int(form[1] or 1), form[2], form[3]
         width = repeat * np.dtype(_TYPES[pointer or code]).itemsize
         width = -(-width // 8) if (pointer or code) == "X" else width
-        fields.append((number, name, attrs, Field(rows, start, width), repeat, pointer, code))
+        fields.append((number, name, attrs, RowField(rows, start, width), repeat, pointer, code))
         start += width
     if start != rows.width:
         return _undivided(rows, "their TFORM widths do not add up to NAXIS1")
@@ -42,7 +41,6 @@ def binary_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
     heap_size = size + cards.get("PCOUNT", 0) - heap_start
     heap = replace(rows.disk, offset=rows.disk.offset + heap_start, shape=(heap_size,))
     datasets, ragged = {}, {}
-    axes: dict[str, Dataset] = {}
     for number, name, attrs, field, repeat, pointer, code in fields:
         dtype, cell = np.dtype(_TYPES[code]), _cell(attrs, repeat)
         if pointer and repeat:
@@ -62,10 +60,13 @@ def binary_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
         else:
             dataset = _fixed(field, code, cell)
         dataset = replace(dataset, attrs={**attrs, **dataset.attrs})
-        datasets[name], times = _with_axes(dataset, cell, cards, number)
-        axes |= times
+        datasets[name] = _with_axes(dataset, cell, cards, number)
     datasets |= _joined_runs(ragged)
-    return datasets if any(is_time(*item) for item in datasets.items()) else axes | datasets
+    if any(
+        is_time(name, replace(one, shape=one.shape[:1], dims=())) for name, one in datasets.items()
+    ):
+        return datasets
+    return {name: _row_by_row(one) for name, one in datasets.items()}
 
 
 def _undivided(rows: Rows, cause: str) -> dict[str, Dataset]:
@@ -82,7 +83,7 @@ def _squeezed(cell: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(length for length in cell if length != 1)
 
 
-def _fixed(field: Field, code: str, cell: tuple[int, ...]) -> Dataset:
+def _fixed(field: RowField, code: str, cell: tuple[int, ...]) -> Dataset:
     if code == "A" and cell[-1]:
         return field.array(_squeezed(cell[:-1]), np.dtype(f"S{cell[-1]}"))
     if code == "X":
@@ -102,21 +103,28 @@ def _fixed(field: Field, code: str, cell: tuple[int, ...]) -> Dataset:
     return Dataset(stored.shape, np.dtype(np.int8), read, {"TNULL": -1}, ancillary=True)
 
 
-def _with_axes(
-    column: Dataset, cell: tuple[int, ...], cards: Cards, number: int
-) -> tuple[Dataset, dict[str, Dataset]]:
-    """The column with its axes' names, and the times of a cell if its keywords give them."""
+def _with_axes(column: Dataset, cell: tuple[int, ...], cards: Cards, number: int) -> Dataset:
+    """With the names of its cells' axes, and the rate along a time axis among them."""
     axes = [len(cell) - index for index, length in enumerate(cell) if length != 1]
     dims = ("", *(axis_name(cards.get(f"{axis}CTYP{number}")) for axis in axes))
     if not any(dims) or len(dims) != len(column.shape):
-        return column, {}
-    column = replace(column, dims=dims)
-    if "time" not in dims:
-        return column, {}
-    axis = axes[dims.index("time") - 1]
-    stated = {key: cards.get(f"{axis}{short}{number}") for key, short in _CELL_KEYS.items()}
-    stated |= {key: cards.get(f"{axis}{axis}{key}{number}") for key in ("PC", "CD")}
-    return column, time_axis(cell[-axis], stated)
+        return column
+    attrs = dict(column.attrs)
+    if "time" in dims:
+        axis = axes[dims.index("time") - 1]
+        keys = (f"{axis}CDLT", f"{axis}{axis}PC", f"{axis}{axis}CD")
+        step = axis_step(*(cards.get(f"{key}{number}") for key in keys))
+        unit = fits_seconds(str(cards.get(f"{axis}CUNI{number}") or cards.get("TIMEUNIT", "s")))
+        if step and unit:
+            attrs["rate"] = float(1 / unit) / step
+    return replace(column, dims=dims, attrs=attrs)
+
+
+def _row_by_row(column: Dataset) -> Dataset:
+    """Without a time column, every row's time axis has the same times: rows are detectors."""
+    if column.dims != ("", "time"):
+        return column
+    return replace(column, dims=(), attrs={**column.attrs, "time_axis": 1})
 
 
 def _joined_runs(runs: dict[str, tuple[HeapColumn, Dataset]]) -> dict[str, Dataset]:

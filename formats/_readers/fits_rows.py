@@ -41,7 +41,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Field:
+class RowField:
     """The same bytes of every row."""
 
     rows: Rows

@@ -198,13 +198,32 @@ def test_cells_of_every_type(listed):
             fits.Column("IQ", "3C", array=phasors),
             fits.Column("LARGE", "K", bzero=2**63, array=large),
             fits.Column("WORDS", "6A", dim="(3,2)", array=words),
-            **{"1CTYP2": "TIME", "1CDLT2": 0.1, "3CTYP2": "FREQ"},
+            **{"1CTYP2": "TIME", "3CTYP2": "FREQ"},
         )
     )
-    for name, values in zip(list(found)[1:], (bits, cube, phasors, large, words), strict=True):
+    for name, values in zip(found, (bits, cube, phasors, large, words), strict=True):
         assert_holds(found[name], values)
     assert found["CUBE"].dims == ("", "FREQ", "", "time")
-    assert (found["time"].shape, found["time"].attrs["TCDLT"]) == ((5,), 0.1)
+
+
+@pytest.mark.parametrize("blocks", [True, False])
+def test_a_cell_s_time_axis_gives_the_rate(tmp_path, blocks):
+    data = noise(3, 200)
+    column = fits.Column("DATA", "200E", array=data)
+    if blocks:
+        cells = data.reshape(3, 4, 50).swapaxes(0, 1)
+        column = fits.Column("DATA", "150E", dim="(50,3)", array=cells)
+    table(column, **{"1CTYP1": "TIME", "1CDLT1": 4, "1CUNI1": "ms"}).writeto(tmp_path / "a.fits")
+    found = load(tmp_path / "a.fits", 64)
+    assert_array_equal(found.data, data)
+    assert found.stream.rate == 250
+
+
+def test_an_unsigned_image_as_cfitsio_packs_it_with_plio(listed):
+    counts = noise(3, 20, "i2")
+    unit = fits.CompImageHDU(counts, name="A", compression_type="PLIO_1")
+    unit.header["BZERO"] = 32768
+    assert_holds(listed(unit)["A"], counts.astype("u2"))
 
 
 def test_an_undefined_logical_is_not_false(listed):
