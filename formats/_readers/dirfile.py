@@ -42,7 +42,8 @@ class _Field:
 
     @property
     def family(self) -> str:
-        return re.sub(r"\d+", "*", self.name)
+        """What "tes1" and "tes2" have in common, or "bolo_a" and "bolo_b"."""
+        return re.sub(r"\d+" if re.search(r"\d", self.name) else "(?<=_).*", "*", self.name)
 
 
 def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
@@ -62,7 +63,7 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
     fields += [
         _Field(name.encode(), 0, fault=f"GetData cannot parse it ({cause}): correct the line")
         for name, cause in skipped
-        if name not in known
+        if name not in known and not name.startswith("/")
     ]
     notices = tuple(f"a line of the format is skipped ({cause})" for _, cause in skipped)
     fields = _excuse_housekeeping(fields)
@@ -195,10 +196,10 @@ def _group(
         if not field.fault:
             stop = end if field.end is None else field.end
             families[field.family][field.name] = max(stop - origin, 0)
-    # While a dirfile is being written, its fields may be up to a frame apart. The largest family
-    # is read to its shortest member, and so is any other field that is at most a frame longer.
+    # While a dirfile is being written, its fields may be up to a frame apart. Each family is read
+    # to its shortest member, and smaller families keep to the largest, to run beside it.
     lengths: dict[str, int] = {}
-    common = None
+    common, most = None, max(map(len, families.values()), default=0)
     for family in sorted(families.values(), key=len, reverse=True):
         longest = max(family.values())
         near = {name: length for name, length in family.items() if length >= longest - spf}
@@ -209,7 +210,7 @@ def _group(
                 f"so all are read to {length}",
             )
         common = length if common is None else common
-        if common < length <= common + spf:
+        if len(family) < most and common < length <= common + spf:
             notices += (f"{quote_names(list(near))} is read to {common} of {length} samples",)
             length = common
         lengths |= family | dict.fromkeys(near, length)

@@ -44,7 +44,8 @@ def find_clock(
         try:
             found.append(column_clock(name, column, header, samples, expected, options))
         except NotAClockError as refusal:
-            refusals += [f"{refusal}, so it is not used as a clock"] * (name not in lone)
+            if name not in lone:
+                refusals.append(f"{refusal}, so it is not used as a clock")
     if found:
         best = max(found, key=lambda candidate: candidate.merit)
         clock, notices = best.clock, [*best.clock.notices, *_frame_notices(header, best.clock)]
@@ -139,7 +140,4 @@ def _frame_notices(header: TimeKeywords, clock: Clock) -> list[str]:
         notices.append(
             f"TIMEPIXR is {float(place or 0):g}: times are not moved to samples' middles"
         )
-    position = header.text("trefpos") or header.text("timeref")
-    if position.upper().startswith(("BAR", "HEL", "SOL")):
-        notices.append(f"times stay those at {position}, and are not the telescope's")
     return notices

@@ -14,10 +14,8 @@ from .._common.read_options import ReadOptions
 from .._common.times import Times, rate_of
 from .coarse_clocks import ReadTimes, between_steps, between_ticks, repeats
 from .time_keywords import TimeKeywords
-from .time_values import time_values
+from .time_values import HEAD_VALUES, time_values
 from .time_zero import NotAClockError
-
-_RATE_SAMPLES = 1 << 16  # The rate is measured from this many times: a round number.
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ def column_clock(
     stated_ratio = _stated_ratio(column, header, samples)
     ratio = stated_ratio or Fraction(max(samples, 1), max(length, 1))
     values = time_values(name, column, header, expected and expected / ratio)
-    head = values.read(0, min(length, _RATE_SAMPLES))
+    head = values.read(0, min(length, HEAD_VALUES))
     if not options.time and not _advances(head, values.read(max(length - 1, 0), length)):
         raise NotAClockError(f"{name!r} does not advance")
     if stated_ratio is None:
@@ -74,6 +72,8 @@ def column_clock(
         read, rate = spaced.read, spaced.rate
     if stepped:
         notices.append(f"{name!r} repeats its values, so times are spaced evenly between its steps")
+    elif repeats(head):
+        notices.append(f"{name!r} steps too seldom to time each sample: give --rate")
     if ratio > 1:
         how = "has" if stated_ratio else "is taken to have"
         notices.append(
@@ -85,15 +85,15 @@ def column_clock(
     if covered < samples:
         notices.append(f"{name!r} ends early, so the last {samples - covered} samples have no time")
         read = partial(_until, covered, read)
-    if name.lower().endswith("jd1") and "TCTYP" not in column.attrs:
-        notices.append(f"{name!r} has no time scale, and is read as {values.scale}")
+    notices += _unconverted(name, TimeKeywords(column.attrs), header)
     complete = values.complete and not stepped and ratio >= 1
-    start = _start(read(0, min(samples, _RATE_SAMPLES)), expected or rate)
+    start = _start(read(0, min(samples, HEAD_VALUES)), expected or rate)
     merit = (
         stated_ratio is not None,
         "/" not in name,
         covered >= samples,
         values.absolute,
+        not _wraps(head),
         not repeats(head),
         -max(float(ratio), 1.0),
         bool(rate and (not expected or abs(rate / expected - 1) < SAME_RATE)),
@@ -141,6 +141,22 @@ def _advances(head: Times, last: Times) -> bool:
         if np.sum(changes > 0) > 3 * np.sum(changes < 0):
             return True
     return False
+
+
+def _wraps(head: Times) -> bool:
+    """Whether it falls back as a count of microseconds within the second does."""
+    times = head[np.isfinite(head)]
+    return bool(times.size and np.any(np.diff(times) < -0.5 * np.ptp(times)))
+
+
+def _unconverted(name: str, own: TimeKeywords, header: TimeKeywords) -> list[str]:
+    notices = []
+    if name.lower().endswith("jd1") and not (own.text("tctyp") or header.text("timesys")):
+        notices.append(f"the time scale of {name!r} is unknown, and is taken to be UTC")
+    position = own.text("trpos") or header.text("trefpos") or header.text("timeref")
+    if position.upper().startswith(("BAR", "HEL", "SOL")):
+        notices.append(f"times stay those at {position}, and are not the telescope's")
+    return notices
 
 
 def _until(end: int, read: ReadTimes, start: int, stop: int) -> Times:

@@ -104,7 +104,7 @@ class TimeKeywords:
     @property
     def has_frame(self) -> bool:
         """Whether FITS's time keywords are in use, which makes TIMEUNIT the default unit."""
-        used = any(map(self.text, ("timesys", "timeunit", "timezero", "timeoffs")))
+        used = any(map(self.text, ("timeunit", "timezero", "timeoffs")))
         return used or self.reference is not None
 
     @property
@@ -128,15 +128,22 @@ class TimeKeywords:
 
     @property
     def tstart(self) -> Fraction | None:
-        """Seconds from the reference to the start."""
+        """Seconds from the reference to the start, with the offset."""
         tstart = self._split_number("tstart", "tstarti", "tstartf")
-        return None if tstart is None or self.unit is None else tstart * self.unit
+        if tstart is None or self.unit is None:
+            return None
+        tstart *= self.unit
+        # In OGIP's rate files, TIMEZERO is itself the start, and is not added to it.
+        is_start = abs(tstart - self.offset) < abs(tstart) / 100
+        return tstart if is_start else tstart + self.offset
 
     def start(self) -> StatedStart | None:
         """The date and time of the start."""
         reference, tstart = self.reference, self.tstart
+        if reference is None and tstart and self.unit == DAY:
+            reference = MJD_ZERO
         if reference is not None and tstart is not None and reference + tstart > 0:
-            return StatedStart("TSTART", reference + tstart + self.offset, self.scale)
+            return StatedStart("TSTART", reference + tstart, self.scale)
         for key in _STARTS:
             text, seconds = self.text(key), None
             if (number := self.number(key)) is None:

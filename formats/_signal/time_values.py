@@ -34,6 +34,7 @@ from .epochs import (
 from .time_keywords import TimeKeywords, fits_seconds
 from .time_zero import NotAClockError, cf_epoch, epoch_from_start, implied_epoch
 
+HEAD_VALUES = 1 << 16  # A clock is judged, and its rate measured, by this many: a round number.
 _UTC_WORDS = {"utc", "unix", "posix", "ctime", "unixtime", "utctime"}
 
 
@@ -89,7 +90,7 @@ def _from_numbers(
     name: str, column: Dataset, header: TimeKeywords, rate: float | None, scale: str
 ) -> TimeValues:
     own, notices = TimeKeywords(column.attrs), list[str]()
-    counts = _finite(_counts(column.head(), own, 0))
+    counts = _finite(_counts(column.read(0, 0, min(column.shape[0], HEAD_VALUES)), own, 0))
     first, usual = (float(counts[0]), float(np.median(counts))) if counts.size else (0.0, 0.0)
     label, since = split_units(own.text("tcuni") or stated_units(column.attrs))
     zero = None
@@ -117,8 +118,8 @@ def _from_numbers(
         else:
             zero, scale = implied_epoch(name, begins, middle, header, scale, notices)
     # Counting from a whole second near the first value keeps the digits of large counts.
-    pivot = 0 if step == 1 and not (offset or zero) else int(usual)
-    pivot -= pivot % step.denominator if pivot > 0 else pivot
+    pivot = 0 if step == 1 and not (offset or zero) else max(int(usual), 0)
+    pivot -= pivot % step.denominator
     origin = float((zero or 0) + offset + pivot * step)
     numerator, denominator = float(step.numerator), float(step.denominator)
 
@@ -203,11 +204,15 @@ def _guess_unit(
     units = (*SECOND_UNITS, Fraction(DAY)) if per_count != 1 else SECOND_UNITS[:1]
     if rate and per_count:
         unit = next((u for u in units if abs(per_count / u / rate - 1) < SAME_RATE), None)
-    if unit is None and counts.size:
-        unit = unix_unit(float(np.median(counts)))
-    if unit is None and not rate and per_count != 1 and column.dtype.kind == "f" and header.start():
-        notices.append(f"{name!r} has no unit, and is read as seconds")
-        return Fraction(1)
+    usual = float(np.median(counts)) if counts.size else 0.0
+    unit = unit or unix_unit(usual)
+    if unit is None and not rate and column.dtype.kind == "f" and per_count not in (None, 1):
+        is_julian = any(is_recent(usual * DAY + zero) for zero in (MJD_ZERO, JD_ZERO))
+        if is_julian and (per_count or 0) > DAY / 10:  # As seconds, it would tick at many kHz.
+            unit = Fraction(DAY)
+        elif header.start():
+            notices.append(f"{name!r} has no unit, and is read as seconds")
+            return Fraction(1)
     if unit not in (None, 1):
         spelled = "days" if unit == DAY else ("ms", "µs", "ns")[SECOND_UNITS.index(unit) - 1]
         notices.append(f"{name!r} has no unit, and is read as {spelled}")

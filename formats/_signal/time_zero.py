@@ -58,7 +58,7 @@ def implied_epoch(
     reference, tstart, start = header.reference, header.tstart, header.start()
     # astropy writes a reference of zero whether or not the times count from it.
     if reference is not None and reference not in (MJD_ZERO, JD_ZERO):
-        if tstart is not None and abs(first) < 1 and tstart > 2 * usual + 1:
+        if tstart is not None and not header.offset and abs(first) < 1 and tstart > 2 * usual + 1:
             notices.append(f"{name!r} begins at zero, and is taken to count from TSTART")
             return reference + tstart, scale
         epoch, now = float(reference), float(reference) + first
@@ -88,9 +88,11 @@ def epoch_from_start(
         return None, "UTC"
     epoch, tstart = start.seconds, header.tstart
     if tstart is not None and abs(first - tstart) < DAY:
-        epoch -= tstart + header.offset
+        epoch -= tstart
     elif first > 60 > abs(first - epoch % DAY):  # Seconds since midnight.
         epoch -= epoch % DAY
+    elif start.key == "start" or abs(first) > DAY:  # The start is that of the first sample.
+        epoch -= Fraction(first)
     when = format_time(float(to_utc(np.array([float(epoch)]), start.scale)[0]))
     notices.append(f"{name!r} is taken to count from {when}, by the file's {start.key}")
     return epoch, start.scale

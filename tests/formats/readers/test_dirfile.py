@@ -84,9 +84,8 @@ def extend(dirfile, lines):
         "/INCLUDE earlier",
     ],
 )
-@pytest.mark.parametrize("size", [24, 100_000])
-def test_one_odd_field_costs_the_detectors_nothing(dirfile, lines, size):
-    (dirfile / "odd").write_bytes(bytes(size))
+def test_one_odd_field_costs_the_detectors_nothing(dirfile, lines):
+    (dirfile / "odd").write_bytes(bytes(1000))  # Long at one sample a frame, short at 20.
     (dirfile / "slim").write_text("/ENCODING unheard-of\nodd RAW UINT16 20\n")
     (dirfile / "earlier").write_text("/FRAMEOFFSET 0\nodd RAW UINT16 20\n")
     (dirfile / "format").write_text("/FRAMEOFFSET 9\n" + (dirfile / "format").read_text())
@@ -108,6 +107,11 @@ def test_thermometers_do_not_stand_in_for_absent_detectors(dirfile):
     for file in dirfile.glob("bolo*"):
         file.unlink()
     assert "'bolo0' cannot be read" in refused("info", dirfile)
+
+
+def test_detectors_without_numbers_are_read_to_the_shortest_too(dirfile):
+    extend(dirfile, "tes_a PHASE bolo0 0\ntes_b PHASE bolo1 3")
+    assert_array_equal(load(dirfile, signal="tes_*").data, [DATA[0, :-3], DATA[1, 3:]])
 
 
 def test_a_broken_directive_is_not_skipped(dirfile):

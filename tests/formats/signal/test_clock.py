@@ -90,6 +90,7 @@ def test_fits_epochs(tmp_path, cards):
         (NOON + ELAPSED, {"units": "s"}, {"JDREF": 0.0}),
         (NOON * 1e3 + np.arange(N) * 10, {}, {}),
         (np.arange(N) * 10, {}, {"rate": 100, "t0": NOON}),
+        (ELAPSED + 500, {}, {"rate": 100, "start": NOON}),
         (ELAPSED, {}, {"start_time": b"2026-06-21 14:00+02:00"}),
         (np.arange(N) * np.timedelta64(10, "ms"), {}, {"start": np.datetime64(ISO, "ns")}),
     ],
@@ -213,6 +214,7 @@ def test_missing_times(kind):
         {"sample_interval_ms": 10, "MJD-BEG": MJD},
         {"dt": np.float32(0.01), "start": np.array(ISO)},
         {"dt": np.timedelta64(10**7, "ns"), "start_time": int(NOON) * 10**9},
+        {"TIMEDEL": 0.01, "MJDREF": 61212.0, "TSTART": 43200.0, "TIMEZERO": 43200.005},
         {"TIMEDEL": 0.01, "MJDREF": 61212.0, "TSTART": 43237.0, "TIMESYS": "TAI"},
     ],
     ids=" ".join,
@@ -226,6 +228,16 @@ def test_what_only_looks_like_a_rate_or_a_start():
     clock = clock_of({"rate": "2 deg/s", "T0": 290.0, "DATE-OBS": "2026-06-21"})
     assert (clock.rate, clock.start) == (None, None)
     assert clock_of({"TIMEDEL": 0.004}, time=column(NOON + ELAPSED)).rate == 100
+
+
+def test_an_mjd_without_a_unit_is_not_taken_for_seconds():
+    clock = clock_of({"DATE-OBS": ISO, "TIMESYS": "UTC"}, time=column(MJD + ELAPSED / 86400))
+    assert "is read as days" in check(clock)
+
+
+def test_microseconds_within_the_second_lose_to_the_seconds():
+    parts = {"time_usec": column(np.arange(N) % 100 * 10**4), "time": column(NOON + ELAPSED // 1)}
+    check(clock_of({"start": NOON}, **parts))
 
 
 def test_the_best_clock_wins():
