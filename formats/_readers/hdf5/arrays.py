@@ -22,6 +22,7 @@ _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imagina
 # Deflate, shuffle and Fletcher-32 check their input. Other filters may crash on a damaged chunk.
 _SAFE_FILTERS = {1, 2, 3}
 _CHUNK_CACHE = 1 << 20  # The least that HDF5 keeps of each dataset, in bytes.
+_LEAST_WRITTEN, _LARGEST_UNWRITTEN = 0.01, 1 << 30  # A share and bytes: round numbers.
 
 
 def read_attrs(node: Any) -> dict[str, Any]:
@@ -30,9 +31,10 @@ def read_attrs(node: Any) -> dict[str, Any]:
         try:
             value = node.attrs[key]
         except (OSError, TypeError) as error:
+            # Only a type that numpy lacks is passed over.
             if isinstance(error, OSError) and "conversion" not in str(error):
                 raise
-        else:  # Otherwise it has a type that numpy lacks.
+        else:
             if not isinstance(value, h5py.Empty):
                 attrs[as_text(key)] = value
     return attrs
@@ -77,14 +79,20 @@ class Arrays:
             except OSError:
                 return unreadable(fault, shape, dtype)
         stored = Dataset(shape, dtype, self._reader(member, parts, path))
-        if (
-            shape
-            and member.size
-            and (cell := h5py.check_vlen_dtype(dtype)) not in (None, str, bytes)
-        ):
+        if member.size and (cell := h5py.check_vlen_dtype(dtype)) not in (None, str, bytes):
+            first = stored.read(0, 0, 1).flat[0] if shape else member[()]
             fault = "it has rows of variable length: write it as a rectangular array"
-            return unreadable(fault, (*shape, max(len(stored.read(0, 0, 1).flat[0]), 1)), cell)
-        return stored
+            return unreadable(fault, (*shape, max(len(first), 1)), cell)
+        if (written := _share_written(member)) == 1:
+            return stored
+        # Damage to a length that may grow is not caught by HDF5, and would be read for ever.
+        if written < _LEAST_WRITTEN and member.nbytes > _LARGEST_UNWRITTEN:
+            fault = f"it holds under {_LEAST_WRITTEN:.0%} of its shape {shape}"
+            return unreadable(
+                f"{fault}, so it is damaged or unfinished: write it again", shape, dtype
+            )
+        share = math.ceil(100 * (1 - written))
+        return replace(stored, notices=(f"{share}% was never written, and holds the fill value",))
 
     def _reader(
         self, member: Any, parts: list[Any], path: str
@@ -130,6 +138,16 @@ class Arrays:
         for chunk in member.iter_chunks():
             copy[chunk] = member[chunk]
         return copy
+
+
+def _share_written(dataset: Any) -> float:
+    if dataset.is_virtual or dataset.external or not dataset.size:
+        return 1
+    if not dataset.chunks:
+        return float(dataset.id.get_storage_size() > 0)
+    sides = zip(dataset.shape, dataset.chunks, strict=True)
+    chunks = math.prod(-(-length // side) for length, side in sides)
+    return min(float(dataset.id.get_num_chunks() / chunks), 1)
 
 
 def _filtered_by(dataset: Any) -> str:
@@ -186,7 +204,9 @@ def fields(records: Dataset) -> dict[str, Dataset]:
     for name, column in columns.items():
         unnamed = ("",) * (len(column.shape) - rank)
         dims = (*records.dims, *unnamed) if records.dims else ()
-        column = replace(_as_complex(column), dims=dims, ancillary=records.ancillary)
+        column = replace(
+            _as_complex(column), dims=dims, ancillary=records.ancillary, notices=records.notices
+        )
         if column.dtype.names:
             flat |= {f"{name}.{inner}": field for inner, field in fields(column).items()}
         else:

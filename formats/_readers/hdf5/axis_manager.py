@@ -30,8 +30,11 @@ class AxisManager:
             self._signal_axes = self._signal_axes or self._axes("signal")
         scalars = json.loads(attrs.get("_scalars", "{}")) if schema else {}
         self.attrs = {name: value for name, value in scalars.items() if value is not None}
+        """The group's attributes, with the manager's scalars and labels among them."""
         self.attrs |= {f"{name}_units": self._units[name] for name in scalars.keys() & self._units}
         self.attrs |= self._labels
+        encoded = ("_axisman", "_scalars", "_units") if schema else ()
+        self.attrs |= {key: value for key, value in attrs.items() if key not in encoded}
 
     def _axes(self, name: str) -> tuple[str, ...]:
         return tuple(axis or "" for axis in self._fields.get(name, {}).get("axes") or ())

@@ -54,7 +54,11 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
         for name in ("starts", "bytes", "offsets", "gains")
     )
     packed = group["compressed"]
-    if starts is None or sizes is None or np.any((starts < 0) | (starts + sizes > packed.size)):
+    if (
+        starts is None
+        or sizes is None
+        or np.any((starts < 0) | (sizes < 0) | (starts + sizes > packed.size))
+    ):
         raise ValueError(f"the streams of {group.name} lie outside its data")
     mappable = int(attrs["flacarray_format_version"]) == 1 and packed.id.get_offset() is not None
 

@@ -30,9 +30,9 @@ class _Trial:
         self._reached = reached
         self._seen: set[Any] = set()
 
-    def step(self, megabytes: float = 0) -> None:
+    def step(self, extra_seconds: float = 0) -> None:
         """Allow one more call. Only CPU time counts, so a slow disk or busy machine is no fault."""
-        signal.setitimer(signal.ITIMER_PROF, self._patience + megabytes)
+        signal.setitimer(signal.ITIMER_PROF, self._patience + extra_seconds)
 
     def metadata(self, node: Any, path: str) -> None:
         if node.id in self._seen:
@@ -56,7 +56,10 @@ class _Trial:
         if dataset.chunks:
             with suppress(Exception):
                 dataset.id.chunk_iter(lambda _: self.step())
-        if _chunk_megabytes(dataset) <= 1 and not dataset.is_virtual:
+        if dataset.is_virtual:
+            self.step(_LONGEST_WAIT)
+            dataset.id.get_space()  # This may open every source.
+        elif _chunk_megabytes(dataset) <= 1:
             dataset[(slice(1),) * dataset.ndim]
 
     def values(self, dataset: Any) -> None:
@@ -73,7 +76,7 @@ class _Trial:
             corners = [(row,) for row in range(0, len(dataset), _ROWS_AT_ONCE)]
             sides = (_ROWS_AT_ONCE,)
         for corner in corners:
-            self.step(_chunk_megabytes(dataset))
+            self.step(_chunk_megabytes(dataset))  # No filter is as slow as 1 MB a second.
             dataset[tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))]
 
 

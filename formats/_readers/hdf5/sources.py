@@ -148,18 +148,32 @@ def _mappings(dataset: Any) -> dict[tuple[str, str], tuple[int, ...]]:
     needed: dict[tuple[str, str], tuple[int, ...]] = {}
     for index in range(plist.get_virtual_count()):
         names = plist.get_virtual_filename(index), plist.get_virtual_dsetname(index)
-        blocks, extent = range(1), ()
+        blocks = range(1)
+        extent: tuple[int, ...] = ()
         if any(_numbered(name, 0) != _numbered(name, 1) for name in names):
             blocks = range(_blocks(dataset, plist.get_virtual_vspace(index), *names))
         else:
-            with suppress(RuntimeError, ValueError, TypeError):  # All of it, or without limit.
-                space = plist.get_virtual_srcspace(index)
-                if space.get_select_npoints() > 0 and not _unlimited_axes(space):
-                    extent = tuple(last + 1 for last in space.get_select_bounds()[1])
+            with suppress(RuntimeError, ValueError):  # Some selections have no bounds.
+                spaces = plist.get_virtual_srcspace(index), plist.get_virtual_vspace(index)
+                extent = _extent(dataset, *spaces)
         for block in blocks:
             key = _numbered(names[0], block), _numbered(names[1], block)
             needed[key] = tuple(map(max, extent, needed.get(key) or extent))
     return needed
+
+
+def _extent(dataset: Any, source: Any, target: Any) -> tuple[int, ...]:
+    """The least shape of a source that fills its part of the dataset."""
+    if not (axes := _unlimited_axes(source)):
+        bounds = source.get_select_bounds() if source.get_select_npoints() else None
+        return tuple(last + 1 for last in bounds[1]) if bounds else ()
+    (axis,) = _unlimited_axes(target)
+    start, stride, _, block = (part[axis] for part in target.get_regular_hyperslab())
+    wanted = max(dataset.shape[axis] - start, 0)
+    if block != h5py.h5s.UNLIMITED:
+        wanted = wanted // stride * block + min(wanted % stride, block)
+    starts = source.get_regular_hyperslab()[0]
+    return tuple(start + wanted if at in axes else 0 for at, start in enumerate(starts))
 
 
 def _numbered(pattern: str, block: int | str) -> str:

@@ -20,8 +20,8 @@ from .sources import broken_link, open_file
 
 # These speak of one group or of its stored numbers, so they do not hold for the groups below.
 _OWN_KEYS = (
-    *("signal", "axes", "_axisman", "_scalars", "_units", "scale_factor", "add_offset"),
-    *("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "_Unsigned"),
+    *("signal", "axes", "scale_factor", "add_offset", "_Unsigned"),
+    *("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"),
 )
 _UNIT_KEYS = ("units", "unit", "bunit")
 
@@ -61,12 +61,12 @@ class Walk:
         datasets = conventions.nexus(conventions.litebird(datasets), own)
         if place.ancillary or place.repeated:
             datasets = {name: replace(a, ancillary=True) for name, a in datasets.items()}
-        attrs = {**place.attrs, **manager.attrs, **own, **_take_scalars(datasets)}
+        attrs = {**place.attrs, **manager.attrs, **_take_scalars(datasets)}
         tables = {name: datasets.pop(name) for name, a in list(datasets.items()) if _is_table(a)}
         inherited = _inherited(attrs, datasets)
         toast = "toast_format_version" in own and "detdata" in below
         if toast:
-            yield from self._observation(below, place, own)
+            yield self._observation(below, place, own)
         elif _is_flac(node) and not place.path:
             datasets["data"] = flacarray.flac_dataset(node, own)
         yield Group(place.path, datasets, attrs)
@@ -129,14 +129,15 @@ class Walk:
 
     def _observation(
         self, below: dict[str, Any], place: _Branch, attrs: Mapping[str, Any]
-    ) -> Iterator[Group]:
+    ) -> Group:
         """TOAST's `detdata` and `shared` as one group. Takes them from `below`."""
         names = json.loads(attrs["observation_detectors"])
         inner, plain = replace(place, path=place.of("detdata")), AxisManager({}, None)
+        self._seen.add(below["detdata"].id)
         detdata, retired = self._members(below.pop("detdata"), inner, plain)
         # Several values for each sample are pointing or its weights.
         datasets = {name: replace(a, ancillary=len(a.shape) > 2) for name, a in detdata.items()}
-        for name in retired.keys() - datasets.keys():
+        for name in sorted(retired.keys() - datasets.keys()):
             datasets[name] = unreadable(
                 "it has TOAST's retired compression: "
                 "load the observation with TOAST and save it again",
@@ -150,7 +151,7 @@ class Walk:
                 units = {"units": "s"} if name == "times" else {}
                 name = f"shared_{name}" if name in datasets else name
                 datasets[name] = replace(dataset, attrs=units, ancillary=True)
-        yield Group(inner.path, datasets, {"names": names, "time_axis": 1})
+        return Group(inner.path, datasets, {"names": names, "time_axis": 1})
 
 
 def _is_flac(node: Any) -> bool:
@@ -166,6 +167,9 @@ def _take_scalars(datasets: dict[str, Dataset]) -> dict[str, Any]:
     attrs: dict[str, Any] = {}
     for name, dataset in list(datasets.items()):
         if dataset.fault or math.prod(dataset.shape) != 1 or dataset.dims:
+            continue
+        is_opaque = dataset.dtype.kind == "V" and not dataset.dtype.names
+        if is_opaque or dataset.notices:  # The notice is that it was never written.
             continue
         value = dataset.read(0, 0, 1).reshape(-1)[0]
         if dataset.dtype.names:

@@ -73,3 +73,20 @@ def test_packed_integers_are_read_in_their_stated_units(tmp_path):
         file["data"].attrs.update(scale_factor=[0.5], add_offset=[3], _FillValue=[-999], units="K")
     expected = np.where(counts == -999, np.nan, counts * 0.5 + 3)
     assert_array_equal(load(tmp_path / "a.nc").data, expected)
+
+
+def test_odd_members_do_not_refuse_a_file(tmp_path):
+    data = noise(8, 60)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", (60,), np.dtype("(8,)f4"))[:] = data.T
+        file["time"], file["rate"] = START + np.arange(60) / 5, [[5.0]]
+        file[b"\xff"], file["type"], file["reference"] = np.arange(3), np.dtype("f4"), file.ref
+        file.create_dataset("ragged", (), h5py.vlen_dtype("i4"))
+        file.create_dataset("unwritten", (), "f8")
+        opaque, scalar = h5py.h5t.create(h5py.h5t.OPAQUE, 4), h5py.h5s.create(h5py.h5s.SCALAR)
+        opaque.set_tag(b"mine")
+        h5py.h5a.create(file.id, b"opaque", opaque, scalar)
+        h5py.h5d.create(file.id, b"opaque", opaque, scalar)
+    found = load(tmp_path / "a.h5", 25)
+    assert_array_equal(found.data, data)
+    assert all(name in found.notices for name in ("xff", "ragged", "unwritten", "opaque"))

@@ -94,7 +94,7 @@ def test_axis_managers_that_sotodlib_wrote(name, tolerance, listed):
         assert_array_equal(glitches, expected["data"][:, 30:] > 2.02)
     assert_array_equal(found.channels["ramp"], np.arange(200))
     assert found.stream.meta["channel_units"]["height"] == "m"
-    assert found.stream.rate == pytest.approx(200)
+    assert (found.stream.rate, found.stream.units) == (pytest.approx(200), "")
     assert "biases" in found.notices
 
 

@@ -84,3 +84,13 @@ def test_waiting_is_not_damage(monkeypatch):
             assert_array_equal(load(SAMPLES / "toast.h5").data, expected)
         finally:
             done.set()
+
+
+def test_what_was_never_written_is_noted_or_if_endless_refused(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        data = file.create_dataset("data", data=noise(4, 300), chunks=(4, 100), maxshape=(4, None))
+        data.resize(400, axis=1)
+    assert "25% was never written" in load(tmp_path / "a.h5").notices
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["data"].resize(300 + (1 << 40), axis=1)  # As one flipped bit would.
+    assert "damaged or unfinished" in refused("info", tmp_path / "a.h5")

@@ -119,6 +119,19 @@ def test_a_hole_among_numbered_sources_is_an_error(tmp_path, names, hole):
     assert place(hole)["%" in names[1]] in refusal(tmp_path / "a.h5")
 
 
+def test_a_source_that_stops_before_the_others_is_an_error(tmp_path):
+    layout = h5py.VirtualLayout(DATA.shape, "f4", maxshape=(4, None))
+    for row in range(4):
+        write(tmp_path / f"{row}.h5", x=DATA[row])
+        source = h5py.VirtualSource(f"{row}.h5", "x", (200,), maxshape=(None,))
+        layout[row, : h5py.h5s.UNLIMITED] = source[: h5py.h5s.UNLIMITED]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    assert_array_equal(load(tmp_path / "a.h5").data, DATA)
+    write(tmp_path / "2.h5", x=DATA[2, :150])
+    assert "the end of x in 2.h5" in refusal(tmp_path / "a.h5")
+
+
 def test_raw_storage_is_found_beside_the_file_and_must_be_whole(tmp_path):
     raw = tmp_path / "raw.bin"
     raw.write_bytes(b"head" + DATA.tobytes())
