@@ -12,7 +12,8 @@ from .watch import try_first
 
 def list_hdf5(path: Path, resources: ExitStack) -> list[Group]:
     with needs_extra("formats", "reading HDF5"):
-        from .walk import Walk
+        import h5py  # noqa: F401
+    from .walk import Walk
 
     try_first(path)
     try:
