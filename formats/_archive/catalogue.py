@@ -20,14 +20,14 @@ from .selection import labels_of, merged
 
 
 @dataclass(slots=True, eq=False)
-class Member:
+class ArchiveMember:
     """One file. There may be very many, so it holds no description."""
 
     file: str
     outline: Outline | None
     """None if the file's first description is unreadable."""
     stamp: str = ""
-    neighbour: "Member | None" = None
+    neighbour: "ArchiveMember | None" = None
     """Whose description stands in for an unreadable one."""
     growing: bool = False
     """The ground may still be writing it."""
@@ -48,7 +48,7 @@ def check_compressed(path: Path) -> None:
         )
 
 
-def streams_of(path: Path, wanted: str | None) -> dict[str, list[Member]]:
+def streams_of(path: Path, wanted: str | None) -> dict[str, list[ArchiveMember]]:
     """The files of every stream, or of the one that is wanted."""
     streams = _catalogue(path)
     if wanted is not None and wanted not in streams:
@@ -56,22 +56,22 @@ def streams_of(path: Path, wanted: str | None) -> dict[str, list[Member]]:
     return streams if wanted is None else {wanted: streams[wanted]}
 
 
-def one_stream(path: Path, wanted: str | None) -> tuple[str, list[Member]]:
+def one_stream(path: Path, wanted: str | None) -> tuple[str, list[ArchiveMember]]:
     streams = streams_of(path, wanted)
     if len(streams) > 1:
         raise InputError(f"{path} holds {len(streams)} streams: choose one{_menu(streams)}")
     return streams.popitem()
 
 
-def _menu(streams: dict[str, list[Member]]) -> str:
+def _menu(streams: dict[str, list[ArchiveMember]]) -> str:
     return format_choices("--stream", dict.fromkeys(streams, ""))
 
 
-def _catalogue(path: Path) -> dict[str, list[Member]]:
+def _catalogue(path: Path) -> dict[str, list[ArchiveMember]]:
     if not path.is_dir():
         stream = first_description(path)
         outline = Outline(stream.name, stream.run, stream.detectors) if stream else None
-        member = Member(str(path), outline, growing=path.name in (_open_files(path) or ()))
+        member = ArchiveMember(str(path), outline, growing=path.name in (_open_files(path) or ()))
         return {stream.name if stream else "": [member]}
     folders, top = defaultdict(list), len(os.path.join(path, ""))  # noqa: PTH118
     for file in visible_paths(path):
@@ -101,7 +101,7 @@ def _name(file: str) -> str:
     return file.rpartition(os.sep)[2]
 
 
-def _outlined(files: list[str], cache: OutlineCache) -> Iterator[Member]:
+def _outlined(files: list[str], cache: OutlineCache) -> Iterator[ArchiveMember]:
     for file, following in pairwise([*files, ""]):
         try:
             stamp = stamp_of(file)
@@ -114,7 +114,7 @@ def _outlined(files: list[str], cache: OutlineCache) -> Iterator[Member]:
         if outline is None and (stream := first_description(Path(file))):
             outline = outline_of(Path(file), stream, _name(following))
             cache.put(file, stamp, outline)
-        yield Member(file, outline, stamp)
+        yield ArchiveMember(file, outline, stamp)
 
 
 def _open_files(path: Path) -> set[str] | None:
@@ -127,7 +127,7 @@ def _open_files(path: Path) -> set[str] | None:
     return None
 
 
-def entries_of(members: list[Member], verify: bool = False) -> Iterator[Entry]:
+def entries_of(members: list[ArchiveMember], verify: bool = False) -> Iterator[Entry]:
     """What the files hold, in order. An unfinished file is damage only if samples may be lost."""
     unfinished, latest = None, None
     for member in members:
@@ -147,7 +147,7 @@ def entries_of(members: list[Member], verify: bool = False) -> Iterator[Entry]:
         yield unfinished
 
 
-def near(path: Path, members: list[Member], window: Window | None) -> list[Member]:
+def near(path: Path, members: list[ArchiveMember], window: Window | None) -> list[ArchiveMember]:
     """The files that may hold these times.
 
     Damage leaves a file's times open. Its neighbours are kept too, to show what it may have cost.
@@ -156,7 +156,7 @@ def near(path: Path, members: list[Member], window: Window | None) -> list[Membe
         return members
     with closing(OutlineCache(path, len(members))) as cache:
 
-        def survey(member: Member) -> Outline | None:
+        def survey(member: ArchiveMember) -> Outline | None:
             if member.outline and not member.outline.surveyed:
                 member.outline = surveyed(member.path, member.outline)
                 cache.put(member.file, member.stamp, member.outline)
@@ -178,22 +178,22 @@ def near(path: Path, members: list[Member], window: Window | None) -> list[Membe
     return [members[at] for at in sorted(kept)]
 
 
-def first_stream(members: list[Member]) -> Stream | None:
+def first_stream(members: list[ArchiveMember]) -> Stream | None:
     return first_description(members[0].path) or next(_streams_among(entries_of(members)), None)
 
 
-def labels_in(members: list[Member]) -> Sequence[str]:
+def labels_in(members: list[ArchiveMember]) -> Sequence[str]:
     """Every detector of these files, as `labels_of` orders them. Each set is read once."""
     return merged(labels_of(_streams_in(member)) for member in _with_new_labels(members))
 
 
-def _with_new_labels(members: list[Member]) -> Iterator[Member]:
-    widest: dict[str, tuple[int, Member]] = {}
+def _with_new_labels(members: list[ArchiveMember]) -> Iterator[ArchiveMember]:
+    widest: dict[str, tuple[int, ArchiveMember]] = {}
     for member in members:
         outline = member.outline
         if outline and outline.detectors >= widest.get(outline.run, (0,))[0]:
             widest[outline.run] = outline.detectors, member
-    seen: set[str | Member] = set()
+    seen: set[str | ArchiveMember] = set()
     for member in members:
         run = member.outline.run if member.outline else ""
         for one in (widest[run][1] if run else member, member):
@@ -202,7 +202,7 @@ def _with_new_labels(members: list[Member]) -> Iterator[Member]:
                 yield one
 
 
-def _streams_in(member: Member) -> list[Stream]:
+def _streams_in(member: ArchiveMember) -> list[Stream]:
     if member.outline and member.outline.labels and (stream := first_description(member.path)):
         return [stream]
     return list(_streams_among(member.index()))

@@ -16,7 +16,7 @@ from ...codec import Block, InputError, Stream
 from ...codec.internal import native, thread_count
 from .._common.recording import Recording
 from .catalogue import (
-    Member,
+    ArchiveMember,
     check_compressed,
     entries_of,
     first_stream,
@@ -153,7 +153,9 @@ class Archive(Recording):
         return self._plan.pieces
 
 
-def _wanted(detectors: Detectors, nearby: list[Member], members: list[Member]) -> Names:
+def _wanted(
+    detectors: Detectors, nearby: list[ArchiveMember], members: list[ArchiveMember]
+) -> Names:
     """Numbers and patterns count among all the stream's detectors, whatever the times."""
     items = [detectors] if isinstance(detectors, str) else detectors
     if len(nearby) < len(members) and isinstance(items, list | tuple):
@@ -164,7 +166,11 @@ def _wanted(detectors: Detectors, nearby: list[Member], members: list[Member]) -
 
 
 def _plan(
-    members: list[Member], view: View, window: Window | None, samples: slice | None, salvage: bool
+    members: list[ArchiveMember],
+    view: View,
+    window: Window | None,
+    samples: slice | None,
+    salvage: bool,
 ) -> ReadPlan:
     def holding(start: float, stop: float) -> ReadPlan:
         return plan(entries_of(members, salvage), view, window, salvage, held=(start, stop))

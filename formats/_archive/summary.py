@@ -12,7 +12,7 @@ from ...codec import FormatError, Stream
 from ...codec.internal import Array, FrameHeader, Method, Receipt, read_header, read_receipt
 from .._common.gaps import Timeline
 from .._common.recording import Recording
-from .catalogue import Member, entries_of, near, streams_of
+from .catalogue import ArchiveMember, entries_of, near, streams_of
 from .index import Damage, IndexedSpan, read_frame
 from .read_plan import Window, times_of, within
 from .selection import labels_of, own_labels
@@ -206,7 +206,7 @@ def summarise(
     return summaries
 
 
-def _read(summary: StreamSummary, members: list[Member], window: Window | None) -> None:
+def _read(summary: StreamSummary, members: list[ArchiveMember], window: Window | None) -> None:
     selected: dict[int, Stream] = {}
     for entry in entries_of(members, verify=True):
         if isinstance(entry, Stream):

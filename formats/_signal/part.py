@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Dataset, as_text, find_attr, stated_rate, stated_units
+from .._common.datasets import Dataset, as_text, find_attr, numeric_attr, stated_rate, stated_units
 from .._common.read_options import ReadOptions
 from .beside import Contents, Member, times_among
 from .classify import WIDEST_SIDE_ARRAY, is_time
@@ -88,7 +88,7 @@ class Part:
                 raise InputError(f"--time-axis must be under {dimensions} for {member.path!r}")
             return along_axis(dataset, axis)
         level = {name: one.dataset for name, one in self._level.items()}
-        if self.group.is_table:
+        if self.group.is_table and not numeric_attr(dataset.attrs, "timeaxis"):
             rate = self._options.rate or stated_rate(self.attrs)
             layout, notice = find_blocks(dataset, level, rate, self._row_rate(dataset))
             self.notices.append(notice)
@@ -117,7 +117,7 @@ class Part:
 
     def _find_clock(self, layout: Layout) -> tuple[Clock, list[Member]]:
         """From the nearest group that has times. Those of other groups must fit exactly."""
-        offered = self._level
+        offered = {n: one for n, one in self._level.items() if not self._is_elsewhere(n, layout)}
         for members in self._further:
             fitting = {n: one for n, one in members.items() if self.samples in one.dataset.shape}
             if self._options.time is not None:
@@ -133,6 +133,14 @@ class Part:
         attrs = self.attrs | ({"samples_per_frame": layout.block} if layout.block > 1 else {})
         clock = find_clock(self._path, beside, attrs, self.samples, self._options)
         return clock, [offered[name] for name in clock.replaces]
+
+    def _is_elsewhere(self, name: str, layout: Layout) -> bool:
+        """Whether an array of another length runs along another dimension, and is no slow clock."""
+        member, dims = self._level[name], self.datasets[0].dims
+        if name == self._options.time or self.samples in member.dataset.shape:
+            return False
+        is_apart = member.group is not self.group or bool(dims and dims[layout.time_axis])
+        return is_apart and any(member.dataset.dims) and layout.block_axis is None
 
     def _may_tick(self, times: Member) -> bool:
         length = squeezed(times.dataset).shape[0]

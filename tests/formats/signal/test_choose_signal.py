@@ -46,7 +46,7 @@ def test_a_map_beside_the_detectors_is_no_rival(file):
 
 
 def test_a_thermometer_does_not_stand_in_for_what_cannot_be_read(file):
-    file["readout"] = np.zeros((8, N), [("a", "i2"), ("b", "i2"), ("c", "i2")])
+    file["readout"] = np.zeros((8, N), "V3")
     path = closed(file)
     assert "'readout' cannot be read" in refused("info", path)
     assert load(path, signal="tbath").data.shape == (1, N)

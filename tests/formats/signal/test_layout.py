@@ -209,3 +209,10 @@ def test_each_detector_keeps_its_units(tmp_path):
     again = load(tmp_path / "back.npz")
     assert again.stream.meta["detector_units"] == {"ch0": "pW", "ch1": "K", "ch2": ""}
     assert decoded(path, select=("--detectors", "ch1"))["units"] == "K"
+
+
+def test_the_time_axis_of_another_image_is_no_slow_clock(tmp_path):
+    slow = fits.ImageHDU(TOD[:1, :60], name="TBATH")
+    slow.header.update(CTYPE1="TIME", CDELT1=7.0)
+    found = load(save(tmp_path, fits.ImageHDU(TOD, name="TOD"), slow))
+    assert (found.stream.rate, found.channels) == (None, {})
