@@ -36,7 +36,8 @@ def list_zarr(path: Path, resources: ExitStack) -> list[Group]:
     archive = resources.enter_context(zipfile.ZipFile(path))
     # Zipping a store's folder, and not its content, puts the store one level down.
     marked = [name.split("/") for name in archive.namelist() if Path(name).name in ZARR_METADATA]
-    tops = {"/".join(parts[:-1]) for parts in marked if len(parts) == min(map(len, marked))}
+    depth = min(map(len, marked))
+    tops = {"/".join(parts[:-1]) for parts in marked if len(parts) == depth}
     top = tops.pop() if len(tops) == 1 else ""
     store = ZipStore(path, mode="r")
     store._sync_open()  # It cannot be closed unless it was opened.
@@ -68,7 +69,7 @@ class _ZarrWalk:
             if dataset.shape or dataset.fault:
                 datasets[member] = dataset
             else:
-                attrs[member] = dataset.read(0, 0, 0)[()]
+                attrs[member] = dataset.read(0, 0, 1)[0]
                 if "units" in dataset.attrs:
                     attrs[f"{member}_units"] = dataset.attrs["units"]
         # Consolidated metadata may be stale, so it serves only to tell what has been lost.
@@ -99,7 +100,11 @@ class _ZarrWalk:
                 return unreadable(fault, shape, "V8")
             with warnings.catch_warnings(action="ignore"):  # That a type or codec is not standard.
                 array = zarr.open_array(self._store, path=key, mode="r", zarr_format=version)
-            return _described(array, metadata, node, self._reader(array))
+            dataset = _described(array, metadata, node, self._reader(array))
+            if shape:
+                return dataset
+            value = np.atleast_1d(array[...])  # Here, so that a damaged scalar spoils no other.
+            return replace(dataset, read=lambda *_: value)
         except Exception as error:  # The library has no one error for what it cannot open.
             fault = f"zarr cannot open it ({error}): install its codec, or write it again"
             return unreadable(fault, shape)
@@ -116,10 +121,9 @@ class _ZarrWalk:
 
         def read(axis: int, start: int, stop: int) -> NDArray[Any]:
             # As in HDF5: a chunk that would be unpacked over four times goes to a scratch file.
-            is_numbers = array.ndim and array.dtype.kind in "biufc"
-            if is_numbers and array.chunks[axis] > 4 * (stop - start) > 0:
+            if array.dtype.kind in "biufc" and array.chunks[axis] > 4 * (stop - start) > 0:
                 return unpacked().read(axis, start, stop)
-            values = np.asarray(array[along(axis, start, stop) if array.ndim else ...])
+            values = np.asarray(array[along(axis, start, stop)])
             return values.astype(_plain(values.dtype), copy=False)
 
         return read
