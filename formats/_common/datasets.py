@@ -43,6 +43,8 @@ class Dataset:
     """Attributes of this array alone."""
     ancillary: bool = False
     """The format itself says that this is not detector data."""
+    secondary: bool = False
+    """The file names another array as its signal, so this one is taken only if it is asked for."""
     dims: tuple[str, ...] = ()
     """The axes' names, if the file has them; "" for an axis without. A 1-D dataset that is named
     like its own dimension holds that axis's times or labels."""

@@ -18,6 +18,7 @@ from .scans import Scan, arrange, ranges
 
 GroupLister = Callable[[Path, ExitStack], list[Group]]
 """Describes a file. What it opens goes on the ExitStack, which is closed with the recording."""
+_NOTED_FAULTS = 10  # The rest are only listed as left out.
 
 
 class ArrayRecording(Recording):
@@ -53,9 +54,9 @@ class ArrayRecording(Recording):
         used = {member for part in parts for member in part.used}
         unused = [member for member in contents.members if member not in used]
         self._leave_out([member.path for member in unused] + contents.bare_groups)
-        for member in unused:
-            if member.dataset.absent:
-                self._notice(f"{member.path!r} cannot be read: {member.dataset.fault}")
+        faulty = [one for one in unused if one.dataset.fault and not one.dataset.ancillary]
+        for member in sorted(faulty, key=lambda one: not one.dataset.absent)[:_NOTED_FAULTS]:
+            self._notice(f"{member.path!r} cannot be read: {member.dataset.fault}")
 
     def _blocks(self, samples: int) -> Iterator[Block]:
         joiner = ScanJoiner()

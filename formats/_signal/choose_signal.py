@@ -96,6 +96,7 @@ class SignalChooser:
             return False
         return any(
             member.dataset.dtype.kind in "fc"
+            and not member.dataset.secondary
             and signal.first.shape[0] in member.dataset.shape
             and math.prod(member.dataset.shape) > WIDEST_SIDE_ARRAY * signal.values
             and not is_never_quantised(member.name, member.dataset)
@@ -154,7 +155,7 @@ def _faulty(signal: SignalChoice) -> list[Member]:
 def _could_replace(member: Member, chosen: SignalChoice | None) -> bool:
     """Whether an array that cannot be read is as likely to hold the detectors as `chosen`."""
     dataset = member.dataset
-    if not _may_be_data(member):
+    if dataset.secondary or not _may_be_data(member):
         return False
     if chosen is None:
         return bool(dataset.fault)
@@ -184,6 +185,8 @@ def _candidates(members: list[Member]) -> list[SignalChoice]:
     """Each array of a group, and each family of columns whose names differ only in numbers."""
     signals, families = [], defaultdict(list)
     for member in filter(_may_be_data, members):
+        if member.dataset.secondary:
+            continue
         if len(member.dataset.shape) > 1 and not member.group.is_table:
             signals.append(SignalChoice(member.path, (member,)))
         else:

@@ -205,7 +205,11 @@ def fields(records: Dataset) -> dict[str, Dataset]:
         unnamed = ("",) * (len(column.shape) - rank)
         dims = (*records.dims, *unnamed) if records.dims else ()
         column = replace(
-            _as_complex(column), dims=dims, ancillary=records.ancillary, notices=records.notices
+            _as_complex(column),
+            dims=dims,
+            ancillary=records.ancillary,
+            secondary=records.secondary,
+            notices=records.notices,
         )
         if column.dtype.names:
             flat |= {f"{name}.{inner}": field for inner, field in fields(column).items()}

@@ -65,9 +65,9 @@ class AxisManager:
         if name in self._units or name == "timestamps":
             attrs["units"] = self._units.get(name, "s")
         # Beside `signal`, only an array with the same axes is detector data too.
-        ancillary = bool(dims) and not set(self._signal_axes) <= set(dims)
+        secondary = bool(dims) and not set(self._signal_axes) <= set(dims)
         dims = dims if any(dims) else ()
-        return replace(dataset, attrs=attrs, dims=dims, ancillary=dataset.ancillary or ancillary)
+        return replace(dataset, attrs=attrs, dims=dims, secondary=secondary)
 
 
 def ranges_dataset(group: Any) -> Dataset:

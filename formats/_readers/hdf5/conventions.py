@@ -80,7 +80,7 @@ def nexus(datasets: dict[str, Dataset], attrs: Mapping[str, Any]) -> dict[str, D
             dims = tuple(axes)
         elif key in axes and len(dataset.shape) == 1:
             dims = (key,)
-        found[key] = replace(dataset, dims=dims, ancillary=key not in signals)
+        found[key] = replace(dataset, dims=dims, secondary=key not in signals)
     return found
 
 

@@ -59,8 +59,10 @@ class Walk:
         manager = AxisManager(own, place.manager)
         datasets, below = self._members(node, place, manager)
         datasets = conventions.nexus(conventions.litebird(datasets), own)
-        if place.ancillary or place.repeated:
+        if place.ancillary:
             datasets = {name: replace(a, ancillary=True) for name, a in datasets.items()}
+        if place.repeated:
+            datasets = {name: replace(a, secondary=True) for name, a in datasets.items()}
         attrs = {**place.attrs, **manager.attrs, **_take_scalars(datasets)}
         tables = {name: datasets.pop(name) for name, a in list(datasets.items()) if _is_table(a)}
         inherited = _inherited(attrs, datasets)
