@@ -15,21 +15,6 @@ from numpy.typing import DTypeLike, NDArray
 
 from ...codec import InputError
 
-# In order of preference, spelled as `find_attr` takes them.
-_RATE_KEYS = (
-    "rate",
-    "ratehz",
-    "samplerate",
-    "sampleratehz",
-    "samplingrate",
-    "samprate",
-    "samplefreq",
-    "samplingfrequency",
-    "fsample",
-    "fsamp",
-    "fs",
-)
-
 
 @dataclass(frozen=True)
 class Dataset:
@@ -151,11 +136,6 @@ def numeric_attr(attrs: Mapping[str, Any], *keys: str) -> float | None:
     except (TypeError, ValueError):
         return None
     return value if math.isfinite(value) else None
-
-
-def stated_rate(attrs: Mapping[str, Any]) -> float | None:
-    rate = numeric_attr(attrs, *_RATE_KEYS)
-    return rate if rate is not None and rate > 0 else None
 
 
 def stated_units(attrs: Mapping[str, Any]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Dataset, as_text, find_attr, numeric_attr, stated_rate, stated_units
+from .._common.datasets import Dataset, as_text, find_attr, numeric_attr, stated_units
 from .._common.read_options import ReadOptions
 from .beside import Contents, Member, times_among
 from .classify import WIDEST_SIDE_ARRAY, is_time
@@ -23,6 +23,7 @@ from .layout import (
     stated_time_axis,
     usual_time_axis,
 )
+from .time_keywords import stated_rate
 from .values import physical
 
 Column = Callable[[int, int], NDArray[Any]]

@@ -108,3 +108,14 @@ def _texts(member: Any) -> list[str]:
     return [
         row.astype("<u2").tobytes().decode("utf-16-le", "replace").rstrip() for row in member[()].T
     ]
+
+
+def astropy_times(columns: dict[str, Dataset], meta: Dataset | None) -> dict[str, Dataset]:
+    """Give each `Time` column its scale, which astropy writes as YAML beside the table."""
+    if meta is None or meta.fault or len(meta.shape) != 1:
+        return columns
+    text = "\n".join(map(as_text, meta.whole()))
+    for name, scale in re.findall(r"jd1: [^{]*\{name: '?(.+?)'?\}(?s:.*?)\bscale: (\w+)", text):
+        if name in columns:
+            columns[name] = replace(columns[name], attrs={**columns[name].attrs, "TCTYP": scale})
+    return columns

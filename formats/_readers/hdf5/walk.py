@@ -74,7 +74,10 @@ class Walk:
         yield Group(place.path, datasets, attrs)
         for name, table in tables.items():
             usual = 0 if len(table.shape) == 1 else 1
-            yield Group(place.of(name), fields(table), {**inherited, **table.attrs}, usual)
+            columns = conventions.astropy_times(
+                fields(table), datasets.get(f"{name}.__table_column_meta__")
+            )
+            yield Group(place.of(name), columns, {**inherited, **table.attrs}, usual)
         for name, member in below.items():
             ancillary = place.ancillary or toast or manager.is_sparse(name) or name == "#refs#"
             inner = _Branch(place.of(name), inherited, ancillary, manager, place.above)

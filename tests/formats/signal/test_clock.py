@@ -133,7 +133,7 @@ def test_what_is_not_applied_is_noted(cards, notice):
     assert notice in check(clock_of({"MJDREF": MJD} | cards, time=column(ELAPSED)))
 
 
-@pytest.mark.parametrize(("name", "scale"), [("a.fits", "utc"), ("a.fits", "tt"), ("a.h5", "utc")])
+@pytest.mark.parametrize(("name", "scale"), [("a.fits", "utc"), ("a.fits", "tt"), ("a.h5", "tai")])
 def test_astropy_time_columns(tmp_path, name, scale):
     times = getattr(Time(NOON, ELAPSED, format="unix"), scale)
     table = Table({"obs": times, "data": DATA.T})
