@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 
 from .._common.datasets import Dataset, stated_units
-from .epochs import SCALES, scale_name, seconds_in, split_units
-from .time_keywords import TimeKeywords
+from .clock.epochs import SCALES, scale_name, seconds_in, split_units
+from .clock.time_keywords import TimeKeywords
 
 WIDEST_SIDE_ARRAY = 4  # A quaternion.
 

@@ -13,7 +13,8 @@ from .._common.datasets import Dataset, as_text, find_attr, numeric_attr, stated
 from .._common.read_options import ReadOptions
 from .beside import Contents, Member, times_among
 from .classify import WIDEST_SIDE_ARRAY, is_time
-from .clock import Clock, find_clock
+from .clock.find_clock import Clock, find_clock
+from .clock.time_keywords import stated_rate
 from .layout import (
     Layout,
     along_axis,
@@ -23,7 +24,6 @@ from .layout import (
     stated_time_axis,
     usual_time_axis,
 )
-from .time_keywords import stated_rate
 from .values import physical
 
 Column = Callable[[int, int], NDArray[Any]]

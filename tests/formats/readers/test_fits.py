@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from support import recording
 from support.files import START, load, noise, ok, refused
-from todpack.formats._readers.fits import list_fits
+from todpack.formats._readers.fits.units import list_fits
 from todpack.formats._signal.values import physical
 
 

@@ -98,6 +98,11 @@ def test_axis_managers_that_sotodlib_wrote(name, tolerance, listed):
     assert "biases" in found.notices
 
 
+def test_an_array_that_its_file_ranks_second_can_still_be_quantised(tmp_path):
+    ok("compress", SAMPLES / "sotodlib.h5", tmp_path / "a.tpk", "--signal", "biases")
+    assert load(tmp_path / "a.tpk").stream.name == "biases"
+
+
 def test_an_observation_that_litebird_sim_wrote(tmp_path):
     ok("compress", SAMPLES / "litebird.h5", tmp_path / "a.tpk", "--max-noise", "1%")
     found = load(tmp_path / "a.tpk")

@@ -13,7 +13,7 @@ from support.files import load, noise, ok
 from todpack.codec import InputError
 from todpack.formats._common.datasets import in_memory
 from todpack.formats._common.read_options import ReadOptions
-from todpack.formats._signal.clock import find_clock
+from todpack.formats._signal.clock.find_clock import find_clock
 
 NOON, ISO, MJD = 1782043200.0, "2026-06-21T12:00:00", 61212.5
 N = 3000

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Dataset, unreadable
-from .fits_axes import Cards
-from .fits_rows import Bytes, RowField, Rows, columns
+from ..._common.datasets import Dataset, unreadable
+from .axes import Cards
+from .rows import Bytes, RowField, Rows, columns
 
 
 def ascii_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codec import InputError
-from .._common.datasets import Dataset
-from .._common.gaps import SAME_RATE
-from .._common.messages import format_choices, quote_names
-from .._common.read_options import ReadOptions
-from .._common.times import format_time
-from .classify import has_time_name, is_time
+from ....codec import InputError
+from ..._common.datasets import Dataset
+from ..._common.gaps import SAME_RATE
+from ..._common.messages import format_choices, quote_names
+from ..._common.read_options import ReadOptions
+from ..._common.times import format_time
+from ..classify import has_time_name, is_time
 from .column_clock import Clock as Clock
 from .column_clock import column_clock
 from .epochs import DAY, scale_notices, to_utc

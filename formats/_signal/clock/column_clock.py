@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from ...codec import InputError
-from .._common.datasets import Dataset, numeric_attr
-from .._common.gaps import SAME_RATE
-from .._common.read_options import ReadOptions
-from .._common.times import Times, rate_of
+from ....codec import InputError
+from ..._common.datasets import Dataset, numeric_attr
+from ..._common.gaps import SAME_RATE
+from ..._common.read_options import ReadOptions
+from ..._common.times import Times, rate_of
 from .coarse_clocks import ReadTimes, between_steps, between_ticks, repeats
 from .time_keywords import TimeKeywords
 from .time_values import HEAD_VALUES, time_values

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._common.datasets import Dataset
-from .._signal.epochs import SCALES, scale_name
+from ..._common.datasets import Dataset
+from ..._signal.clock.epochs import SCALES, scale_name
 
 Cards = dict[str, Any]
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from .._common.datasets import Dataset, along, unreadable
-from .._common.disk_array import DiskArray
+from ..._common.datasets import Dataset, along, unreadable
+from ..._common.disk_array import DiskArray
 
 
 class HeapColumn:

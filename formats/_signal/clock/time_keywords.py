@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common.datasets import as_text
+from ..._common.datasets import as_text
 from .epochs import (
     DAY,
     JD_ZERO,

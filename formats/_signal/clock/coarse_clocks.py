@@ -10,8 +10,8 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.gaps import SAME_RATE
-from .._common.times import Times, shortest
+from ..._common.gaps import SAME_RATE
+from ..._common.times import Times, shortest
 
 ReadTimes = Callable[[int, int], Times]
 

@@ -12,15 +12,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._common.datasets import Dataset, Group, along, unreadable
-from .._common.detect import is_gzip
-from .._common.disk_array import DiskArray, unpacked
-from .._common.extras import needs_extra
-from .._signal.values import IN_FITS
-from .fits_ascii import ascii_table
-from .fits_axes import Cards, axis_name, time_axis
-from .fits_binary import binary_table
-from .fits_rows import Rows, shared_read
+from ..._common.datasets import Dataset, Group, along, unreadable
+from ..._common.detect import is_gzip
+from ..._common.disk_array import DiskArray, unpacked
+from ..._common.extras import needs_extra
+from ..._signal.values import IN_FITS
+from .ascii_table import ascii_table
+from .axes import Cards, axis_name, time_axis
+from .binary_table import binary_table
+from .rows import Rows, shared_read
 
 _BLOCK = 2880
 _PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}

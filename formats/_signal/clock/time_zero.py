@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._common.times import format_time
+from ..._common.times import format_time
 from .epochs import (
     CONVERTIBLE_SCALES,
     DAY,

@@ -7,8 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._common.extras import needs_extra
-from .._common.times import Times
+from ..._common.extras import needs_extra
+from ..._common.times import Times
 
 DAY = 86400
 MJD_ZERO = Fraction(-40587 * DAY)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Dataset, unreadable
-from .._signal.classify import is_time
-from .._signal.time_keywords import fits_seconds
-from .fits_axes import Cards, axis_name, axis_step
-from .fits_heap import HeapColumn
-from .fits_rows import RowField, Rows, columns
+from ..._common.datasets import Dataset, unreadable
+from ..._signal.classify import is_time
+from ..._signal.clock.time_keywords import fits_seconds
+from .axes import Cards, axis_name, axis_step
+from .heap import HeapColumn
+from .rows import RowField, Rows, columns
 
 _TYPES = {
     **{"L": "u1", "X": "u1", "A": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8"},

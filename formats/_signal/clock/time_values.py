@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Dataset, as_text, stated_units
-from .._common.gaps import SAME_RATE
-from .._common.times import Times, rate_of
-from .classify import words
+from ..._common.datasets import Dataset, as_text, stated_units
+from ..._common.gaps import SAME_RATE
+from ..._common.times import Times, rate_of
+from ..classify import words
 from .epochs import (
     CONVERTIBLE_SCALES,
     DAY,

@@ -10,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.datasets import Dataset, along
-from .._common.disk_array import DiskArray
-from .._signal.values import IN_FITS
-from .fits_axes import Cards
+from ..._common.datasets import Dataset, along
+from ..._common.disk_array import DiskArray
+from ..._signal.values import IN_FITS
+from .axes import Cards
 
 Bytes = NDArray[np.uint8]
 SharedRead = Callable[[DiskArray, int, int, int], Bytes]

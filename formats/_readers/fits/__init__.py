@@ -1,0 +1,1 @@
+"""Reading FITS. `units` lists the extensions; the tables are read by `rows`, with their `heap`."""
