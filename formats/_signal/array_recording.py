@@ -1,6 +1,5 @@
 """A recording made of one signal among a file's arrays, and whatever runs beside it."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,11 +9,12 @@ from .._common.datasets import Group
 from .._common.gaps import ScanJoiner
 from .._common.read_options import ReadOptions
 from .._common.recording import Recording
+from .arrange import arrange, divide
 from .beside import Contents
 from .choose_signal import SignalChooser
 from .classify import housekeeping_rows, is_never_quantised
 from .part import Part
-from .scans import Scan, arrange, ranges
+from .scans import Scan, ranges
 
 GroupLister = Callable[[Path, ExitStack], list[Group]]
 """Describes a file. What it opens goes on the ExitStack, which is closed with the recording."""
@@ -36,10 +36,7 @@ class ArrayRecording(Recording):
         signal = chooser.choose(options.signal)
         rivals = [member for one in chooser.plausible if one.several for member in one.members]
         contents.set_aside({*signal.members, *rivals})
-        by_group = defaultdict(list)
-        for member in signal.members:
-            by_group[id(member.group)].append(member)
-        parts = [Part(contents, members, options) for members in by_group.values()]
+        parts = [Part(contents, members, options) for members in divide(contents, signal.members)]
         scans, notice = arrange(self.path, parts)
         self._scans = [Scan(signal.name, scan) for scan in scans]
         self.signal, self.stream = signal.name, self._scans[0].stream

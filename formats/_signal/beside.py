@@ -1,5 +1,6 @@
 """A file's arrays, and which of them lie beside which."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -66,6 +67,17 @@ class Contents:
 
 def times_among(members: dict[str, Member]) -> dict[str, Member]:
     return {name: one for name, one in members.items() if is_time(one.name, squeezed(one.dataset))}
+
+
+def numbers_in(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"\d+", name))
+
+
+def numbered_like(name: str, members: dict[str, Member]) -> dict[str, Member]:
+    """If "data_3" has a "time_3", then "time_2" and "az_2" belong to another array."""
+    own = numbers_in(name)
+    kept = {n: one for n, one in members.items() if numbers_in(n) in (own, ())} if own else {}
+    return kept if any(map(numbers_in, times_among(kept))) else members
 
 
 def _parents(name: str) -> Iterator[str]:

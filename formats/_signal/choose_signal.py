@@ -92,7 +92,7 @@ class SignalChooser:
 
     def _is_outshone(self, signal: SignalChoice) -> bool:
         """Whether a lone column runs beside a wide array that only its name rules out."""
-        if signal.several or is_named_as_data(signal.members[0].name):
+        if signal.several or is_named_as_data(signal.members[0].path):
             return False
         return any(
             member.dataset.dtype.kind in "fc"
@@ -159,7 +159,7 @@ def _could_replace(member: Member, chosen: SignalChoice | None) -> bool:
         return False
     if chosen is None:
         return bool(dataset.fault)
-    is_data, chosen_is_data = map(is_named_as_data, (member.name, chosen.members[0].name))
+    is_data, chosen_is_data = map(is_named_as_data, (member.path, chosen.members[0].path))
     if is_data != chosen_is_data:
         return is_data or PLAUSIBLE_SHARE * math.prod(dataset.shape) > chosen.values
     is_wide = len(dataset.shape) > 1 or not chosen.several
@@ -235,8 +235,8 @@ def _plausible(signals: list[SignalChoice], spread: list[SignalChoice]) -> list[
 
 def _yields_to(signal: SignalChoice, plain: list[SignalChoice]) -> bool:
     """Whether a cube or complex array is only something like a map beside the detectors."""
-    return not is_named_as_data(signal.members[0].name) and any(
-        is_named_as_data(one.members[0].name)
+    return not is_named_as_data(signal.members[0].path) and any(
+        is_named_as_data(one.members[0].path)
         and (one.values >= PLAUSIBLE_SHARE * signal.values or not _share_time(one, signal))
         for one in plain
     )
@@ -249,7 +249,7 @@ def _share_time(one: SignalChoice, other: SignalChoice) -> bool:
 def _runs_beside(column: SignalChoice, timelines: set[tuple[str, int]]) -> bool:
     group, length = column.members[0].group.name, column.first.shape[0]
     parent = group.rpartition("/")[0]
-    is_data = is_named_as_data(column.members[0].name)
+    is_data = is_named_as_data(column.members[0].path)
     return (group, length) in timelines or ((parent, length) in timelines and not is_data)
 
 

@@ -28,6 +28,8 @@ _POINTING = re.compile(
 )
 # "time_ordered_data" and "lat_tod" are detector data in spite of their first words.
 _DATA = re.compile(r"data|tods?|signals?|(time)?streams?|series|bolos?|dets?|kids?|tes")
+# "hk_data" and "thermometers/data" are not detector data in spite of their last words.
+_SENSOR = re.compile(r"hk|housekeeping|therm(o|ometers?|ometry)?|temps?|t?bath|fridge|cryo|aux")
 _ANGLE_UNITS = re.compile(r"deg|degrees?|arcmin|arcsec")
 
 
@@ -83,8 +85,8 @@ def is_housekeeping(name: str, dataset: Dataset) -> bool:
     return _has(_TIME, name) or _has(_POINTING, name) or name.lower() == "pa"
 
 
-def is_named_as_data(name: str) -> bool:
-    return _has(_DATA, name)
+def is_named_as_data(path: str) -> bool:
+    return _has(_DATA, path.rpartition("/")[2]) and not _has(_SENSOR, path)
 
 
 def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:

@@ -23,6 +23,7 @@ _DETECTOR_DIMENSION = re.compile(r"n?_?(det(ector)?|chan(nel)?|bolo(meter)?|kid|
 
 # Rules of thumb for a table that does not say whether its cells hold blocks of time.
 _SHORTEST_BLOCK = 8
+_SHORTEST_RECORDING = 256  # In a table of one row, as IDL writes a structure.
 _SLOW_ROW_SECONDS = 0.5  # Detectors are sampled faster than this, and blocks often last a second.
 _SURVEYED_VALUES = 1 << 20
 _ALIKE = 1.5  # Typical steps between samples count as equal within this factor.
@@ -168,6 +169,9 @@ def find_blocks(
             return along_axis(column, 0, axis), ""
     if rate and row_rate and abs(rate / row_rate - 1) < SAME_RATE:
         return plain, ""
+    if column.shape[0] == 1 and max(column.shape) >= _SHORTEST_RECORDING:
+        whole = along_axis(column, 0, max(cell_axes, key=column.shape.__getitem__))
+        return whole, f"the table's one row is read as {_reading(whole)}: --time-axis changes that"
     return _guess_blocks(column, row_rate)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...codec import InputError
 from .._common.datasets import Dataset, as_text, find_attr, numeric_attr, stated_units
 from .._common.read_options import ReadOptions
-from .beside import Contents, Member, times_among
+from .beside import Contents, Member, numbered_like, times_among
 from .classify import WIDEST_SIDE_ARRAY, is_time
 from .clock.find_clock import Clock, find_clock
 from .clock.time_keywords import stated_rate
@@ -43,6 +43,8 @@ class Part:
         self.used = set(members)
         """All that this part has read or will read."""
         self._level = contents.level_with(group)
+        if len(members) == 1 and options.time is None and len(self.datasets[0].shape) > 1:
+            self._level = numbered_like(members[0].name, self._level)
         self.beside = contents.below(group) | self._level
         self._further = [*contents.above(group), contents.below(group)]
         for member in self.beside.values():
@@ -134,6 +136,31 @@ class Part:
         attrs = self.attrs | ({"samples_per_frame": layout.block} if layout.block > 1 else {})
         clock = find_clock(self._path, beside, attrs, self.samples, self._options)
         return clock, [offered[name] for name in clock.replaces]
+
+    def spanning_clock(self, samples: int) -> tuple[Clock, list[Member]] | None:
+        """From the nearest times that are as long as all the scans together."""
+        for members in (self._level, *self._further):
+            times = {n: m for n, m in times_among(members).items() if m.dataset.shape == (samples,)}
+            beside = {name: physical(one.dataset) for name, one in times.items()}
+            options = replace(self._options, time=None)
+            clock = find_clock(self._path, beside, self.attrs, samples, options)
+            if clock.read:
+                return clock, [times[name] for name in clock.replaces]
+        return None
+
+    def follow(self, clock: Clock, members: list[Member], before: int) -> None:
+        """Take its times from a spanning clock, after that many samples."""
+        read = clock.read
+        assert read
+        self.notices = [text for text in self.notices if text not in self.clock.notices]
+        self.notices += clock.notices
+        self.used.update(members)
+        first = float(read(before, before + 1)[0])
+        self.clock = Clock(
+            clock.rate,
+            first if np.isfinite(first) else None,
+            lambda start, stop: read(before + start, before + stop),
+        )
 
     def _is_elsewhere(self, name: str, layout: Layout) -> bool:
         """Whether an array of another length runs along another dimension, and is no slow clock."""

@@ -1,10 +1,6 @@
-"""A signal as scans that follow one another, each made of parts that run side by side."""
+"""A scan: parts of a signal that run side by side, as one stream."""
 
-import math
-import re
 from collections.abc import Iterator
-from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,77 +14,9 @@ from .part import Column, Part
 
 _MOST_CHANNELS = 200  # A round number. Further columns are left out, and listed.
 _COMPARED_SAMPLES = 1 << 18
-_SCAN_WORDS = re.compile(r"scan|chunk|segment|block|sweep|interval|obs|run|file", re.IGNORECASE)
-_DATED = 1e8  # Unix seconds. Earlier times count from the start of a recording.
 
 
-def arrange(path: Path, parts: list[Part]) -> tuple[list[list[Part]], str]:
-    """The parts of each scan, in order of time. Returns a notice with them."""
-    if len(parts) == 1:
-        return [parts], ""
-    starts = [part.clock.start for part in parts]
-    alike = len({(part.samples, part.clock.start) for part in parts}) == 1
-    if None not in starts and len(set(starts)) > 1:
-        return _by_clock(path, parts), ""
-    if alike and (starts[0] or 0) >= _DATED:
-        return [parts], ""
-    if _are_scans(parts):
-        return [[part] for part in parts], f"its {len(parts)} parts are taken to follow one another"
-    if not alike:
-        raise _misfit(path, min(parts, key=_length), max(parts, key=_length))
-    return [parts], f"its {len(parts)} parts are taken for detectors that run side by side"
-
-
-def _length(part: Part) -> int:
-    return part.samples
-
-
-def _by_clock(path: Path, parts: list[Part]) -> list[list[Part]]:
-    scans: list[list[Part]] = []
-    for part in sorted(parts, key=lambda part: part.clock.start or 0):
-        if scans and _periods_between(scans[-1][0], part) < 0.5:
-            if part.samples != scans[-1][0].samples:
-                raise _misfit(path, scans[-1][0], part)
-            scans[-1].append(part)
-        else:
-            scans.append([part])
-    for (before, *_), (after, *_) in pairwise(scans):
-        # Scans may share a few samples at their ends. Parts that share most are not scans.
-        if _periods_between(before, after) < before.samples / 2:
-            raise _misfit(path, before, after)
-    place = {part: index for index, part in enumerate(parts)}
-    return [sorted(scan, key=place.__getitem__) for scan in scans]
-
-
-def _periods_between(before: Part, after: Part) -> float:
-    seconds = (after.clock.start or 0) - (before.clock.start or 0)
-    return seconds and seconds * (before.clock.rate or math.inf)
-
-
-def _are_scans(parts: list[Part]) -> bool:
-    """Whether parts without dates follow one another, by their names or their shapes."""
-    if len({sum(layout.rows for layout in part.layouts) for part in parts}) > 1:
-        return False
-    labels = _differences([part.members[0].path for part in parts])
-    extensions = [str(part.group.attrs.get("EXTNAME", "")) for part in parts]
-    if all(map(_SCAN_WORDS.search, labels)) or all(map(_SCAN_WORDS.search, extensions)):
-        return True
-    names = [part.detector_names(0) for part in parts]
-    if any(names):
-        return all(one == names[0] for one in names)
-    is_wide = parts[0].layouts[0].detectors > 1 or len(parts[0].members) > 1
-    return is_wide and len(set(map(_length, parts))) > 1
-
-
-def _misfit(path: Path, one: Part, other: Part) -> InputError:
-    return InputError(
-        f"{path}: {one.members[0].path!r} ({one.samples} samples) and {other.members[0].path!r} "
-        f"({other.samples} samples) neither share their times nor follow one another: compress "
-        "them one at a time with --signal"
-    )
-
-
-def _differences(paths: list[str]) -> list[str]:
+def differences(paths: list[str]) -> list[str]:
     """The paths, without the folders and names that all of them have in one place."""
     steps = [path.split("/") for path in paths]
     if len(set(map(len, steps))) > 1:
@@ -137,7 +65,7 @@ class Scan:
     def _describe_rows(self) -> tuple[tuple[str, ...] | None, list[str]]:
         """The names and the units of the rows."""
         members = [(part, index) for part in self.parts for index in range(len(part.members))]
-        labels = _differences([part.members[index].path for part, index in members])
+        labels = differences([part.members[index].path for part, index in members])
         stated = [part.detector_names(index) for part, index in members]
         every = [name for names in stated for name in names or ()]
         are_distinct = all(stated) and len(set(every)) == len(every)

@@ -58,7 +58,7 @@ def implied_epoch(
     reference, tstart, start = header.reference, header.tstart, header.start()
     # astropy writes a reference of zero whether or not the times count from it.
     if reference is not None and reference not in (MJD_ZERO, JD_ZERO):
-        if tstart is not None and not header.offset and abs(first) < 1 and tstart > 2 * usual + 1:
+        if tstart is not None and not header.offset and abs(first) < 1 and tstart > usual + 1:
             notices.append(f"{name!r} begins at zero, and is taken to count from TSTART")
             return reference + tstart, scale
         epoch, now = float(reference), float(reference) + first
