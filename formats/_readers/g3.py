@@ -71,11 +71,8 @@ class G3Recording(Recording):
             )
         if wanted is None or wanted not in widths:
             cause = f"holds {len(widths)} signals" if wanted is None else f"has no key {wanted!r}"
-            choices = format_choices(
-                "--signal", {key: f"{widths[key]} detectors" for key in sorted(widths)}
-            )
-            raise InputError(f"{self.path} {cause}: choose one{choices}")
-        self.signal = wanted
+            raise InputError(f"{self.path} {cause}: choose one{_choices(widths)}")
+        self.signal, self._widths = wanted, widths
         self.housekeeping = (wanted,) if wanted in ancillary else ()
 
     def _frames(self) -> Iterator[tuple[Any, dict[str, StoredObject]]]:
@@ -115,6 +112,8 @@ class G3Recording(Recording):
 
     def _scans(self) -> Iterator[Any]:
         for frame, stored in self._frames():
+            if self._wanted is None:
+                self._check_newcomers(frame, stored)
             if not self._holds_signal(frame):
                 self._note_left_out(stored)
                 continue
@@ -124,6 +123,15 @@ class G3Recording(Recording):
                     "with so3g installed, each sample keeps its own"
                 )
             yield frame
+
+    def _check_newcomers(self, frame: Any, stored: dict[str, StoredObject]) -> None:
+        """The detectors may begin after the frames in which the signal was chosen."""
+        for key in stored.keys() - self._widths:
+            if stored[key].is_map and not _housekeeping(key):
+                width = len(frame[key].names)
+                if self._widths[self.signal] < PLAUSIBLE_SHARE * width:
+                    choices = _choices({**self._widths, key: width})
+                    raise InputError(f"{self.path} has a wider map later: choose one{choices}")
 
     def _holds_signal(self, frame: Any) -> bool:
         if self.signal not in frame:
@@ -178,6 +186,10 @@ class G3Recording(Recording):
     def _note_left_out(self, keys: Iterable[str]) -> None:
         if new := set(keys).difference(self.left_out, [self.signal]):
             self._leave_out(sorted(new))
+
+
+def _choices(widths: dict[str, int]) -> str:
+    return format_choices("--signal", {key: f"{widths[key]} detectors" for key in sorted(widths)})
 
 
 def _decode(frame: Any, key: str) -> tuple[Any, str]:

@@ -175,6 +175,12 @@ def test_an_unreadable_signal_is_not_replaced_by_thermometers(tmp_path):
     assert "left out: 'Bolometers'" in load(tmp_path / "a.g3", signal="Fridge").notices
 
 
+def test_detectors_that_begin_late_are_not_passed_over(tmp_path):
+    frames = [scan(["still"], 9 * index, 9, key="Fridge") for index in range(5)]
+    source = write(tmp_path / "a.g3", [*frames, scan(list("abcdefghijk"), 45, 9)])
+    assert "--signal 'RawTimestreams_I'" in refused("compress", source, tmp_path / "a.tpk")
+
+
 def test_a_file_shows_which_library_it_needs(tmp_path):
     def needs(path):
         return {one.library for _, stored in raw_frames(path) for one in stored.values()}
