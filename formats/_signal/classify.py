@@ -13,7 +13,7 @@ _TIME = re.compile(
     r"(start|unix|gps|utc|posix|obs|c)?times?(tamps?)?|date|datetime|mjd|jd|utc|unix|epoch"
     r"|tstamps?|(sys|host|cpu|pc|sample|frame|packet)time"
 )
-_SHORT_TIME = re.compile(r"ts?|t_(s|sec|ms|us|ns)|ut|secs|seconds|elapsed")
+_SHORT_TIME = re.compile(r"ts?|t_(s|sec|ms|us|ns)|ut|secs|seconds|elapsed|tv_sec")
 # Beside a word for time, these make it a length of time, or one that no clock shows.
 _DURATION = re.compile(
     r"exp|expos|exposures?|int|integ|integration|dur|duration|dead|live|dwell|delta|del|diff|step"

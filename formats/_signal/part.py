@@ -30,6 +30,7 @@ Column = Callable[[int, int], NDArray[Any]]
 """(start, stop) -> those samples."""
 
 _NAME_KEYS = ("names", "detectors", "detectornames", "detnames", "dets", "detids", "channelnames")
+_NAME_COLUMNS = ("detectorname", "detname", "detector", "detid", "channelname", "name")
 
 
 class Part:
@@ -177,6 +178,12 @@ class Part:
 
     def _stated_names(self) -> tuple[list[str] | None, Member | None]:
         found = find_attr({**self.attrs, **self._level}, *_NAME_KEYS)
+        if found is None and (column := find_attr(self._level, *_NAME_COLUMNS)):
+            # Such a column may as well name the source or the state of each sample.
+            shape, lengths = column.dataset.shape, sorted(self.datasets[0].shape)[:-1]
+            names = _texts(column.dataset) if len(shape) == 1 and shape[0] in lengths else None
+            if names and len(set(names)) == len(names):
+                return names, column
         if isinstance(found, Member):
             return _texts(found.dataset), found
         if isinstance(found, str | bytes):

@@ -18,6 +18,7 @@ from .epochs import (
     parse_date,
     scale_name,
     seconds_in,
+    split_units,
     unix_unit,
 )
 
@@ -34,8 +35,12 @@ _HERTZ = {"hz": 1, "hertz": 1, "1/s": 1, "s-1": 1, "sps": 1, "khz": 10**3, "mhz"
 _STARTS = (
     *("start", "starttime", "timestart", "starttimestamp", "startdate", "startutc", "utcstart"),
     *("mjdbeg", "datebeg", "mjdstart", "startmjd", "mjdobs", "dateobs"),
-    *("tstart", "t0", "time0", "timecoveragestart"),
+    *("tstart", "t0", "time0", "timecoveragestart", "obsstart", "startdatetime", "startepoch"),
+    *("startunix", "startunixtime", "starttimeunix", "starttimeutc", "starttimemjd", "startctime"),
+    *("starttimes", "starttimems", "starttimeus", "starttimens"),
 )
+# What relative times count from. It need not be when the recording began.
+_ORIGINS = ("timeorigin", "timeepoch", "epoch", "referencetime", "reftime", "basetime")
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(.*)")
 
 
@@ -62,7 +67,7 @@ def plain_key(key: str) -> str:
 
 def states_timing(key: str) -> bool:
     """Whether a lone value of this name may be a rate, a period or a start."""
-    return plain_key(key).startswith((*_RATES, *_PERIODS, *_STARTS))
+    return plain_key(key).startswith((*_RATES, *_PERIODS, *_STARTS, *_ORIGINS))
 
 
 class TimeKeywords:
@@ -71,6 +76,11 @@ class TimeKeywords:
     def __init__(self, attrs: Mapping[str, Any]) -> None:
         self._keys = {plain_key(key): key for key in attrs}
         self._attrs = attrs
+
+    def for_column(self, attrs: Mapping[str, Any]) -> "TimeKeywords":
+        """With any start or origin that a time column states for itself."""
+        own = {key: value for key, value in attrs.items() if plain_key(key) in _STARTS + _ORIGINS}
+        return TimeKeywords({**self._attrs, **own}) if own else self
 
     def text(self, key: str) -> str:
         """A lone value as text, or "". A float32's text has no false digits."""
@@ -144,13 +154,22 @@ class TimeKeywords:
             reference = MJD_ZERO
         if reference is not None and tstart is not None and reference + tstart > 0:
             return StatedStart("TSTART", reference + tstart, self.scale)
-        for key in _STARTS:
+        return self._date(_STARTS)
+
+    def origin(self) -> StatedStart | None:
+        return self._date(_ORIGINS)
+
+    def _date(self, keys: tuple[str, ...]) -> StatedStart | None:
+        for key in filter(self._keys.__contains__, keys):
+            label, since = split_units(self.text(f"{key}units"))
             text, seconds = self.text(key), None
             if (number := self.number(key)) is None:
                 if key.startswith("date") and ":" not in text:  # A day alone is not a start.
-                    time = self.text(key.replace("date", "time"))
+                    time = self.text(key.replace("date", "time")) or self.text("utstart")
                     text = f"{text}T{time}" if ":" in time else ""
                 seconds = parse_date(text)
+            elif (epoch := parse_date(since)) is not None and (step := seconds_in(label)):
+                return StatedStart(self._keys[key], epoch + number * step, "UTC")
             elif "mjd" in key or (self.text("mjdtime") in ("True", "1") and key == "starttime"):
                 seconds = MJD_ZERO + number * DAY if number > 0 else None
             elif unit := unix_unit(float(number)):

@@ -60,7 +60,7 @@ class TimeValues:
 
 def time_values(name: str, column: Dataset, header: TimeKeywords, rate: float | None) -> TimeValues:
     """`rate` is that at which the column's values should come, if it is known."""
-    own = TimeKeywords(column.attrs)
+    own, header = TimeKeywords(column.attrs), header.for_column(column.attrs)
     stated = [scale_name(own.text(key)) for key in ("tctyp", "timescale", "scale")]
     default = "UTC" if _UTC_WORDS & set(words(name)) else header.scale
     scale = next((scale for scale in stated if scale in SCALES), default)
@@ -210,7 +210,7 @@ def _guess_unit(
         is_julian = any(is_recent(usual * DAY + zero) for zero in (MJD_ZERO, JD_ZERO))
         if is_julian and (per_count or 0) > DAY / 10:  # As seconds, it would tick at many kHz.
             unit = Fraction(DAY)
-        elif header.start():
+        elif header.start() or header.origin():
             notices.append(f"{name!r} has no unit, and is read as seconds")
             return Fraction(1)
     if unit not in (None, 1):

@@ -17,7 +17,7 @@ from .epochs import (
     scale_name,
     to_utc,
 )
-from .time_keywords import TimeKeywords
+from .time_keywords import StatedStart, TimeKeywords
 
 _FIRST_LEAP_SECOND = 78796800
 
@@ -84,7 +84,11 @@ def implied_epoch(
 def epoch_from_start(
     name: str, first: float, header: TimeKeywords, notices: list[str]
 ) -> tuple[Fraction | None, str]:
-    if (start := header.start()) is None:
+    start, origin = header.start(), header.origin()
+    # An origin of 1970 says that dates are Unix times, and nothing of relative ones.
+    if origin and is_recent(origin.seconds):
+        return _counted_from(name, origin.seconds, origin, notices)
+    if start is None:
         return None, "UTC"
     epoch, tstart = start.seconds, header.tstart
     if tstart is not None and abs(first - tstart) < DAY:
@@ -93,6 +97,12 @@ def epoch_from_start(
         epoch -= epoch % DAY
     elif start.key == "start" or abs(first) > DAY:  # The start is that of the first sample.
         epoch -= Fraction(first)
+    return _counted_from(name, epoch, start, notices)
+
+
+def _counted_from(
+    name: str, epoch: Fraction, start: StatedStart, notices: list[str]
+) -> tuple[Fraction, str]:
     when = format_time(float(to_utc(np.array([float(epoch)]), start.scale)[0]))
     notices.append(f"{name!r} is taken to count from {when}, by the file's {start.key}")
     return epoch, start.scale

@@ -100,3 +100,31 @@ def test_a_table_of_one_row_holds_a_whole_recording(tmp_path):
 def test_thermometers_named_as_data_do_not_replace_the_detectors(tmp_path, name, frames):
     path = hdf5(tmp_path, {"frames": frames, name: TOD[:2], "time": TIMES}, {})
     assert "--signal 'frames'" in refused("compress", path, tmp_path / "a.tpk")
+
+
+def test_a_table_may_have_a_row_for_each_named_detector(tmp_path):
+    table = Table({"NAME": list("abcd"), "DATA": TOD}, meta={"FS": 100.0, "T0": START})
+    table.write(tmp_path / "a.fits")
+    assert_whole(tmp_path / "a.fits")
+    assert np.load(tmp_path / "a.npz")["names"].tolist() == list("abcd")
+
+
+ISO = str(np.datetime64(int(START), "s"))
+MJD_UNITS = {"units": "days since 1858-11-17"}
+
+
+@pytest.mark.parametrize(
+    ("scalars", "attrs"),
+    [
+        ({}, {"time": {"start": ISO}}),
+        ({}, {"time": {"epoch": ISO}}),
+        ({}, {"/": {"reference_time": ISO, "start_time": START + 5}}),
+        ({}, {"/": {"start_time_ns": int(START) * 10**9, "epoch": "1970-01-01"}}),
+        ({}, {"/": {"DATE-OBS": ISO[:10], "UTSTART": ISO[11:]}}),
+        ({"base_time": START}, {"base_time": {"units": "seconds since 1970-1-1"}}),
+        ({"start_time": 40587 + START / 86400}, {"start_time": MJD_UNITS}),
+    ],
+)
+def test_relative_times_count_from_what_the_file_states(tmp_path, scalars, attrs):
+    path = hdf5(tmp_path, {"data": TOD, "time": TIMES - START} | scalars, attrs)
+    assert "is taken to count from" in assert_whole(path)
