@@ -10,6 +10,8 @@ from .._common.datasets import Dataset, Group
 from .classify import is_time
 from .layout import squeezed
 
+_HEADER = re.compile(r"meta(data)?|header|config(uration)?|settings|info", re.IGNORECASE)
+
 
 @dataclass(frozen=True, eq=False)
 class Member:
@@ -43,6 +45,16 @@ class Contents:
         filled = {name for group in groups for name in _parents(group.name)} | {"", *self._in}
         self.bare_groups = [group.name for group in groups if group.name not in filled]
         """The names of groups that hold no arrays."""
+        self._headers = {
+            group.name.rpartition("/")[0]: group
+            for group in groups
+            if _HEADER.fullmatch(group.name.rpartition("/")[2])
+        }
+
+    def header_of(self, group: Group) -> Group | None:
+        """The nearest group, in it or above it, whose name says that it describes the others."""
+        holders = filter(self._headers.__contains__, (group.name, *_parents(group.name)))
+        return next(map(self._headers.__getitem__, holders), None)
 
     def set_aside(self, members: Collection[Member]) -> None:
         """These are signals, and so lie beside nothing."""

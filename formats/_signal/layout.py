@@ -175,6 +175,21 @@ def find_blocks(
     return _guess_blocks(column, row_rate)
 
 
+def timed_blocks(dataset: Dataset, beside: Mapping[str, Dataset]) -> Layout | None:
+    """Of a (scan, detector, sample) array, if its (scan, sample) times run on from row to row."""
+    for name, times in beside.items():
+        if len(times.shape) != 2 or times.shape[0] != dataset.shape[0] or times.fault:
+            continue
+        (rows, block), cell = times.shape, dataset.shape[1:]
+        if rows < 2 or block < _SHORTEST_BLOCK or block not in cell or not times.numeric:
+            continue
+        if is_time(name, as_column(times, Layout(times.shape, 0, 1))):
+            first, second = times.read(0, 0, 2)
+            if first[0] < first[-1] < second[0]:
+                return along_axis(dataset, 0, len(cell) - cell[::-1].index(block))
+    return None
+
+
 def _guess_blocks(column: Dataset, row_rate: float | None) -> tuple[Layout, str]:
     """Time runs along a cell if samples step alike within it and from one cell to the next."""
     plain, cell = along_axis(column, 0), column.shape[1:]

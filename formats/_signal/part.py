@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import InputError
-from .._common.datasets import Dataset, as_text, find_attr, numeric_attr, stated_units
+from .._common.datasets import Dataset, Group, as_text, find_attr, numeric_attr, stated_units
 from .._common.read_options import ReadOptions
 from .beside import Contents, Member, numbered_like, times_among
 from .classify import WIDEST_SIDE_ARRAY, is_time
 from .clock.find_clock import Clock, find_clock
-from .clock.time_keywords import stated_rate
+from .clock.time_keywords import TimeKeywords, stated_rate
 from .layout import (
     Layout,
     along_axis,
@@ -22,6 +22,7 @@ from .layout import (
     find_blocks,
     squeezed,
     stated_time_axis,
+    timed_blocks,
     usual_time_axis,
 )
 from .values import physical
@@ -41,6 +42,7 @@ class Part:
         self.notices = list(group.notices)
         self.datasets = [self._values(member) for member in members]
         self.attrs = {**group.attrs, **self.datasets[0].attrs}
+        self._borrow_timing(contents.header_of(group))
         self.used = set(members)
         """All that this part has read or will read."""
         self._level = contents.level_with(group)
@@ -64,6 +66,16 @@ class Part:
             raise InputError(f"{self._path}: {member.path!r} cannot be read: {dataset.fault}")
         self.notices += [f"{member.path!r}: {text}" for text in dataset.notices]
         return dataset
+
+    def _borrow_timing(self, header: Group | None) -> None:
+        """A rate or a start that the signal does not state for itself."""
+        if header is None:
+            return
+        own, other = TimeKeywords(self.attrs), TimeKeywords(header.attrs)
+        for stated, found in ((own.rate(), other.rate()), (own.start(), other.start())):
+            if found and not stated:
+                self.attrs |= {k: v for k, v in header.attrs.items() if k.startswith(found.key)}
+                self.notices.append(f"{found.key!r} is taken from {header.name!r}")
 
     def _lay_out(self) -> list[Layout]:
         by_shape: dict[tuple[int, ...], Layout] = {}
@@ -98,6 +110,9 @@ class Part:
             self.notices.append(notice)
             if layout.block_axis is not None:
                 return layout
+        elif blocks := timed_blocks(dataset, level):
+            self.notices.append(f"the first axis of {member.path!r} is taken for blocks of time")
+            return blocks
         times = next(filter(None, map(times_among, [self._level, *self._further])), {})
         beside = {name: one.dataset for name, one in times.items()}
         names = None if self._names is None else len(self._names)

@@ -128,3 +128,19 @@ MJD_UNITS = {"units": "days since 1858-11-17"}
 def test_relative_times_count_from_what_the_file_states(tmp_path, scalars, attrs):
     path = hdf5(tmp_path, {"data": TOD, "time": TIMES - START} | scalars, attrs)
     assert "is taken to count from" in assert_whole(path)
+
+
+def test_a_header_group_gives_what_the_signal_does_not_state(tmp_path):
+    arrays = {"raw/data": TOD, "meta/start_time": START, "meta/rate": 7.0}
+    said = assert_whole(hdf5(tmp_path, arrays, {"raw/data": {"fs": 100.0}}))
+    assert "'start_time' is taken from 'meta'" in said
+
+
+def test_an_array_of_scans_is_joined_by_its_times(tmp_path):
+    scans = TOD.reshape(4, 3, -1).transpose(1, 0, 2)
+    assert_whole(hdf5(tmp_path, {"data": scans, "time": TIMES.reshape(3, -1)}, {}))
+
+
+def test_times_for_each_detector_are_no_blocks(tmp_path):
+    path = hdf5(tmp_path, {"data": TOD, "time": np.tile(TIMES, (4, 1))}, {"/": STATED})
+    assert_whole(path)
