@@ -11,7 +11,13 @@ from ...codec import InputError
 from .._common.datasets import Dataset, stated_units
 from .._common.messages import format_choices, natural_order
 from .beside import Contents, Member
-from .classify import WIDEST_SIDE_ARRAY, is_housekeeping, is_named_as_data, is_never_quantised
+from .classify import (
+    WIDEST_SIDE_ARRAY,
+    is_housekeeping,
+    is_named_as_data,
+    is_named_as_sensor,
+    is_never_quantised,
+)
 from .layout import squeezed
 
 # A signal under this share of the largest is not offered, though --signal can still name it. A rule
@@ -38,6 +44,10 @@ class SignalChoice:
     def several(self) -> bool:
         """Whether it is more than one lone column."""
         return len(self.members) > 1 or len(self.first.shape) > 1
+
+    @property
+    def is_sensor(self) -> bool:
+        return is_named_as_sensor(self.members[0].path)
 
     @property
     def is_plain(self) -> bool:
@@ -91,7 +101,14 @@ class SignalChooser:
         return chosen
 
     def _is_outshone(self, signal: SignalChoice) -> bool:
-        """Whether a lone column runs beside a wide array that only its name rules out."""
+        """Whether a lone column or a thermometer lies beside what is likelier to be detectors."""
+        if signal.is_sensor and any(
+            is_named_as_data(one.path)
+            or math.prod(one.dataset.shape) > WIDEST_SIDE_ARRAY * signal.values
+            for one in self._contents.members
+            if len(one.dataset.shape) > 1 and not one.dataset.secondary
+        ):
+            return True
         if signal.several or is_named_as_data(signal.members[0].path):
             return False
         return any(
@@ -159,6 +176,8 @@ def _could_replace(member: Member, chosen: SignalChoice | None) -> bool:
         return False
     if chosen is None:
         return bool(dataset.fault)
+    if chosen.is_sensor and dataset.shape and not is_named_as_sensor(member.path):
+        return True
     is_data, chosen_is_data = map(is_named_as_data, (member.path, chosen.members[0].path))
     if is_data != chosen_is_data:
         return is_data or PLAUSIBLE_SHARE * math.prod(dataset.shape) > chosen.values
@@ -219,9 +238,15 @@ def _plausible(signals: list[SignalChoice], spread: list[SignalChoice]) -> list[
     signals = [one for one in signals if one.is_plain or not _yields_to(one, plain)]
     # The many small parts of a spread signal must not lose to a long thermometer log.
     whole = {member: one.values for one in spread for member in one.members}
-    largest = max((whole.get(one.members[0], one.values) for one in signals), default=0)
+    sizes = {one: whole.get(one.members[0], one.values) for one in signals}
+    # Thermometers give way to a larger array, and never crowd out a smaller one.
+    others = {one for one in signals if not one.is_sensor} or set(signals)
+    largest = max(map(sizes.__getitem__, others), default=0)
+    widest = max((sizes[one] for one in others if one.several), default=0)
     signals = [
-        one for one in signals if whole.get(one.members[0], one.values) >= largest * PLAUSIBLE_SHARE
+        one
+        for one in signals
+        if sizes[one] >= largest * PLAUSIBLE_SHARE and (one in others or sizes[one] >= widest)
     ]
     # A lone column that runs beside an array of detectors is a side channel, not a signal.
     timelines = {

@@ -86,7 +86,11 @@ def is_housekeeping(name: str, dataset: Dataset) -> bool:
 
 
 def is_named_as_data(path: str) -> bool:
-    return _has(_DATA, path.rpartition("/")[2]) and not _has(_SENSOR, path)
+    return _has(_DATA, path.rpartition("/")[2]) and not is_named_as_sensor(path)
+
+
+def is_named_as_sensor(path: str) -> bool:
+    return _has(_SENSOR, path)
 
 
 def housekeeping_rows(names: Iterable[str]) -> tuple[str, ...]:

@@ -99,7 +99,21 @@ def test_a_table_of_one_row_holds_a_whole_recording(tmp_path):
 @pytest.mark.parametrize("frames", [TOD.reshape(2, 2, N), TOD + 1j])
 def test_thermometers_named_as_data_do_not_replace_the_detectors(tmp_path, name, frames):
     path = hdf5(tmp_path, {"frames": frames, name: TOD[:2], "time": TIMES}, {})
-    assert "--signal 'frames'" in refused("compress", path, tmp_path / "a.tpk")
+    assert_whole(path, tod=frames)
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"data": TOD[:, :0]},
+        {"adc": np.array([TOD[0], TOD[1, :5]], object)},
+        {"time_traces": np.tile(TOD, (2, 1)).astype("i2")},
+        {"adc": TOD[:, :50]},
+    ],
+)
+def test_a_thermometer_is_not_taken_beside_what_may_be_detectors(tmp_path, others):
+    np.savez(tmp_path / "a.npz", time=TIMES, tbath=TOD[0], **others)
+    assert repr(*others) in refused("compress", tmp_path / "a.npz", tmp_path / "a.tpk")
 
 
 def test_a_table_may_have_a_row_for_each_named_detector(tmp_path):

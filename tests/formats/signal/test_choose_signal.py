@@ -37,7 +37,7 @@ def test_a_cube_or_complex_array_beats_thermometers(file, name, signal):
 
 def test_a_cube_is_not_passed_over_for_a_plain_array_of_thermometers(file):
     file["readout"], file["thermometers"] = TOD.reshape(2, 4, N), TOD[:3]
-    assert "holds 2 signals" in refused("info", closed(file))
+    assert "readout (HDF5)" in ok("info", closed(file)).out
 
 
 def test_a_map_beside_the_detectors_is_no_rival(file):
