@@ -28,8 +28,9 @@ _POINTING = re.compile(
 )
 # "time_ordered_data" and "lat_tod" are detector data in spite of their first words.
 _DATA = re.compile(r"data|tods?|signals?|(time)?streams?|series|bolos?|dets?|kids?|tes")
-# "hk_data" and "thermometers/data" are not detector data in spite of their last words.
-_SENSOR = re.compile(r"hk|housekeeping|therm(o|ometers?|ometry)?|temps?|t?bath|fridge|cryo|aux")
+# "hk_data" and "thermometers/data" are not detector data in spite of their last words. A mere
+# "temp" is no sign: antenna temperatures are detector data.
+_SENSOR = re.compile(r"hk|housekeeping|therm(o|ometers?|ometry)?|t?bath|fridge|aux")
 _ANGLE_UNITS = re.compile(r"deg|degrees?|arcmin|arcsec")
 
 
