@@ -83,8 +83,11 @@ def describe_size(fields: dict[str, Any]) -> str:
     parts = [decimal(fields["bytes"])]
     if bits := fields["bits_per_sample"]:
         parts.append(f"{bits:.2f} bits a sample")
-        if (share := fields["channel_bytes"] / fields["bytes"]) > 0.005:
-            parts[-1] += f" ({bits * (1 - share):.2f} without the side channels)"
+        extras = {"channel_bytes": "side channels", "attachment_bytes": "attachments"}
+        shares = {text: fields[key] / fields["bytes"] for key, text in extras.items()}
+        if large := [text for text, share in shares.items() if share > 0.005]:
+            own = bits * (1 - sum(shares[text] for text in large))
+            parts[-1] += f" ({own:.2f} without the {' and '.join(large)})"
     if fields["ratio"]:
         parts.append(f"ratio {fields['ratio']:.1f}")
     return ", ".join(parts)

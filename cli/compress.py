@@ -32,7 +32,10 @@ def compress(
     time: _options.Time = None,
     no_side_channels: Annotated[
         bool,
-        typer.Option("--no-side-channels", help="Keep the times, but not pointing and the like."),
+        typer.Option(
+            "--no-side-channels",
+            help="Keep the times, but no pointing, metadata or anything else for --original.",
+        ),
     ] = False,
     threads: _options.Threads = 1,
     jobs: Annotated[int, typer.Option(metavar="N", help="Files to compress at once.")] = 1,

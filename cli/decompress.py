@@ -14,8 +14,20 @@ def decompress(
         Path, typer.Argument(metavar="FILE.tpk|ARCHIVE", help="The ground may be running.")
     ],
     output: Annotated[
-        Path, typer.Argument(metavar="OUT", help="An .npz, .npy, .h5, .g3 or .g3.gz file.")
+        Path,
+        typer.Argument(
+            metavar="OUT",
+            help="An .npz, .npy, .h5, .g3 or .g3.gz file. With --original, a file of the "
+            "original's format, or a folder.",
+        ),
     ],
+    original: Annotated[
+        bool,
+        typer.Option(
+            "--original",
+            help="Give back the file that was compressed, with its metadata and types.",
+        ),
+    ] = False,
     stream: _options.Stream = None,
     detectors: Annotated[
         list[str] | None,
@@ -33,9 +45,31 @@ def decompress(
     force: _options.Force = False,
 ) -> None:
     """Decode a .tpk file or the ground's archive, or a part of one."""
+    from ..codec import InputError
     from ..formats import Archive
-    from ..formats.internal import export, output_format, parse_range
+    from ..formats.internal import export, output_format, parse_range, restore, time_window
 
+    if original:
+        if detectors or samples is not None or salvage:
+            raise InputError(
+                "--original gives whole recordings: drop it, or drop --detectors, --samples and "
+                "--salvage"
+            )
+        with progress() as advance:
+            window = time_window(start, stop)
+            for one in restore(
+                source,
+                output,
+                stream=stream,
+                window=window,
+                force=force,
+                threads=threads,
+                progress=advance,
+            ):
+                for notice in one.notices:
+                    note(notice)
+                print(one_line(f"{one.path}: {one.about}"), flush=True)
+        return
     output_format(output, force)
     archive = Archive(
         source,

@@ -88,6 +88,8 @@ def _shortened(values: list[str]) -> list[str]:
 
 
 def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
+    from rich.filesize import decimal
+
     from ..formats.internal import format_time
 
     units = f" {fields['units']}" if fields["units"] else ""
@@ -100,6 +102,10 @@ def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[st
     yield "time", [" to ".join(ends) or "not recorded"]
     yield "side channels", [", ".join(_shortened(fields["channels"]))] if fields["channels"] else []
     yield "size", [describe_size(fields)]
+    if size := fields["attachment_bytes"]:
+        yield "attachments", [f"{decimal(size)}, {size / fields['bytes']:.1%} of the bytes"]
+    yield "original", ["{name} ({format})".format(**one) for one in fields["originals"]]
+    yield "attached", [f"{name} × {count:,}" for name, count in fields["attachments"].items()]
     yield (
         "codec",
         [

@@ -5,7 +5,6 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._container.description import Stream
 from ._container.records import Bytes, split, unpack
 from ._decoder import SafeSpanReader, as_bytes, decode_spans
 from ._dtypes import Array, as_samples, lossy_type
@@ -57,9 +56,7 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
     reader = SafeSpanReader()
     spans = [span for record in split(as_bytes(blob)) if (span := reader.read(record))]
     reader.finish()
-    stream = reader.stream
-    assert isinstance(stream, Stream)  # The reader accepts no END without a description.
-    if reader.parts > 1 or any(
+    if len(reader.described) != 1 or any(
         (before.stop, before.dtype) != (after.position, after.dtype)
         for before, after in pairwise(spans)
     ):
@@ -67,6 +64,7 @@ def decompress(blob: Bytes, *, threads: int = 1) -> Array:
             "the data has gaps, or changes its detectors or type, so it is not one array: "
             "read it with codec.Decoder or todpack.formats.open"
         )
+    [stream] = reader.described
     for span in spans:
         for _, record in span.channels.values():
             unpack(record)

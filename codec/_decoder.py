@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from ._container.description import Stream
-from ._container.records import Bytes, Kind, TruncatedError, peek, read_note, split, truncated
+from ._container.records import (
+    Bytes,
+    Kind,
+    TruncatedError,
+    peek,
+    read_note,
+    split,
+    truncated,
+    unpack,
+)
 from ._container.sequence import FrameRecord, Span, SpanReader
 from ._dtypes import Array
 from ._errors import FormatError, InputError
@@ -42,13 +51,25 @@ class Block:
 
 
 class SafeSpanReader(SpanReader):
-    """Also refuses the frames whose rows release 1.0's ground renumbered, losing their dither."""
+    """Gives spans of samples, and of attachments only tests the checksums.
 
-    _renumbered = False
+    It refuses the frames whose rows release 1.0's ground renumbered, losing their dither.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.described: list[Stream] = []
+        """The first two descriptions of samples."""
+        self._renumbered = False
 
     def read(self, record: Bytes) -> Span[FrameRecord] | None:
-        span = super().read(record)
-        if peek(record)[0] is Kind.NOTE:
+        span, kind = super().read(record), peek(record)[0]
+        if self.stream is None or self.stream.attached_to is not None:
+            unpack(record)
+            return None
+        if kind is Kind.DESCRIPTION:
+            self.described = [*self.described, self.stream][:2]
+        elif kind is Kind.NOTE:
             self._renumbered |= "are lost to damage" in str(read_note(record).get("text"))
         elif span and self._renumbered and any(needs_its_row(frame) for _, frame in span.frames):
             raise FormatError(

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from ._analysis.context import PartnerSurvey, RecentSamples
 from ._analysis.noise.running_window import new_history
+from ._analysis.rounding import quanta_of
 from ._container.description import Stream
 from ._container.header import MAX_POSITION
 from ._container.partition import TRACK_SAMPLES, frame_rows, span_length
 from ._container.records import pack_end
 from ._dtypes import Array, as_samples, native
 from ._errors import InputError, whole_number
-from ._frames import encode_frame
+from ._frames import encode_bytes, encode_frame
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
@@ -123,6 +124,7 @@ class SpanEncoder:
         self._stream = stream
         self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
         self._history = new_history(stream.detectors + len(stream.channels))
+        self._history.quanta[: stream.detectors] = quanta_of(stream)
         self._survey: PartnerSurvey | None = None
         self._recent = {
             rows.start: RecentSamples() for rows in self._rows if 2 * span <= TRACK_SAMPLES
@@ -156,6 +158,8 @@ class SpanEncoder:
             )
 
         def detector_frame(rows: slice) -> bytes:
+            if stream.attached_to is not None:
+                return encode_bytes(read(0, rows), stream_id=stream.id, position=position)
             history = self._history[rows]
             if survey and not settings.lossless:
                 history.distant_shares[:] = survey.shares(partial(read, 0), settings)[rows]

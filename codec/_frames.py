@@ -61,6 +61,25 @@ def encode_frame(
     return pack(Kind.FRAME, header.pack(), *parts, version=header.version)
 
 
+def encode_bytes(data: Array, *, stream_id: int, position: int) -> bytes:
+    """A frame of one row of attachments' bytes, which no model of noise would suit."""
+    header = FrameHeader(
+        stream_id=stream_id,
+        position=position,
+        samples=data.shape[1],
+        first=0,
+        count=1,
+        is_channel=False,
+        source=data.dtype,
+        method=Method.LOSSLESS,
+        bits=0,
+        gamma=1.0,
+        max_noise=0.0,
+    )
+    parts = verbatim_body(Tracks(*data.shape).cut(data)).parts(header)
+    return pack(Kind.FRAME, header.pack(), _GRIDS_SIZE.pack(0), *parts, version=header.version)
+
+
 def decode_frame(record: Bytes, out: Array | None = None) -> Array:
     header, grids, body = _read_with_grids(record)
     out = np.empty((header.count, header.samples), header.dtype) if out is None else out

@@ -1,5 +1,13 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
+from ._analysis.rounding import ROUND_TO
+from ._container.attachments import (
+    MAX_ATTACHMENT_SIZE,
+    Attachment,
+    AttachmentParser,
+    attachment_stream,
+    pack_attachment,
+)
 from ._container.header import HEADER_SPAN, MAX_POSITION, FrameHeader, read_header
 from ._container.partition import TRACK_SAMPLES, next_span, span_length
 from ._container.records import (
@@ -91,6 +99,13 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "SpanEncoder",
     "StreamEncoder",
     "decode_spans",
+    # Attachments, and samples that go back into a file of counts
+    "MAX_ATTACHMENT_SIZE",
+    "Attachment",
+    "AttachmentParser",
+    "attachment_stream",
+    "pack_attachment",
+    "ROUND_TO",
     # Threads
     "run_all",
     "thread_count",

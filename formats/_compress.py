@@ -4,12 +4,17 @@ import os
 import tempfile
 from collections import Counter
 from collections.abc import Generator, Mapping
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from ..codec import Encoder, InputError, Settings, Stream
+from ..codec.internal import Attachment, attachment_stream, pack_attachment
+from ._archive.index import spans_of
 from ._archive.reader import Archive
 from ._archive.summary import StreamSummary, summarise
 from ._common.atomic import PARTIAL_PREFIX, atomic_output, check_distinct, check_output, publish
@@ -19,6 +24,7 @@ from ._common.g3_library import SCAN, TICKS
 from ._common.messages import quote_names
 from ._common.recording import Progress, Recording
 from ._open import open as open_recording
+from ._original.carry import carrying
 from ._parallel import Failure, run_each
 
 
@@ -79,6 +85,7 @@ def compress_file(
     notices = recording.notices + summary.timeline.notices()
     if isinstance(recording, Archive):
         notices.append("its receipts are not carried over: noise added before is not counted")
+        notices += ["nor are its attachments: keep it for --original"] * _has_attachments(recording)
     if recording.stream.rate is None:
         notices.append("the file states no rate, so none is recorded: --rate gives one")
     if over := summary.receipts.over_promise():
@@ -90,6 +97,10 @@ def compress_file(
     return CompressedFile(summary, notices)
 
 
+def _has_attachments(archive: Archive) -> bool:
+    return any(any(spans_of(one.index(attached=True))) for one in archive._files.attached)
+
+
 def with_times_only(stream: Stream) -> Stream:
     """Without the side channels, other than those that place its samples in time."""
     kept = {name: kind for name, kind in stream.channels.items() if name in ("time", TICKS, SCAN)}
@@ -99,6 +110,28 @@ def with_times_only(stream: Stream) -> Stream:
 def _encode(
     options: CompressOptions, recording: Recording, file: IO[bytes], progress: Progress | None
 ) -> None:
+    """The attachments follow the samples, so they wait in a scratch file."""
+    with tempfile.TemporaryFile(dir=Path(file.name).parent) as attached:
+
+        def attach(name: str, data: bytes) -> None:
+            attached.write(pack_attachment(Attachment(name, data), attached.tell()))
+
+        with carrying(recording, attach) if options.side_channels else nullcontext():
+            encoder = _encode_samples(options, recording, file, progress)
+        if attached.tell():
+            file.write(encoder.finish(last=False))
+            encoder = Encoder(attachment_stream(recording.stream.name), lossless=True)
+            attached.seek(0)
+            while piece := attached.read(1 << 22):
+                file.write(encoder.encode(np.frombuffer(piece, np.uint8)))
+        file.write(encoder.finish())
+
+
+def _encode_samples(
+    options: CompressOptions, recording: Recording, file: IO[bytes], progress: Progress | None
+) -> Encoder:
+    """Returns the last stream's encoder, which has yet to finish."""
+
     def begin(stream: Stream) -> tuple[Encoder, list[str]]:
         stream = stream if options.side_channels else with_times_only(stream)
         encoder = Encoder(stream, **asdict(options.settings), threads=options.threads)
@@ -117,7 +150,7 @@ def _encode(
         done += block.data.shape[1]
         if progress:
             progress(done / recording.samples if recording.samples else None, recording.path.name)
-    file.write(encoder.finish())
+    return encoder
 
 
 def plan_outputs(inputs: list[str], output: str) -> OutputPlan:

@@ -1,5 +1,7 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
+from ._archive.attachments import END, observation_of
+from ._archive.outlines import OBSERVATION
 from ._archive.selection import parse_range, time_window
 from ._archive.summary import StreamSummary, summarise, summarise_recording
 from ._common.atomic import (
@@ -29,6 +31,8 @@ from ._compress import (
     plan_outputs,
     with_times_only,
 )
+from ._original.carry import carrying
+from ._original.restore import restore
 from ._parallel import Failure, run_each
 from ._writers.export import export, output_format
 
@@ -55,6 +59,12 @@ __all__ = [  # noqa: RUF022
     "summarise",
     "summarise_recording",
     "time_window",
+    # Whole recordings, as samples and attachments
+    "END",
+    "OBSERVATION",
+    "carrying",
+    "observation_of",
+    "restore",
     # Many files at once
     "Failure",
     "run_each",

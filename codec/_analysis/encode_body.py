@@ -7,18 +7,19 @@ import numpy as np
 
 from .._coders.verbatim import encode_verbatim
 from .._container.header import FrameHeader
-from .._container.partition import SHORTEST_CODED_TRACK
+from .._container.partition import SHORTEST_CODED_TRACK, tracks_per_row
 from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
-from .._model.piecewise import SUBBLOCK, to_code
+from .._model.piecewise import SUBBLOCK, from_code, to_code
 from .._payload.body import RESCUED, VERBATIM, Body, CodedTracks
 from .._payload.decode import decode_tracks
 from .._settings import Method, Settings
 from .cleaning import clean_tracks
 from .measured import UnservedTracksError
-from .noise.running_window import History
+from .noise.running_window import History, track_quanta
 from .pipeline import code_tracks
 from .prepare import Prepared
+from .rounding import SMOOTH_QUANTA, worse_squares
 from .step_size import fits_exactly, output_rounding
 
 # Within this many units of 0, float64 has room for any grid that float32 lanes can hold.
@@ -44,7 +45,8 @@ def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history:
             verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
             patches, patch_values = _patches(tracks, prepared, header)
             body = Body(coded, verbatim, patches, patch_values)
-            verify_by_decoding(tracks, prepared, header, body, coded)
+            quanta = track_quanta(history, prepared, tracks_per_row(header.samples))
+            verify_by_decoding(tracks, prepared, header, body, coded, quanta)
         except UnservedTracksError as error:
             refused |= error.tracks[: len(tracks)]
         else:
@@ -85,7 +87,12 @@ def _patches(tracks: Array, prepared: Prepared, header: FrameHeader) -> tuple[Ar
 
 
 def verify_by_decoding(
-    tracks: Array, prepared: Prepared, header: FrameHeader, body: Body, coded: CodedTracks
+    tracks: Array,
+    prepared: Prepared,
+    header: FrameHeader,
+    body: Body,
+    coded: CodedTracks,
+    quanta: Array,
 ) -> None:
     """Decode where the kernels cannot vouch for their error, and correct the receipts."""
     offsets = prepared.units.offsets
@@ -99,6 +106,11 @@ def verify_by_decoding(
         # The kernels see neither the holes nor the rounding to the output type.
         unsure = to_code(16 * output_rounding(offsets, reach, header)) > coded.receipts.error
         unsure[prepared.holed] = True
+        if quanta.any():
+            error = from_code(coded.receipts.error)
+            unsure |= error < SMOOTH_QUANTA * quanta
+            grown = to_code(np.sqrt(error**2 + quanta**2 / 12))
+            coded.receipts.error[:] = np.where(unsure | exact, coded.receipts.error, grown)
         unsure = np.where(exact, np.abs(offsets) + reach > _SAFE_REACH, unsure)
     if not len(chosen := (unsure & (coded.kinds != VERBATIM)).nonzero()[0]):
         return
@@ -113,6 +125,6 @@ def verify_by_decoding(
     )
     errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
     real = prepared.live.sum(axis=1).ravel()[chosen] * SUBBLOCK
-    coded.receipts.error[chosen] = to_code(np.sqrt(np.nansum(errors**2, axis=1) / real))
+    coded.receipts.error[chosen] = to_code(np.sqrt(worse_squares(errors, quanta[chosen]) / real))
     if failed.any():
         raise UnservedTracksError(failed)

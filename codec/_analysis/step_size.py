@@ -10,6 +10,7 @@ from .._dtypes import Array, power_of_two
 from .._model.piecewise import PiecewiseScale, to_code
 from .measured import MeasuredFrame
 from .prepare import Prepared
+from .rounding import before_rounding
 
 # With more steps than this, float32 rounding would use up a noticeable part of the budget.
 _MAX_TRELLIS_POINT = 1 << 19
@@ -36,6 +37,8 @@ def choose_lattice(frame: MeasuredFrame, share: float) -> Lattice:
         none = np.zeros_like(prepared.coded)
         return Lattice(PiecewiseScale.of(grid), none, 0 * grid, ~(reach < grid * MAX_POINT / 2))
     allowed = share * level * frame.caution
+    if frame.window.history.quanta.any():
+        allowed = before_rounding(allowed, frame.window.quanta)
     rounding = output_rounding(prepared.units.offsets, prepared.peak, frame.header)
     # Rounding to the output type takes its part of the budget, but at most three quarters.
     error = np.maximum(allowed - rounding**2 / 12, allowed / 4)

@@ -38,6 +38,7 @@ class Stream:
     run: any text that tells this stretch of the stream from others like it.
     flat: the samples were a 1-D array.
     meta: anything else, as JSON.
+    attached_to: set by todpack alone, on the stream of bytes that holds a stream's attachments.
     """
 
     detectors: int
@@ -51,6 +52,7 @@ class Stream:
     run: str = ""
     flat: bool = False
     meta: Mapping[str, Any] = field(default_factory=dict)
+    attached_to: str | None = None
 
     def __post_init__(self) -> None:
         detectors = whole_number("the number of detectors", self.detectors, 1, MAX_DETECTORS)
@@ -71,6 +73,11 @@ class Stream:
             raise InputError("a stream's name, units and run must be text")
         if not isinstance(self.flat, bool) or (self.flat and detectors != 1):
             raise InputError("flat must be False, or True with exactly one detector")
+        if self.attached_to is not None and not (
+            isinstance(self.attached_to, str)
+            and (self.flat, self.dtype, self.channels) == (True, "uint8", {})
+        ):
+            raise InputError("attached_to is only for a stream of bytes: leave it out")
 
     def __hash__(self) -> int:
         return self.id
@@ -89,7 +96,8 @@ class Stream:
         """The description as a .tpk file stores it."""
         if len(self._json) > MAX_DESCRIPTION_SIZE:
             raise InputError("the stream's names and meta exceed 64 MiB: shorten them")
-        return pack(Kind.DESCRIPTION, zstd_compress(self._json))
+        version = 1 if self.attached_to is None else 2
+        return pack(Kind.DESCRIPTION, zstd_compress(self._json), version=version)
 
     @classmethod
     def from_record(cls, record: Bytes) -> Self:

@@ -116,7 +116,6 @@ class RecordValidator(Generic[SpanT]):
         stream: Stream | None = None,
     ) -> None:
         self.stream = stream
-        self.parts = 0
         self.open_span: SpanT | None = None
         self.ended = False
         self._new_span, self._on_error = new_span, on_error
@@ -133,7 +132,6 @@ class RecordValidator(Generic[SpanT]):
         if self._in_part:
             self._fault("a stream's end is missing", if_strict=_OUTSIDE_PART)
         self.stream, self.open_span, self._in_part = stream, None, True
-        self.parts += 1
         self._frames = self._reached = 0
 
     def end(self, frames: int, last: bool) -> None:

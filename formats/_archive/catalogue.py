@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from ...codec import InputError, Stream
 from .._common.detect import detect
@@ -14,7 +15,7 @@ from .._common.folders import visible_paths
 from .._common.messages import format_choices
 from .descriptions import first_description
 from .index import Damage, Entry, IndexedSpan, index_file, spans_of
-from .outlines import Outline, OutlineCache, outline_of, stamp_of, surveyed
+from .outlines import Outline, OutlineCache, described_as, outline_of, stamp_of, surveyed
 from .read_plan import Window
 from .selection import labels_of, merged
 
@@ -36,9 +37,16 @@ class ArchiveMember:
     def path(self) -> Path:
         return Path(self.file)
 
-    def index(self, verify: bool = False) -> list[Entry]:
+    def index(self, verify: bool = False, attached: bool = False) -> list[Entry]:
         known = first_description(self.neighbour.path) if self.neighbour else None
-        return index_file(self.path, verify, known)
+        return index_file(self.path, verify, known, attached)
+
+
+class StreamFiles(NamedTuple):
+    """A file that `compress` made is in both lists. The ground keeps the two apart."""
+
+    samples: list[ArchiveMember]
+    attached: list[ArchiveMember]
 
 
 def check_compressed(path: Path) -> None:
@@ -48,7 +56,7 @@ def check_compressed(path: Path) -> None:
         )
 
 
-def streams_of(path: Path, wanted: str | None) -> dict[str, list[ArchiveMember]]:
+def streams_of(path: Path, wanted: str | None) -> dict[str, StreamFiles]:
     """The files of every stream, or of the one that is wanted."""
     streams = _catalogue(path)
     if wanted is not None and wanted not in streams:
@@ -56,29 +64,30 @@ def streams_of(path: Path, wanted: str | None) -> dict[str, list[ArchiveMember]]
     return streams if wanted is None else {wanted: streams[wanted]}
 
 
-def one_stream(path: Path, wanted: str | None) -> tuple[str, list[ArchiveMember]]:
+def one_stream(path: Path, wanted: str | None) -> tuple[str, StreamFiles]:
     streams = streams_of(path, wanted)
     if len(streams) > 1:
         raise InputError(f"{path} holds {len(streams)} streams: choose one{_menu(streams)}")
     return streams.popitem()
 
 
-def _menu(streams: dict[str, list[ArchiveMember]]) -> str:
+def _menu(streams: dict[str, StreamFiles]) -> str:
     return format_choices("--stream", dict.fromkeys(streams, ""))
 
 
-def _catalogue(path: Path) -> dict[str, list[ArchiveMember]]:
+def _catalogue(path: Path) -> dict[str, StreamFiles]:
     if not path.is_dir():
         stream = first_description(path)
-        outline = Outline(stream.name, stream.run, stream.detectors) if stream else None
+        outline = described_as(stream) if stream else None
         member = ArchiveMember(str(path), outline, growing=path.name in (_open_files(path) or ()))
-        return {stream.name if stream else "": [member]}
+        return {outline.name if outline else "": StreamFiles([member], [member])}
     folders, top = defaultdict(list), len(os.path.join(path, ""))  # noqa: PTH118
     for file in visible_paths(path):
         if file.lower().endswith(".tpk"):
             folder, inside, _ = file[top:].partition(os.sep)
             folders[folder if inside else ""].append(file)
-    streams, marked = defaultdict(list), _open_files(path)
+    streams: dict[str, StreamFiles] = defaultdict(lambda: StreamFiles([], []))
+    marked = _open_files(path)
     with closing(OutlineCache(path, sum(map(len, folders.values())))) as cache:
         for folder, files in folders.items():
             members = list(_outlined(sorted(files, key=_name), cache))
@@ -90,8 +99,13 @@ def _catalogue(path: Path) -> dict[str, list[ArchiveMember]]:
                 # Only the ground's files grow, and they all belong to a run.
                 latest = member is members[-1] and folder and (outline is None or outline.run)
                 member.growing = bool(latest) if marked is None else _name(member.file) in marked
-                if outline or list(entries_of([member])):
-                    streams[outline.name if outline else (path / folder).name].append(member)
+                if not (outline or list(entries_of([member]))):
+                    continue
+                own = streams[outline.name if outline else (path / folder).name]
+                if not (outline and outline.is_attached):
+                    own.samples.append(member)
+                if outline and (outline.is_attached or not outline.run):
+                    own.attached.append(member)
     if not streams:
         raise InputError(f"{path} holds no .tpk data yet: name a .tpk file or an archive's folder")
     return dict(sorted(streams.items()))
@@ -127,11 +141,13 @@ def _open_files(path: Path) -> set[str] | None:
     return None
 
 
-def entries_of(members: list[ArchiveMember], verify: bool = False) -> Iterator[Entry]:
+def entries_of(
+    members: list[ArchiveMember], verify: bool = False, attached: bool = False
+) -> Iterator[Entry]:
     """What the files hold, in order. An unfinished file is damage only if samples may be lost."""
     unfinished, latest = None, None
     for member in members:
-        entries = member.index(verify)
+        entries = member.index(verify, attached)
         if unfinished:
             following = next(spans_of(entries), None)
             if not (latest and following and latest.leads_to(following)):
@@ -179,7 +195,10 @@ def near(path: Path, members: list[ArchiveMember], window: Window | None) -> lis
 
 
 def first_stream(members: list[ArchiveMember]) -> Stream | None:
-    return first_description(members[0].path) or next(_streams_among(entries_of(members)), None)
+    first = first_description(members[0].path) if members else None
+    if first and first.attached_to is None:
+        return first
+    return next(_streams_among(entries_of(members)), None)
 
 
 def labels_in(members: list[ArchiveMember]) -> Sequence[str]:

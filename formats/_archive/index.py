@@ -80,20 +80,29 @@ class Damage:
 Entry = Stream | IndexedSpan | Damage | dict[str, Any]
 
 
-def index_file(path: Path, verify: bool = False, known: Stream | None = None) -> list[Entry]:
+def index_file(
+    path: Path, verify: bool = False, known: Stream | None = None, attached: bool = False
+) -> list[Entry]:
     """Descriptions, spans, notes and damage, in order.
 
     verify: read every frame and test its checksum, so that only intact ones are listed.
     known: a description from elsewhere, in case the file's own is damaged.
+    attached: list the descriptions and spans of attachments, in place of those of samples.
     """
     with path.open("rb", buffering=0) as file:
         try:
             entries = _Indexer(path, file, verify, known).run()
             if not (verify or _trustworthy(entries, file)):
                 entries = _Indexer(path, file, verify=True, known=known).run()
+            entries = [entry for entry in entries if _is_attached(entry) in (None, attached)]
             return list(_with_true_rows(entries, file))
         except TooNewError as error:
             raise TooNewError(f"{path}: {error}") from None
+
+
+def _is_attached(entry: Entry) -> bool | None:
+    stream = entry.stream if isinstance(entry, IndexedSpan) else entry
+    return stream.attached_to is not None if isinstance(stream, Stream) else None
 
 
 def _trustworthy(entries: list[Entry], file: IO[bytes]) -> bool:

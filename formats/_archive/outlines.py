@@ -21,6 +21,8 @@ from .descriptions import names_digest
 from .index import Damage, index_file, spans_of
 from .read_plan import times_of
 
+OBSERVATION = "observation"
+"""The key of `meta` that ties runs of samples and of attachments to one recording."""
 # Fewer files are quickly read again.
 _FEWEST_CACHED = 64
 _BATCH = 1000
@@ -32,6 +34,9 @@ class Outline(NamedTuple):
     name: str
     run: str
     detectors: int
+    is_attached: bool = False
+    """The file holds the attachments of the stream `name`."""
+    observation: str = ""
     labels: str | None = None
     """Equal for files with the same detectors. None if the file may hold several sets."""
     first: float = -math.inf
@@ -45,9 +50,22 @@ class Outline(NamedTuple):
         return self.first > -math.inf or self.last < math.inf
 
 
+def described_as(stream: Stream) -> Outline:
+    name = stream.name if stream.attached_to is None else stream.attached_to
+    observation = stream.meta.get(OBSERVATION)
+    is_attached = stream.attached_to is not None
+    return Outline(
+        name,
+        stream.run,
+        stream.detectors,
+        is_attached,
+        observation if type(observation) is str else "",
+    )
+
+
 def outline_of(path: Path, stream: Stream, following: str) -> Outline:
     """From the first description, and from the names that a ground gave this file and the next."""
-    outline = Outline(stream.name, stream.run, stream.detectors)
+    outline = described_as(stream)
     if (position := _position(path.name, stream.run)) is None:
         return outline
     outline = outline._replace(labels=_labels_key(stream))
@@ -106,7 +124,7 @@ class OutlineCache:
         with suppress(OSError, RuntimeError):
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
             key = hashlib.sha256(os.fsencode(archive.resolve())).hexdigest()[:32]
-            self._path = home / "todpack" / "archives" / f"{key}.1.sqlite"
+            self._path = home / "todpack" / "archives" / f"{key}.2.sqlite"
             if not self._path.resolve().is_relative_to(archive.resolve()):
                 (home / "todpack").mkdir(mode=0o700, parents=True, exist_ok=True)
                 self._path.parent.mkdir(exist_ok=True)

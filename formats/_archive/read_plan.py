@@ -219,6 +219,11 @@ def decode_channel(span: IndexedSpan, name: str) -> NDArray[Any]:
     return values
 
 
+def decode_bytes(span: IndexedSpan) -> bytes:
+    """Of a span of attachments."""
+    return _decode(span, span.frames[0]).tobytes()
+
+
 def times_of(span: IndexedSpan) -> NDArray[np.float64] | None:
     """Each sample's Unix time, or None if the stream does not tell it or that frame is lost."""
     stream = span.stream

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec import Block, InputError, Stream
-from ...codec.internal import native, thread_count
+from ...codec.internal import Attachment, native, thread_count
 from .._common.recording import Recording
+from .attachments import users_attachments
 from .catalogue import (
     ArchiveMember,
     check_compressed,
@@ -66,10 +67,13 @@ class Archive(Recording):
         # To be salvaged, a file need not even start as a .tpk file does.
         if not (salvage and self.path.is_file()):
             check_compressed(self.path)
-        self.signal, members = one_stream(self.path, stream)
-        window = time_window(start, stop)
+        self.signal, self._files = one_stream(self.path, stream)
+        members, window = self._files.samples, time_window(start, stop)
+        self._window, self._salvage = window, salvage
         nearby = near(self.path, members, window)
         first = first_stream(nearby or members)
+        if not members:
+            first = Stream(1, "uint8", self.signal)  # Nothing but attachments was sent.
         if first is None:
             damages = (one for one in entries_of(members, salvage) if isinstance(one, Damage))
             damage = next(damages, self.path)
@@ -85,7 +89,7 @@ class Archive(Recording):
         pieces = self._plan.pieces
         if not pieces and salvage and self.notices:
             raise InputError(f"{self.notices[0]}, and nothing selected is intact: use another copy")
-        if not pieces and any(choice is not None for choice in (window, samples)):
+        if members and not pieces and any(choice is not None for choice in (window, samples)):
             self._plan.check()
             raise InputError(f"{self.path} has no samples there: `todpack info` shows its extent")
         self.stream = pieces[0].stream if pieces else view(first, first.dtype)[0]
@@ -117,6 +121,13 @@ class Archive(Recording):
             isinstance(detectors, str) and names == [detectors]
         )
         return data[0 if alone else slice(None), slice(None) if isinstance(samples, slice) else 0]
+
+    def attachments(self) -> Iterator[Attachment]:
+        """What `Producer.attach` sent, in order. `start` and `stop` select among them by time.
+
+        Each has `name`, `data`, and the `position` and `time` of the sample that came next.
+        """
+        return users_attachments(self._files, self._window, self.notices if self._salvage else None)
 
     def _gather(self, part: ReadPlan, names: list[str]) -> NDArray[Any]:
         part.check()
@@ -163,6 +174,10 @@ def _wanted(
         if names and len(rows_of(labels_in(nearby), names)) == len(items):
             return names
     return tuple(dict.fromkeys(pick(labels_in(members), detectors)))
+
+
+def whole_plan(members: list[ArchiveMember]) -> ReadPlan:
+    return _plan(members, _viewer(None), None, None, salvage=False)
 
 
 def _plan(

@@ -1,6 +1,6 @@
 """What a .tpk file, an archive or a recording holds, as `todpack info` tells it."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -12,8 +12,9 @@ from ...codec import FormatError, Stream
 from ...codec.internal import Array, FrameHeader, Method, Receipt, read_header, read_receipt
 from .._common.gaps import Timeline
 from .._common.recording import Recording
-from .catalogue import ArchiveMember, entries_of, near, streams_of
-from .index import Damage, IndexedSpan, read_frame
+from .attachments import observations, read_attachments, users_attachments
+from .catalogue import ArchiveMember, StreamFiles, entries_of, near, streams_of
+from .index import Damage, IndexedSpan, read_frame, spans_of
 from .read_plan import Window, times_of, within
 from .selection import labels_of, own_labels
 
@@ -134,6 +135,9 @@ class StreamSummary:
     files: int = 1
     size: int = 0
     channel_size: int = 0
+    attachment_size: int = 0
+    originals: list[dict[str, str]] = field(default_factory=list)
+    attachments: Counter[str] = field(default_factory=Counter)
     values: int = 0
     exact_values: int = 0
     codecs: Counter[tuple[str, float]] = field(default_factory=Counter)
@@ -164,6 +168,9 @@ class StreamSummary:
             "channels": list(dict.fromkeys(name for one in streams for name in one.channels)),
             "bytes": self.size,
             "channel_bytes": self.channel_size,
+            "attachment_bytes": self.attachment_size,
+            "originals": self.originals,
+            "attachments": dict(self.attachments),
             "bits_per_sample": 8 * self.size / live if live else None,
             "ratio": raw / self.size if self.size and self.codecs else None,
             "codecs": [
@@ -197,13 +204,42 @@ def summarise(
     path: Path, stream: str | None = None, window: Window | None = None
 ) -> list[StreamSummary]:
     """Test every checksum and add up the receipts. Of the samples, only the times are decoded."""
-    summaries = []
-    for name, members in streams_of(path, stream).items():
-        members = near(path, members, window) or members[:1]
-        summary = StreamSummary(name, "archive" if path.is_dir() else "tpk", files=len(members))
-        _read(summary, members, window)
-        summaries.append(summary)
-    return summaries
+    streams = streams_of(path, stream)
+    return [summarise_files(path, name, files, window) for name, files in streams.items()]
+
+
+def summarise_files(
+    path: Path, name: str, files: StreamFiles, window: Window | None = None
+) -> StreamSummary:
+    members = near(path, files.samples, window) or files.samples[:1]
+    summary = StreamSummary(name, "archive" if path.is_dir() else "tpk", files=len(members))
+    _read(summary, members, window)
+    try:
+        _read_attachments(summary, path, files, window)
+    except FormatError as error:
+        # Damage that both passes meet is told once.
+        summary.damage += [] if summary.damage else [str(error)]
+    return summary
+
+
+def _read_attachments(
+    summary: StreamSummary, path: Path, files: StreamFiles, window: Window | None
+) -> None:
+    """With a window, their bytes count only if they belong to a recording that it touches."""
+    found, shared = observations(path, files, window), set(files.samples)
+    damage: list[str] = []
+    for member in [m for one in found for m in one.attached] if window else files.attached:
+        size = member.path.stat().st_size
+        if member in shared:
+            spans = spans_of(member.index(attached=True))
+            size = sum(frame.size for span in spans for frame in span.frames)
+        summary.attachment_size += size
+        summary.size += size if window or member not in shared else 0
+    summary.originals = [{"name": one.name, "format": one.format} for one in found]
+    for observation in found:
+        deque(read_attachments(observation.attached, damage), maxlen=0)
+    summary.attachments.update(one.name for one in users_attachments(files, window, damage))
+    summary.damage += [text for text in damage if text not in summary.damage]
 
 
 def _read(summary: StreamSummary, members: list[ArchiveMember], window: Window | None) -> None:

@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -40,14 +40,46 @@ def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
     """
     path = Path(path)
     check_output(path, force)
+    with _private_folder(path) as folder:
+        yield folder / path.name
+        publish(folder / path.name, path, force)
+
+
+@contextmanager
+def atomic_folder(path: Path, force: bool, marks: Collection[str]) -> Iterator[Path]:
+    """The same for a folder. It replaces only one of its own kind, which holds one of `marks`."""
+
+    def check() -> None:
+        if not path.is_dir():
+            check_output(path, force)
+        elif any(path.iterdir()) and not any((path / mark).is_file() for mark in marks):
+            raise InputError(f"{path} holds other files: name a new folder")
+        elif any(path.iterdir()) and not force:
+            raise InputError(f"{path} already exists: use --force to replace it")
+
+    check()
+    # The link's or the dot's own name is not the folder's.
+    target = path.resolve() if path.is_dir() else path
+    if Path.cwd().is_relative_to(target):
+        raise InputError(f"{path} holds the current folder: name a new folder")
+    with _private_folder(target) as folder:
+        yield (finished := folder / target.name)
+        for written in (*finished.rglob("*"), finished):
+            sync(written)
+        check()
+        if os.path.lexists(target):
+            target.rename(Path(tempfile.mkdtemp(dir=folder), "replaced"))
+        _rename(finished, target)
+
+
+@contextmanager
+def _private_folder(path: Path) -> Iterator[Path]:
     try:
         folder = Path(tempfile.mkdtemp(prefix=PARTIAL_PREFIX, dir=path.parent))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     try:
-        temporary = folder / path.name
-        yield temporary
-        publish(temporary, path, force)
+        yield folder
     except OSError as error:
         if error.errno in _FULL and not error.filename:
             raise no_room(path) from error

@@ -20,6 +20,7 @@ _FRAME_SAMPLES = 4096
 _CHUNK_VALUES = 1 << 22
 _MOST_FRAMES = 256
 _NOTED_NAMES = 100  # About a screenful.
+_LEFT_OUT, _KEPT = "left out: ", "kept only for `decompress --original`: "
 
 
 class Recording(ABC):
@@ -46,6 +47,7 @@ class Recording(ABC):
         """What a user should be told: things left out, gaps, losses. Reading may add more."""
         self.left_out: list[str] = []
         """Every array or key of the file that the blocks do not hold. Reading may add more."""
+        self._has_attachments = False
         self._resources = ExitStack()
 
     def chunks(self, samples: int | None = None) -> Iterator[Block]:
@@ -73,10 +75,15 @@ class Recording(ABC):
 
     def _leave_out(self, names: Iterable[str]) -> None:
         self.left_out = list(dict.fromkeys([*self.left_out, *names]))
-        self.notices[:] = [text for text in self.notices if not text.startswith("left out: ")]
+        self.notices[:] = [text for text in self.notices if not text.startswith((_LEFT_OUT, _KEPT))]
         if self.left_out:
+            fate = _KEPT if self._has_attachments else _LEFT_OUT
             rest = ", which `todpack info --json` lists" * (len(self.left_out) > _NOTED_NAMES)
-            self._notice(f"left out: {quote_names(self.left_out, _NOTED_NAMES)}{rest}")
+            self._notice(f"{fate}{quote_names(self.left_out, _NOTED_NAMES)}{rest}")
+
+    def _keep_for_original(self) -> None:
+        self._has_attachments = True
+        self._leave_out([])
 
     def close(self) -> None:
         """Close the file, and remove any scratch copies of it."""

@@ -95,10 +95,15 @@ def _locate(
     return file, member.header_offset + _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack(header))
 
 
-def _dataset(stream: IO[bytes], size: int, locate: Locator) -> Dataset:
+def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the type."""
     short = npy.read_magic(stream) == (1, 0)
     header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
-    shape, fortran, dtype = header(stream, max_header_size=1 << 20)
+    return header(stream, max_header_size=1 << 20)
+
+
+def _dataset(stream: IO[bytes], size: int, locate: Locator) -> Dataset:
+    shape, fortran, dtype = read_npy_header(stream)
     skip = stream.tell()
     if dtype.hasobject:  # Reading it would run a pickle.
         fault = "arrays of Python objects are never read: save plain numbers or text"

@@ -38,9 +38,11 @@ class ArrayRecording(Recording):
         contents.set_aside({*signal.members, *rivals})
         parts = [Part(contents, members, options) for members in divide(contents, signal.members)]
         scans, notice = arrange(self.path, parts)
-        self._scans = [Scan(signal.name, scan) for scan in scans]
-        self.signal, self.stream = signal.name, self._scans[0].stream
-        self.samples = sum(scan.samples for scan in self._scans)
+        self.scans = [Scan(signal.name, scan) for scan in scans]
+        self.positions: dict[Scan, int] = {}
+        """Where each scan that has been read began in its stream."""
+        self.signal, self.stream = signal.name, self.scans[0].stream
+        self.samples = sum(scan.samples for scan in self.scans)
         self.housekeeping = tuple(
             member.name
             for member in signal.members
@@ -57,12 +59,13 @@ class ArrayRecording(Recording):
 
     def _blocks(self, samples: int) -> Iterator[Block]:
         joiner = ScanJoiner()
-        for scan in self._scans:
+        for scan in self.scans:
             if not scan.samples:
                 continue
             clock = scan.channels.get("time")
             last = float(clock(scan.samples - 1, scan.samples)[0]) if clock else None
             stream, origin = joiner.place(scan.stream, scan.samples, last)
+            self.positions[scan] = origin
             for start, stop in ranges(scan.samples, samples):
                 channels = {name: read(start, stop) for name, read in scan.channels.items()}
                 yield Block(stream, origin + start, scan.read(start, stop), channels)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ...codec import InputError
 from .._common.datasets import Dataset, numeric_attr
 from .._common.gaps import SAME_RATE
+from .._common.shapes import DetectorShape
 from .classify import is_time
 
 _TIME_DIMENSION = re.compile(r"n?_?(t|times?|time_?(stamp|step|sample)s?|samps?|samples?)")
@@ -76,6 +77,13 @@ class Layout:
         if self.is_complex:
             rows = np.stack([rows.real, rows.imag], axis=1).reshape(self.rows, rows.shape[1])
         return rows[:, start - first * self.block :][:, : stop - start]
+
+    def fold(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `read`, for whole blocks."""
+        values = DetectorShape(self.detector_shape, self.is_complex).fold(rows)
+        blocks = () if self.block_axis is None else (self.block,)
+        values = values.reshape(*self.detector_shape, -1, *blocks)
+        return values.transpose(np.argsort([*self.detector_axes, *self._time_axes]))
 
 
 def along_axis(dataset: Dataset, time_axis: int, block_axis: int | None = None) -> Layout:

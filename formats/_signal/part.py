@@ -238,23 +238,23 @@ class Part:
             return [as_text(units).strip() for units in np.ravel(found)]
         return [stated_units(attrs) or stated_units(self.group.attrs)] * detectors
 
-    def side_channels(self, name: str, member: Member) -> dict[str, Column]:
-        """The columns of an array that runs beside the detectors, or none if it does not."""
+    def side_channels(self, name: str, member: Member) -> tuple[Layout, dict[str, Column]] | None:
+        """The layout and columns of an array, if it runs beside the detectors."""
         if member.dataset.fault or member.dataset.dtype.kind not in "biufc":
-            return {}
+            return None
         layout = _side_layout(member.dataset, self.layouts[0], self.datasets[0].dims)
         if layout is None or not 0 < layout.detectors <= WIDEST_SIDE_ARRAY:
-            return {}
+            return None
         dataset = physical(member.dataset)
         if dataset.fault:
-            return {}
+            return None
         self.notices += [f"{member.path!r}: {text}" for text in dataset.notices]
         names = [name]
         if layout.detector_axes:
             names = [f"{name}_{part}" for part in range(layout.detectors)]
         if layout.is_complex:
             names = [f"{name}_{part}" for name in names for part in ("real", "imag")]
-        return {name: partial(_row, layout, dataset, row) for row, name in enumerate(names)}
+        return layout, {name: partial(_row, layout, dataset, row) for row, name in enumerate(names)}
 
 
 def _texts(dataset: Dataset) -> list[str] | None:

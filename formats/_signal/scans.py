@@ -1,6 +1,8 @@
 """A scan: parts of a signal that run side by side, as one stream."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,8 @@ from numpy.typing import NDArray
 from ...codec import InputError, Stream
 from .._common.datasets import stated_units
 from .._common.shapes import COMPLEX_PARTS, shape_meta
-from .layout import row_type
+from .beside import Member
+from .layout import Layout, along_axis, row_type
 from .part import Column, Part
 
 _MOST_CHANNELS = 200  # A round number. Further columns are left out, and listed.
@@ -25,6 +28,17 @@ def differences(paths: list[str]) -> list[str]:
     return ["/".join(path[at] for at in varying) for path in steps]
 
 
+@dataclass(frozen=True)
+class Carried:
+    """An array whose values a scan holds: in its rows from `row` on, or else in side `channels`."""
+
+    scan: "Scan"
+    member: Member
+    layout: Layout
+    row: int | None = None
+    channels: tuple[str, ...] = ()
+
+
 class Scan:
     """Parts on one timeline, as the rows and side channels of one stream."""
 
@@ -36,6 +50,7 @@ class Scan:
         if not units:
             raise InputError(f"{name!r} has no detectors: choose another array with --signal")
         self.channels: dict[str, Column] = {"time": clock.read} if clock.read else {}
+        self._sides: list[Carried] = []
         self._channel_units: dict[str, str] = {}
         for part in parts:
             self._add_channels(part)
@@ -61,6 +76,18 @@ class Scan:
         rows = [layout.read(dataset, start, stop) for layout, dataset in arrays]
         joined = rows[0] if len(rows) == 1 else np.concatenate(rows, dtype=self.stream.dtype)
         return np.ascontiguousarray(joined, self.stream.dtype)
+
+    def carried(self) -> Iterator[Carried]:
+        members, row = (member for part in self.parts for member in part.members), 0
+        for member, layout in zip(members, self.layouts, strict=True):
+            yield Carried(self, member, layout, row)
+            row += layout.rows
+        yield from self._sides
+        for member in dict.fromkeys(one for part in self.parts for one in part.clock_members):
+            stored = member.dataset
+            is_plain = (stored.shape, stored.dtype.str[1:]) == ((self.samples,), "f8")
+            if is_plain and _same(self.channels["time"], partial(stored.read, 0), self.samples):
+                yield Carried(self, member, along_axis(stored, 0), channels=("time",))
 
     def _describe_rows(self) -> tuple[tuple[str, ...] | None, list[str]]:
         """The names and the units of the rows."""
@@ -88,23 +115,28 @@ class Scan:
 
     def _add_channels(self, part: Part) -> None:
         first = self.parts[0]
-        if part.clock_members != first.clock_members and not _same_times(part, first):
+        has_own_clock = part.clock_members != first.clock_members
+        if has_own_clock and not _same(part.clock.read, first.clock.read, self.samples):
             part.used.difference_update(part.clock_members)
         for name, member in part.beside.items():
             if member in part.used or member in first.used:
                 continue
             # "time" is reserved for times in seconds.
             name = "time_raw" if name == "time" else name
-            columns = part.side_channels(member.path if len(self.parts) > 1 else name, member)
-            if not columns or len(self.channels) + len(columns) > _MOST_CHANNELS:
+            found = part.side_channels(member.path if len(self.parts) > 1 else name, member)
+            if not found or len(self.channels) + len(found[1]) > _MOST_CHANNELS:
                 continue
             first.used.add(member)
-            for name, read in columns.items():
-                while name in self.channels or name == "time":
-                    name += "_"
-                self.channels[name] = read
-                if units := stated_units(member.dataset.attrs):
-                    self._channel_units[name] = units
+            names = tuple(self._add_channel(*column, member) for column in found[1].items())
+            self._sides.append(Carried(self, member, found[0], channels=names))
+
+    def _add_channel(self, name: str, read: Column, member: Member) -> str:
+        while name in self.channels or name == "time":
+            name += "_"
+        self.channels[name] = read
+        if units := stated_units(member.dataset.attrs):
+            self._channel_units[name] = units
+        return name
 
     def _common_type(self, name: str) -> np.dtype[Any]:
         dtypes = set(map(row_type, self.datasets))
@@ -117,11 +149,10 @@ class Scan:
         return common
 
 
-def _same_times(one: Part, other: Part) -> bool:
-    read, read_other = one.clock.read, other.clock.read
-    return (read is not None and read_other is not None) and all(
-        np.array_equal(read(*where), read_other(*where), equal_nan=True)
-        for where in ranges(one.samples, _COMPARED_SAMPLES)
+def _same(read: Column | None, other: Column | None, samples: int) -> bool:
+    return (read is not None and other is not None) and all(
+        np.array_equal(read(*where), other(*where), equal_nan=True)
+        for where in ranges(samples, _COMPARED_SAMPLES)
     )
 
 

@@ -227,7 +227,9 @@ def check_times(stream: Stream, position: int, samples: int, times: Array | None
 
 
 def description_of(stream: Stream) -> dict[str, Any]:
-    return {item.name: getattr(stream, item.name) for item in dataclasses.fields(stream)}
+    fields = {item.name: getattr(stream, item.name) for item in dataclasses.fields(stream)}
+    # Release 1.0's uplink refuses the key, and so never quantises attachments.
+    return {key: one for key, one in fields.items() if key != "attached_to" or one is not None}
 
 
 def array_layout(stream: Stream) -> list[tuple[int, np.dtype[Any]]]:

@@ -1,6 +1,7 @@
 """What the tests of formats/ share."""
 
 import io
+import json
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from types import SimpleNamespace
@@ -91,3 +92,22 @@ def flipped(record, offset):
     changed = bytearray(record)
     changed[offset] ^= 0x10
     return bytes(changed)
+
+
+def restored(path, *options, name=None):
+    """Compress a recording, and get the original back from the .tpk file beside it."""
+    packed, back = path.with_name("packed.tpk"), path.with_name(name or f"back_{path.name}")
+    ok("compress", path, packed, "--force", *options)
+    ok("decompress", packed, back, "--original", "--force")
+    return back
+
+
+def info(path, *options):
+    [stream] = json.loads(ok("info", path, "--json", *options).out)["streams"]
+    return stream
+
+
+def added_noise(decoded, original, floor=20):
+    """Each detector's noise increase, if its noise was white at this level. Time comes last."""
+    error = np.asarray(decoded, np.float64) - original
+    return np.hypot(1, np.sqrt(np.mean(error**2, axis=-1)) / floor) - 1

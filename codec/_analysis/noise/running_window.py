@@ -32,6 +32,8 @@ class History:
     bands: tuple[Array, ...]
     distant_shares: Array
     """Of each row's noise, what a partner in another frame leaves. The survey sets it."""
+    quanta: Array
+    """What each row will be rounded to once it is decoded, or 0."""
 
     def __getitem__(self, rows: slice) -> Self:
         return self._of([estimates[rows] for estimates in self._all()])
@@ -51,16 +53,25 @@ class History:
             self.floor_over_white,
             *self.bands,
             self.distant_shares,
+            self.quanta,
         ]
 
     @classmethod
     def _of(cls, estimates: list[Array]) -> Self:
-        sigma, white, floor, floor_over_white, *bands, distant_shares = estimates
-        return cls(sigma, white, floor, floor_over_white, tuple(bands), distant_shares)
+        sigma, white, floor, floor_over_white, *bands, distant_shares, quanta = estimates
+        return cls(sigma, white, floor, floor_over_white, tuple(bands), distant_shares, quanta)
 
 
 def new_history(rows: int) -> History:
-    return History._of([*np.zeros((4 + _MOST_BANDS, rows), _ESTIMATE), np.ones(rows, np.float32)])
+    estimates = np.zeros((4 + _MOST_BANDS, rows), _ESTIMATE)
+    return History._of([*estimates, np.ones(rows, np.float32), np.zeros(rows)])
+
+
+def track_quanta(history: History, prepared: Prepared, per_row: int) -> Array:
+    """The rows' quanta for each track, in its unit."""
+    quanta = np.resize(history.quanta.repeat(per_row), len(prepared.coded))
+    in_units: Array = np.ldexp(quanta, -prepared.units.exponents)
+    return in_units
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,10 @@ class RunningWindow:
     def distant_shares(self) -> Array:
         """For each track."""
         return np.resize(self.history.distant_shares.repeat(self.per_row), len(self.prepared.coded))
+
+    @property
+    def quanta(self) -> Array:
+        return track_quanta(self.history, self.prepared, self.per_row)
 
     def pool(self, variances: Array, samples: Array, efficiency: float, past: Array) -> Array:
         """Update (pieces, tracks) variances. Returns the samples that each track's now rests on."""

@@ -1,0 +1,35 @@
+"""Sending everything else of a recording along with its samples."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .._common.messages import quote_names
+from .._common.recording import Recording, translate_errors
+from .._signal.array_recording import ArrayRecording
+from .keepers import KEEPERS
+from .observation import Attach, ObservationWriter
+from .take_apart import ArrayOriginal
+
+
+@contextmanager
+def carrying(recording: Recording, attach: Attach, identity: str = "") -> Iterator[None]:
+    """Read the recording once inside this, and `attach` is given all that its blocks lack."""
+    name = recording.path.absolute().name
+    if not isinstance(recording, ArrayRecording) or recording.format not in KEEPERS:
+        yield
+        return
+    with translate_errors(recording.path):
+        original = ArrayOriginal(recording, KEEPERS[recording.format], recording._resources)
+    recording.stream = recording.scans[0].stream
+    recording._keep_for_original()
+    recording.notices += original.notices
+    if original.kept_whole:
+        recording.notices.append(
+            f"{quote_names(original.kept_whole)} cannot be written back, so its own bytes travel "
+            "too: --no-side-channels leaves them out"
+        )
+    yield
+    with translate_errors(recording.path):
+        writer = ObservationWriter(attach, identity, recording.format, name)
+        original.write(writer, recording.positions)
+        writer.end()

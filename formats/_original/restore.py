@@ -1,0 +1,217 @@
+"""`decompress --original`: which recordings are meant, and where each one goes."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+
+from ...codec import FormatError, InputError, TodpackError
+from ...codec.internal import Attachment, damaged
+from .._archive.attachments import StoredObservation, observations, users_attachments
+from .._archive.catalogue import StreamFiles, check_compressed, one_stream
+from .._archive.read_plan import Window
+from .._archive.reader import whole_plan
+from .._archive.summary import StreamSummary, summarise_files
+from .._common.atomic import atomic_folder, atomic_output, check_distinct
+from .._common.detect import SUFFIXES
+from .._common.messages import format_choices
+from .._common.recording import Progress
+from .._common.times import format_time
+from .keepers import KEEPERS
+from .observation import ObservationReader, Samples, incomplete
+from .put_together import put_together, read_manifest
+
+# Where a stream's own attachments go when recordings share the folder, and their list. No quoted
+# name starts with "_".
+_USERS_FOLDER, _INDEX = "_attachments", "_index.json"
+_LONGEST_NAME = 200
+
+
+@dataclass(frozen=True)
+class Restored:
+    path: Path
+    about: str
+    notices: list[str] = field(default_factory=list)
+
+
+def restore(
+    path: Path,
+    output: Path,
+    *,
+    stream: str | None,
+    window: Window | None,
+    force: bool,
+    threads: int,
+    progress: Progress,
+) -> Iterator[Restored]:
+    """Write each recording that has samples in the window, whole."""
+    check_compressed(path)
+    name, files = one_stream(path, stream)
+    found = observations(path, files, window)
+    has_own = next(users_attachments(files, window), None) is not None
+    if not (found or has_own):
+        there = "has no recording at those times" if window and files.attached else ""
+        raise InputError(
+            f"{path} {there or 'holds only samples, without the rest of their file'}: drop "
+            "--original, or compress the recording again without --no-side-channels"
+        )
+    if not found:
+        yield _write_users(files, window, output, force)
+        return
+    is_folder = output.is_dir() and not (len(found) == 1 and _names_one(output, found[0]))
+    if len(found) > 1 and not is_folder:
+        if output.suffix or output.exists():
+            choices = format_choices("--start", {_when(path, one): one.name for one in found})
+            raise InputError(
+                f"stream {name!r} holds {len(found)} recordings: name a folder for them all, or "
+                f"choose one with --start and --stop{choices}"
+            )
+        output.mkdir()
+    names = _distinct(_file_name(one.name) for one in found)
+    is_folder = is_folder or len(found) > 1
+    for one, own_name in zip(found, names, strict=True):
+        target = output / own_name if is_folder else output
+        check_distinct(path, target)
+        restored = _restore_one(path, one, target, force, threads, progress)
+        if has_own and not is_folder:
+            restored.notices.append("the stream has other attachments: name a folder to get them")
+        yield restored
+    if has_own and is_folder:
+        yield _write_users(files, window, output / _USERS_FOLDER, force)
+
+
+def _names_one(folder: Path, observation: StoredObservation) -> bool:
+    """Whether an existing folder is the recording to replace, and not the place to put it."""
+    marks = KEEPERS[observation.format].marks if observation.format in KEEPERS else ()
+    return any((folder / mark).is_file() for mark in marks)
+
+
+def _when(path: Path, observation: StoredObservation) -> str:
+    start = summarise_files(path, "", StreamFiles(observation.samples, [])).timeline.start
+    return "?" if start is None else format_time(start)
+
+
+def _restore_one(
+    path: Path,
+    observation: StoredObservation,
+    output: Path,
+    force: bool,
+    threads: int,
+    progress: Progress,
+) -> Restored:
+    kind = observation.format
+    if kind not in KEEPERS:
+        raise FormatError(f"{path} holds a recording in the format {kind!r}: upgrade todpack")
+    _check_suffix(output, kind, KEEPERS[kind].suffixes)
+    plan = whole_plan(observation.samples)
+    plan.check()
+    summary = summarise_files(path, "", StreamFiles(observation.samples, []))
+    mark = _mark(summary)
+    samples = Samples(
+        (piece.decode(threads) for piece in plan.pieces),
+        lambda done: progress(done / plan.samples, output.name),
+    )
+    reader = ObservationReader(observation.contents())
+    described = read_manifest(reader)
+    writing = atomic_output(output, force)
+    if described.is_folder:
+        writing = atomic_folder(output, force, KEEPERS[kind].marks)
+    with writing as temporary, _distrusting(path):
+        put_together(KEEPERS[kind], described, reader, samples, mark, temporary)
+        if samples.peek() is not None:
+            raise incomplete("there are more samples than it had")
+    return Restored(output, f"{kind}, {_noise(summary) if mark else 'exact'}")
+
+
+@contextmanager
+def _distrusting(path: Path) -> Iterator[None]:
+    """Attachments with sound checksums may still make no sense to a format's library."""
+    try:
+        yield
+    except (TodpackError, MemoryError):
+        raise
+    except Exception as error:
+        is_taken = isinstance(error, FileExistsError | NotADirectoryError)
+        if isinstance(error, OSError) and error.errno and not is_taken:
+            raise
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise FormatError(f"{path}: {damaged(f'its attachments make no file: {cause}')}") from error
+
+
+def _check_suffix(output: Path, kind: str, own: tuple[str, ...]) -> None:
+    name = output.name.lower()
+    if name.endswith((*SUFFIXES, ".gz")) and not name.endswith(own):
+        ending = f"end it with {own[0]}" if own else "name it without a suffix"
+        raise InputError(f"the original is {kind}, unlike {output}: {ending}, or drop --original")
+
+
+def _increases(summary: StreamSummary) -> list[float]:
+    receipts = summary.receipts.by_detector()
+    return [one["noise_increase"] or 0.0 for one in receipts if one["error"]]
+
+
+def _noise(summary: StreamSummary) -> str:
+    return f"noise +{np.median(_increases(summary)):.2%}"
+
+
+def _mark(summary: StreamSummary) -> str | None:
+    if not (increases := _increases(summary)):
+        return None
+    codecs = ", ".join(dict.fromkeys(label for label, _ in summary.codecs))
+    return (
+        f"Lossy: compressed by todpack ({codecs}). The detectors' noise rose by "
+        f"{np.median(increases):.2%} at the median, and by {max(increases):.2%} at worst."
+    )
+
+
+def _file_name(name: str) -> str:
+    """A name from a .tpk file, made harmless: it stays in its folder, and is not hidden."""
+    safe = "".join(
+        c if c.isalnum() or c in " ._-+,=@()" else quote(c, safe="", errors="surrogatepass")
+        for c in name
+    )
+    safe = f"%{ord(safe[0]):02X}{safe[1:]}" if safe.startswith((".", "_", "-")) else safe or "%"
+    if len(safe.encode()) > _LONGEST_NAME:
+        safe = f"{safe[:40]}={hashlib.sha256(safe.encode()).hexdigest()[:12]}"
+    return safe
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    taken: dict[str, None] = {}
+    for name in names:
+        (stem, dot, suffixes), copy = name.partition("."), 1
+        while name in taken:
+            copy += 1
+            name = f"{stem}~{copy}{dot}{suffixes}"
+        taken[name] = None
+    return list(taken)
+
+
+def _write_users(files: StreamFiles, window: Window | None, output: Path, force: bool) -> Restored:
+    """A file for each name, with its attachments end to end, and a list of where each lies."""
+    index = []
+    with atomic_folder(output, force, marks=(_INDEX,)) as folder:
+        folder.mkdir()
+        for attachment in users_attachments(files, window):
+            index.append(_append(folder, attachment))
+        (folder / _INDEX).write_text(json.dumps(index, indent=1))
+    return Restored(output, f"{len(index):,} attachment{'s' * (len(index) != 1)}")
+
+
+def _append(folder: Path, attachment: Attachment) -> dict[str, object]:
+    with (folder / _file_name(attachment.name)).open("ab") as file:
+        offset = file.tell()
+        file.write(attachment.data)
+    return {
+        "name": attachment.name,
+        "position": attachment.position,
+        "time": attachment.time,
+        "file": _file_name(attachment.name),
+        "offset": offset,
+        "size": len(attachment.data),
+    }
