@@ -87,7 +87,10 @@ def _lines(status: "Status") -> Iterator[str]:
             f"{stream.detectors} detectors, {stream.codec}, {stream.samples:,} samples at "
             f"{stream.bits_per_sample:.2f} bits, {stream.gaps} gaps, {stream.overlaps} overlaps"
         )
-        yield f"  stream {name}: {counts if stream.samples else 'no span since the start'}"
+        idle = "no samples" if stream.attachment_bytes else "no span"
+        yield f"  stream {name}: {counts if stream.samples else f'{idle} since the start'}"
+        if stream.attachment_bytes:
+            yield f"    attachments: {decimal(stream.attachment_bytes)}"
         if stream.last_sample_seconds is not None:
             date = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(stream.last_sample_seconds))
             closed = ", closed by its producer" if stream.closed else ""

@@ -2,6 +2,7 @@
 
 import atexit
 import logging
+import math
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -18,7 +19,7 @@ from ...codec import InputError, Stream
 from ...codec.internal import Array, Bytes, as_samples, native, whole_number
 from .._common.errors import ServiceError
 from .._common.keys import PathLike
-from .._protocol.ingest_client import BLOCK_OVERHEAD, IngestClient
+from .._protocol.ingest_client import BLOCK_OVERHEAD, MESSAGE_SIZE, IngestClient
 from .._protocol.ingest_messages import (
     POSITION_LIMIT,
     array_layout,
@@ -26,13 +27,12 @@ from .._protocol.ingest_messages import (
     check_times,
     sample_size,
 )
+from .attachment_sender import AttachmentSender, checked_attachment, time_left
 from .producer_thread import SendQueue
 from .refusals import BlockCopy, Place, Refusals, readable_part
 
 log = logging.getLogger(__name__)
 
-# A quarter of the protocol's limit, so that a large block is acknowledged, and freed, in parts.
-_MESSAGE_SIZE = 4 << 20
 # Round figures: how long to wait for the answer to `close`, and for the last acknowledgements when
 # the program ends by an exception, or by Ctrl-C or sys.exit in a `with` block.
 _CLOSE_REPLY_SECONDS = 2.0
@@ -59,9 +59,10 @@ class Producer:
         meta: Anything that JSON can hold, stored with the stream. It goes with every span, so
             keep it small.
         buffer_bytes: The most that is held unacknowledged. Beyond it, `when_full` decides.
+            Attachments have as much again.
         when_full: With "wait", `send` waits for room. With "drop" it never waits: what does not
             fit is counted in `dropped`, and is a gap in the archive.
-        timeout: Seconds for which `send`, `flush` and `close` wait before they raise
+        timeout: Seconds for which `send`, `attach`, `flush` and `close` wait before they raise
             ServiceError. Without it, they wait for ever.
         key: The file of our secret key, if the uplink asks for keys.
         server_key: The file of the uplink's public key. Give both keys or neither.
@@ -106,7 +107,8 @@ class Producer:
         self._last_taken: BlockCopy | None = None
         self._last_dropped: tuple[Stream, list[Array], int] | None = None
         self._client: IngestClient | None = None
-        self._queue = SendQueue(endpoint, key=key, server_key=server_key)
+        self._queue = SendQueue.to(endpoint, key=key, server_key=server_key)
+        self._attachments = AttachmentSender(self._queue, stream, self._limit)
         _open[self] = None
 
     @property
@@ -122,6 +124,11 @@ class Producer:
         """How many samples of each detector `when_full="drop"` has left out so far."""
         return self._dropped
 
+    @property
+    def dropped_attachments(self) -> int:
+        """How many attachments `when_full="drop"` has left out so far."""
+        return self._attachments.dropped
+
     def send(
         self,
         block: ArrayLike,
@@ -130,12 +137,13 @@ class Producer:
         position: int | None = None,
         start: float | None = None,
         detectors: Detectors | None = None,
+        meta: Mapping[str, Any] | None = None,
     ) -> None:
         """Queue a copy of a block. It waits only while the buffer is full, and never if it drops.
 
         The block follows the last one, unless its `position` or `start` says otherwise. A jump
         forward is recorded as a gap. A jump back is recorded as an overlap, and starts a new run.
-        Other `detectors`, channels or types than the last block's also start a new run.
+        Other `detectors`, `meta`, channels or types than the last block's also start a new run.
 
         A block that raises keeps its place. If the next block begins with the same values, in its
         samples and side channels, it is a retry and takes that place. Any other block follows it,
@@ -148,6 +156,7 @@ class Producer:
             start: The Unix time of the block's first sample, in place of `position`. It is rounded
                 to a whole sample.
             detectors: Their names, or their number, from this block on.
+            meta: Keys to add to the stream's `meta`, or to change in it, from this block on.
 
         Raises:
             InputError: An argument is unusable, or the Producer is closed.
@@ -158,11 +167,11 @@ class Producer:
         try:
             samples = np.atleast_2d(as_samples(block))
             sides = {name: as_samples(values) for name, values in (channels or {}).items()}
-            stream = self._describe(samples, sides, detectors)
+            stream = _with_meta(self._describe(samples, sides, detectors), meta)
             stream, planned = self._place(stream, samples, sides, position, start)
             length = samples.shape[1]
-            # An empty block still counts if it sets the position or the detectors for the next.
-            if not length and position is None and start is None and detectors is None:
+            # An empty block still counts if it sets the position or the description for the next.
+            if not length and all(one is None for one in (position, start, detectors, meta)):
                 self._queue.wait(lambda: True, 0)
                 return
             if stream is not self._template and stream != self._template:
@@ -175,10 +184,34 @@ class Producer:
             self._take(stream, [samples, *(sides[name][None] for name in stream.channels)], place)
         except BaseException:
             self._remember(block, channels, place, position, start, detectors)
+            with suppress(InputError):
+                check_stream(stream := _with_meta(self._template, meta))
+                self._template = stream
             raise
         if length or position is not None or start is not None:
             self._position = place.position + length
             self._refusals.settle(place, self._position)
+
+    def attach(self, name: str, data: bytes | bytearray | memoryview | str) -> None:
+        """Queue a copy of any bytes, such as a log line or a configuration, to travel exactly.
+
+        They are stamped with `position`, and with its time if that is known yet.
+        `Archive.attachments` reads them. A full buffer makes it wait or drop, as it does `send`.
+        If it raises, it has taken nothing, and can be called again.
+
+        Args:
+            name: 1 to 200 printable characters. Many attachments may share one.
+            data: Up to 256 MiB, even if the buffer is smaller. Text is sent as UTF-8.
+
+        Raises:
+            InputError: An argument is unusable, or the Producer is closed.
+            ServiceError: The uplink refused us, or the buffer stayed full for `timeout` seconds.
+        """
+        self._check_open()
+        attachment = checked_attachment(name, data, self._position, self._next_time())
+        self._attachments.send(attachment, self._timeout, self._drops)
+        if self._attachments.dropped:
+            self._warn_once("the buffer is full, so some are counted in `dropped_attachments`")
 
     def flush(self) -> None:
         """Wait until the uplink has everything on disk.
@@ -234,6 +267,16 @@ class Producer:
         if text not in self._warned_of:
             self._warned_of.add(text)
             log.warning("stream %r: %s", self._template.name, text)
+
+    def _next_time(self) -> float | None:
+        """Readers go by the side channel `time`, if there is one."""
+        stream, last = self._template, self._last_taken
+        known, position = stream.start, 0
+        if last and "time" in last.channels:
+            known, position = float(last.channels["time"][-1]), last.position + last.length - 1
+        if known is None or stream.rate is None or not math.isfinite(known):
+            return None
+        return known + (self._position - position) / stream.rate
 
     def _describe(
         self, samples: Array, sides: Mapping[str, Array], detectors: Detectors | None
@@ -325,7 +368,7 @@ class Producer:
         """Queue the samples that `place` has not taken yet, and count them there."""
         size, length = sample_size(stream), arrays[0].shape[1]
         # Several messages fit in the buffer, so a block larger than it can pass through.
-        step = max(1, min(_MESSAGE_SIZE, self._limit // 4) // size)
+        step = max(1, min(MESSAGE_SIZE, self._limit // 4) // size)
         is_large = length * size > self._limit // 2
         # A block is taken whole or not at all, if the buffer can hold it.
         has_room = self._has_room((length - place.taken) * size, place)
@@ -364,12 +407,13 @@ class Producer:
         )
 
     def _drain(self, timeout: float | None) -> None:
-        queue = self._queue
+        queue, began = self._queue, time.monotonic()
         if not queue.wait(lambda: not queue.held_bytes, timeout):
             raise ServiceError(
                 f"{queue.held_samples} samples of each detector are not acknowledged, "
                 f"because {queue.stall_reason()}"
             )
+        self._attachments.drain(time_left(timeout, began))
 
     def _end(self) -> None:
         # An archive shows a gap only between samples.
@@ -377,6 +421,7 @@ class Producer:
             self._add(*self._last_dropped)
             self._dropped -= 1
         self._queue.end()
+        self._attachments.end()
 
     def _close(self, timeout: float | None, reply_seconds: float = _CLOSE_REPLY_SECONDS) -> None:
         if self not in _open:
@@ -389,7 +434,11 @@ class Producer:
                 self._drain(timeout)
                 # No error if `close` goes unanswered: the uplink also flushes a silent stream.
                 queue.wait(lambda: not queue.clients, reply_seconds)
+            else:
+                self._attachments.drain(timeout)
+            self._attachments.await_closed(reply_seconds)
         finally:
+            self._attachments.close()
             queue.close()
 
 
@@ -413,6 +462,19 @@ def _copies(stream: Stream, arrays: list[Array], first: int, stop: int) -> list[
         np.array(array[:, first:stop], dtype, order="C")
         for array, (_, dtype) in zip(arrays, array_layout(stream), strict=True)
     ]
+
+
+def _with_meta(stream: Stream, meta: Mapping[str, Any] | None) -> Stream:
+    if meta is None:
+        return stream
+    if not isinstance(meta, Mapping):
+        raise InputError("meta must be a mapping that JSON can hold")
+    merged = {**stream.meta, **meta}
+    with suppress(ValueError):  # An array, which Stream refuses.
+        if merged == stream.meta:
+            return stream
+    changed = replace(stream, meta=merged)
+    return stream if changed.meta == stream.meta else changed
 
 
 def _with_detectors(stream: Stream, detectors: Detectors) -> Stream:

@@ -1,7 +1,7 @@
 """The thread that sends and resends for producers, while their callers do something else.
 
 A ZeroMQ connection costs about ten file descriptors. So a process has one connection and one thread
-for each uplink and pair of keys, and each Producer has a SendQueue on it. Every answer names its
+for each uplink and pair of keys, and each Producer has SendQueues on it. Every answer names its
 session, which keeps one queue's refusal or close from touching the others.
 """
 
@@ -35,17 +35,28 @@ _MESSAGES_A_TURN = 64
 
 
 class SendQueue:
-    """One Producer's sessions, which are served oldest first."""
+    """Sessions of one Producer, which are served oldest first."""
 
-    def __init__(self, endpoint: str, *, key: PathLike | None, server_key: PathLike | None) -> None:
+    def __init__(self, thread: "_ProducerThread") -> None:
         self.pid = os.getpid()
         self.clients: deque[IngestClient] = deque()
         self.failure: str | None = None
         self.is_answered = False
+        self.changed = threading.Condition(thread.lock)
+        self._thread = thread
+        thread.attach(self)
+
+    @classmethod
+    def to(cls, endpoint: str, *, key: PathLike | None, server_key: PathLike | None) -> "SendQueue":
         with _Shared.lock:
-            self._thread = _Shared.thread_for(endpoint, key, server_key)
-            self.changed = threading.Condition(self._thread.lock)
-            self._thread.attach(self)
+            return cls(_Shared.thread_for(endpoint, key, server_key))
+
+    def sibling(self) -> "SendQueue":
+        """Another on the same connection, whose sessions do not wait for ours."""
+        with self.changed:
+            queue = SendQueue(self._thread)
+            queue.failure, queue.is_answered = self.failure, self.is_answered
+        return queue
 
     @property
     def held_bytes(self) -> int:
@@ -209,9 +220,11 @@ class _ProducerThread:
         client, queue.is_answered = queue.clients[0], True
         client.receive(reply, now)
         if client.refusal:
-            _fail(
-                queue, f"the uplink at {self.endpoint} refused the data, because {client.refusal}"
-            )
+            reason = f"refused the data, because {client.refusal}"
+            # Release 1.0 says only that it does not know this key of the description.
+            if "argument 'attached_to'" in client.refusal:
+                reason = "is of release 1.0, which takes no attachments: upgrade it"
+            _fail(queue, f"the uplink at {self.endpoint} {reason}")
         elif client.closed:
             del self._sessions[queue.clients.popleft().session]
         queue.changed.notify_all()

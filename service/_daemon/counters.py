@@ -13,7 +13,7 @@ from cachetools import FIFOCache
 from ...codec import FormatError, Stream
 from ...codec.internal import TRACK_SAMPLES, FrameHeader, Receipt, read_header, read_receipt
 from ...formats.internal import StreamSummary
-from .._protocol.runs import Note
+from .._protocol.runs import Note, owner_name
 from .status import NoisyDetector, StreamStatus
 
 log = logging.getLogger(__name__)
@@ -101,8 +101,11 @@ class Counters:
 
     def add_span(self, span: SpanSummary) -> None:
         stream = span.stream
-        status = self.streams.pop(stream.name, None) or StreamStatus()
-        self.streams[stream.name] = status
+        status = self.streams.pop(owner_name(stream), None) or StreamStatus()
+        self.streams[owner_name(stream)] = status
+        if stream.attached_to is not None:
+            status.attachment_bytes += span.size
+            return
         status.run, status.detectors, status.codec = stream.run, stream.detectors, span.codec
         status.samples += span.samples * stream.detectors
         status.bytes += span.size

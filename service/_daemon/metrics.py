@@ -37,6 +37,7 @@ _STREAM = {
     "silent_seconds": "Time since this stream's samples last came.",
     "samples_total": "Samples of all detectors, packed or archived.",
     "bytes_total": "The bytes that they took.",
+    "attachment_bytes_total": "The bytes that its attachments took.",
     "bits_per_sample": "Bits a sample since the daemon started.",
     "gaps_total": "Gaps in the producer's timeline.",
     "overlaps_total": "Overlaps in the producer's timeline.",

@@ -37,6 +37,7 @@ class StreamStatus(BaseModel):
     codec: str = ""
     samples: int = 0
     bytes: int = 0
+    attachment_bytes: int = 0
     bits_per_sample: float = 0.0
     gaps: int = 0
     overlaps: int = 0

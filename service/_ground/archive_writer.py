@@ -14,7 +14,7 @@ from ...codec import Stream
 from ...codec.internal import pack_end
 from ...formats.internal import make_folder, remove_drafts, sync, write_whole
 from .._common.state_files import set_aside
-from .._protocol.runs import Note
+from .._protocol.runs import Note, split_key, stream_key
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
 from .archive_file import ArchiveFile, records_of, repair
 from .run_folder import RunFolder
@@ -38,7 +38,7 @@ class ArchiveWriter:
 
     `holes` are (stream, run, position) that lack the span before them. `reached` has the run and
     stop of each stream's latest span, whose file may be gone. `vanished` lists the files that were
-    removed while they were open.
+    removed while they were open. Streams go by their `stream_key`.
     """
 
     def __init__(self, folder: Path, file_size: int = _FILE_SIZE) -> None:
@@ -84,7 +84,7 @@ class ArchiveWriter:
         held = run.held(span.position, span.stop)
         if held >= span.stop - span.position:
             self.duplicates += 1
-            self.holes.discard((span.stream.name, span.stream.run, span.stop))
+            self.holes.discard((stream_key(span.stream), span.stream.run, span.stop))
             return None
         if held:
             stored = self.store(_as_own_run(span))
@@ -110,21 +110,21 @@ class ArchiveWriter:
         self._runs.clear()
 
     def _run_folder(self, stream: Stream) -> RunFolder:
-        key = (stream.name, stream.run)
+        key = (stream_key(stream), stream.run)
         if key not in self._runs:
             if len(self._runs) == self._runs.maxsize:
                 self._close(self._runs.popitem()[1])
-            self._runs[key] = RunFolder(self.folder, stream.name, stream.run)
+            self._runs[key] = RunFolder(self.folder, *key)
         run = self._runs[key]
         if run.open_file and not run.open_file.path.exists():
             self._close(run)
         return run
 
     def _note_place(self, run: RunFolder, span: ReceivedSpan) -> None:
-        name, follows = span.stream.name, _follows(span)
+        name, follows = stream_key(span.stream), _follows(span)
         is_next = self.reached.pop(name, None) == (span.stream.run, follows)
         if not is_next and run.has_hole_before(follows) and len(self.holes) < _MOST_HOLES:
-            log.warning("stream %r lacks samples before position %d", name, follows)
+            log.warning("%s", lack(name, follows))
             self.holes.add((name, span.stream.run, follows))
         self.holes.discard((name, span.stream.run, span.stop))
         self.reached[name] = span.stream.run, span.stop
@@ -132,17 +132,17 @@ class ArchiveWriter:
             del self.reached[next(iter(self.reached))]
 
     def _store_whole(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan:
-        stream, file = span.stream, run.open_file
+        file = run.open_file
         # Before the sound copy is written: a crash in between must not leave the two.
         if (partial := run.file_path(span.position, partial=True)).exists():
             partial.replace(make_folder(self.aside) / partial.name)
             self._sync_folders(self.aside, self.folder, run.path)
-        span = replace(span, notes=self._unplaced_notes.get(stream.name, []) + span.notes)
+        span = replace(span, notes=self._unplaced_notes.get(run.stream, []) + span.notes)
         if file and file.stop == _follows(span) and file.size < self._file_size:
             file.add(span)
         else:
             self._begin_file(run, span)
-        self._unplaced_notes.pop(stream.name, None)
+        self._unplaced_notes.pop(run.stream, None)
         return span
 
     def _begin_file(self, run: RunFolder, span: ReceivedSpan) -> None:
@@ -206,10 +206,10 @@ class ArchiveWriter:
             if file:
                 file.add_note(note)
             else:
-                self._unplaced_notes.setdefault(stream.name, []).append(note)
+                self._unplaced_notes.setdefault(stream_key(stream), []).append(note)
 
     def _close_stream(self, stream: Stream) -> None:
-        if run := self._writing.get(stream.name):
+        if run := self._writing.get(stream_key(stream)):
             self._close(run)
 
     def _close(self, run: RunFolder) -> None:
@@ -222,6 +222,12 @@ class ArchiveWriter:
             del self._writing[run.stream]
             (self._open / file.path.name).unlink(missing_ok=True)
             self._sync_folders(self._open)
+
+
+def lack(key: str, position: int) -> str:
+    name, is_attached = split_key(key)
+    what = "attachments before their byte" if is_attached else "samples before position"
+    return f"stream {name!r} lacks {what} {position}"
 
 
 def _follows(span: ReceivedSpan) -> int:

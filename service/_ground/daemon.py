@@ -18,7 +18,7 @@ from .._daemon.memory import and_others, names_to_forget
 from .._daemon.status import Status
 from .._protocol.link_messages import MAX_LINK_MESSAGE, LinkProbe
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
-from .archive_writer import ArchiveWriter
+from .archive_writer import ArchiveWriter, lack
 from .inbox import Inbox
 from .link_server import LinkServer
 from .losses import Losses
@@ -178,10 +178,7 @@ class Ground(Daemon):
         self.alarm("wiped", wiped and f"{wiped}: restore it, then give todpack status --dismiss")
         missing = and_others(
             self._uplinks.lost_files()
-            + [
-                f"stream {name!r} lacks samples before position {position} of run {run}"
-                for name, run, position in losses.state.holes
-            ]
+            + [f"{lack(key, position)} of run {run}" for key, run, position in losses.state.holes]
         )
         remedy = "look for a late file, or give todpack status --dismiss"
         self.alarm("missing", missing and f"{missing}: {remedy}")
@@ -230,11 +227,12 @@ class Ground(Daemon):
             with suppress(OSError):  # The span is safe, and this is tried again.
                 losses.memory.save()
         if span:
-            self.stream_watch.hear(span.stream, span.stop)
             summary = SpanSummary(span.stream, span.stop - span.position, span.notes)
             for _, frame in span.frames:
                 summary.add(frame)
             self.counters.add_span(summary)
+        if span and span.stream.attached_to is None:
+            self.stream_watch.hear(span.stream, span.stop)
             self.counters.samples += summary.samples * span.stream.detectors
             if self._publisher:
                 self._publisher.offer(span)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cachetools import LRUCache
 
+from .._protocol.runs import split_key
 from .archive_file import ArchiveFile, survey
 
 _SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
@@ -30,7 +31,9 @@ class RunFolder:
 
     def __init__(self, archive: Path, stream: str, run: str) -> None:
         self.stream = stream
-        self.path = archive / folder_name(stream) / run
+        name, is_attached = split_key(stream)
+        # No other folder's name has an @.
+        self.path = archive / (folder_name(name) + "@attachments" * is_attached) / run
         self.open_file: ArchiveFile | None = None
         self._run = run
         self._stops: LRUCache[int, int] = LRUCache(_REMEMBERED_STOPS)

@@ -19,6 +19,8 @@ PROBE_SECONDS = 0.5
 # What a held block costs beyond its samples, so that tiny blocks are bounded too. It is an
 # allowance for the header and the Python objects, not a measurement.
 BLOCK_OVERHEAD = 512
+# A quarter of the protocol's limit, so that a large block is acknowledged, and freed, in parts.
+MESSAGE_SIZE = 4 << 20
 
 Message = list[Bytes]
 

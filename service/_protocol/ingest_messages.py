@@ -157,9 +157,13 @@ def check_name(name: object) -> None:
 
 def check_stream(stream: Stream) -> None:
     check_name(stream.name)
-    if stream.rate is None:
+    if stream.attached_to is not None:
+        check_name(stream.attached_to)
+        if (stream.rate, stream.start) != (None, None):
+            raise InputError("attachments are bytes, and have no rate or start: leave those out")
+    elif stream.rate is None:
         raise InputError("the stream has no rate: give its samples a second")
-    if not _RATES[0] <= stream.rate <= _RATES[1]:
+    elif not _RATES[0] <= stream.rate <= _RATES[1]:
         raise InputError(
             f"a rate of {stream.rate:g} is not from {_RATES[0]:g} to {_RATES[1]:g}: "
             "give it in samples a second"
@@ -196,6 +200,8 @@ def check_times(stream: Stream, position: int, samples: int, times: Array | None
 
     `times` is the side channel of that name, where NaN stands for a time that is not known.
     """
+    if stream.attached_to is not None:
+        return
     start, rate = stream.start or 0.0, stream.rate or 1.0
     offsets = (position / rate, (position + max(samples - 1, 0)) / rate)
     furthest = max(abs(start), *(abs(start + offset) for offset in offsets))

@@ -11,6 +11,9 @@ from .ingest_messages import is_stream_name
 _RUN_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{8}", re.ASCII)
 _STAMP = "%Y%m%dT%H%M%S.%fZ"
 
+# No stream's name has a tab.
+_ATTACHED = "\tattachments"
+
 Note = dict[str, Any]
 
 
@@ -27,7 +30,23 @@ def is_run_name(text: str) -> bool:
 
 def is_uplinks(stream: Stream) -> bool:
     """Only an uplink's runs are unique. Others might be mistaken for each other's copies."""
-    return is_run_name(stream.run) and is_stream_name(stream.name)
+    names = (stream.name, owner_name(stream))
+    return is_run_name(stream.run) and all(map(is_stream_name, names))
+
+
+def owner_name(stream: Stream) -> str:
+    """The name that its user knows: for attachments, that of the stream which they go with."""
+    return stream.name if stream.attached_to is None else stream.attached_to
+
+
+def stream_key(stream: Stream) -> str:
+    """What the daemons file a stream under. Its name will not do: a user may take any."""
+    return stream.name if stream.attached_to is None else stream.attached_to + _ATTACHED
+
+
+def split_key(key: str) -> tuple[str, bool]:
+    """The owner's name, and whether these are its attachments."""
+    return key.removesuffix(_ATTACHED), key.endswith(_ATTACHED)
 
 
 def new_run_name(latest: str | None) -> str:

@@ -20,6 +20,8 @@ from .spool import Spool
 log = logging.getLogger(__name__)
 
 _EXACT = Settings(lossless=True)
+# Bytes of attachments in a span. A round figure: each span costs several syncs.
+_ATTACHMENT_SPAN = 1 << 20
 # Bounds memory. A run whose encoder is dropped only starts its running windows afresh.
 _MOST_ENCODERS = 128
 # Enough to keep a thread busy while the daemon waits for the disk.
@@ -32,7 +34,8 @@ class Compressor:
     """Each span becomes a part of its own, so that it needs nothing that was sent before it.
 
     A partial span is packed when its producer closes, after `flush_after` seconds without a new
-    block, and at the latest when its first sample has waited `max_hold` seconds.
+    block, and at the latest when its first sample has waited `max_hold` seconds. Attachments gain
+    nothing by a full span, so they wait `flush_after` at most.
     """
 
     def __init__(
@@ -89,6 +92,8 @@ class Compressor:
         return False
 
     def _span(self, run: Run) -> int:
+        if run.stream.attached_to is not None:
+            return _ATTACHMENT_SPAN
         chosen = self._settings_for(run.stream.name).frame_samples
         return span_length(run.stream.detectors, chosen)
 
@@ -101,7 +106,9 @@ class Compressor:
             is_idle = (
                 abs(now - max(run.blocks[-1].arrived, self._listening_since)) > self._flush_after
             )
-            is_overdue = abs(now - run.blocks[0].arrived) > self._max_hold
+            waited = abs(now - run.blocks[0].arrived)
+            is_attached = run.stream.attached_to is not None
+            is_overdue = waited > self._max_hold or (is_attached and waited > self._flush_after)
             due = flush or run.ended or is_idle or is_overdue
             if samples := run.next_span(self._span(run), due):
                 return self._pack_with_fallback(run, samples)

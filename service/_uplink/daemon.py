@@ -179,9 +179,11 @@ class Uplink(Daemon):
         with self._guard("store", attempted=room > 0):
             for batch in server.batches:
                 journal.store(batch)
-                self.counters.samples += batch.samples * batch.stream.detectors
-                self.stream_watch.hear(batch.stream, batch.position + batch.samples, batch.session)
                 stored += 1
+                if batch.stream.attached_to is None:
+                    self.counters.samples += batch.samples * batch.stream.detectors
+                    stop = batch.position + batch.samples
+                    self.stream_watch.hear(batch.stream, stop, batch.session)
         for session in server.closed:
             journal.end(session)
             self.stream_watch.close(session)

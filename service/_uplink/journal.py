@@ -9,7 +9,7 @@ from pathlib import Path
 from ...codec import Stream
 from ...formats.internal import append, make_folder, remove_drafts, sync, write_whole
 from .._protocol.ingest_server import IngestBatch
-from .._protocol.runs import new_run_name
+from .._protocol.runs import new_run_name, stream_key
 from .journal_file import file_name, pack_block, pack_preface
 from .marks import Marks
 from .run_state import JournalBlock, Run, RunState, continuity_notes, time_at
@@ -132,7 +132,7 @@ class Journal:
             if state.source_id == batch.stream.id and batch.position - state.origin >= state.stop:
                 return self.runs.get(name) or Run(_run_stream(batch.stream, name, state), state)
         state = RunState(
-            name=batch.stream.name,
+            name=stream_key(batch.stream),
             session=batch.session,
             source_id=batch.stream.id,
             origin=min(0, batch.position),

@@ -18,7 +18,7 @@ Position = Annotated[int, Field(ge=0, le=1 << 62)]
 class RunState(BaseModel):
     """A run's progress. It is stored under these field names, which therefore cannot change.
 
-    name: the stream's. source_id: the id of the description that the producer sent.
+    name: the stream's key. source_id: the id of the description that the producer sent.
     origin: the producer's position of the run's position 0; below 0 if it began before its start.
     sequence, stop: what follows the last block in the journal. stop_time: the same, in Unix time.
     packed: the position that follows the last span in the outbox.
