@@ -1,6 +1,6 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
-from ._analysis.rounding import ROUND_TO
+from ._analysis.rounding import ROUND_TO, quanta_of
 from ._container.attachments import (
     MAX_ATTACHMENT_SIZE,
     Attachment,
@@ -106,6 +106,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "attachment_stream",
     "pack_attachment",
     "ROUND_TO",
+    "quanta_of",
     # Threads
     "run_all",
     "thread_count",

@@ -1,9 +1,10 @@
 """Compressing recordings into .tpk files: one, or many at once."""
 
 import os
+import shutil
 import tempfile
 from collections import Counter
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -107,24 +108,36 @@ def with_times_only(stream: Stream) -> Stream:
     return replace(stream, channels=kept)
 
 
+class AttachmentEncoder:
+    """Turns attachments into the part that ends a .tpk file, and hands `write` its bytes."""
+
+    def __init__(self, stream_name: str, write: Callable[[bytes], object]) -> None:
+        self._encoder, self._write = Encoder(attachment_stream(stream_name), lossless=True), write
+        self._place = 0
+
+    def attach(self, name: str, data: bytes) -> None:
+        packed = pack_attachment(Attachment(name, data), self._place)
+        self._write(self._encoder.encode(np.frombuffer(packed, np.uint8)))
+        self._place += len(packed)
+
+    def finish(self) -> None:
+        """Without attachments, there is no such part."""
+        if self._place:
+            self._write(self._encoder.finish())
+
+
 def _encode(
     options: CompressOptions, recording: Recording, file: IO[bytes], progress: Progress | None
 ) -> None:
     """The attachments follow the samples, so they wait in a scratch file."""
-    with tempfile.TemporaryFile(dir=Path(file.name).parent) as attached:
-
-        def attach(name: str, data: bytes) -> None:
-            attached.write(pack_attachment(Attachment(name, data), attached.tell()))
-
-        with carrying(recording, attach) if options.side_channels else nullcontext():
+    with tempfile.TemporaryFile(dir=Path(file.name).parent) as scratch:
+        attachments = AttachmentEncoder(recording.stream.name, scratch.write)
+        with carrying(recording, attachments.attach) if options.side_channels else nullcontext():
             encoder = _encode_samples(options, recording, file, progress)
-        if attached.tell():
-            file.write(encoder.finish(last=False))
-            encoder = Encoder(attachment_stream(recording.stream.name), lossless=True)
-            attached.seek(0)
-            while piece := attached.read(1 << 22):
-                file.write(encoder.encode(np.frombuffer(piece, np.uint8)))
-        file.write(encoder.finish())
+        attachments.finish()
+        file.write(encoder.finish(last=not scratch.tell()))
+        scratch.seek(0)
+        shutil.copyfileobj(scratch, file)
 
 
 def _encode_samples(

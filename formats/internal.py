@@ -24,6 +24,7 @@ from ._common.read_options import ReadOptions
 from ._common.recording import slice_block
 from ._common.times import format_time
 from ._compress import (
+    AttachmentEncoder,
     CompressedFile,
     CompressOptions,
     compress_file,
@@ -61,6 +62,7 @@ __all__ = [  # noqa: RUF022
     "time_window",
     # Whole recordings, as samples and attachments
     "END",
+    "AttachmentEncoder",
     "OBSERVATION",
     "carrying",
     "observation_of",

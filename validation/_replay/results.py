@@ -50,6 +50,7 @@ class InputTotals:
     raw_bytes: int
     file_bytes: int
     side_bytes: int
+    attachment_bytes: int
     seconds: float
     live_detector_seconds: float
 
@@ -86,13 +87,13 @@ class ReplayResult:
         """`detectors` scales the daily volume to an array with that many live detectors."""
         return [self._figures(cost, detectors) for cost in self.costs]
 
-    @property
-    def side_bits(self) -> float:
-        return 8 * self.totals.side_bytes / self.totals.live_values
+    def bits_a_sample(self, size: int) -> float:
+        return 8 * size / self.totals.live_values
 
     def _figures(self, cost: ContenderResult, detectors: int | None) -> TableRow:
         totals, usage = self.totals, cost.usage
-        size = usage.size + totals.side_bytes
+        exact = totals.side_bytes + totals.attachment_bytes
+        size = usage.size + exact
         scale = detectors / totals.live_detector_seconds if detectors else 1 / totals.seconds
         median, p95 = median_and_p95(cost.increases.astype(np.float64))
         return TableRow(
@@ -100,7 +101,7 @@ class ReplayResult:
             peer=cost.is_peer,
             matched_to=cost.matched_to,
             bytes=size,
-            bits_per_sample=8 * size / totals.live_values,
+            bits_per_sample=self.bits_a_sample(size),
             ratio_to_raw=_over(totals.raw_bytes, size),
             ratio_to_file=_over(totals.file_bytes, size),
             noise_increase_median=median,
@@ -109,7 +110,7 @@ class ReplayResult:
             gain_uncertainty=cost.gain.uncertainty,
             encode_samples_per_second=_over(totals.values, usage.encode_seconds),
             decode_samples_per_second=_over(totals.values, usage.decode_seconds),
-            gb_per_day=(usage.size * scale + totals.side_bytes / totals.seconds) * _GB_A_DAY,
+            gb_per_day=(usage.size * scale + exact / totals.seconds) * _GB_A_DAY,
             worst_detectors=cost.worst,
         )
 

@@ -13,6 +13,7 @@ from ...codec.internal import (
     SpanReader,
     StreamEncoder,
     decode_spans,
+    quanta_of,
     span_length,
 )
 from ...formats import Recording
@@ -85,4 +86,18 @@ class RoundTrip:
         side_size = sum(len(record) for span in spans for _, record in span.channels.values())
         self._usage.size += sum(map(len, records)) - side_size
         self._usage.side_size += side_size
-        return decoded
+        return decoded if self._settings.lossless else _at_its_worse(decoded, piece)
+
+
+def _at_its_worse(decoded: Array, piece: Block) -> Array:
+    """Each row as it is decoded, or as `--original` rounds it if that is further from the truth."""
+    quanta = quanta_of(piece.stream)
+    rows = np.flatnonzero(quanta)
+    with np.errstate(all="ignore"):
+        original, quanta = piece.data[rows], quanta[rows, None]
+        errors = decoded[rows] - original
+        rounded = np.rint(errors / quanta) * quanta
+        is_worse = np.nansum(rounded**2, axis=1) > np.nansum(errors**2, axis=1)
+        rounded = np.where(np.isfinite(errors), original + rounded, decoded[rows])
+    decoded[rows[is_worse]] = rounded[is_worse]
+    return decoded

@@ -1,7 +1,7 @@
 """Replaying one file."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ... import codec, formats
 from ...codec import Block, InputError, TodpackError
+from ...formats.internal import AttachmentEncoder, carrying
 from .._measures import SEGMENT, Floats
 from .config import ReplayConfig
 from .contenders import Contender, PieceNoise, TodpackContender, excerpt, peer_contenders
@@ -32,11 +33,14 @@ def replay_file(
     with config.open(path) as recording:
         _check(config, recording)
         _warm_up_once()
-        replay = _Replay(config, recording)
-        for piece in pieces(recording, config.side_channels):
-            for done in replay.add(piece):
-                progress(done / recording.samples if recording.samples else None)
-        return replay.result(str(path))
+        replay, sizes = _Replay(config, recording), list[int]()
+        attachments = AttachmentEncoder(recording.stream.name, lambda part: sizes.append(len(part)))
+        with carrying(recording, attachments.attach) if config.side_channels else nullcontext():
+            for piece in pieces(recording, config.side_channels):
+                for done in replay.add(piece):
+                    progress(done / recording.samples if recording.samples else None)
+        attachments.finish()
+        return replay.result(str(path), sum(sizes))
 
 
 def _check(config: ReplayConfig, recording: formats.Recording) -> None:
@@ -112,7 +116,7 @@ class _Replay:
             self._contenders.remove(contender)
             self._notices.append(f"{contender.name} is left out: {error}")
 
-    def result(self, file: str) -> FileResult:
+    def result(self, file: str, attachment_bytes: int) -> FileResult:
         recording, detectors, first = self._recording, self._detectors, self._contenders[0]
         if not self._samples:
             raise InputError(f"{recording.path} holds no samples: there is nothing to replay")
@@ -129,6 +133,7 @@ class _Replay:
             raw_bytes=self._raw_bytes,
             file_bytes=sum(p.stat().st_size for p in (path, *path.rglob("*")) if p.is_file()),
             side_bytes=first.usage.side_size,
+            attachment_bytes=attachment_bytes,
             seconds=self._seconds,
             live_detector_seconds=float(detectors.seconds[counted].sum()),
         )

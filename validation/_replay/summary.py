@@ -71,6 +71,7 @@ class ReplaySummary:
             "raw_bytes": totals.raw_bytes,
             "file_bytes": totals.file_bytes,
             "side_channel_bytes": totals.side_bytes,
+            "attachment_bytes": totals.attachment_bytes,
             "codecs": [asdict(row) for row in result.figures(self.detectors)],
         }
 
@@ -88,10 +89,15 @@ class ReplaySummary:
                 f"The noise floor is {median:.2f} of the white level at the median, and {low:.2f} "
                 "at the 5th percentile."
             )
-        if result.totals.side_bytes:
+        if size := result.totals.side_bytes:
             notes.append(
-                f"Every row includes {result.side_bits:.3f} bits a sample for side channels, "
-                "which are kept exactly."
+                f"Every row includes {result.bits_a_sample(size):.3f} bits a sample for side "
+                "channels, which are kept exactly."
+            )
+        if size := result.totals.attachment_bytes:
+            notes.append(
+                f"Every row includes {result.bits_a_sample(size):.3f} bits a sample for "
+                "attachments: the rest of the file, for `decompress --original`."
             )
         if self.detectors:
             notes.append(f"GB a day is scaled to {self.detectors:,} live detectors.")
