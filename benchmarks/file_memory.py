@@ -3,8 +3,8 @@
     python benchmarks/file_memory.py [--megabytes 200 2000] [--only npy g3 ...] [--folder DIR]
 
 Each recording has 1,000 float32 detectors of white noise and is written by its format's own
-library. Each figure is the peak resident memory of one process. Needs the `formats` and `g3`
-extras, and disk for three times the longer recording.
+library. Each figure is the peak resident memory of one process. Needs the environment of
+`make test`, and disk for three times the longer recording.
 """
 
 import argparse
@@ -20,6 +20,7 @@ import numpy as np
 from _tables import add_sections, print_table
 
 DETECTORS, RATE = 1000, 152.6
+JOBS = ("compress", "decompress", "--original")
 NAMES = [f"det{row:04}" for row in range(DETECTORS)]
 
 
@@ -36,6 +37,28 @@ def write_hdf5(path: Path, data: np.ndarray) -> None:
 
     with h5py.File(path, "w") as file:
         file["data"], file["rate"] = data, RATE
+
+
+def write_chunked_hdf5(path: Path, data: np.ndarray) -> None:
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file.create_dataset("data", data=data, chunks=(100, 5000), compression="lzf")
+
+
+def write_netcdf3(path: Path, data: np.ndarray) -> None:
+    import netCDF4
+
+    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+        file.createDimension("time", None)
+        file.createDimension("detector", DETECTORS)
+        file.createVariable("tod", "f4", ("time", "detector"))[:] = data.T
+
+
+def write_zarr(path: Path, data: np.ndarray) -> None:
+    import zarr
+
+    zarr.create_array(path, data=data, chunks=(100, 5000))
 
 
 def write_flacarray(path: Path, data: np.ndarray) -> None:
@@ -82,7 +105,10 @@ WRITERS = {
     "npy": write_npy,
     "npz": write_npz,
     "h5": write_hdf5,
+    "h5-chunked": write_chunked_hdf5,
     "flacarray": write_flacarray,
+    "netcdf3": write_netcdf3,
+    "zarr": write_zarr,
     "fits": write_fits,
     "dirfile": write_dirfile,
     "g3": write_g3,
@@ -114,11 +140,17 @@ def measure(kind: str, megabytes: int, folder: Path) -> dict[str, int]:
     )
     writer.start()
     writer.join()
-    peaks = {f"compress {kind}": peak_megabytes("compress", source, packed)}
-    shutil.rmtree(source) if source.is_dir() else source.unlink()
+    peaks = {"compress": peak_megabytes("compress", source, packed)}
+    remove(source)
+    peaks["--original"] = peak_megabytes("decompress", packed, source, "--original")
+    remove(source)
     if kind in ("npz", "h5", "g3"):
-        peaks[f"decompress to {kind}"] = peak_megabytes("decompress", packed, source)
+        peaks["decompress"] = peak_megabytes("decompress", packed, source)
     return peaks
+
+
+def remove(path: Path) -> None:
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def main() -> None:
@@ -135,11 +167,9 @@ def main() -> None:
             with tempfile.TemporaryDirectory(dir=options.folder) as folder:
                 peaks.append(measure(kind, megabytes, Path(folder)))
         short, long = peaks
-        rows += [
-            [job, f"{short[job]}", f"{long[job]}", f"{long[job] / short[job]:.2f}"] for job in short
-        ]
-    sizes = [f"{megabytes} MB recording" for megabytes in options.megabytes]
-    print_table("Peak resident memory, MB", ["command", *sizes, "ratio"], rows)
+        rows.append([kind, *(f"{short[job]}, {long[job]}" if job in short else "" for job in JOBS)])
+    sizes = " and ".join(map(str, options.megabytes))
+    print_table(f"Peak resident MB for recordings of {sizes} MB", ["format", *JOBS], rows)
 
 
 if __name__ == "__main__":

@@ -72,7 +72,10 @@ class SignalChooser:
 
     def choose(self, wanted: str | None) -> SignalChoice:
         signal = self._only() if wanted is None else self._named(wanted.strip("/"))
-        for member in _faulty(signal):
+        # A group that is absent cannot show whether it held a part of a spread signal.
+        is_spread = len({member.group.name for member in signal.members}) > 1 or "*/" in signal.name
+        absent = [one for one in self._contents.members if one.dataset.absent and is_spread]
+        for member in _faulty(signal) + absent:
             raise InputError(f"{self._path}: {member.path!r} cannot be read: {_fault(member)}")
         return signal
 
@@ -101,7 +104,7 @@ class SignalChooser:
         return chosen
 
     def _is_outshone(self, signal: SignalChoice) -> bool:
-        """Whether a lone column or a thermometer lies beside what is likelier to be detectors."""
+        """Whether a few columns or a thermometer lie beside what is likelier to be detectors."""
         if signal.is_sensor and any(
             is_named_as_data(one.path)
             or math.prod(one.dataset.shape) > WIDEST_SIDE_ARRAY * signal.values
@@ -109,7 +112,7 @@ class SignalChooser:
             if len(one.dataset.shape) > 1 and not one.dataset.secondary
         ):
             return True
-        if signal.several or is_named_as_data(signal.members[0].path):
+        if len(signal.first.shape) > 1 or is_named_as_data(signal.members[0].path):
             return False
         return any(
             member.dataset.dtype.kind in "fc"

@@ -102,7 +102,9 @@ class Part:
         if axis is not None:
             if axis >= dimensions:
                 raise InputError(f"--time-axis must be under {dimensions} for {member.path!r}")
-            return along_axis(dataset, axis)
+            # With a table's rows for detectors, time runs through the whole cell.
+            is_cell = self.group.is_table and (axis, dimensions) == (1, 3)
+            return along_axis(dataset, axis, 2 if is_cell else None)
         level = {name: one.dataset for name, one in self._level.items()}
         if self.group.is_table and not numeric_attr(dataset.attrs, "timeaxis"):
             rate = self._options.rate or stated_rate(self.attrs)

@@ -18,8 +18,25 @@ F = np.float32
 
 
 def decode(blob):
-    """The detectors of a file of one part without gaps, and each frame's receipts."""
-    receipts, spans = [], {}
+    """The detectors of a file's first part, which has no gaps, and each frame's receipts."""
+    return _parts(blob)[0][1:]
+
+
+def attachments(blob):
+    """Each attachment's label and data."""
+    [data] = [data.tobytes() for stream, data, _ in _parts(blob) if "attached_to" in stream]
+    found, at = [], 0
+    while at < len(data):
+        magic, place, label, size, check = struct.unpack_from("<4sQIII", data, at)
+        assert (magic, place, check) == (b"\x89ATT", at, zlib.crc32(data[at : at + 20]))
+        at += 24 + label
+        found.append((json.loads(data[at - label : at]), data[at : at + size]))
+        at += size
+    return found
+
+
+def _parts(blob):
+    parts = []
     while blob:
         magic, version, kind, size, check = struct.unpack_from("<4sBBII", blob)
         body = blob[14 : 14 + size]
@@ -28,15 +45,18 @@ def decode(blob):
         assert blob[14 + size : 18 + size] == struct.pack("<I", zlib.crc32(blob[:10] + body))
         blob = blob[18 + size :]
         if kind == 1:
-            text = zstandard.decompress(body)
+            text, receipts, spans = zstandard.decompress(body), [], {}
         elif kind == 2:
             assert body[:8] == hashlib.sha256(text).digest()[:8]
             frame = Frame(body, version)
             if not frame.is_channel:
                 spans.setdefault(frame.position, []).append(frame.rows())
                 receipts.append(frame.receipts)
-    data = np.hstack([np.vstack(frames) for frames in spans.values()])
-    return data[0] if json.loads(text).get("flat") else data, receipts
+        elif kind == 4:
+            stream = json.loads(text)
+            data = np.hstack([np.vstack(frames) for frames in spans.values()])
+            parts.append((stream, data[0] if stream.get("flat") else data, receipts))
+    return parts
 
 
 def magnitude(value):

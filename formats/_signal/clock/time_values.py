@@ -35,6 +35,7 @@ from .time_keywords import TimeKeywords, fits_seconds
 from .time_zero import NotAClockError, cf_epoch, epoch_from_start, implied_epoch
 
 HEAD_VALUES = 1 << 16  # A clock is judged, and its rate measured, by this many: a round number.
+_GPS_ZERO = Fraction(315964800)  # 1980-01-06
 _UTC_WORDS = {"utc", "unix", "posix", "ctime", "unixtime", "utctime"}
 
 
@@ -97,6 +98,8 @@ def _from_numbers(
     if since:
         unit = seconds_in(label)
         zero, scale = cf_epoch(name, since, own, scale)
+    elif own.text("format").lower() == "gps":
+        unit, zero, scale = Fraction(1), _GPS_ZERO, "GPS"
     elif (zero := _julian_zero(name, label, own)) is not None:
         unit = fits_seconds(label) or Fraction(DAY)
     else:
@@ -106,6 +109,10 @@ def _from_numbers(
         unit = _guess_unit(name, column, counts, header, rate, notices)
     if unit is None:
         raise NotAClockError(f"the unit of {name!r} is unknown")
+    if own.number("offset"):
+        notices.append(
+            f"the attribute 'offset' of {name!r} has no standard meaning, and is ignored"
+        )
     increment = own.number("tcdlt")
     step = unit * (increment or 1)
     offset = unit * (own.number("tcrvl") or 0) - step * (own.number("tcrpx") or 0)

@@ -1,9 +1,12 @@
+import json
 import zipfile
 
 import numpy as np
 import pytest
+import zstandard
 from numpy.testing import assert_allclose, assert_array_equal
 
+from support import reference
 from support.files import START, added_noise, info, load, noise, ok, refused, restored
 from todpack import codec
 
@@ -91,6 +94,19 @@ def test_readers_of_samples_pass_over_the_attachments(npz):
     described = info(packed)
     assert (described["runs"], described["breaks"], described["detectors"]) == (1, [], 6)
     assert described["originals"] == [{"name": "a.npz", "format": "npz"}]
+
+
+def test_the_format_page_is_enough_to_restore_a_file(tmp_path):
+    np.save(tmp_path / "a.npy", TOD[:2, :300])
+    restored(tmp_path / "a.npy", "--lossless")
+    blob = (tmp_path / "packed.tpk").read_bytes()
+    found = {label["name"]: data for label, data in reference.attachments(blob)}
+    assert list(found) == [f"todpack//{kind}" for kind in ("begin", "manifest", "bones", "end")]
+    [file] = json.loads(zstandard.decompress(found["todpack//manifest"]))["files"]
+    [(offset, size, count, _)] = file["holes"]
+    assert (offset + size * count, count) == (file["size"], 1)
+    again = zstandard.decompress(found["todpack//bones"]) + reference.decode(blob)[0].tobytes()
+    assert again == (tmp_path / "a.npy").read_bytes()
 
 
 def test_what_original_cannot_do_is_refused(npz, tmp_path):

@@ -57,6 +57,17 @@ def test_nor_for_an_array_that_is_named_like_pointing(file):
     assert "name an array with --signal" in refused("info", closed(file))
 
 
+def test_nor_do_a_few_numbered_columns(file):
+    del file["tbath"]
+    file["theta"], file["v1"], file["v2"] = noise(20, N), TOD[0], TOD[1]
+    assert "name an array with --signal" in refused("info", closed(file))
+
+
+def test_a_spread_signal_does_not_go_on_without_an_absent_group(file):
+    file["det0/data"], file["det1"] = TOD[0], h5py.ExternalLink("gone.h5", "/")
+    assert "gone.h5" in refused("info", closed(file), "--signal", "*/data")
+
+
 def test_nor_for_many_short_scans(file):
     for scan in range(30):
         file[f"scan{scan}/tod"] = TOD[:2, :20]

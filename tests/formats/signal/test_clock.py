@@ -1,6 +1,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -302,3 +303,13 @@ def test_whole_seconds_through_a_lossy_file(tmp_path):
     np.savez(tmp_path / "a.npz", data=DATA, time=seconds)
     ok("compress", tmp_path / "a.npz", tmp_path / "a.tpk")
     assert_array_equal(check_file(tmp_path / "a.tpk").channels["time_raw"], seconds)
+
+
+def test_a_clock_in_astropys_gps_format_is_converted(tmp_path):
+    times = 1_780_000_000 + np.arange(600) / 100
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["signal"], file["time"] = np.ones((2, 600)), Time(times, format="unix").gps
+        file["time"].attrs.update(format="gps", offset=3)
+    found = load(tmp_path / "a.h5")
+    assert_allclose(found.channels["time"], times, rtol=0, atol=1e-5)
+    assert "'offset' of 'time' has no standard meaning" in found.notices

@@ -119,6 +119,7 @@ def test_a_guess_that_cells_hold_time_is_noted_and_can_be_undone(tmp_path):
     assert_array_equal(found.data, TOD)
     assert "--time-axis 0 reads 8 × 100 detectors" in found.notices
     assert load(path, time_axis=0).data.shape == (800, 60)
+    assert_array_equal(load(path, time_axis=1).data, in_cells(TOD).reshape(60, 800))
 
 
 def test_drift_shows_that_a_column_for_each_detector_holds_blocks(tmp_path):

@@ -123,7 +123,9 @@ def test_side_channels_can_be_left_out_and_do_not_scale_with_the_array(tmp_path)
 def test_the_total_pools_detectors_and_bytes(tmp_path):
     tods = [simulate(4, 3000), simulate(9, 2000, atmosphere=False)]
     paths = [save(tmp_path / f"{index}.npz", tod) for index, tod in enumerate(tods)]
-    result = replay_json(*paths, "--plain", "--no-peers", "--detectors", 14_000)
+    result = replay_json(
+        *paths, "--plain", "--no-peers", "--no-side-channels", "--detectors", 14_000
+    )
     [total] = result["total"]["codecs"]
     increases = [noise_increase(t, codec.decompress(codec.compress(t, plain=True))) for t in tods]
     assert total["noise_increase_median"] == pytest.approx(np.median(np.concatenate(increases)))
