@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := cli codec formats service validation
 TESTS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test oldest lint docs image
+.PHONY: demo test pipelines oldest lint docs image
 
 demo: .venv/base
 	$(BIN)/todpack demo
@@ -14,6 +14,10 @@ demo: .venv/base
 test: .venv/all
 	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
 	$(BIN)/python -m pytest $(TESTS)
+
+# Restored files in sotodlib and TOAST, and G3 files with so3g. spt3g's own are part of `test`.
+pipelines: build/pipelines/installed
+	build/pipelines/bin/python -m pytest tests/pipelines
 
 # The same tests, with each dependency at the floor that pyproject.toml gives it.
 # Another numba would overwrite the cached kernels, so it gets a cache of its own.
@@ -50,6 +54,12 @@ $(BIN)/python:
 	$(INSTALL) "pip>=25.1"
 	$(INSTALL) --editable ".[all]" --group dev
 	touch $@ .venv/base
+
+build/pipelines/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet "pip>=25.1"
+	$(@D)/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable . --group pipelines
+	touch $@
 
 # What the dependencies need in turn is the newest that they allow, as a user would get it.
 build/oldest/installed: pyproject.toml
