@@ -39,6 +39,8 @@ class Dataset:
     """The fault is that a file which holds it is missing."""
     notices: tuple[str, ...] = ()
     """Shown to the user, after its name, if it is used."""
+    address: Any = None
+    """Where its numbers are stored, in terms that its format's reader and keeper share."""
 
     @property
     def numeric(self) -> bool:

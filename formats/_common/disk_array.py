@@ -26,10 +26,14 @@ class DiskArray:
     dtype: np.dtype[Any]
 
     def read(self, axis: int, start: int, stop: int) -> NDArray[Any]:
-        shape = list(self.shape)
-        shape[axis] = stop - start
-        out = np.empty(shape, self.dtype)
-        for offset, buffer in self._runs(out, (0,) * axis + (start,)):
+        box = [slice(0, length) for length in self.shape]
+        box[axis] = slice(start, stop)
+        return self[tuple(box)]
+
+    def __getitem__(self, box: tuple[slice, ...]) -> NDArray[Any]:
+        """Read a box, with a start and a stop for every axis."""
+        out = np.empty([part.stop - part.start for part in box], self.dtype)
+        for offset, buffer in self._runs(out, tuple(part.start for part in box)):
             while buffer:
                 if not (count := os.preadv(self.file.fileno(), [buffer], offset)):
                     raise EOFError("the file ends before its data does")

@@ -55,6 +55,8 @@ class ArrayOriginal:
                 dataset, packing = carried.member.dataset, packing_of(carried.member.dataset)
                 stored = np.ravel(1 if dataset.dtype.kind in "biu" else storage.quanta)
                 rows = quanta[carried.row :][: carried.layout.rows]
+                if len(stored) != len(rows):  # They may be for another choice of time axis.
+                    stored = stored.max()
                 rows[:] = np.abs(stored * (packing.scale if packing else 1))
         return float(quanta[0]) if np.all(quanta == quanta[0]) else quanta.tolist()
 
@@ -77,7 +79,7 @@ class ArrayOriginal:
                 holes[storage.file] += storage.extents
         sources = self._pieces.files
         files = [
-            manifest.StoredFile(name=s.name, size=s.size, holes=merged(holes[s.name]))
+            manifest.StoredFile(name=s.name, size=s.size, holes=merged([*s.holes, *holes[s.name]]))
             for s in sources
         ]
         whole = manifest.Manifest(

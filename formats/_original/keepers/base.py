@@ -29,6 +29,8 @@ class Source(NamedTuple):
     name: str
     size: int
     open: Callable[[], AbstractContextManager[IO[bytes]]]
+    holes: Sequence[Extent] = ()
+    """Bytes that need not travel, besides those of the arrays' `Storage`."""
 
 
 @dataclass(frozen=True)

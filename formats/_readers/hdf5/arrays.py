@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -23,6 +23,13 @@ _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imagina
 _SAFE_FILTERS = {1, 2, 3}
 _CHUNK_CACHE = 1 << 20  # The least that HDF5 keeps of each dataset, in bytes.
 _LEAST_WRITTEN, _LARGEST_UNWRITTEN = 0.01, 1 << 30  # A share and bytes: round numbers.
+
+
+class Address(NamedTuple):
+    """A dataset or a flacarray group, and the names that lead to one field of a table."""
+
+    node: Any
+    fields: tuple[str, ...] = ()
 
 
 def read_attrs(node: Any) -> dict[str, Any]:
@@ -58,7 +65,8 @@ class Arrays:
         attrs = read_attrs(member)
         if member.shape is None:
             return replace(in_memory(np.empty(0, dtype.base)), attrs=attrs, ancillary=True)
-        return replace(_as_complex(self._stored(member, path)), attrs=attrs)
+        stored = _as_complex(self._stored(member, path))
+        return replace(stored, attrs=attrs, address=Address(member))
 
     def _stored(self, member: Any, path: str) -> Dataset:
         shape, dtype = (*member.shape, *member.dtype.shape), member.dtype.base
@@ -210,6 +218,7 @@ def fields(records: Dataset) -> dict[str, Dataset]:
             ancillary=records.ancillary,
             secondary=records.secondary,
             notices=records.notices,
+            address=Address(records.address.node, (*records.address.fields, name)),
         )
         if column.dtype.names:
             flat |= {f"{name}.{inner}": field for inner, field in fields(column).items()}

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..._common.datasets import Dataset, along
 from ..._common.extras import needs_extra
+from .arrays import Address
 
 PARTS = ("compressed", "stream_starts", "stream_bytes", "stream_offsets", "stream_gains")
 _STREAMS_AT_ONCE = 32  # A round number that bounds how much of the memory map is resident.
@@ -108,4 +109,4 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
             values = streams(range(len(starts)), 0, length).reshape(shape)[along(axis, start, stop)]
         return values.reshape(wanted).astype(dtype, copy=False)
 
-    return Dataset(shape, dtype, read, {"time_axis": time_axis, **attrs})
+    return Dataset(shape, dtype, read, {"time_axis": time_axis, **attrs}, address=Address(group))
