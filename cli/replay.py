@@ -29,7 +29,7 @@ def replay(
     band: Band = None,
     no_side_channels: Annotated[
         bool,
-        typer.Option("--no-side-channels", help="Count the times, but not pointing and the like."),
+        typer.Option("--no-side-channels", help="Take the times, but not pointing and the like."),
     ] = False,
     no_peers: Annotated[
         bool, typer.Option("--no-peers", help="Leave out other compressors, which take longest.")
@@ -97,6 +97,7 @@ def replay(
             to,
             stream=stream,
             speed=parse_speed(speed),
+            side_channels=not no_side_channels,
             timeout=timeout,
             key=key,
             server_key=uplink_key,
@@ -137,7 +138,8 @@ def _refuse_idle_options(context: typer.Context) -> None:
     given = {
         option.name: option.opts[0]
         for option in context.command.params
-        if option.name not in {"files", "signal", "rate", "time_axis", "time", None}
+        if option.name
+        not in {"files", "signal", "rate", "time_axis", "time", "no_side_channels", None}
         and context.params[option.name or ""] not in (option.default, None, (), [])
     }
     for name, flag in given.items():

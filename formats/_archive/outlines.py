@@ -21,7 +21,7 @@ from .descriptions import names_digest
 from .index import Damage, index_file, spans_of
 from .read_plan import times_of
 
-OBSERVATION = "observation"
+OBSERVATION = "todpack_observation"
 """The key of `meta` that ties runs of samples and of attachments to one recording."""
 # Fewer files are quickly read again.
 _FEWEST_CACHED = 64

@@ -126,8 +126,10 @@ class Archive(Recording):
         """What `Producer.attach` sent, in order. `start` and `stop` select among them by time.
 
         Each has `name`, `data`, and the `position` and `time` of the sample that came next.
+        Reading adds to `notices` what the producer dropped, and what has come only in part.
         """
-        return users_attachments(self._files, self._window, self.notices if self._salvage else None)
+        losses = self.notices if self._salvage else None
+        return users_attachments(self._files, self._window, losses, self.notices)
 
     def _gather(self, part: ReadPlan, names: list[str]) -> NDArray[Any]:
         part.check()

@@ -1,6 +1,6 @@
 """What a .tpk file, an archive or a recording holds, as `todpack info` tells it."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -12,7 +12,7 @@ from ...codec import FormatError, Stream
 from ...codec.internal import Array, FrameHeader, Method, Receipt, read_header, read_receipt
 from .._common.gaps import Timeline
 from .._common.recording import Recording
-from .attachments import observations, read_attachments, users_attachments
+from .attachments import observations, users_attachments
 from .catalogue import ArchiveMember, StreamFiles, entries_of, near, streams_of
 from .index import Damage, IndexedSpan, read_frame, spans_of
 from .read_plan import Window, times_of, within
@@ -214,11 +214,7 @@ def summarise_files(
     members = near(path, files.samples, window) or files.samples[:1]
     summary = StreamSummary(name, "archive" if path.is_dir() else "tpk", files=len(members))
     _read(summary, members, window)
-    try:
-        _read_attachments(summary, path, files, window)
-    except FormatError as error:
-        # Damage that both passes meet is told once.
-        summary.damage += [] if summary.damage else [str(error)]
+    _read_attachments(summary, path, files, window)
     return summary
 
 
@@ -228,18 +224,26 @@ def _read_attachments(
     """With a window, their bytes count only if they belong to a recording that it touches."""
     found, shared = observations(path, files, window), set(files.samples)
     damage: list[str] = []
-    for member in [m for one in found for m in one.attached] if window else files.attached:
+    notices: list[str] = []
+    counted = [m for one in found for m in one.attached] if window else files.attached
+    for member in counted:
         size = member.path.stat().st_size
         if member in shared:
             spans = spans_of(member.index(attached=True))
             size = sum(frame.size for span in spans for frame in span.frames)
         summary.attachment_size += size
         summary.size += size if window or member not in shared else 0
-    summary.originals = [{"name": one.name, "format": one.format} for one in found]
-    for observation in found:
-        deque(read_attachments(observation.attached, damage), maxlen=0)
-    summary.attachments.update(one.name for one in users_attachments(files, window, damage))
-    summary.damage += [text for text in damage if text not in summary.damage]
+    for one in found:
+        if one.is_whole(damage):
+            summary.originals.append({"name": one.name, "format": one.format})
+        else:
+            notices.append(one.fault or f"the recording {one.name!r} is not whole")
+    own = users_attachments(files, window, damage, notices)
+    summary.attachments.update(attachment.name for attachment in own)
+    # Damage that both passes meet is told once.
+    summary.damage += [text for text in dict.fromkeys(damage) if text not in summary.damage]
+    summary.notes += [{"kind": "attachments", "text": text} for text in notices]
+    summary.files += sum(member not in shared for member in counted)
 
 
 def _read(summary: StreamSummary, members: list[ArchiveMember], window: Window | None) -> None:

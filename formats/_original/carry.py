@@ -13,7 +13,10 @@ from .take_apart import ArrayOriginal
 
 @contextmanager
 def carrying(recording: Recording, attach: Attach, identity: str = "") -> Iterator[None]:
-    """Read the recording once inside this, and `attach` is given all that its blocks lack."""
+    """Read the recording once inside this, and `attach` is given all that its blocks lack.
+
+    If anything is attached at all, the first attachment is made on entry.
+    """
     name = recording.path.absolute().name
     if not isinstance(recording, ArrayRecording) or recording.format not in KEEPERS:
         yield
@@ -28,8 +31,8 @@ def carrying(recording: Recording, attach: Attach, identity: str = "") -> Iterat
             f"{quote_names(original.kept_whole)} cannot be written back, so its own bytes travel "
             "too: --no-side-channels leaves them out"
         )
+    writer = ObservationWriter(attach, identity, recording.format, name)
     yield
     with translate_errors(recording.path):
-        writer = ObservationWriter(attach, identity, recording.format, name)
         original.write(writer, recording.positions)
         writer.end()

@@ -4,7 +4,7 @@
     todpack/ID/KIND     any number of them, each a zstandard frame, as the format's code wants
     todpack/ID/end
 
-Over the link, the samples' streams have the ID as `meta["observation"]`. In a file it is empty.
+Over the link, every stream has the ID as `meta["todpack_observation"]`. In a file it is empty.
 """
 
 import json

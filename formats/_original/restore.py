@@ -52,8 +52,9 @@ def restore(
     """Write each recording that has samples in the window, whole."""
     check_compressed(path)
     name, files = one_stream(path, stream)
-    found = observations(path, files, window)
-    has_own = next(users_attachments(files, window), None) is not None
+    found, replaced = _without_replaced(observations(path, files, window))
+    told: list[str] = []
+    has_own = any(users_attachments(files, window, told, told)) or bool(told)
     if not (found or has_own):
         there = "has no recording at those times" if window and files.attached else ""
         raise InputError(
@@ -61,7 +62,7 @@ def restore(
             "--original, or compress the recording again without --no-side-channels"
         )
     if not found:
-        yield _write_users(files, window, output, force)
+        yield from _write_users(files, window, output, force)
         return
     is_folder = output.is_dir() and not (len(found) == 1 and _names_one(output, found[0]))
     if len(found) > 1 and not is_folder:
@@ -74,15 +75,40 @@ def restore(
         output.mkdir()
     names = _distinct(_file_name(one.name) for one in found)
     is_folder = is_folder or len(found) > 1
+    failures = []
     for one, own_name in zip(found, names, strict=True):
         target = output / own_name if is_folder else output
         check_distinct(path, target)
-        restored = _restore_one(path, one, target, force, threads, progress)
+        try:
+            restored = _restore_one(path, one, target, force, threads, progress)
+        except FormatError as error:
+            if len(found) == 1:
+                raise
+            failures.append(f"{one.name or 'one without a name'}: {error}")
+            continue
+        if one.name in replaced:
+            restored.notices.append(f"{one.name} was also sent in part: that is passed over")
         if has_own and not is_folder:
             restored.notices.append("the stream has other attachments: name a folder to get them")
         yield restored
     if has_own and is_folder:
-        yield _write_users(files, window, output / _USERS_FOLDER, force)
+        yield from _write_users(files, window, output / _USERS_FOLDER, force)
+    if failures:
+        raise FormatError(
+            f"{len(failures):,} of {len(found):,} recordings are not restored. {failures[0]}"
+        )
+
+
+def _without_replaced(found: list[StoredObservation]) -> tuple[list[StoredObservation], set[str]]:
+    """A sending that broke off gives way to a later one of the same name. Returns those names."""
+    latest = {one.name: one for one in found}
+    kept, replaced = [], set()
+    for one in found:
+        if one.fault or one is latest[one.name] or one.is_whole([]):
+            kept.append(one)
+        else:
+            replaced.add(one.name)
+    return kept, replaced
 
 
 def _names_one(folder: Path, observation: StoredObservation) -> bool:
@@ -104,6 +130,8 @@ def _restore_one(
     threads: int,
     progress: Progress,
 ) -> Restored:
+    if observation.fault:
+        raise FormatError(observation.fault)
     kind = observation.format
     if kind not in KEEPERS:
         raise FormatError(f"{path} holds a recording in the format {kind!r}: upgrade todpack")
@@ -192,15 +220,21 @@ def _distinct(names: Iterable[str]) -> list[str]:
     return list(taken)
 
 
-def _write_users(files: StreamFiles, window: Window | None, output: Path, force: bool) -> Restored:
+def _write_users(
+    files: StreamFiles, window: Window | None, output: Path, force: bool
+) -> Iterator[Restored]:
     """A file for each name, with its attachments end to end, and a list of where each lies."""
     index = []
+    losses: list[str] = []
+    notices: list[str] = []
     with atomic_folder(output, force, marks=(_INDEX,)) as folder:
         folder.mkdir()
-        for attachment in users_attachments(files, window):
+        for attachment in users_attachments(files, window, losses, notices):
             index.append(_append(folder, attachment))
         (folder / _INDEX).write_text(json.dumps(index, indent=1))
-    return Restored(output, f"{len(index):,} attachment{'s' * (len(index) != 1)}")
+    yield Restored(output, f"{len(index):,} attachment{'s' * (len(index) != 1)}", notices)
+    if losses:
+        raise FormatError(f"{losses[0]}. The rest is in {output}: for all, use another copy")
 
 
 def _append(folder: Path, attachment: Attachment) -> dict[str, object]:

@@ -3,10 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
+from uuid import uuid4
 
 from ...codec import Block, InputError, Stream
 from .producer import Producer
@@ -44,7 +46,8 @@ def parse_speed(text: str) -> float:
 class Playback:
     """Sends recordings one after another, `speed` times faster than they were recorded.
 
-    Without `stream`, each is named after its file. The other arguments are Producer's.
+    Without `stream`, each is named after its file. With `side_channels`, all the rest of each file
+    goes too. The other arguments are Producer's.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class Playback:
         *,
         stream: str | None,
         speed: float,
+        side_channels: bool,
         timeout: float,
         key: Path | None,
         server_key: Path | None,
@@ -60,6 +64,7 @@ class Playback:
         self._endpoint = endpoint
         self._stream = stream
         self._speed = speed
+        self._side_channels = side_channels
         self._timeout = timeout
         self._key = key
         self._server_key = server_key
@@ -78,33 +83,76 @@ class Playback:
         """`advance` is told the share that is done, or None if that is unknown, and the path."""
         _check(recording)
         name = self._stream or Path(recording.path.absolute().name.removesuffix(".gz")).stem
+        began = time.monotonic()
+        with self._carrying(recording, name) as identity:
+            result = self._play(recording, name, identity, advance)
+        self._samples = 0
+        return replace(result, seconds=time.monotonic() - began)
+
+    @contextmanager
+    def _carrying(self, recording: "Recording", name: str) -> Iterator[str | None]:
+        """Sends all else of the recording. Yields its identity, unless there is nothing else."""
+        from ...formats.internal import carrying
+
+        if not self._side_channels:
+            yield None
+            return
+        identity, is_carried = uuid4().hex, False
+        with self._producer(name, Stream(1, "uint8", rate=1), None) as producer:
+
+            def attach(name: str, data: bytes) -> None:
+                nonlocal is_carried
+                producer.attach(name, data)
+                if not is_carried:
+                    producer.flush()  # Find out now if no uplink is there, or too old a one.
+                is_carried = True
+
+            with carrying(recording, attach, identity):
+                yield identity if is_carried else None
+
+    def _play(
+        self,
+        recording: "Recording",
+        name: str,
+        identity: str | None,
+        advance: Callable[[float | None, str], None],
+    ) -> PlaybackResult:
         began, played, detectors = time.monotonic(), 0.0, 0
-        for stream, chunks in groupby(recording.chunks(), lambda chunk: chunk.stream):
+        for described, chunks in groupby(recording.chunks(), lambda chunk: chunk.stream):
+            stream = self._as_sent(described, identity)
             rate, detectors = stream.rate or math.nan, max(detectors, stream.detectors)
             start = self._ends.get(name, time.time()) if stream.start is None else stream.start
             with self._producer(name, stream, start) as producer:
                 for block in self._blocks(chunks, rate):
                     played += block.data.shape[1] / rate
                     time.sleep(max(0, began + played / self._speed - time.monotonic()))
-                    producer.send(block.data, block.channels, position=block.position)
+                    channels = {key: block.channels[key] for key in stream.channels}
+                    producer.send(block.data, channels, position=block.position)
                     if not self._samples:
                         producer.flush()  # Find out now if no uplink is there.
                     self._samples += block.data.shape[1]
                     share = self._samples / recording.samples if recording.samples else None
                     advance(share, str(recording.path))
                 self._ends[name] = start + producer.position / rate
-        samples, self._samples = self._samples, 0
-        if not samples:
-            raise InputError(f"{recording.path} holds no samples: there is nothing to send")
+        if not self._samples:
+            raise _nothing_to_send(recording)
         return PlaybackResult(
             stream=name,
             detectors=detectors,
-            samples=samples,
+            samples=self._samples,
             seconds=time.monotonic() - began,
             recorded_seconds=played,
         )
 
-    def _producer(self, name: str, stream: Stream, start: float) -> Producer:
+    def _as_sent(self, stream: Stream, identity: str | None) -> Stream:
+        from ...formats.internal import OBSERVATION, with_times_only
+
+        # Samples from an archive must not join the recording that they once belonged to.
+        meta = {key: value for key, value in stream.meta.items() if key != OBSERVATION}
+        stream = replace(stream, meta=meta | ({OBSERVATION: identity} if identity else {}))
+        return stream if self._side_channels else with_times_only(stream)
+
+    def _producer(self, name: str, stream: Stream, start: float | None) -> Producer:
         return Producer(
             self._endpoint,
             name,
@@ -127,11 +175,17 @@ class Playback:
             yield from (slice_block(chunk, first, first + step) for first in range(0, length, step))
 
 
+def _nothing_to_send(recording: "Recording") -> InputError:
+    return InputError(f"{recording.path} holds no samples: there is nothing to send")
+
+
 def _check(recording: "Recording") -> None:
     from ...formats.internal import quote_names
 
     if recording.stream.rate is None:
         raise InputError(f"{recording.path} does not state its sample rate: give --rate HZ")
+    if recording.samples == 0:
+        raise _nothing_to_send(recording)
     if recording.housekeeping:
         raise InputError(
             f"{quote_names(list(recording.housekeeping))} looks like times, pointing or flags, "

@@ -1,18 +1,21 @@
+import shutil
 import time
 
 import numpy as np
 import pytest
 
 from support.daemons import Site, archived, counts, endpoint, joined
+from support.files import added_noise, info, noise, ok, refused
 from support.replay import run, save
 from todpack import codec
+from todpack.formats._signal.scans import Scan
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     with Site(tmp_path_factory.mktemp("site")) as site:
         site.ground()
-        site.up = site.uplink("--lossless").ready()
+        site.up = site.uplink("--lossless", "--stream", "lossy=budget-1%").ready()
         yield site
 
 
@@ -63,3 +66,92 @@ def test_a_missing_uplink_or_rate_is_an_error(tmp_path):
     assert nobody in result.err
     np.save(tmp_path / "a.npy", counts(2, 50))
     assert "give --rate" in run("replay", tmp_path / "a.npy", "--to", nobody).err
+
+
+def send(site, stream, *arguments):
+    ok("replay", *arguments, "--to", site.ingest, "--stream", stream)
+    site.up.drained()
+
+
+def restore(site, stream, output, *options, outcome=ok):
+    return outcome("decompress", site.archive, output, "--original", "--stream", stream, *options)
+
+
+def observation(path, start, seed=0):
+    times = start + np.r_[0:500, 900:1400] / 100
+    return save(path, counts(3, 1000, seed), rate=100, time=times, az=times % 7, gains=np.eye(5))
+
+
+def assert_same(restored, original):
+    with np.load(restored) as found, np.load(original) as wanted:
+        np.testing.assert_equal(dict(found), dict(wanted))
+        assert [found[key].dtype for key in found] == [wanted[key].dtype for key in wanted]
+
+
+def test_the_north_gets_each_file_that_the_pole_had(site, tmp_path):
+    a, b = observation(tmp_path / "a.npz", 1.7e9), observation(tmp_path / "b.npz", 1.8e9, 1)
+    untimed = save(tmp_path / "c.npz", counts(5, 300), note="no times")
+    send(site, "whole", a, b, untimed)
+    send(site, "whole", a)
+    restore(site, "whole", tmp_path / "all")
+    for name, original in {"a": a, "b": b, "c": untimed, "a~2": a}.items():
+        assert_same(tmp_path / "all" / f"{name}.npz", original)
+    restore(site, "whole", tmp_path / "one.npz", "--start", 1.8e9 + 1, "--stop", 1.8e9 + 2)
+    assert_same(tmp_path / "one.npz", b)
+    assert "holds 4 recordings" in restore(site, "whole", tmp_path / "x.npz", outcome=refused)
+    originals = info(site.archive, "--stream", "whole")["originals"]
+    assert [one["name"] for one in originals] == ["a.npz", "b.npz", "c.npz", "a.npz"]
+
+
+def test_rounding_back_to_counts_is_within_the_uplinks_budget(site, tmp_path):
+    tod = np.rint(noise(8, 8192) / 5).astype("i2")
+    send(site, "lossy", save(tmp_path / "a.npz", tod))
+    restore(site, "lossy", tmp_path / "back.npz")
+    with np.load(tmp_path / "back.npz") as back:
+        assert back["data"].dtype == "i2"
+        added = np.median(added_noise(back["data"], tod, floor=4))
+    assert 0.005 < added < 0.0115
+    told = info(site.archive, "--stream", "lossy")["noise_increase"]["median"]
+    assert told == pytest.approx(added, rel=0.15)
+
+
+def test_without_side_channels_only_samples_and_times_go(site, tmp_path):
+    send(site, "bare", observation(tmp_path / "a.npz", 1.7e9), "--no-side-channels")
+    found = info(site.archive, "--stream", "bare")
+    assert (found["channels"], found["attachment_bytes"], found["samples"]) == (["time"], 0, 1000)
+    assert "only samples" in restore(site, "bare", tmp_path / "b.npz", outcome=refused)
+
+
+def test_a_sending_that_broke_off_blocks_no_other_file(site, tmp_path, monkeypatch):
+    a, b = save(tmp_path / "a.npz", counts(2, 1 << 21)), observation(tmp_path / "b.npz", 1.7e9)
+    read = Scan.read
+
+    def read_the_start(scan, start, stop):
+        if start:
+            raise OSError(5, "the disk failed")
+        return read(scan, start, stop)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Scan, "read", read_the_start)
+        assert "were sent" in refused("replay", a, b, "--to", site.ingest, "--stream", "half")
+    site.up.drained()
+    told = restore(site, "half", tmp_path / "first", outcome=refused)
+    assert "1 of 2 recordings are not restored. a.npz" in told
+    assert [path.name for path in (tmp_path / "first").iterdir()] == ["b.npz"]
+    assert_same(tmp_path / "first" / "b.npz", b)
+    assert "'a.npz' is not whole" in ok("info", site.archive, "--stream", "half").out
+
+    send(site, "half", observation(a, 1.8e9, 2))
+    assert "also sent in part" in restore(site, "half", tmp_path / "second").err
+    assert_same(tmp_path / "second" / "a.npz", a)
+
+
+@pytest.mark.parametrize("absent", ["", "@attachments"])
+def test_a_file_that_has_not_all_arrived_is_not_restored(site, tmp_path, absent):
+    stream = f"late{len(absent)}"
+    send(site, stream, observation(tmp_path / "a.npz", 1.7e9))
+    ignore = shutil.ignore_patterns(stream + absent)
+    copy = shutil.copytree(site.archive, tmp_path / "copy", ignore=ignore)
+    told = refused("decompress", copy, tmp_path / "b.npz", "--original", "--stream", stream)
+    assert "wait for the rest to arrive" in told
+    assert not (tmp_path / "b.npz").exists()

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 
 from support.daemons import archived, counts, joined
 from support.pipeline import Disk, Pole, PowerCut, client_of, stream_of
+from todpack.codec.internal import Attachment, attachment_stream, pack_attachment
+from todpack.formats import Archive
 from todpack.formats.internal import make_folder
 from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._protocol.link_messages import LinkChunk, pack_message, read_message
@@ -20,10 +22,11 @@ from todpack.service._protocol.link_receiver import LinkReceiver
 from todpack.service._protocol.link_sender import LinkSender
 
 WIRES = ("ingest", "replies", "link", "acks")
+ATTACHED = [Attachment("log", b"line %d" % index, 9 * index) for index in range(3)]
 
 
 class World:
-    """Two producers, an uplink and a ground, with four queues for the wires between them."""
+    """Two streams and attachments, an uplink and a ground, with four queues for the wires."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -32,6 +35,11 @@ class World:
             client_of(data, step, f"session-{name}", stream=stream_of(data, name))
             for (name, data), step in zip(self.data.items(), (9, 25), strict=True)
         ]
+        packed = b""
+        for attachment in ATTACHED:
+            packed += pack_attachment(attachment, len(packed))
+        row = np.frombuffer(packed, np.uint8)[None]
+        self.clients.append(client_of(row, 90, "session-log", stream=attachment_stream("a")))
         self.wires = {name: [] for name in WIRES}
         self.now = self.starts = 0
 
@@ -105,7 +113,9 @@ class World:
         archive = self.folder / "archive"
         for name, data in self.data.items():
             np.testing.assert_array_equal(joined(archive, name), data)
-        assert len({block.stream.run for block in archived(archive, finished=True)}) == 2
+        assert len({block.stream.run for block in archived(archive, finished=True)}) == 3
+        with Archive(archive, stream="a") as stored:
+            assert list(stored.attachments()) == ATTACHED
         assert not self.archive.damaged
 
 

@@ -13,7 +13,8 @@ import pytest
 from support import ROOT
 from support.daemons import DaemonProcess, archived, counts, joined, spooled, until
 from support.frozen_service import summary
-from todpack.service import Producer
+from todpack.formats import Archive
+from todpack.service import Producer, ServiceError
 
 RELEASE_1 = "c5c1da4"
 FROZEN = Path(__file__).parent / "frozen" / "1"
@@ -58,6 +59,7 @@ def send_lossy_and_exact(site):
     lossy = np.random.default_rng(0).standard_normal((3, 1024))
     for name, data in (("hk", exact), ("w1", lossy)):
         with Producer(site.ingest, name, 152.6, timeout=120) as producer:
+            producer.attach("log", name)
             producer.send(data, {"az": np.arange(1024)})
     return exact, lossy
 
@@ -68,6 +70,8 @@ def assert_arrived_once(site, exact, lossy):
     for name in ("hk", "w1"):
         az = [block.channels["az"] for block in archived(site.archive, name, finished=True)]
         np.testing.assert_array_equal(np.hstack(az), np.arange(1024))
+        with Archive(site.archive, stream=name) as archive:
+            assert [one.data for one in archive.attachments()] == [name.encode()]
     assert not (site.archive / ".damaged").exists()
 
 
@@ -112,6 +116,21 @@ def test_an_old_ground_leaves_new_files_in_its_inbox(site, run_old):
     until(lambda: not any(inbox.iterdir()))
     assert not ground.stop().status.alarms
     assert_arrived_once(site, *sent)
+
+
+def test_an_old_uplink_refuses_attachments_and_still_takes_the_samples(site, run_old):
+    spool, data = site.folder / "spool", counts(3, 100)
+    flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
+    uplink, _ = run_old(spool, "uplink", *flags), site.ground()
+    producer = Producer(site.ingest, "w", 10, timeout=120)
+    producer.attach("log", "text")
+    with pytest.raises(ServiceError, match="takes no attachments: upgrade it"):
+        producer.flush()
+    producer.send(data)
+    with pytest.raises(ServiceError, match="takes no attachments"):
+        producer.close()
+    uplink.drained()
+    np.testing.assert_array_equal(joined(site.archive), data)
 
 
 @pytest.mark.parametrize("release", ["old", "new"])

@@ -1,6 +1,7 @@
 """Two uplinks and a ground under faults, and the judgement of the archive that results.
 
-One uplink uses the link and the other file drop. Each carries a stream of every codec.
+One uplink uses the link and the other file drop. Each carries a stream of every codec, with
+an attachment before each block.
 """
 
 import random
@@ -17,6 +18,7 @@ from support.machine import FAULTS, Machine
 from support.relay import Relay
 from todpack import codec
 from todpack.codec.internal import Kind, peek, read_header, read_receipt, split
+from todpack.formats import Archive
 from todpack.service import Producer
 
 CODECS = {"default": "default-3", "budget": "budget-1%", "plain": "plain-3", "exact": "lossless"}
@@ -36,6 +38,12 @@ def original(name, start, stop):
         blocks.append(NOISE * rng.standard_normal((DETECTORS, BLOCK)))
     dtype = np.int32 if name == "link-exact" else np.float32
     return np.hstack(blocks)[:, start % BLOCK :][:, : stop - start].astype(dtype)
+
+
+def attached(name, position):
+    """Some are empty, and some as large as a few spans of samples."""
+    chance = random.Random(f"{name} {position}")
+    return chance.randbytes(chance.choice([0, 30, 30, 3000]))
 
 
 def plan(count, seed):
@@ -143,9 +151,11 @@ class Soak:
         while not (position and self._calm.is_set()):
             first = position
             with Producer(address, name, 152.6, start=1.8e9, timeout=_PATIENCE) as producer:
+                producer.send(np.zeros((DETECTORS, 0)), position=position)
                 for _ in range(chance.choice([1, 2, 5, 30])):
                     ticks = {"tick": np.arange(position, position + BLOCK)}
                     block = original(name, position, position + BLOCK)
+                    producer.attach("note", attached(name, position))
                     producer.send(block, ticks, position=position)
                     position += BLOCK
                     if self._calm.wait(chance.uniform(0, 0.5)):
@@ -198,6 +208,8 @@ def judge(archive, sent):
         content, decoder = path.read_bytes(), codec.Decoder()
         blocks = decoder.decode(content)
         decoder.finish()
+        if decoder.stream.attached_to is not None:
+            continue
         frames = [record for record in split(content) if peek(record)[0] is Kind.FRAME]
         frames = [frame for frame in frames if not read_header(frame).is_channel]
         for block, frame in zip(blocks, frames, strict=True):
@@ -211,11 +223,19 @@ def judge(archive, sent):
             sorted(Counter(found) - Counter(runs)),
         )
         assert found == runs, f"the coverage of {name} has {extra} in place of {lacks}"
+        _judge_attachments(archive, name, runs[-1][1])
     assert not spans, f"nobody sent {list(spans)}"
     assert not notes(archive), notes(archive)
     damaged = [*archive.glob(".damaged/*"), *archive.parents[1].glob("*/spool/damaged/*")]
     assert not damaged, f"sound data was called damaged: {damaged}"
     return worst
+
+
+def _judge_attachments(archive, name, stop):
+    with Archive(archive, stream=name) as stored:
+        found = [(one.position, one.time, one.data) for one in stored.attachments()]
+    sent = [(at, 1.8e9 + at / 152.6, attached(name, at)) for at in range(0, stop, BLOCK)]
+    assert found == sent, f"the attachments of {name} differ"
 
 
 def _judge_values(block, receipt, where):
