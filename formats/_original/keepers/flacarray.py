@@ -32,22 +32,14 @@ class _Scaling:
             np.ravel(group[name][()]) if name in group else None
             for name in ("stream_offsets", "stream_gains")
         )
-        # Format 0 has only 32-bit counts, and does its arithmetic in float32.
-        is_wide = int(group.attrs.get("flac_channels", 1)) == 2
+        is_wide = int(group.attrs.get("flac_channels", 1)) == 2  # Format 0 has one channel.
         self.counts: Any = np.int64 if is_wide else np.int32
-        self.floats: Any = np.float64 if is_wide else np.float32
 
     def to_counts(self, values: NDArray[Any], streams: slice) -> NDArray[Any]:
-        if self.offsets is not None and self.gains is not None:
-            offsets, gains = (
-                one[streams].astype(self.floats) for one in (self.offsets, self.gains)
-            )
-            rows = zip(values.astype(self.floats), offsets, gains, strict=True)
-            return np.stack([self._nearest(*row) for row in rows])
-        if self.offsets is not None:
-            values = values - self.offsets[streams, None]
-            values = values.clip(np.iinfo(self.counts).min, np.iinfo(self.counts).max)
-        return np.ascontiguousarray(values, self.counts)
+        if self.offsets is None or self.gains is None:
+            return np.ascontiguousarray(values, self.counts)
+        rows = zip(values, self.offsets[streams], self.gains[streams], strict=True)
+        return np.stack([self._nearest(*row) for row in rows])
 
     def _nearest(self, values: NDArray[Any], offset: Any, gain: Any) -> NDArray[Any]:
         """Counts that flacarray reads as these very values, if there are any."""
@@ -94,8 +86,6 @@ def flac_storage(group: Any, name: str, listed: Dataset) -> Storage | None:
         ):
             return None
         quanta = 1 / scaling.gains.astype(np.float64)
-        if listed.dtype.itemsize > np.dtype(scaling.floats).itemsize:
-            quanta = np.maximum(quanta, np.spacing(np.abs(scaling.offsets).astype(np.float32)))
         # TOAST may keep several values for each sample in one stream.
         quanta = quanta.repeat(math.prod(listed.shape[group["stream_starts"].ndim + 1 :]))
     extent = Extent(packed.id.get_offset(), packed.size)

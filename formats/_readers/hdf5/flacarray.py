@@ -61,7 +61,7 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
         or np.any((starts < 0) | (sizes < 0) | (starts + sizes > packed.size))
     ):
         raise ValueError(f"the streams of {group.name} lie outside its data")
-    mappable = int(attrs["flacarray_format_version"]) == 1 and packed.id.get_offset() is not None
+    mappable = int(attrs["flacarray_format_version"]) <= 1 and packed.id.get_offset() is not None
 
     def decode(rows: slice, start: int, stop: int) -> NDArray[Any]:
         # flacarray's own reader would load every stream whole for each range of samples.
@@ -78,7 +78,7 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
                 stream_gains=None if gains is None else gains[rows],
                 first_stream_sample=start,
                 last_stream_sample=stop,
-                is_int64=int(attrs["flac_channels"]) == 2,
+                is_int64=int(attrs.get("flac_channels", 1)) == 2,  # Format 0 has one channel.
                 no_flatten=True,
             )
         )

@@ -9,13 +9,12 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support.files import START, added_noise, info, noise, ok, restored
+from support.files import SAMPLES, START, added_noise, info, noise, ok, restored
 from support.hdf5 import differences
 
 N = 9000
 TOD = noise(6, N)
 TIMES = START + np.arange(N) / 100
-SAMPLES = Path(__file__).parents[1] / "samples"
 MARKED = {"@todpack"}
 
 STORAGES = {
