@@ -31,6 +31,13 @@ class _AttachmentSession:
     place: int = 0
     dropped: int = 0
     first_dropped: Attachment | None = None
+    last_dropped: tuple[str, bytes] | None = None
+
+    def forgive(self, attachment: Attachment) -> None:
+        """One that was dropped and is offered again is not lost by that."""
+        if self.last_dropped == (attachment.name, attachment.data):
+            self.dropped, self.last_dropped = self.dropped - 1, None
+            self.first_dropped = self.first_dropped if self.dropped else None
 
     def add(self, attachment: Attachment) -> None:
         self._own_up()
@@ -39,6 +46,7 @@ class _AttachmentSession:
     def drop(self, attachment: Attachment) -> None:
         self.dropped += 1
         self.first_dropped = self.first_dropped or replace(attachment, data=b"")
+        self.last_dropped = attachment.name, attachment.data
 
     def end(self) -> None:
         self._own_up()
@@ -48,7 +56,7 @@ class _AttachmentSession:
         """An attachment without a name stands for those that were dropped."""
         if first := self.first_dropped:
             count = json.dumps({"dropped": self.dropped}).encode()
-            self.dropped, self.first_dropped = 0, None
+            self.dropped, self.first_dropped, self.last_dropped = 0, None, None
             self._queue_bytes(replace(first, name="", data=count))
 
     def _queue_bytes(self, attachment: Attachment) -> None:
@@ -86,7 +94,11 @@ class AttachmentSender:
                 f"because {stalled.stall_reason()}"
             )
         session = self._sessions.get(identity) or self._begin(identity)
-        if stalled:
+        # A user's equal attachments may be different ones, but a recording's are retries.
+        if identity:
+            session.forgive(attachment)
+        # A recording's end is empty, so it is always taken.
+        if stalled and not is_last:
             self.dropped += 1
             session.drop(attachment)
         else:

@@ -103,6 +103,19 @@ def test_the_north_gets_each_file_that_the_pole_had(site, tmp_path):
     assert [one["name"] for one in originals] == ["a.npz", "b.npz", "c.npz", "a.npz"]
 
 
+def test_the_north_gets_an_hdf5_file_of_several_scans(site, tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.attrs["site"] = "Pole"
+        for index, detectors in enumerate([3, 3, 4]):
+            scan = file.create_group(f"scan{index}")
+            scan["tod"], scan["gains"] = counts(detectors, 700, index), np.eye(2)
+            scan["time"] = 1.7e9 + 20 * index + np.arange(700) / 100
+    send(site, "hdf5", tmp_path / "a.h5")
+    restore(site, "hdf5", tmp_path / "b.h5")
+    assert (tmp_path / "b.h5").read_bytes() == (tmp_path / "a.h5").read_bytes()
+
+
 def test_rounding_back_to_counts_is_within_the_uplinks_budget(site, tmp_path):
     tod = np.rint(noise(8, 8192) / 5).astype("i2")
     send(site, "lossy", save(tmp_path / "a.npz", tod))

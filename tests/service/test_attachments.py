@@ -125,14 +125,21 @@ def test_a_full_buffer_raises_or_drops_and_spoils_nothing(site):
     for name in "abc":
         dropping.attach(name, bytes(2000))
     assert dropping.dropped_attachments == 2
+    begin = json.dumps({"format": "npz", "name": "retried"}).ljust(2000)
+    for _ in range(2):
+        dropping.attach("todpack/ab/begin", begin)
 
     _, uplink = site.ground(), site.uplink().ready()
     waiting._timeout = None
     waiting.attach("b", bytes(2000))
+    dropping.flush()
+    dropping.attach("todpack/ab/begin", begin)
+    dropping.attach("todpack/ab/end", b"")
     waiting.close(), dropping.close(), uplink.drained()
     assert [one[0] for one in read(site.archive, "waits")] == ["a", "b"]
     assert [one[0] for one in read(site.archive, "drops")] == ["a"]
     assert "dropped 2 of its attachments" in ok("info", site.archive, "--stream", "drops").out
+    assert info(site.archive, "--stream", "drops")["originals"][0]["name"] == "retried"
     assert not notes(site.archive)
 
 

@@ -113,7 +113,7 @@ class World:
         archive = self.folder / "archive"
         for name, data in self.data.items():
             np.testing.assert_array_equal(joined(archive, name), data)
-        assert len({block.stream.run for block in archived(archive, finished=True)}) == 3
+        assert len({block.stream.run for block in archived(archive, finished=True)}) == 2
         with Archive(archive, stream="a") as stored:
             assert list(stored.attachments()) == ATTACHED
         assert not self.archive.damaged

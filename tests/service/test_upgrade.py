@@ -144,6 +144,7 @@ def test_an_old_spool_reaches_a_new_ground_under_either_uplink(site, run_old, re
     with Producer(site.ingest, "fresh", 10, timeout=120) as producer:
         producer.send(data)
     uplink.drained()
+    until(lambda: not ground.ready().status.alarms)  # The old spool was `stale`.
     assert not ground.stop().status.alarms
     np.testing.assert_array_equal(joined(site.archive, "fresh"), data)
     with np.load(FROZEN / "expected.npz") as expected:

@@ -208,7 +208,7 @@ def judge(archive, sent):
         content, decoder = path.read_bytes(), codec.Decoder()
         blocks = decoder.decode(content)
         decoder.finish()
-        if decoder.stream.attached_to is not None:
+        if path.parents[1].name.endswith("@attachments"):
             continue
         frames = [record for record in split(content) if peek(record)[0] is Kind.FRAME]
         frames = [frame for frame in frames if not read_header(frame).is_channel]
