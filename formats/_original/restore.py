@@ -79,6 +79,8 @@ def restore(
     for one, own_name in zip(found, names, strict=True):
         target = output / own_name if is_folder else output
         check_distinct(path, target)
+        if path.resolve().is_relative_to(target.resolve()):
+            raise InputError(f"{target} holds the input itself: name a new folder")
         try:
             restored = _restore_one(path, one, target, force, threads, progress)
         except FormatError as error:

@@ -53,7 +53,8 @@ class ArrayOriginal:
         for carried, storage in self._stored[scan]:
             if carried.row is not None:
                 dataset, packing = carried.member.dataset, packing_of(carried.member.dataset)
-                stored = np.ravel(1 if dataset.dtype.kind in "biu" else storage.quanta)
+                own = storage.quanta(carried.layout) if callable(storage.quanta) else storage.quanta
+                stored = np.ravel(1 if dataset.dtype.kind in "biu" else own)
                 rows = quanta[carried.row :][: carried.layout.rows]
                 if len(stored) != len(rows):  # They may be for another choice of time axis.
                     stored = stored.max()

@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,14 +46,18 @@ class _Field:
         return re.sub(r"\d+" if re.search(r"\d", self.name) else "(?<=_).*", "*", self.name)
 
 
+class FieldPlace(NamedTuple):
+    code: bytes
+    origin: int
+    """The number of the dataset's first sample in that field."""
+
+
 def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
     with needs_extra("formats", "reading a dirfile"):
         import pygetdata
 
     _check_plain_text(path / "format")
-    dirfile, skipped = _open(path)
-    resources.callback(dirfile.discard)
-    dirfile.open_limit = _OPEN_FILES
+    dirfile, skipped = open_dirfile(path, resources)
     attrs = {as_text(name): value for name, value in dirfile.constants(pygetdata.FLOAT64)}
     attrs |= {as_text(name): value for name, value in dirfile.strings()}
     fields = [_describe(dirfile, code) for code in _field_codes(dirfile)]
@@ -75,7 +79,7 @@ def list_dirfile(path: Path, resources: ExitStack) -> list[Group]:
     ]
 
 
-def _open(path: Path) -> tuple[Any, list[tuple[str, str]]]:
+def open_dirfile(path: Path, resources: ExitStack) -> tuple[Any, list[tuple[str, str]]]:
     """The dirfile, and the first word and the fault of each line that GetData cannot parse."""
     import pygetdata
 
@@ -90,11 +94,14 @@ def _open(path: Path) -> tuple[Any, list[tuple[str, str]]]:
         return int(pygetdata.SYNTAX_IGNORE)
 
     try:
-        return pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY, callback=skip), skipped
+        dirfile = pygetdata.dirfile(os.fsencode(path), pygetdata.RDONLY, callback=skip)
     except pygetdata.DirfileError as error:
         raise FormatError(
             f"GetData cannot open {path} ({as_text(error.args[0])}): correct it"
         ) from error
+    resources.callback(dirfile.discard)
+    dirfile.open_limit = _OPEN_FILES
+    return dirfile, skipped
 
 
 def _check_plain_text(path: Path) -> None:
@@ -227,7 +234,7 @@ def _group(
             read = partial(_read, dirfile, field, origin)
             dataset = Dataset((lengths[field.name],), np.dtype(field.dtype), read)
         about = _metafields(dirfile, field) | {"samples_per_frame": spf}
-        datasets[field.name] = replace(dataset, attrs=about)
+        datasets[field.name] = replace(dataset, attrs=about, address=FieldPlace(field.code, origin))
     return Group("", datasets, attrs, notices=notices)
 
 

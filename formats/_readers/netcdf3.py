@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from .._common.datasets import Dataset, Group, as_text
 from .._common.disk_array import DiskArray
 
-_DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
+_DIMENSIONS, _VARIABLES, ATTRIBUTES = 10, 11, 12
 # By nc_type, with the value that the library leaves where nothing was written. The conventions
 # give bytes none, since their whole range is in use.
 _TYPES = {
@@ -59,14 +59,16 @@ class _Variable:
 
 def list_netcdf3(path: Path, resources: ExitStack) -> list[Group]:
     file = resources.enter_context(path.open("rb"))
-    header = _NetcdfHeader(file)
+    header = NetcdfHeader(file)
     records = _RecordSection(file, header)
     datasets, attrs = {}, header.attrs
     for variable in map(_with_text, header.variables):
         shape, end = variable.shape, variable.begin + variable.size
+        place: tuple[int, ...] = (variable.begin, variable.size)
         read: Callable[[int, int, int], NDArray[Any]]
         if variable.in_records:
             shape, read = (records.count, *shape[1:]), partial(records.read, variable)
+            place += (records.count, records.size) if records.count else ()
             end = end + (records.count - 1) * records.size if records.count else 0
         else:
             read = DiskArray(file, variable.begin, shape or (1,), variable.dtype).read
@@ -74,7 +76,7 @@ def list_netcdf3(path: Path, resources: ExitStack) -> list[Group]:
             raise EOFError(f"{variable.name!r} needs {end} bytes, and it has {header.file_size}")
         if shape:
             datasets[variable.name] = Dataset(
-                shape, variable.dtype, read, variable.attrs, dims=variable.dims
+                shape, variable.dtype, read, variable.attrs, dims=variable.dims, address=place
             )
         else:
             attrs[variable.name] = read(0, 0, 1)[0]
@@ -97,25 +99,30 @@ def _with_text(variable: _Variable) -> _Variable:
     return replace(variable, dims=variable.dims[:-1], shape=variable.shape[:-1], dtype=text)
 
 
-class _NetcdfHeader:
+class NetcdfHeader:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.file_size = file, os.fstat(file.fileno()).st_size
         version = self._take(4)[3]
-        self._count_bytes, self._offset_bytes = (
+        self.count_bytes, self._offset_bytes = (
             (8 if version == 5 else 4),
             (8 if version > 1 else 4),
         )
         count = self._count()
         # A writer that streams cannot go back to fill in the count, and sets all its bits.
-        self.records = None if count == 256**self._count_bytes - 1 else count
+        self.records = None if count == 256**self.count_bytes - 1 else count
         self._dimensions = [(self._name(), self._count()) for _ in self._list(_DIMENSIONS)]
-        self.attrs = dict(self._attributes())
+        start, attributes = file.tell(), list(self._attributes())
+        self.attrs = {name: value for name, value, _ in attributes}
+        # The bytes that hold each global attribute, their whole list, and each variable's offset.
+        self.attr_spans = {name: span for name, _, span in attributes}
+        self.attrs_span = slice(start, file.tell())
+        self.begin_spans: list[slice] = []
         self.variables = [self._variable() for _ in self._list(_VARIABLES)]
 
     def _variable(self) -> _Variable:
         name = self._name()
         dimensions = [self._dimensions[self._count()] for _ in range(self._count())]
-        attrs = dict(self._attributes())
+        attrs = {key: value for key, value, _ in self._attributes()}
         dtype, fill = self._type()
         if fill is not None and "_FillValue" not in attrs:
             attrs["default_fill"] = dtype.type(fill)
@@ -123,17 +130,19 @@ class _NetcdfHeader:
         dims, shape = zip(*dimensions, strict=True) if dimensions else ((), ())
         if 0 in shape[1:]:
             raise ValueError(f"{name!r} has the record dimension after another")
+        self.begin_spans.append(slice(at := self._file.tell(), at + self._offset_bytes))
         return _Variable(name, dims, shape, dtype, attrs, self._integer(self._offset_bytes))
 
-    def _attributes(self) -> Iterator[tuple[str, Any]]:
-        for _ in self._list(_ATTRIBUTES):
-            name, (dtype, _fill) = self._name(), self._type()
+    def _attributes(self) -> Iterator[tuple[str, Any, slice]]:
+        for _ in self._list(ATTRIBUTES):
+            start, name, (dtype, _fill) = self._file.tell(), self._name(), self._type()
             content = self._take(self._count() * dtype.itemsize)
+            span = slice(start, self._file.tell())
             if dtype.kind == "S":
-                yield name, as_text(content.rstrip(b"\0"))
+                yield name, as_text(content.rstrip(b"\0")), span
             else:
                 values = np.frombuffer(content, dtype).astype(dtype.newbyteorder("="))
-                yield name, values[0] if len(values) == 1 else values
+                yield name, values[0] if len(values) == 1 else values, span
 
     def _list(self, tag: int) -> range:
         found, count = self._integer(4), self._count()
@@ -150,7 +159,7 @@ class _NetcdfHeader:
         return as_text(self._take(self._count()))
 
     def _count(self) -> int:
-        return self._integer(self._count_bytes)
+        return self._integer(self.count_bytes)
 
     def _integer(self, size: int) -> int:
         return int.from_bytes(self._take(size), "big")
@@ -164,7 +173,7 @@ class _NetcdfHeader:
 class _RecordSection:
     """Each record holds one step of every variable that has the unlimited dimension."""
 
-    def __init__(self, file: IO[bytes], header: _NetcdfHeader) -> None:
+    def __init__(self, file: IO[bytes], header: NetcdfHeader) -> None:
         variables = [variable for variable in header.variables if variable.in_records]
         sizes = [variable.size for variable in variables]
         self._file = file

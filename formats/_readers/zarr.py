@@ -21,7 +21,7 @@ from .._common.datasets import Dataset, Group, along, record_columns, unreadable
 from .._common.detect import ZARR_METADATA
 from .._common.disk_array import DiskArray, scratch_file
 from .._common.extras import needs_extra
-from .zarr_chunks import Node, absent_chunks, codecs_of
+from .zarr_chunks import Node, codecs_of, stored_chunks
 
 _OBJECT_CODECS = {"pickle", "json", "json2", "msgpack", "msgpack2", "vlen-array", "categorize"}
 _CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*")
@@ -102,7 +102,7 @@ class _ZarrWalk:
                 array = zarr.open_array(self._store, path=key, mode="r", zarr_format=version)
             dataset = _described(array, metadata, node, self._reader(array))
             if shape:
-                return dataset
+                return replace(dataset, address=(key, node))
             value = np.atleast_1d(array[...])  # Here, so that a damaged scalar spoils no other.
             return replace(dataset, read=lambda *_: value)
         except Exception as error:  # The library has no one error for what it cannot open.
@@ -158,10 +158,10 @@ def _described(array: Any, metadata: dict[str, Any], node: Node, read: Any) -> D
                 notices.append(
                     "todpack has already compressed it lossily, and that noise is not counted"
                 )
-    absent, chunks = absent_chunks(array, metadata, node)
-    if absent:
+    stored = stored_chunks(array, metadata, node)
+    if absent := np.count_nonzero(~stored):
         notices.append(
-            f"{absent:,} of its {chunks:,} chunks are not in the store, and read as "
+            f"{absent:,} of its {stored.size:,} chunks are not in the store, and read as "
             f"{0 if array.fill_value is None else array.fill_value}: they held only that value, "
             "were never written or are lost"
         )

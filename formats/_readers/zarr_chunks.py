@@ -1,4 +1,4 @@
-"""How a Zarr array's chunks are coded, and how many of them its store lacks."""
+"""How a Zarr array's chunks are coded, and which of them its store lacks."""
 
 import math
 import os
@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+from .._common.chunks import box_of, grid_of
 
 Node = Path | zipfile.Path
 """The folder of a group or an array."""
@@ -28,26 +31,25 @@ def codecs_of(metadata: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
             yield from codecs_of(configuration)
 
 
-def absent_chunks(array: Any, metadata: dict[str, Any], node: Node) -> tuple[int, int]:
-    """How many chunks read as the fill value because they are not stored, and of how many."""
-    grid = _grid(array.shape, array.chunks)
-    stored = 0
-    for place in product(*map(range, _grid(array.shape, array.shards or array.chunks))):
+def stored_chunks(array: Any, metadata: dict[str, Any], node: Node) -> NDArray[np.bool_]:
+    """Whether the store holds each chunk. The others read as the fill value."""
+    stored = np.zeros(grid_of(array.shape, array.chunks), bool)
+    for place in product(*map(range, grid_of(array.shape, array.shards or array.chunks))):
         file = node.joinpath(array.metadata.encode_chunk_key(place))
         if not (file.is_file() and file.exists()):
             continue
         if not array.shards:
-            stored += 1
+            stored[place] = True
             continue
-        inner = _grid(array.shards, array.chunks)
+        inner = grid_of(array.shards, array.chunks)
         present = _shard_index(file, inner, dict(codecs_of(metadata))["sharding_indexed"])
         # A shard at the edge reaches beyond the array.
-        within = (slice(total - at * n) for total, at, n in zip(grid, place, inner, strict=True))
-        stored += int(present[tuple(within)].sum())
-    return math.prod(grid) - stored, math.prod(grid)
+        within = stored[box_of(place, inner)]
+        within[...] = present[tuple(map(slice, within.shape))]
+    return stored
 
 
-def _shard_index(file: Node, inner: list[int], sharding: dict[str, Any]) -> Any:
+def _shard_index(file: Node, inner: tuple[int, ...], sharding: dict[str, Any]) -> Any:
     """Whether the shard holds each of its chunks."""
     size = len(_NOT_STORED) * math.prod(inner)
     checksums = sum(name == "crc32c" for name, _ in codecs_of({"codecs": sharding["index_codecs"]}))
@@ -59,7 +61,3 @@ def _shard_index(file: Node, inner: list[int], sharding: dict[str, Any]) -> Any:
 
 def _named(codec: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     return codec["name"], codec.get("configuration") or {}
-
-
-def _grid(shape: tuple[int, ...], chunk: tuple[int, ...]) -> list[int]:
-    return [-(-length // max(step, 1)) for length, step in zip(shape, chunk, strict=True)]

@@ -13,8 +13,10 @@ from typing import IO, Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from ..._common.atomic import PARTIAL_PREFIX
 from ..._common.datasets import Dataset
 from ..._signal.beside import Member
+from ..._signal.layout import Layout
 from ..skeleton import Extent
 
 ONLY_FILE = "file"
@@ -47,7 +49,7 @@ class Storage:
     """The type of those bytes, if it is not the dataset's. It states their order."""
     fortran: bool = False
     """Those bytes are in Fortran's order."""
-    quanta: ArrayLike = 0
+    quanta: ArrayLike | Callable[[Layout], ArrayLike] = 0
     """If writing rounds floats: to what, for all detectors or for each."""
 
 
@@ -95,6 +97,8 @@ def sources_in(folder: Path) -> Iterator[Source]:
     for parent, folders, names in os.walk(folder, followlinks=True, onerror=_raise):
         here = Path(parent).resolve()
         folders[:] = [n for n in sorted(folders) if not here.is_relative_to((here / n).resolve())]
+        # An output may be on its way into this folder.
+        folders[:] = [name for name in folders if not name.startswith(PARTIAL_PREFIX)]
         for path in (Path(parent, name) for name in sorted(names)):
             if path.is_file():
                 yield source_of(path, path.relative_to(folder).as_posix())

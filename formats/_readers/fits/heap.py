@@ -1,8 +1,8 @@
 """A FITS table's variable-length columns, whose rows point to arrays in a heap after the table."""
 
 import math
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..._common.datasets import Dataset, along, unreadable
 from ..._common.disk_array import DiskArray
+from .place import Place
 
 
 class HeapColumn:
@@ -58,7 +59,15 @@ class HeapColumn:
             rows = (read(0, row, row + 1)[along(axis, start, stop)] for row in range(self._rows))
             return np.concatenate([row.copy() for row in rows], dtype=self._dtype)
 
-        return Dataset((self._rows, *cell), self._dtype, read)
+        place = Place("heap", partial(self._extents, math.prod(cell)))
+        return Dataset((self._rows, *cell), self._dtype, read, address=place)
+
+    def _extents(self, most: int) -> Iterator[tuple[int, int]]:
+        """Of the first `most` values of each row that has any."""
+        for piece in self._pieces:
+            for length, place in self._pointers.read(0, *piece).tolist():
+                if length:
+                    yield self._heap.offset + place, min(length, most) * self._dtype.itemsize
 
     def _gather(self, start: int, stop: int, skip: int, count: int) -> NDArray[Any]:
         """`count` values of each of those rows, after the first `skip`."""
@@ -81,7 +90,8 @@ class HeapColumn:
         return np.concatenate([[0], *lengths]).cumsum()
 
     def joined(self) -> Dataset:
-        return Dataset((self._total,), self._dtype, lambda _, start, stop: self._run(start, stop))
+        place = Place("heap", partial(self._extents, self._longest))
+        return Dataset((self._total,), self._dtype, lambda _, *at: self._run(*at), address=place)
 
     def _run(self, start: int, stop: int) -> NDArray[Any]:
         parts = [np.empty(0, self._dtype)]

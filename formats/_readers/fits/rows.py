@@ -14,6 +14,7 @@ from ..._common.datasets import Dataset, along
 from ..._common.disk_array import DiskArray
 from ..._signal.values import IN_FITS
 from .axes import Cards
+from .place import Place
 
 Bytes = NDArray[np.uint8]
 SharedRead = Callable[[DiskArray, int, int, int], Bytes]
@@ -52,6 +53,9 @@ class RowField:
         part = self.rows.read(start, stop)[:, self.start : self.start + self.width]
         return np.ascontiguousarray(part)
 
+    def extents(self) -> list[tuple[int, ...]]:
+        return [(self.rows.disk.offset + self.start, self.width, self.rows.count, self.rows.width)]
+
     def dataset(
         self, cell: tuple[int, ...], dtype: Any, decode: Callable[[Bytes], NDArray[Any]]
     ) -> Dataset:
@@ -75,7 +79,7 @@ class RowField:
             values = self.rows.disk.read(1, first, last).view(dtype)
             return values.reshape(self.rows.count, stop - start, *cell[1:])
 
-        return replace(by_rows, read=read)
+        return replace(by_rows, read=read, address=Place("raw", replace(self, width=size).extents))
 
 
 def columns(cards: Cards) -> Iterator[tuple[int, str, Cards]]:

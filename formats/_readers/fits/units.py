@@ -1,6 +1,7 @@
 """Reading FITS files: their headers and images. Numbers are listed as stored, before scaling."""
 
 import gzip
+import math
 import os
 import re
 import warnings
@@ -20,9 +21,10 @@ from ..._signal.values import IN_FITS
 from .ascii_table import ascii_table
 from .axes import Cards, axis_name, time_axis
 from .binary_table import binary_table
+from .place import Place
 from .rows import Rows, shared_read
 
-_BLOCK = 2880
+BLOCK = 2880
 _PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _NEVER_INHERITED = re.compile(r"EXT(NAME|VER|LEVEL)|BSCALE|BZERO|BLANK|NAXIS\d*")
 _OF_AN_IMAGE = re.compile(r"BUNIT|C(TYPE|UNIT|RPIX|RVAL|DELT)\d+|(CD|PC)\d+_\d+")
@@ -30,7 +32,8 @@ _OF_AN_IMAGE = re.compile(r"BUNIT|C(TYPE|UNIT|RPIX|RVAL|DELT)\d+|(CD|PC)\d+_\d+"
 _ALTERNATIVES = (re.compile(r"M?JDREF[IF]?|DATEREF"), re.compile(r"TIMEZER[OIF]|TIMEOFFS"))
 
 
-def list_fits(path: Path, resources: ExitStack) -> list[Group]:
+def open_fits(path: Path, resources: ExitStack) -> tuple[IO[bytes], list[Any]]:
+    """The file without any gzip, and astropy's header and data units."""
     with needs_extra("formats", "reading FITS"):
         from astropy.io import fits
 
@@ -42,7 +45,14 @@ def list_fits(path: Path, resources: ExitStack) -> list[Group]:
     file = resources.enter_context(open(file.fileno(), "rb", closefd=False))  # noqa: SIM115
     with warnings.catch_warnings(action="ignore"):
         opened = fits.open(file, memmap=False, lazy_load_hdus=True, do_not_scale_image_data=True)
-        units = list(_units(resources.enter_context(opened), file))
+        return file, list(_units(resources.enter_context(opened), file))
+
+
+def list_fits(path: Path, resources: ExitStack) -> list[Group]:
+    file, units = open_fits(path, resources)
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"):
         names, primary = [unit.name for unit in units], _cards(units[0])
         groups, read = [], shared_read()
         for index, unit in enumerate(units):
@@ -77,7 +87,7 @@ def _units(opened: Any, file: IO[bytes]) -> Iterator[Any]:
     size, end = os.fstat(file.fileno()).st_size, 0
     for unit in opened:
         end = _end(unit)
-        padding = -unit.size % _BLOCK if type(unit).__name__ != "CompImageHDU" else 0
+        padding = -unit.size % BLOCK if type(unit).__name__ != "CompImageHDU" else 0
         if end - size > padding:
             raise EOFError(f"its last {end - size} bytes are missing")
         yield unit
@@ -128,8 +138,10 @@ def _image(name: str, unit: Any, cards: Cards, file: IO[bytes]) -> dict[str, Dat
     image = Dataset(
         shape, dtype, disk.read, {**cards, IN_FITS: True}, dims=dims if any(dims) else ()
     )
+    place = Place("raw", lambda: [(disk.offset, math.prod(shape) * dtype.itemsize)])
     if type(unit).__name__ == "CompImageHDU":
-        image = _tiled(image, unit)
+        image, place = _tiled(image, unit), place._replace(kind="tiles")
+    image = replace(image, address=place)
     if "time" not in dims:
         return {name: image}
     axis = dims.index("time")

@@ -1,0 +1,5 @@
+"""FITS files."""
+
+from .units import FITS
+
+__all__ = ["FITS"]
