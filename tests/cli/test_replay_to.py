@@ -111,7 +111,7 @@ def test_the_north_gets_an_hdf5_file_of_several_scans(site, tmp_path):
             scan = file.create_group(f"scan{index}")
             scan["tod"], scan["gains"] = counts(detectors, 700, index), np.eye(2)
             scan["time"] = 1.7e9 + 20 * index + np.arange(700) / 100
-    send(site, "hdf5", tmp_path / "a.h5")
+    send(site, "hdf5", tmp_path / "a.h5", "--signal", "*/tod")
     restore(site, "hdf5", tmp_path / "b.h5")
     assert (tmp_path / "b.h5").read_bytes() == (tmp_path / "a.h5").read_bytes()
 
