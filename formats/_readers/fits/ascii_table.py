@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._common.datasets import Dataset, unreadable
 from .axes import Cards
-from .place import Place
+from .place import FitsPlace
 from .rows import Bytes, RowField, Rows, columns
 
 
@@ -36,7 +36,7 @@ def ascii_table(cards: Cards, rows: Rows) -> dict[str, Dataset]:
                 attrs["TNULL"] = np.iinfo(dtype).min
         else:
             dataset = field.dataset((), float, partial(_reals, places=int(form[3] or 0), null=null))
-        datasets[name] = replace(dataset, attrs=attrs, address=Place("text", field.extents))
+        datasets[name] = replace(dataset, attrs=attrs, address=FitsPlace("text", field.extents))
     return datasets
 
 

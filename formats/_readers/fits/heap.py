@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._common.datasets import Dataset, along, unreadable
 from ..._common.disk_array import DiskArray
-from .place import Place
+from .place import FitsPlace
 
 
 class HeapColumn:
@@ -59,7 +59,7 @@ class HeapColumn:
             rows = (read(0, row, row + 1)[along(axis, start, stop)] for row in range(self._rows))
             return np.concatenate([row.copy() for row in rows], dtype=self._dtype)
 
-        place = Place("heap", partial(self._extents, math.prod(cell)))
+        place = FitsPlace("heap", partial(self._extents, math.prod(cell)))
         return Dataset((self._rows, *cell), self._dtype, read, address=place)
 
     def _extents(self, most: int) -> Iterator[tuple[int, int]]:
@@ -90,7 +90,7 @@ class HeapColumn:
         return np.concatenate([[0], *lengths]).cumsum()
 
     def joined(self) -> Dataset:
-        place = Place("heap", partial(self._extents, self._longest))
+        place = FitsPlace("heap", partial(self._extents, self._longest))
         return Dataset((self._total,), self._dtype, lambda _, *at: self._run(*at), address=place)
 
     def _run(self, start: int, stop: int) -> NDArray[Any]:

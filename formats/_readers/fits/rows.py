@@ -14,7 +14,7 @@ from ..._common.datasets import Dataset, along
 from ..._common.disk_array import DiskArray
 from ..._signal.values import IN_FITS
 from .axes import Cards
-from .place import Place
+from .place import FitsPlace
 
 Bytes = NDArray[np.uint8]
 SharedRead = Callable[[DiskArray, int, int, int], Bytes]
@@ -79,7 +79,9 @@ class RowField:
             values = self.rows.disk.read(1, first, last).view(dtype)
             return values.reshape(self.rows.count, stop - start, *cell[1:])
 
-        return replace(by_rows, read=read, address=Place("raw", replace(self, width=size).extents))
+        return replace(
+            by_rows, read=read, address=FitsPlace("raw", replace(self, width=size).extents)
+        )
 
 
 def columns(cards: Cards) -> Iterator[tuple[int, str, Cards]]:

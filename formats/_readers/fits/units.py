@@ -21,7 +21,7 @@ from ..._signal.values import IN_FITS
 from .ascii_table import ascii_table
 from .axes import Cards, axis_name, time_axis
 from .binary_table import binary_table
-from .place import Place
+from .place import FitsPlace
 from .rows import Rows, shared_read
 
 BLOCK = 2880
@@ -138,7 +138,7 @@ def _image(name: str, unit: Any, cards: Cards, file: IO[bytes]) -> dict[str, Dat
     image = Dataset(
         shape, dtype, disk.read, {**cards, IN_FITS: True}, dims=dims if any(dims) else ()
     )
-    place = Place("raw", lambda: [(disk.offset, math.prod(shape) * dtype.itemsize)])
+    place = FitsPlace("raw", lambda: [(disk.offset, math.prod(shape) * dtype.itemsize)])
     if type(unit).__name__ == "CompImageHDU":
         image, place = _tiled(image, unit), place._replace(kind="tiles")
     image = replace(image, address=place)

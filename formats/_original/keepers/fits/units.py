@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._common.datasets import Dataset
 from ...._common.extras import needs_extra
-from ...._readers.fits.place import Place
+from ...._readers.fits.place import FitsPlace
 from ...._readers.fits.units import open_fits
 from ...._signal.beside import Member
 from ...skeleton import Extent, merged
@@ -40,7 +40,7 @@ def _take_apart(path: Path, members: Sequence[Member], resources: ExitStack) -> 
 
 
 def _storage(file: IO[bytes], units: list[_Unit], dataset: Dataset) -> Storage | None:
-    place: Place | None = dataset.address
+    place: FitsPlace | None = dataset.address
     if place is None:
         return None
     extents = [Extent(*run) for run in place.extents()]
