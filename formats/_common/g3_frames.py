@@ -7,10 +7,14 @@ damage in a gzip stream for the end of the file.
 import gzip
 import io
 import re
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Self
+from typing import Any, Protocol, Self
+
+import numba
+import numpy as np
 
 from .detect import G3_SIGNATURE, is_gzip
 
@@ -20,24 +24,32 @@ _TIMESTREAM_VERSION = re.compile(
     rb"G3Timestream(?:\x01|Map.*?\x00\x00\x00\x40\x02)\x00\x00\x80(.)", re.DOTALL
 )
 _NEWEST_IN_SO3G = 3
+_COUNT_AT, _KEYS_AT = len(G3_SIGNATURE), len(G3_SIGNATURE) + 8
+_CASTAGNOLI = 0x82F63B78
+
+
+class ByteSource(Protocol):
+    def read(self, size: int, /) -> bytes: ...
 
 
 @dataclass(frozen=True)
 class StoredObject:
     kind: str
     """The name of its class."""
+    offset: int
+    """Of its blob in the frame."""
     size: int
     library: str | None
     """The one library that reads all of it, if they differ."""
 
     @classmethod
-    def of(cls, head: bytes, size: int) -> Self:
+    def of(cls, head: bytes, offset: int, size: int) -> Self:
         # After the byte order and a number for the class come the length of its name, and the name.
         kind = head[13:][: int.from_bytes(head[5:13], "little")].decode(errors="replace")
         version = _TIMESTREAM_VERSION.match(head, 13)
         if version and ord(version[1]) > _NEWEST_IN_SO3G:
-            return cls(kind, size, "spt3g")
-        return cls(kind, size, "so3g" if kind == "G3SuperTimestream" else None)
+            return cls(kind, offset, size, "spt3g")
+        return cls(kind, offset, size, "so3g" if kind == "G3SuperTimestream" else None)
 
     @property
     def is_map(self) -> bool:
@@ -53,17 +65,82 @@ class StoredObject:
         return f"is a {self.kind} that cannot be read ({fault}): {remedy}"
 
 
-def raw_frames(path: Path) -> Iterator[tuple[bytes, dict[str, StoredObject]]]:
-    with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
-        yield from iter(lambda: _next_frame(file), (b"", {}))
+@dataclass(frozen=True)
+class RawFrame:
+    """A frame as a file holds it.
 
-
-def _next_frame(file: IO[bytes] | gzip.GzipFile) -> tuple[bytes, dict[str, StoredObject]]:
-    """One frame, or nothing at the end of the file.
-
-    A frame is a signature, the number of keys and a type; then each key and each value, after its
-    length; then a checksum.
+    That is a signature, the number of keys and a type; then each key and each blob, after its
+    length; then a checksum of the keys and blobs.
     """
+
+    content: bytes
+    stored: dict[str, StoredObject]
+
+    @classmethod
+    def of(cls, content: bytes) -> "RawFrame":
+        frame = next_frame(io.BytesIO(content))
+        assert frame
+        return frame
+
+    def blob(self, key: str) -> bytes:
+        one = self.stored[key]
+        return self.content[one.offset : one.offset + one.size]
+
+    def with_blobs(self, blobs: Mapping[str, bytes]) -> bytearray:
+        """Its bytes with these keys replaced or added. The checksum stays the old one."""
+        old, new, done = memoryview(self.content), bytearray(), 0
+        for key, one in sorted(self.stored.items(), key=lambda item: item[1].offset):
+            if key in blobs:
+                new += old[done : one.offset - 8]
+                new += sized(blobs[key])
+                done = one.offset + one.size
+        new += old[done:-4]
+        for key in blobs:
+            if key not in self.stored:
+                new += sized(key.encode()) + sized(blobs[key])
+                [count] = struct.unpack_from("<I", new, _COUNT_AT)
+                struct.pack_into("<I", new, _COUNT_AT, count + 1)
+        new += old[-4:]
+        return new
+
+
+EMPTY_FRAME = RawFrame(G3_SIGNATURE + b"\0\0\0\0N\0\0\0\0\0\0\0", {})
+
+
+def sized(content: bytes) -> bytes:
+    return struct.pack("<Q", len(content)) + content
+
+
+def sealed(frame: bytearray) -> bytearray:
+    """With its checksum made right."""
+    checksum, at = 0, _KEYS_AT
+    while at < len(frame) - 4:
+        [size] = struct.unpack_from("<Q", frame, at)
+        checksum = _crc32c(np.frombuffer(frame, np.uint8, size, at + 8), checksum)
+        at += 8 + size
+    struct.pack_into("<I", frame, at, checksum)
+    return frame
+
+
+@numba.njit(nogil=True)  # type: ignore[untyped-decorator]
+def _crc32c(content: Any, checksum: int) -> int:
+    """As G3 has it, without inverting the bits before and after."""
+    table = np.arange(256)
+    for byte in range(256):
+        for _ in range(8):
+            table[byte] = table[byte] >> 1 ^ _CASTAGNOLI * (table[byte] & 1)
+    for byte in content:
+        checksum = table[(checksum ^ byte) & 0xFF] ^ checksum >> 8
+    return checksum
+
+
+def raw_frames(path: Path) -> Iterator[RawFrame]:
+    with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
+        yield from iter(lambda: next_frame(file), None)
+
+
+def next_frame(file: ByteSource) -> RawFrame | None:
+    """None at the end of the file."""
     content = io.BytesIO()
 
     def take(size: int) -> bytes:
@@ -77,13 +154,13 @@ def _next_frame(file: IO[bytes] | gzip.GzipFile) -> tuple[bytes, dict[str, Store
         return head
 
     if not content.write(file.read(len(G3_SIGNATURE))):
-        return b"", {}
+        return None
     if content.getvalue() != G3_SIGNATURE:
         raise ValueError("a frame's signature is missing")
     stored = {}
     for _ in range(int.from_bytes(take(8)[:4], "little")):
         key = take(int.from_bytes(take(8), "little")).decode(errors="replace")
-        size = int.from_bytes(take(8), "little")
-        stored[key] = StoredObject.of(take(size)[:_HEAD_BYTES], size)
+        size, offset = int.from_bytes(take(8), "little"), content.tell()
+        stored[key] = StoredObject.of(take(size)[:_HEAD_BYTES], offset, size)
     take(4)
-    return content.getvalue(), stored
+    return RawFrame(content.getvalue(), stored)

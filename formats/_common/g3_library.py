@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ...codec import InputError
 from .detect import G3_SIGNATURE
 from .extras import needs_extra
-from .g3_frames import StoredObject, raw_frames
+from .g3_frames import raw_frames
 
 TICKS_PER_SECOND = 100_000_000
 Ticks = NDArray[np.int64]
@@ -25,9 +25,6 @@ TICKS, SCAN = "g3_ticks", "g3_scan"
 TICK_UNITS = "G3Time ticks"  # Of a side channel that was a G3VectorTime.
 
 SURVEYED_FRAMES = 4  # Signals are looked for in this many frames that hold any: a rule of thumb.
-
-# spt3g loads a G3SuperTimestream as a map, with zeros for dropped samples. This row marks them.
-_NAN_MASK = "_nanmask"
 
 
 def g3_core(library: str | None = None) -> Any:
@@ -44,7 +41,7 @@ def best_library(path: Path) -> str | None:
     # so3g puts its copy in sys.modules under the name spt3g, where `find_spec` would stop.
     if not (find_spec("so3g") and PathFinder.find_spec("spt3g")):
         return None
-    frames = (stored.values() for _, stored in raw_frames(path))
+    frames = (frame.stored.values() for frame in raw_frames(path))
     with_maps = (stored for stored in frames if any(one.is_map for one in stored))
     needs = {one.library for stored in islice(with_maps, SURVEYED_FRAMES) for one in stored}
     return next((library for library in ("spt3g", "so3g") if library in needs), None)
@@ -66,15 +63,13 @@ def silenced_log() -> Iterator[None]:
         core.G3Logger.global_logger = logger
 
 
-def read_frames(path: Path) -> Iterator[tuple[Any, dict[str, StoredObject]]]:
-    """Each frame, and what it stores. The library decodes it and tests its checksum."""
+def load_frame(content: bytes) -> Any:
+    """The library tests the checksum. It decodes an object only when its key is asked for."""
     blank, arguments, *_ = g3_core().G3Frame().__reduce_ex__(2)
-    for content, stored in raw_frames(path):
-        frame = blank(*arguments)
-        with silenced_log():
-            frame.__setstate__(({}, content))
-        del content
-        yield frame, stored
+    frame = blank(*arguments)
+    with silenced_log():
+        frame.__setstate__(({}, content))
+    return frame
 
 
 def frame_bytes(frame: Any) -> bytes:
@@ -84,38 +79,18 @@ def frame_bytes(frame: Any) -> bytes:
     return content
 
 
-def is_aligned(timestreams: Any) -> bool:
-    return not hasattr(timestreams, "CheckAlignment") or bool(timestreams.CheckAlignment())
-
-
-def check_aligned(timestreams: Any, name: str) -> None:
-    if not is_aligned(timestreams):
-        raise InputError(
-            f"the timestreams of {name} differ in length or times within a frame: "
-            "store each set under a key of its own"
-        )
-
-
-def unpack_map(timestreams: Any) -> tuple[tuple[str, ...], NDArray[Any], Ticks]:
-    """The names, samples and times of a G3TimestreamMap or a G3SuperTimestream."""
-    names = tuple(timestreams.names)
-    with silenced_log():
-        if type(timestreams).__name__ == "G3SuperTimestream":
-            return names, np.array(timestreams.data), np.array(timestreams.times, np.int64)
-        names = tuple(name for name in names if name != _NAN_MASK)
-        # Row by row, since the timestreams of a map may differ in type.
-        data = np.stack([np.asarray(timestreams[name]) for name in names])
-    ticks = evenly_spaced(timestreams.start.time, timestreams.stop.time, data.shape[1])
-    if _NAN_MASK not in timestreams:
-        return names, data, ticks
-    recorded = np.asarray(timestreams[_NAN_MASK]) == 0
-    return names, data[:, recorded], ticks[recorded]
-
-
-def row_units(timestreams: Any, names: tuple[str, ...]) -> list[str]:
-    if type(timestreams).__name__ == "G3SuperTimestream":
-        return [""] * len(names)
-    return [units_of(timestreams[name]) for name in names]
+def flac_stream(counts: NDArray[Any], level: int, depth: int) -> bytes:
+    """A FLAC stream of 24 or 32 bits, from the encoder inside the library."""
+    core = g3_core("spt3g" if PathFinder.find_spec("spt3g") else None)
+    timestream = core.G3Timestream(counts.astype(np.float64))
+    timestream.units = core.G3TimestreamUnits.Counts
+    timestream.SetFLACCompression(max(level, 1))  # Level 0 would turn it off.
+    if hasattr(timestream, "SetFLACBitDepth"):
+        timestream.SetFLACBitDepth(depth)
+    elif depth != 24:
+        raise InputError(f"so3g cannot write this file's {depth}-bit FLAC: install spt3g")
+    content: bytes = timestream.__getstate__()[1]
+    return content[content.index(b"fLaC") :]
 
 
 def units_of(value: Any) -> str:

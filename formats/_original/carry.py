@@ -5,7 +5,9 @@ from contextlib import contextmanager
 
 from .._common.messages import quote_names
 from .._common.recording import Recording, translate_errors
+from .._readers.g3 import G3Source
 from .._signal.array_recording import ArrayRecording
+from .g3.take_apart import carrying_frames
 from .keepers import KEEPERS
 from .observation import Attach, ObservationWriter
 from .take_apart import ArrayOriginal
@@ -18,6 +20,12 @@ def carrying(recording: Recording, attach: Attach, identity: str = "") -> Iterat
     If anything is attached at all, the first attachment is made on entry.
     """
     name = recording.path.absolute().name
+    if isinstance(recording, G3Source):
+        with carrying_frames(
+            recording, ObservationWriter(attach, identity, recording.format, name)
+        ):
+            yield
+        return
     if not isinstance(recording, ArrayRecording) or recording.format not in KEEPERS:
         yield
         return

@@ -22,6 +22,7 @@ from .._common.detect import SUFFIXES
 from .._common.messages import format_choices
 from .._common.recording import Progress
 from .._common.times import format_time
+from .g3.put_together import G3_SUFFIXES, in_scan_order, put_frames_together
 from .keepers import KEEPERS
 from .observation import ObservationReader, Samples, incomplete
 from .put_together import put_together, read_manifest
@@ -135,17 +136,23 @@ def _restore_one(
     if observation.fault:
         raise FormatError(observation.fault)
     kind = observation.format
-    if kind not in KEEPERS:
+    if kind not in (*KEEPERS, "G3"):
         raise FormatError(f"{path} holds a recording in the format {kind!r}: upgrade todpack")
-    _check_suffix(output, kind, KEEPERS[kind].suffixes)
+    _check_suffix(output, kind, G3_SUFFIXES if kind == "G3" else KEEPERS[kind].suffixes)
     plan = whole_plan(observation.samples)
     plan.check()
     summary = summarise_files(path, "", StreamFiles(observation.samples, []))
     mark = _mark(summary)
+    pieces = in_scan_order(plan.pieces) if kind == "G3" else plan.pieces
     samples = Samples(
-        (piece.decode(threads) for piece in plan.pieces),
+        (piece.decode(threads) for piece in pieces),
         lambda done: progress(done / plan.samples, output.name),
     )
+    about = f"{kind}, {_noise(summary) if mark else 'exact'}"
+    if kind == "G3":
+        with atomic_output(output, force) as temporary, _distrusting(path):
+            notices = put_frames_together(observation, samples, mark, temporary)
+        return Restored(output, about, notices)
     reader = ObservationReader(observation.contents())
     described = read_manifest(reader)
     writing = atomic_output(output, force)
@@ -155,7 +162,7 @@ def _restore_one(
         put_together(KEEPERS[kind], described, reader, samples, mark, temporary)
         if samples.peek() is not None:
             raise incomplete("there are more samples than it had")
-    return Restored(output, f"{kind}, {_noise(summary) if mark else 'exact'}")
+    return Restored(output, about)
 
 
 @contextmanager

@@ -5,16 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.g3_library import (
-    SCAN,
-    TICK_UNITS,
-    TICKS,
-    Ticks,
-    is_aligned,
-    row_units,
-    units_of,
-    unpack_map,
-)
+from .._common.g3_library import SCAN, TICK_UNITS, TICKS, Ticks, units_of
+from .g3_objects import FrameObjects
 
 _ELEMENTS = ("Double", "ComplexDouble", "Int", "Bool", "Quat", "Time")
 _VECTORS = (
@@ -22,6 +14,7 @@ _VECTORS = (
     *(f"G3Vector{element}" for element in _ELEMENTS),
 )
 _TYPED_MAPS = tuple(f"G3MapVector{element}" for element in _ELEMENTS)
+_MAPS = (*_TYPED_MAPS, "G3TimesampleMap", "G3MapFrameObject")
 _WIDEST_MAP = 32  # A rule of thumb. A map with more members is left out.
 
 
@@ -31,23 +24,27 @@ class FrameChannels:
         self.channels: dict[str, NDArray[Any]] = {}
         self.units: dict[str, str] = {}
         self.left_out: list[str] = []
+        self.vectors: dict[str, list[list[str]]] = {}
+        """For each key, the channels of each vector in it. Quaternions make four."""
+        self._key = ""
 
-    def add(self, key: str, value: Any) -> None:
-        kind, before = type(value).__name__, len(self.channels)
-        if kind in _VECTORS:
-            self._add_vector(key, value, kind)
-        elif kind in ("G3TimestreamMap", "G3SuperTimestream"):
-            self._add_timestreams(key, value)
-        elif kind in (*_TYPED_MAPS, "G3TimesampleMap", "G3MapFrameObject"):
-            self._add_members(key, value, kind)
+    def add(self, objects: FrameObjects, key: str) -> None:
+        """Only the classes that can hold a side channel are decoded."""
+        one, before = objects.stored[key], len(self.channels)
+        self._key = key
+        if one.is_map:
+            self._add_timestreams(objects, key)
+        elif one.kind in (*_VECTORS, *_MAPS) and (value := objects.get(key)) is not None:
+            add = self._add_vector if one.kind in _VECTORS else self._add_members
+            add(key, value, one.kind)
         if len(self.channels) == before:
             self.left_out.append(key)
 
-    def _add_timestreams(self, key: str, timestreams: Any) -> None:
-        if 0 < len(timestreams.names) <= _WIDEST_MAP and is_aligned(timestreams):
-            names, data, _ = unpack_map(timestreams)
-            for name, row, units in zip(names, data, row_units(timestreams, names), strict=True):
-                self._keep(f"{key}_{name}", row, units)
+    def _add_timestreams(self, objects: FrameObjects, key: str) -> None:
+        if 0 < objects.width(key) <= _WIDEST_MAP and objects.is_aligned(key):
+            found = objects.timestreams(key)
+            for name, row, units in zip(found.names, found.data, found.units, strict=True):
+                self._keep({f"{key}_{name}": row}, units)
 
     def _add_members(self, key: str, members: Any, kind: str) -> None:
         if len(members) > _WIDEST_MAP:
@@ -73,15 +70,18 @@ class FrameChannels:
             parts = {f"{name}_{part}": row for part, row in enumerate(values.T)}
         elif values.dtype.kind == "c":
             parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
-        for part, row in parts.items():
-            self._keep(part, row, TICK_UNITS if kind == "G3VectorTime" else units_of(vector))
+        self._keep(parts, TICK_UNITS if kind == "G3VectorTime" else units_of(vector))
 
-    def _keep(self, name: str, values: NDArray[Any], units: str) -> None:
-        if len(values) != len(self._ticks) or values.dtype.kind not in "biuf":
-            return
-        name = f"{name}_raw" if name in ("time", TICKS, SCAN) else name
-        while name in self.channels:
-            name += "_"
-        self.channels[name] = values
-        if units:
-            self.units[name] = units
+    def _keep(self, parts: dict[str, NDArray[Any]], units: str) -> None:
+        names = []
+        for name, values in parts.items():
+            if len(values) != len(self._ticks) or values.dtype.kind not in "biuf":
+                return
+            free = f"{name}_raw" if name in ("time", TICKS, SCAN) else name
+            while free in self.channels:
+                free += "_"
+            self.channels[free] = values
+            names.append(free)
+            if units:
+                self.units[free] = units
+        self.vectors.setdefault(self._key, []).append(names)

@@ -9,11 +9,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ...codec import Block, FormatError, TodpackError
+from ...codec import FormatError, TodpackError
+from .._common.g3_frames import RawFrame
 from .._common.g3_library import best_library, can_use, g3_core
 from .._common.read_options import ReadOptions
 from .._common.recording import Recording, translate_errors
-from .g3 import G3Recording
+from .g3 import G3Recording, G3Source
+from .g3_scan import FrameScan
 
 _CHILD = (
     "import pickle, sys; sys.path[:], job = pickle.load(sys.stdin.buffer); "
@@ -29,9 +31,7 @@ def open_g3(path: Path, options: ReadOptions) -> Recording:
     return G3Recording(path, options)
 
 
-class G3InChildProcess(Recording):
-    format = "G3"
-
+class G3InChildProcess(G3Source):
     def __init__(self, path: Path, options: ReadOptions, library: str) -> None:
         super().__init__(path)
         self._job = pickle.dumps((path, options, library))
@@ -39,9 +39,9 @@ class G3InChildProcess(Recording):
         self._unread = [self._start()]
         self.signal, self.stream, self.housekeeping = next(self._unread[0])
 
-    def _blocks(self, samples: int) -> Iterator[Block]:
+    def frames(self) -> Iterator[tuple[RawFrame, FrameScan | None]]:
         with closing(self._unread.pop() if self._unread else self._start()) as replies:
-            yield from (reply for reply in replies if isinstance(reply, Block))
+            yield from (reply for reply in replies if isinstance(reply[0], RawFrame))
 
     def _start(self) -> Generator[Any, None, None]:
         return self._resources.enter_context(closing(self._replies()))
@@ -76,7 +76,7 @@ class G3InChildProcess(Recording):
 
 
 def serve(path: Path, options: ReadOptions, library: str) -> None:
-    """The child: sends a description, the blocks, and then None or an error."""
+    """The child: sends a description, the frames, and then None or an error."""
     with os.fdopen(os.dup(1), "wb") as pipe:
         os.dup2(2, 1)  # Whatever the library prints must not enter the pipe.
 
@@ -91,8 +91,8 @@ def serve(path: Path, options: ReadOptions, library: str) -> None:
                 g3_core(library)
                 recording = G3Recording(path, options)
                 send((recording.signal, recording.stream, recording.housekeeping), recording)
-                for block in recording._blocks(0):
-                    send(block, recording)
+                for frame in recording.frames():
+                    send(frame, recording)
                 send(None, recording)
         except (TodpackError, OSError, MemoryError) as error:
             send(error)

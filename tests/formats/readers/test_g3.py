@@ -183,7 +183,7 @@ def test_detectors_that_begin_late_are_not_passed_over(tmp_path):
 
 def test_a_file_shows_which_library_it_needs(tmp_path):
     def needs(path):
-        return {one.library for _, stored in raw_frames(path) for one in stored.values()}
+        return {one.library for frame in raw_frames(path) for one in frame.stored.values()}
 
     assert needs(SAMPLES / "so3g.g3") == {"so3g"}
     ours = needs(write(tmp_path / "a.g3", [scan(["a"], 0, 9)]))

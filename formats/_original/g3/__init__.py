@@ -1,0 +1,1 @@
+"""G3 files, frame by frame: `take_apart` makes a `records` stream, and `put_together` reads it."""
