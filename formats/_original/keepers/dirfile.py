@@ -8,7 +8,7 @@ import os
 import re
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +28,8 @@ from .base import MARK, Assembly, Keeper, Pieces, Source, Storage, sources_in
 
 _SAMPLES_AT_ONCE = 1 << 18  # A round number that bounds memory.
 _ENCODINGS = ("gzip", "bzip2", "lzma", "flac", "sie", "text")
-# Fields that take their inputs for bits or codes, which noise would turn into others.
-_OF_CODES = ("BIT", "SBIT", "MPLEX", "WINDOW", "INDIR", "SINDIR")
+# Which input each kind of field takes for bits or codes, that noise would turn into others.
+_INPUT_OF_CODES = {"BIT": 0, "SBIT": 0, "INDIR": 0, "SINDIR": 0, "MPLEX": 1, "WINDOW": 1}
 _EARLIER_MARK = re.compile(rb'(todpack_* STRING "Lossy: [^"\n]*)"\n')
 
 
@@ -63,8 +63,9 @@ class _Fields:
             self._entries += [dirfile.entry(code + b"/" + name) for name in metafields]
         self._hold_codes = set()
         for entry in self._entries:
-            if (kind := _kind(entry)) in _OF_CODES:
-                self._hold_codes.add(entry.in_fields[kind in ("MPLEX", "WINDOW")])
+            if (index := _INPUT_OF_CODES.get(_kind(entry))) is not None:
+                with suppress(pygetdata.DirfileError):
+                    self._hold_codes.add(dirfile.entry(entry.in_fields[index]).name)
 
     def outside(self) -> list[str]:
         """The fragments and tables that the folder does not hold."""
@@ -84,7 +85,10 @@ class _Fields:
             if entry.n_fields > 1 or factor.imag or term.imag or not 0 < abs(factor) < np.inf:
                 return None
             scale, offset = scale * factor.real, offset + scale * term.real
-            entry = self._dirfile.entry(entry.in_fields[0])
+            try:
+                entry = self._dirfile.entry(entry.in_fields[0])
+            except pygetdata.BadCodeError:  # It names a part of a field, such as its modulus.
+                return None
         if entry.name in self._hold_codes or _kind(entry) != "RAW":
             return None
         fragment = self._dirfile.fragment(entry.fragment)

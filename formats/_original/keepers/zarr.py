@@ -33,7 +33,7 @@ from .base import (
 
 # No other codec is ever run for a .tpk file: some load objects, and most of the rest add noise.
 _EXACT = {
-    *("bytes", "transpose", "sharding_indexed", "shuffle", "packbits"),
+    *("bytes", "transpose", "shuffle", "packbits"),
     *("blosc", "gzip", "zstd", "zlib", "bz2", "lzma", "lz4", "pcodec"),
     *("crc32c", "crc32", "adler32", "fletcher32", "jenkins_lookup3"),
 }
@@ -42,12 +42,11 @@ _EXACT = {
 def _quantum(metadata: dict[str, Any], dtype: np.dtype[Any]) -> float | None:
     """What writing rounds to: 0 if it is exact, and None if the array is not to be written."""
     quantum = 0.0
-    for index, (name, settings) in enumerate(codecs_of(metadata)):
+    codecs = [one for one in codecs_of(metadata) if one[0] != "sharding_indexed"]
+    for index, (name, settings) in enumerate(codecs):
         name = name.removeprefix("numcodecs.")
         types = {np.dtype(settings.get(key) or dtype).str[1:] for key in ("dtype", "astype")}
         keeps_type, is_first = types == {dtype.str[1:]}, not index
-        if name == "sharding_indexed":
-            return _quantum(settings, dtype) if is_first else None
         if name == "fixedscaleoffset" and is_first and dtype.kind == "f":
             quantum = abs(1 / settings["scale"])
         elif name == "quantize" and is_first and keeps_type:

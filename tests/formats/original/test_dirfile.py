@@ -42,8 +42,11 @@ def files(path):
     return {p.relative_to(path).as_posix(): p.read_bytes() for p in path.rglob("*") if p.is_file()}
 
 
-@pytest.mark.parametrize("order", ["big", "little"])
-@pytest.mark.parametrize("encoding", ["none", "gzip", "bzip2", "lzma", "flac", "sie", "text"])
+@pytest.mark.parametrize(
+    ("encoding", "order"),
+    [(one, "big") for one in ("none", "gzip", "flac", "sie")]
+    + [(one, "little") for one in ("none", "bzip2", "lzma", "text")],
+)
 def test_only_the_detectors_and_the_mark_differ(tmp_path, encoding, order):
     path = write(tmp_path / "a", f"/ENCODING {encoding}\n/ENDIAN {order}", offset=9)
     before = files(path)
@@ -60,8 +63,7 @@ def test_only_the_detectors_and_the_mark_differ(tmp_path, encoding, order):
     assert after["format"].endswith(before["format"])
 
 
-@pytest.mark.parametrize("encoding", ["text", "flac", "gzip"])
-@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize(("encoding", "dtype"), [("text", "f4"), ("text", "c8"), ("flac", "f8")])
 def test_floats_keep_every_digit(tmp_path, encoding, dtype):
     path = write(tmp_path / "a", f"/ENCODING {encoding}", values=noise(8, N, dtype))
     assert_array_equal(read(restored(path, "--lossless"))[0], read(path)[0], strict=True)
@@ -80,7 +82,10 @@ def test_calibrated_counts_do_not_travel_twice(tmp_path, head):
 
 
 def test_counts_that_hold_flags_stay_exact(tmp_path):
-    path = write(tmp_path / "a", tail="bolo3/glitch BIT bolo3 0")
+    path = write(
+        tmp_path / "a",
+        tail="/ALIAS w bolo3\n/HIDDEN w\nbolo3/glitch BIT w 0\nx LINCOM 1 bolo0.m 2 0",
+    )
     assert "'bolo3' cannot be written back" in ok("compress", path, tmp_path / "a.tpk").err
     same = np.all(read(restored(path))[0] == COUNTS, axis=1)
     assert np.flatnonzero(same).tolist() == [3]

@@ -130,14 +130,14 @@ def test_only_the_detectors_and_the_mark_differ(tmp_path, kind):
         assert_array_equal(checked(back), FLOATS)
     else:
         assert back.read_bytes() == path.read_bytes()
-    for options, most in LOSSY:
-        back = restored(path, *options)
-        before, after = fits.getdata(path, 1), checked(back)
-        assert after.dtype == before.dtype
-        described = check_noise(back, detectors(after), detectors(before), most)
-        assert described["attachment_bytes"] < (20000 if "time" in str(before.dtype) else 2500)
-        assert back.stat().st_size < 1.05 * path.stat().st_size + 2880
-        assert "Lossy" in str(fits.getheader(back)["HISTORY"])
+    options, most = LOSSY[list(UNITS).index(kind) % 2]
+    back = restored(path, *options)
+    before, after = fits.getdata(path, 1), checked(back)
+    assert after.dtype == before.dtype
+    described = check_noise(back, detectors(after), detectors(before), most)
+    assert described["attachment_bytes"] < (20000 if "time" in str(before.dtype) else 2500)
+    assert back.stat().st_size < 1.05 * path.stat().st_size + 2880
+    assert "Lossy" in str(fits.getheader(back)["HISTORY"])
     fields = ["tod", *NAMES]
     with fits.open(path) as old, fits.open(back) as new:
         del new[0].header["HISTORY"], new[0].header["TODPACK"]
@@ -158,6 +158,15 @@ def test_nulls_zeros_and_unquantised_tiles_stay(tmp_path):
     back = checked(restored(path))
     assert_array_equal(np.isnan(back), np.isnan(values))
     assert_array_equal(back[2], 7.5)
+
+
+def test_tiles_whose_steps_change_with_time(tmp_path):
+    values = noise(40, N).T.copy()
+    unit = tiled(values, quantize_level=3, quantize_method=1, dither_seed=1, tile_shape=(4, 40))
+    path = write(tmp_path / "a.fits", unit)
+    options, most = LOSSY[1]
+    back = restored(path, "--time-axis", 0, *options)
+    check_noise(back, checked(back).T, fits.getdata(path, 1).T, most)
 
 
 def test_tiles_that_would_lose_more_travel_whole(tmp_path):

@@ -132,7 +132,11 @@ def test_only_a_store_is_replaced_and_only_by_force(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"compressor": {"id": "pickle"}}, "never run"), ({"dimension_separator": "/../../"}, "")],
+    [
+        ({"compressor": {"id": "pickle"}}, "never run"),
+        ({"filters": [{"id": "sharding_indexed"}, {"id": "pickle"}]}, "never run"),
+        ({"dimension_separator": "/../../"}, "separator"),
+    ],
 )
 def test_metadata_from_a_tpk_file_is_not_trusted(tmp_path, monkeypatch, change, cause):
     path, keeper = write(tmp_path / "a.zarr", version=2), KEEPERS["Zarr"]
