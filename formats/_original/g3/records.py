@@ -26,6 +26,7 @@ FRAMES = "frames"
 _LENGTH, _SERIAL = struct.Struct("<I"), struct.Struct("<Q")
 _WINDOW_LOG = 26  # A limit of the format: 64 MB.
 _PIECE_SIZE = 1 << 22
+_UNPACKED_AT_ONCE = 256  # So many bytes can stand for 8 MB.
 
 
 class ChannelHole(BaseModel):
@@ -92,22 +93,32 @@ class RecordWriter:
             self._packed, self._serial = bytearray(), self._serial + 1
 
 
-class _JoinedPieces:
-    def __init__(self, reader: ObservationReader) -> None:
-        self._pieces = enumerate(reader.take(FRAMES))
+class _Unpacked:
+    """The records' bytes. zstandard's own reader withholds the last of an unfinished stream."""
 
-    def read(self, _: int) -> bytes:
-        serial, piece = next(self._pieces, (0, b""))
-        if piece and not piece.startswith(_SERIAL.pack(serial)):
-            raise incomplete("some of its frames are missing")
-        return piece[_SERIAL.size :]
+    def __init__(self, reader: ObservationReader) -> None:
+        self._parts, self._held = self._unpack(reader), bytearray()
+
+    def read(self, size: int) -> bytes:
+        while len(self._held) < size and (part := next(self._parts, None)) is not None:
+            self._held += part
+        content = bytes(self._held[:size])
+        del self._held[:size]
+        return content
+
+    @staticmethod
+    def _unpack(reader: ObservationReader) -> Iterator[bytes]:
+        unpacker = zstandard.ZstdDecompressor(max_window_size=1 << _WINDOW_LOG).decompressobj()
+        for serial, piece in enumerate(reader.take(FRAMES)):
+            if not piece.startswith(_SERIAL.pack(serial)):
+                raise incomplete("some of its frames are missing")
+            for start in range(_SERIAL.size, len(piece), _UNPACKED_AT_ONCE):
+                yield unpacker.decompress(piece[start : start + _UNPACKED_AT_ONCE])
 
 
 def read_records(reader: ObservationReader) -> Iterator[tuple[FrameRecord, RawFrame | None]]:
     """Up to the last whole one. `reader.has_ended` then tells whether that was all."""
-    unpacker = zstandard.ZstdDecompressor(max_window_size=1 << _WINDOW_LOG)
-    source: Any = _JoinedPieces(reader)
-    stream = unpacker.stream_reader(source, read_across_frames=True)
+    stream = _Unpacked(reader)
 
     def take(size: int) -> bytes:
         if size > MOST_UNPACKED:
