@@ -159,6 +159,8 @@ class Archive(Recording):
         self._plan.pieces = [replace(p, stream=rated(p.stream)) for p in self._plan.pieces]
 
     def _blocks(self, samples: int) -> Iterator[Block]:
+        if not self._files.samples:
+            self._notice("the stream has only attachments: `decompress --original` gives them")
         return (piece.decode(self._threads) for piece in self._checked_pieces())
 
     def _checked_pieces(self) -> list[SpanSlice]:

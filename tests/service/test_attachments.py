@@ -79,6 +79,9 @@ def test_text_alone_comes_promptly_and_raises_no_alarm(running, tmp_path):
     assert "attachments: " in ok("status", running.archive).out
     assert "../../x ×" in ok("info", running.archive, "--stream", "hk").out
 
+    empty = ok("decompress", running.archive, running.folder / "hk.npz", "--stream", "hk")
+    assert "only attachments" in empty.err
+
     output = tmp_path / "a" / "b" / "out"
     output.parent.mkdir(parents=True)
     ok("decompress", running.archive, output, "--original", "--stream", "hk")
