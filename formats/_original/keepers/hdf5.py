@@ -23,4 +23,4 @@ def _put_together(assembly: Assembly, output: Path) -> None:
     put_together(assembly, output)
 
 
-HDF5 = Keeper(_take_apart, _put_together, (".h5", ".hdf5", ".nc", ".nc4", ".mat", ".hdf", ".nxs"))
+HDF5 = Keeper(_take_apart, _put_together, (".h5", ".hdf5", ".nc"))

@@ -29,11 +29,11 @@ def step(size: int = 0) -> None:
         signal.setitimer(signal.ITIMER_PROF, _PATIENCE + size / _SLOWEST)
 
 
-def run_apart(work: Callable[[], None], path: Path) -> None:
-    """Do the work on a file in a fork, and raise here what went wrong there."""
+def run_apart(work: Callable[[], Any], path: Path) -> Any:
+    """Do the work on a file in a fork. Return its result, as JSON has it, or raise its error."""
     reading, writing = os.pipe()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # The codec's threads are idle now.
+        warnings.simplefilter("ignore", DeprecationWarning)  # It needs no lock of another thread.
         child = os.fork()
     if not child:
         _work(work, path, writing)
@@ -46,20 +46,26 @@ def run_apart(work: Callable[[], None], path: Path) -> None:
         raise
     finally:
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    if report:
+    if code == 0:
+        return json.loads(report)
+    if code == 1 and report:
         is_ours, number, text = json.loads(report)
         if is_ours:
             raise InputError(text)
         raise OSError(number, os.strerror(number)) if number else ValueError(text)
     if code == -signal.SIGKILL:
         raise InputError("the process that wrote HDF5 was killed: it may need more memory")
-    if code:
-        what = "never finishes" if code == -signal.SIGPROF else "crashes"
-        raise ValueError(f"the HDF5 library {what}")
+    what = "never finishes" if code == -signal.SIGPROF else "crashes"
+    raise ValueError(f"the HDF5 library {what}")
 
 
-def _work(work: Callable[[], None], path: Path, pipe: int) -> NoReturn:
+def _work(work: Callable[[], Any], path: Path, pipe: int) -> NoReturn:
     global _is_apart
+
+    def end(code: int, report: Any) -> NoReturn:
+        with os.fdopen(pipe, "w") as file:
+            json.dump(report, file)
+        os._exit(code)
 
     def fail(error: BaseException | None) -> NoReturn:
         # The library often tells the system's error in its text alone.
@@ -67,22 +73,18 @@ def _work(work: Callable[[], None], path: Path, pipe: int) -> NoReturn:
         number = getattr(error, "errno", None) or (told and int(told[1]))
         is_disk = number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
         text = str(error) or type(error).__name__
-        report = [isinstance(error, InputError), number if is_disk else 0, text]
-        os.write(pipe, json.dumps(report).encode())
-        os._exit(1)
-
-    def fail_in_destructor(unraisable: Any) -> None:
-        fail(unraisable.exc_value)
+        end(1, [isinstance(error, InputError), number if is_disk else 0, text])
 
     try:
-        _is_apart, sys.unraisablehook = True, fail_in_destructor
+        _is_apart = True
+        # A write that fails while an object is being closed is told only to these.
+        sys.unraisablehook = lambda unraisable: fail(unraisable.exc_value)
         sys.excepthook = lambda _, error, __: fail(error)
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         signal.signal(signal.SIGPROF, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPROF])
         step(path.stat().st_size)
-        work()
-        os._exit(0)
+        end(0, work())
     except BaseException as error:
         fail(error)
     finally:

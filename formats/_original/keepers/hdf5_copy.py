@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,13 @@ import numpy as np
 from h5py import h5a, h5d, h5f, h5g, h5l, h5o, h5p, h5r, h5s, h5t
 from numpy.typing import NDArray
 
+from ....codec import InputError
 from ..._common.datasets import as_text
 from ..._common.disk_array import DiskArray
 from ..._common.messages import quote_names
 from ..._readers.hdf5.sources import Sources, open_file, raw_file_beside
-from .hdf5_apart import step
-from .hdf5_storage import boxes, own_names, read_records, record_type, write_records
-
-_SHARE_NAMED_TYPES = 0x40  # H5O_COPY_MERGE_COMMITTED_DTYPE_FLAG, which h5py does not name.
+from .hdf5_apart import run_apart, step
+from .hdf5_storage import Box, boxes, own_names, read_records, record_type, spaces, write_records
 
 
 def standing_alone(
@@ -36,23 +35,39 @@ def standing_alone(
         notices.append(f"`decompress --original` keeps only the link for {quote_names(absent)}")
     if not taken:
         return file, list(nodes), notices
-    path = Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="todpack-")), "whole")
-    copy = _Copy(file, path, wanted)
-    names = [None if node is None else copy.names.get(node.id) for node in nodes]
+    folder = Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="todpack-")))
+
+    def take_in() -> tuple[list[str | None], bool]:
+        copy = _Copy(file, folder / "whole", wanted)
+        return [node and copy.names[node.id].hex() for node in nodes], copy.lost_references
+
+    try:
+        names, lost_references = run_apart(take_in, Path(file.filename))
+    except (OSError, ValueError) as error:
+        remedy = "point TMPDIR at a larger disk, or " if isinstance(error, OSError) else ""
+        raise InputError(
+            f"{quote_names(taken)} cannot be copied into one file ({error}): {remedy}keep only "
+            "the samples with --no-side-channels"
+        ) from error
     notices.append(
         f"{quote_names(taken)} will be stored in the file itself by `decompress --original`"
     )
-    if copy.lost_references:
+    if lost_references:
         notices.append("references to the rest of the linked files will lead nowhere")
-    whole = resources.enter_context(open_file(path))
-    return whole, [None if name is None else whole[name] for name in names], notices
+    whole = resources.enter_context(open_file(folder / "whole"))
+    return whole, [name and whole[bytes.fromhex(name)] for name in names], notices
 
 
-def repacked(path: Path, target: Path) -> Path:
-    """Links, virtual datasets and external storage are copied as such, and never followed."""
-    with h5py.File(path, "r", locking=False) as file:
-        _Copy(file, target, None)
-    return target
+def repack(path: Path, target: Path) -> None:
+    """Close a file's gaps, or leave it as it is. Nothing that leads to another file is followed."""
+    with suppress(KeyError, OSError, RuntimeError, TypeError, ValueError):
+        with h5py.File(path, "r", locking=False) as file:
+            # A copied dataset may lose its tie to a named type.
+            if any(isinstance(one, h5t.TypeID) for one in own_names(file)):
+                return
+            if _Copy(file, target, None).lost_references:
+                return
+        target.replace(path)
 
 
 def _outside(file: Any, wanted: set[Any]) -> Iterator[tuple[str, bool]]:
@@ -109,9 +124,10 @@ class _Copy:
             step()
             copy = self._new[self.names[node.id]]
             copy_attributes(node, copy, self)
-            is_stored = isinstance(copy, h5py.Dataset) and not (copy.is_virtual or copy.external)
-            if is_stored and node.size and _has_references(node.id.get_type()):
-                copy[...] = self.translated(np.asarray(node[...], node.dtype.base), node)
+            if _holds_objects(node) and node.size and node.id.get_storage_size():
+                for box in boxes(node):
+                    step(node.nbytes)
+                    self._copy_objects(node, copy, box)
         self._new.close()
         with Path(file.filename).open("rb") as old, path.open("r+b") as new:
             new.write(old.read(file.userblock_size))
@@ -149,13 +165,19 @@ class _Copy:
         self._nodes.append(node)
         if isinstance(node, h5py.Dataset):
             is_taken = self._wanted is not None and _is_elsewhere(node, self._file, self._wanted)
+            step(node.nbytes if is_taken else 0)
             if is_taken and _is_readable(node):
                 self._take_in(node, name, link_plist)
+                return
+            # The library's own copy would point into the old file, for a fill value of text.
+            if _holds_objects(node):
+                kind, space = node.id.get_type().copy(), node.id.get_space()
+                h5d.create(self._new.id, name, kind, space, node.id.get_create_plist(), link_plist)
                 return
             if not node.is_virtual:
                 step(node.id.get_storage_size())
         plist = h5p.create(h5p.OBJECT_COPY)
-        plist.set_copy_object(h5o.COPY_WITHOUT_ATTR_FLAG | _SHARE_NAMED_TYPES)
+        plist.set_copy_object(h5o.COPY_WITHOUT_ATTR_FLAG)
         h5o.copy(node.id, b".", self._new.id, name, plist, link_plist)
 
     def _take_in(self, dataset: Any, name: bytes, link_plist: Any) -> None:
@@ -168,16 +190,23 @@ class _Copy:
             return
         if dataset.dtype.hasobject or not dataset.ndim:
             copy[...] = dataset[...]
-        elif raw := raw_file_beside(dataset):
-            with raw[0].open("rb") as file:
-                records = DiskArray(file, raw[1], dataset.shape, record_type(dataset))
-                for box in boxes(copy):
-                    write_records(copy, box, records[box])
-        else:
-            # While its sources are open, the library cannot take one for absent.
-            _sources = list(Sources().of(dataset))
-            for box in boxes(copy):
-                write_records(copy, box, read_records(dataset, box))
+            return
+        # While its sources are open, the library cannot take one for absent.
+        _sources, raw = list(Sources().of(dataset)), raw_file_beside(dataset)
+        for box in boxes(copy):
+            step(dataset.nbytes)  # One box may touch every source.
+            if raw:
+                with raw[0].open("rb") as file:
+                    records = DiskArray(file, raw[1], dataset.shape, record_type(dataset))[box]
+            else:
+                records = read_records(dataset, box)
+            write_records(copy, box, records)
+
+    def _copy_objects(self, dataset: Any, copy: Any, box: Box) -> None:
+        values = np.zeros([part.stop - part.start for part in box], dataset.dtype)
+        in_memory = h5t.py_create(dataset.dtype)
+        dataset.id.read(*spaces(dataset, box), values, in_memory)
+        copy.id.write(*spaces(copy, box), self.translated(values, dataset), in_memory)
 
     def translated(self, values: NDArray[Any], holder: Any) -> NDArray[Any]:
         """With each reference leading to the copy of its object."""
@@ -229,8 +258,10 @@ def _is_variable(kind: Any) -> bool:
         return False
 
 
-def _has_references(kind: Any) -> bool:
-    return bool(kind.detect_class(h5t.REFERENCE))
+def _holds_objects(node: Any) -> bool:
+    """Whether it stores references, or values of variable length."""
+    is_stored = isinstance(node, h5py.Dataset) and not (node.is_virtual or node.external)
+    return is_stored and _is_variable(node.id.get_type())
 
 
 def _ordered_like(node: Any, kind: Any) -> Any:

@@ -18,7 +18,7 @@ from ..._signal.scans import ranges
 from .base import MARK, ONLY_FILE, Assembly
 from .flacarray import write_flac
 from .hdf5_apart import run_apart, step
-from .hdf5_copy import repacked
+from .hdf5_copy import repack
 from .hdf5_storage import (
     Box,
     own_object,
@@ -79,7 +79,7 @@ def _finish(assembly: Assembly) -> None:
     is_wasteful = file.id.get_freespace() > _MOST_WASTE * size
     file.close()
     if is_wasteful and path.stat().st_size > (1 + _MOST_WASTE) * size:
-        repacked(path, assembly.folder / "repacked").replace(path)
+        repack(path, assembly.folder / "repacked")
     with h5py.File(path, "r", locking=False) as file:
         for dataset, box, records in _images(file, written, assembly.folder):
             if read_records(dataset, box).tobytes() != records.tobytes():

@@ -144,15 +144,18 @@ def record_type(dataset: Any) -> np.dtype[Any]:
 def read_records(dataset: Any, box: Box) -> NDArray[Any]:
     """Each element's bytes, without conversion."""
     records = np.zeros([part.stop - part.start for part in box], record_type(dataset))
-    dataset.id.read(*_spaces(dataset, box), records, dataset.id.get_type())
+    dataset.id.read(*spaces(dataset, box), records, dataset.id.get_type())
     return records
 
 
 def write_records(dataset: Any, box: Box, records: NDArray[Any]) -> None:
-    dataset.id.write(*_spaces(dataset, box), records, dataset.id.get_type())
+    dataset.id.write(*spaces(dataset, box), records, dataset.id.get_type())
 
 
-def _spaces(dataset: Any, box: Box) -> tuple[Any, Any]:
+def spaces(dataset: Any, box: Box) -> tuple[Any, Any]:
+    """A box in memory and in the dataset, as the library's own calls want it."""
+    if not box:
+        return h5s.ALL, h5s.ALL
     shape, space = tuple(part.stop - part.start for part in box), dataset.id.get_space()
     space.select_hyperslab(tuple(part.start for part in box), shape)
     return h5s.create_simple(shape), space

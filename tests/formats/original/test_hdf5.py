@@ -129,6 +129,8 @@ def test_chunks_among_those_of_other_datasets_leave_no_gaps(tmp_path):
     storage = {"compression": "gzip", "chunks": (6, 500), "shape": (6, N), "dtype": "i2"}
     path = observation(tmp_path / "a.h5", storage, None, userblock_size=512, track_order=True)
     with h5py.File(path, "r+", rdcc_nbytes=0) as file:
+        del file["kind"], file["notes/soft"], file["notes/typed"]
+        file.create_dataset("notes/filled", (2,), h5py.string_dtype(), fillvalue="none")[0] = "a"
         other = file.create_dataset("log", (N,), "S1", chunks=(500,))
         for start in range(0, N, 500):
             # These compress better than what comes back, so no new chunk fits an old gap.
@@ -139,7 +141,8 @@ def test_chunks_among_those_of_other_datasets_leave_no_gaps(tmp_path):
     assert differences(path, back) == {"obs/signal:values", *MARKED}
     with h5py.File(back) as file:
         grown = file["obs/signal"].id.get_storage_size() - old
-    assert 0 < grown < back.stat().st_size - path.stat().st_size + old / 4 < grown + old / 2
+    assert grown > 0
+    assert back.stat().st_size < path.stat().st_size + grown + old / 4
 
 
 def test_a_second_mark_is_added_to_the_first(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from support.files import START, added_noise, info, noise, ok, refused, restored
-from todpack.formats._original.keepers import hdf5_apart, hdf5_put_together
+from todpack.formats._original.keepers import hdf5_apart, hdf5_copy, hdf5_put_together
 from todpack.formats._original.keepers.base import ONLY_FILE, Assembly
 from todpack.formats._original.keepers.hdf5 import HDF5
 
@@ -85,6 +85,14 @@ def test_a_signal_in_other_files_comes_back_in_one(tmp_path, write):
         assert_array_equal(file["obs/time"], TIMES)
         assert_array_equal(file["cal/gains"], np.eye(3))
         assert file["cal"].get("lost", getlink=True).filename == "lost.h5"
+
+
+def test_no_room_for_the_copy_names_the_remedies(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        virtual(file, tmp_path)
+    create = hdf5_copy._file_like
+    monkeypatch.setattr(hdf5_copy, "_file_like", lambda *args: fill_the_disk() or create(*args))
+    assert "point TMPDIR at" in refused("compress", tmp_path / "a.h5", tmp_path / "a.tpk")
 
 
 def test_a_view_of_the_signal_stays_a_view(tmp_path):
