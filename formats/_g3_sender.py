@@ -20,8 +20,8 @@ from ._common.g3_library import frame_bytes, to_seconds
 from ._original.g3.records import FrameRecord, RecordWriter, times_checksum
 from ._original.g3.take_apart import hollow_frame, whole_notice
 from ._original.observation import ObservationWriter
-from ._readers.g3_objects import FrameObjects
-from ._readers.g3_scan import ChosenMaps, FrameScan, matching_keys, plausible_keys
+from ._readers.g3.objects import FrameObjects
+from ._readers.g3.scan import ChosenMaps, FrameScan, matching_keys, plausible_keys
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from ._common.read_options import ReadOptions
 from ._common.recording import Recording, translate_errors
 from ._readers.dirfile import list_dirfile
 from ._readers.fits.units import list_fits
-from ._readers.g3_process import open_g3
+from ._readers.g3.process import open_g3
 from ._readers.hdf5 import list_hdf5
 from ._readers.netcdf3 import list_netcdf3
 from ._readers.npy import list_npy, list_npz

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from .._common.messages import quote_names
 from .._common.recording import Recording, translate_errors
-from .._readers.g3 import G3Source
+from .._readers.g3.recording import G3Source
 from .._signal.array_recording import ArrayRecording
 from .g3.take_apart import carrying_frames
 from .keepers import KEEPERS

@@ -12,8 +12,8 @@ from ..._common.g3_blobs import stored_timestreams
 from ..._common.g3_frames import RawFrame
 from ..._common.g3_library import SCAN, TICKS
 from ..._common.recording import translate_errors
-from ..._readers.g3 import G3Source
-from ..._readers.g3_scan import FrameScan
+from ..._readers.g3.recording import G3Source
+from ..._readers.g3.scan import FrameScan
 from ..observation import ObservationWriter
 from .records import ChannelHole, FrameRecord, RecordWriter, times_checksum
 

@@ -13,7 +13,7 @@ from support.g3 import MARK, STEP, TICK0, blobs, core, frame_of, observation, ti
 from todpack import formats
 from todpack.formats._common.g3_frames import raw_frames, sealed
 from todpack.formats._original.g3 import records
-from todpack.formats._readers import g3_process
+from todpack.formats._readers.g3 import process as g3_process
 
 BOTH = ("--signal", "Raw_I,Raw_Q")
 

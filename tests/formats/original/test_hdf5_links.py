@@ -11,9 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from support.files import START, added_noise, info, noise, ok, refused, restored
-from todpack.formats._original.keepers import hdf5_apart, hdf5_copy, hdf5_put_together
 from todpack.formats._original.keepers.base import ONLY_FILE, Assembly
-from todpack.formats._original.keepers.hdf5 import HDF5
+from todpack.formats._original.keepers.hdf5 import HDF5, copy, process, put_together
 
 N = 9000
 TOD = noise(6, N)
@@ -90,8 +89,8 @@ def test_a_signal_in_other_files_comes_back_in_one(tmp_path, write):
 def test_no_room_for_the_copy_names_the_remedies(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         virtual(file, tmp_path)
-    create = hdf5_copy._file_like
-    monkeypatch.setattr(hdf5_copy, "_file_like", lambda *args: fill_the_disk() or create(*args))
+    create = copy._file_like
+    monkeypatch.setattr(copy, "_file_like", lambda *args: fill_the_disk() or create(*args))
     assert "point TMPDIR at" in refused("compress", tmp_path / "a.h5", tmp_path / "a.tpk")
 
 
@@ -136,7 +135,7 @@ def crash():
 
 
 def spin():
-    hdf5_apart.step()
+    process.step()
     while True:
         pass
 
@@ -149,8 +148,8 @@ def fill_the_disk():
     ("trouble", "told"), [(crash, "crashes"), (spin, "never finishes"), (fill_the_disk, "no room")]
 )
 def test_trouble_in_the_library_is_a_clear_error(packed, monkeypatch, trouble, told):
-    finish = hdf5_put_together._finish
-    monkeypatch.setattr(hdf5_apart, "_PATIENCE", 0.2)
-    monkeypatch.setattr(hdf5_put_together, "_finish", lambda parts: trouble() or finish(parts))
+    finish = put_together._finish
+    monkeypatch.setattr(process, "_PATIENCE", 0.2)
+    monkeypatch.setattr(put_together, "_finish", lambda parts: trouble() or finish(parts))
     assert told in refused("decompress", packed, packed.with_name("back.h5"), "--original")
     assert sorted(path.name for path in packed.parent.iterdir()) == ["a.h5", "a.tpk"]

@@ -23,7 +23,7 @@ from support.files import (
 from todpack import codec, formats
 from todpack.formats._common.g3_frames import raw_frames
 from todpack.formats._common.g3_library import g3_core
-from todpack.formats._readers import g3_process
+from todpack.formats._readers.g3 import process as g3_process
 
 core = g3_core()
 TICK0, STEP = 178_000_000_012_345_678, 655_308

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..._common.extras import needs_extra
-from ..._signal.beside import Member
-from .base import Assembly, Keeper, Pieces
+from ...._common.extras import needs_extra
+from ...._signal.beside import Member
+from ..base import Assembly, Keeper, Pieces
 
 
 def _take_apart(path: Path, members: Sequence[Member], resources: ExitStack) -> Pieces:
-    from .hdf5_take_apart import take_apart
+    from .take_apart import take_apart
 
     return take_apart(path, members, resources)
 
@@ -18,7 +18,7 @@ def _take_apart(path: Path, members: Sequence[Member], resources: ExitStack) -> 
 def _put_together(assembly: Assembly, output: Path) -> None:
     with needs_extra("formats", "restoring HDF5"):
         import h5py  # noqa: F401
-    from .hdf5_put_together import put_together
+    from .put_together import put_together
 
     put_together(assembly, output)
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._common.datasets import Dataset
-from ..._common.disk_array import DiskArray
-from ..._common.extras import needs_extra
-from ..._signal.scans import ranges
-from ..skeleton import Extent
-from .base import ONLY_FILE, Storage
-from .hdf5_apart import step
-from .hdf5_copy import copy_attributes
-from .hdf5_storage import boxes, own_object
+from ...._common.datasets import Dataset
+from ...._common.disk_array import DiskArray
+from ...._common.extras import needs_extra
+from ...._signal.scans import ranges
+from ...skeleton import Extent
+from ..base import ONLY_FILE, Storage
+from .copy import copy_attributes
+from .process import step
+from .storage import boxes, own_object
 
 _VALUES_AT_ONCE = 1 << 20
 # flacarray's arithmetic on floats is off by less than this many of their smallest steps.

@@ -13,8 +13,8 @@ import numpy as np
 from h5py import h5l, h5s, h5t, h5z
 from numpy.typing import NDArray
 
-from ..._readers.hdf5.sources import filters
-from ..skeleton import Extent
+from ...._readers.hdf5.sources import filters
+from ...skeleton import Extent
 
 Box = tuple[slice, ...]
 _BOX_BYTES = 1 << 24  # A round number that bounds memory.

@@ -15,15 +15,15 @@ from typing import IO, Any, cast
 
 import h5py
 
-from ..._common.datasets import Dataset
-from ..._common.disk_array import DiskArray
-from ..._readers.hdf5.sources import open_file
-from ..._signal.beside import Member
-from ..skeleton import Extent, merged
-from .base import ONLY_FILE, Pieces, Source, Storage, source_of
+from ...._common.datasets import Dataset
+from ...._common.disk_array import DiskArray
+from ...._readers.hdf5.sources import open_file
+from ...._signal.beside import Member
+from ...skeleton import Extent, merged
+from ..base import ONLY_FILE, Pieces, Source, Storage, source_of
+from .copy import standing_alone
 from .flacarray import flac_storage
-from .hdf5_copy import standing_alone
-from .hdf5_storage import (
+from .storage import (
     boxes,
     cell_of,
     chunk_extents,

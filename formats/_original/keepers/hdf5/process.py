@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ....codec import InputError
+from .....codec import InputError
 
 _PATIENCE = 10.0  # CPU seconds for a call that handles no data, and takes under a millisecond.
 _SLOWEST = 1 << 20  # No filter handles fewer bytes in a second.

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codec import Block, InputError, Stream
-from .._common.datasets import in_memory
-from .._common.g3_library import SCAN, TICKS, TICKS_PER_SECOND, Ticks, to_seconds
-from .._common.messages import natural_order
-from .._common.times import rate_of
-from .._signal.choose_signal import PLAUSIBLE_SHARE
-from .._signal.classify import is_housekeeping
-from .g3_channels import FrameChannels
-from .g3_objects import FrameObjects, Timestreams, stacked
+from ....codec import Block, InputError, Stream
+from ..._common.datasets import in_memory
+from ..._common.g3_library import SCAN, TICKS, TICKS_PER_SECOND, Ticks, to_seconds
+from ..._common.messages import natural_order
+from ..._common.times import rate_of
+from ..._signal.choose_signal import PLAUSIBLE_SHARE
+from ..._signal.classify import is_housekeeping
+from .channels import FrameChannels
+from .objects import FrameObjects, Timestreams, stacked
 
 # The Simons Observatory's readout stores its counters and bias lines like detectors.
 _READOUT_KEYS = ("primary", "tes_biases")

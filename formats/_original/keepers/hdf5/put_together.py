@@ -9,17 +9,17 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ....codec import InputError
-from ..._common.datasets import Dataset
-from ..._common.disk_array import DiskArray
-from ..._readers.hdf5.sources import filters, lacking_filters
-from ..._signal.packing import Packing
-from ..._signal.scans import ranges
-from .base import MARK, ONLY_FILE, Assembly
+from .....codec import InputError
+from ...._common.datasets import Dataset
+from ...._common.disk_array import DiskArray
+from ...._readers.hdf5.sources import filters, lacking_filters
+from ...._signal.packing import Packing
+from ...._signal.scans import ranges
+from ..base import MARK, ONLY_FILE, Assembly
+from .copy import repack
 from .flacarray import write_flac
-from .hdf5_apart import run_apart, step
-from .hdf5_copy import repack
-from .hdf5_storage import (
+from .process import run_apart, step
+from .storage import (
     Box,
     own_object,
     read_records,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.g3_library import SCAN, TICK_UNITS, TICKS, Ticks, units_of
-from .g3_objects import FrameObjects
+from ..._common.g3_library import SCAN, TICK_UNITS, TICKS, Ticks, units_of
+from .objects import FrameObjects
 
 _ELEMENTS = ("Double", "ComplexDouble", "Int", "Bool", "Quat", "Time")
 _VECTORS = (

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codec import InputError
-from .._common.g3_blobs import StoredSuper
-from .._common.g3_frames import EMPTY_FRAME, RawFrame, sealed
-from .._common.g3_library import Ticks, evenly_spaced, g3_core, load_frame, silenced_log, units_of
+from ....codec import InputError
+from ..._common.g3_blobs import StoredSuper
+from ..._common.g3_frames import EMPTY_FRAME, RawFrame, sealed
+from ..._common.g3_library import Ticks, evenly_spaced, g3_core, load_frame, silenced_log, units_of
 
 # spt3g turns a G3SuperTimestream into a map, with zeros for dropped samples. This row marks them.
 _NAN_MASK = "_nanmask"

@@ -9,17 +9,17 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from ...codec import Block, InputError
-from .._common.g3_frames import RawFrame, StoredObject, raw_frames
-from .._common.g3_library import SURVEYED_FRAMES
-from .._common.gaps import ScanJoiner
-from .._common.messages import format_choices
-from .._common.read_options import ReadOptions
-from .._common.recording import Recording
-from .._signal.choose_signal import PLAUSIBLE_SHARE
-from .._signal.classify import housekeeping_rows, is_named_as_data
-from .g3_objects import FrameObjects
-from .g3_scan import ChosenMaps, FrameScan, is_ancillary, matching_keys, plausible_keys
+from ....codec import Block, InputError
+from ..._common.g3_frames import RawFrame, StoredObject, raw_frames
+from ..._common.g3_library import SURVEYED_FRAMES
+from ..._common.gaps import ScanJoiner
+from ..._common.messages import format_choices
+from ..._common.read_options import ReadOptions
+from ..._common.recording import Recording
+from ..._signal.choose_signal import PLAUSIBLE_SHARE
+from ..._signal.classify import housekeeping_rows, is_named_as_data
+from .objects import FrameObjects
+from .scan import ChosenMaps, FrameScan, is_ancillary, matching_keys, plausible_keys
 
 
 class G3Source(Recording):

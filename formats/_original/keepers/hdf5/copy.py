@@ -11,13 +11,13 @@ import numpy as np
 from h5py import h5a, h5d, h5f, h5g, h5l, h5o, h5p, h5r, h5s, h5t
 from numpy.typing import NDArray
 
-from ....codec import InputError
-from ..._common.datasets import as_text
-from ..._common.disk_array import DiskArray
-from ..._common.messages import quote_names
-from ..._readers.hdf5.sources import Sources, open_file, raw_file_beside
-from .hdf5_apart import run_apart, step
-from .hdf5_storage import Box, boxes, own_names, read_records, record_type, spaces, write_records
+from .....codec import InputError
+from ...._common.datasets import as_text
+from ...._common.disk_array import DiskArray
+from ...._common.messages import quote_names
+from ...._readers.hdf5.sources import Sources, open_file, raw_file_beside
+from .process import run_apart, step
+from .storage import Box, boxes, own_names, read_records, record_type, spaces, write_records
 
 
 def standing_alone(

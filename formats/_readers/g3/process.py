@@ -9,13 +9,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ...codec import FormatError, TodpackError
-from .._common.g3_frames import RawFrame
-from .._common.g3_library import best_library, can_use, g3_core
-from .._common.read_options import ReadOptions
-from .._common.recording import Recording, translate_errors
-from .g3 import G3Recording, G3Source
-from .g3_scan import FrameScan
+from ....codec import FormatError, TodpackError
+from ..._common.g3_frames import RawFrame
+from ..._common.g3_library import best_library, can_use, g3_core
+from ..._common.read_options import ReadOptions
+from ..._common.recording import Recording, translate_errors
+from .recording import G3Recording, G3Source
+from .scan import FrameScan
 
 _CHILD = (
     "import pickle, sys; sys.path[:], job = pickle.load(sys.stdin.buffer); "
