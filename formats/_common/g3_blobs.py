@@ -20,6 +20,7 @@ _NO_NAN, _ALL_NAN, _SOME_NAN = range(3)
 _SUPER_TYPES = {5: "<i4", 7: "<i8", 9: "<i8", 11: "<f4", 12: "<f8"}
 _FLAC, _BZ2, _CONSTANT = 1, 2, 4
 _SUPER_DEPTH = 24
+_FINE_SPACING = 1 / 4  # With finer floats, two roundings add up to under half a count.
 _NEW = 1 << 31  # Set in the number of a class or a pointer, where it first appears.
 _SAME_CLASS = 1 << 30
 _SPAN = struct.Struct("<qq")
@@ -102,6 +103,7 @@ class StoredMap:
         cursor.expect(cursor.at == len(blob) - is_template * _SPAN.size)
         self.quanta = np.array([row.level > 0 or "i" in row.dtype for row in self._rows], float)
         """What each row is rounded to, or 0."""
+        self.is_single = np.array([row.dtype == "<f4" for row in self._rows])
 
     def template(self) -> bytes:
         span = self._blob[self._rows[0].start_at :][: _SPAN.size]
@@ -150,6 +152,7 @@ class StoredSuper:
         self._dtype = np.dtype(_SUPER_TYPES[code])
         self.quanta = np.full(rows, float(self._dtype.kind == "i"))
         """What each row is rounded to, or 0."""
+        self.is_single = np.full(rows, self._dtype == "<f4")
         if self._algorithms:
             stated = np.frombuffer(cursor.take(8 * cursor.number("Q")), "<f8")
             self.quanta = stated if self._dtype.kind == "f" else self.quanta
@@ -174,8 +177,7 @@ class StoredSuper:
         """Whether `filled` would store these values as they are."""
         if not self._algorithms or self._dtype.kind == "i":
             return True
-        again = (self._counts(data).astype(self._dtype) * self.quanta[:, None]).astype(self._dtype)
-        return np.array_equal(again, data)
+        return np.array_equal(self._values(self._counts(data)), data)
 
     def filled(self, data: NDArray[Any]) -> bytes:
         """From a template."""
@@ -187,10 +189,24 @@ class StoredSuper:
         return b"".join([self._blob, index, *rows])
 
     def _counts(self, data: NDArray[Any]) -> NDArray[Any]:
-        if self._dtype.kind == "f":
-            with np.errstate(all="ignore"):
-                data = data / self.quanta[:, None]
-        return _as_type(data, f"<i{self._dtype.itemsize}")
+        whole = f"<i{self._dtype.itemsize}"
+        if self._dtype.kind == "i":
+            return _as_type(data, whole)
+        with np.errstate(all="ignore"):
+            counts = _as_type(data / self.quanta[:, None], whole)
+        # Where counts are as fine as the floats, the one that gives a value may be a neighbour.
+        floats = counts.astype(self._dtype)
+        if np.spacing(np.abs(floats).max(initial=0)) >= _FINE_SPACING:
+            step = np.maximum(np.spacing(np.nextafter(np.abs(floats), 0)), 1)
+            for side in (-1, 1):
+                other = _as_type(floats + side * step, whole)
+                is_better = (self._values(other) == data) & (self._values(counts) != data)
+                counts = np.where(is_better, other, counts)
+        return counts
+
+    def _values(self, counts: NDArray[Any]) -> NDArray[Any]:
+        """As so3g reads them."""
+        return np.asarray(counts.astype(self._dtype) * self.quanta[:, None], self._dtype)
 
     def _packed(self, counts: NDArray[Any]) -> bytes:
         """The low 24 bits as FLAC, and the rest as one number or as bzip2."""

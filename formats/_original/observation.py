@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import zstandard
+from numpy.typing import NDArray
 
 from ...codec import Block, FormatError
 from ...codec.internal import Attachment, damaged
@@ -128,5 +129,6 @@ class Samples:
         return join_blocks(blocks)
 
 
-def to_json(value: Any) -> bytes:
-    return json.dumps(value, separators=(",", ":")).encode()
+def stated_quanta(quanta: NDArray[Any]) -> float | list[float]:
+    """What the rows are rounded to, as a stream's meta has it."""
+    return float(quanta[0]) if np.all(quanta == quanta[0]) else quanta.tolist()

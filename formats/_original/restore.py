@@ -22,7 +22,7 @@ from .._common.detect import SUFFIXES
 from .._common.messages import format_choices
 from .._common.recording import Progress
 from .._common.times import format_time
-from .g3.put_together import G3_SUFFIXES, in_scan_order, put_frames_together
+from .g3.put_together import G3_SUFFIXES, in_scan_order, put_frames_together, takes_samples
 from .keepers import KEEPERS
 from .observation import ObservationReader, Samples, incomplete
 from .put_together import put_together, read_manifest
@@ -142,19 +142,25 @@ def _restore_one(
     plan = whole_plan(observation.samples)
     plan.check()
     summary = summarise_files(path, "", StreamFiles(observation.samples, []))
-    mark = _mark(summary)
     pieces = in_scan_order(plan.pieces) if kind == "G3" else plan.pieces
     samples = Samples(
         (piece.decode(threads) for piece in pieces),
         lambda done: progress(done / plan.samples, output.name),
     )
-    about = f"{kind}, {_noise(summary) if mark else 'exact'}"
+
+    def about(mark: str | None) -> str:
+        return f"{kind}, {_noise(summary) if mark else 'exact'}"
+
+    # A signal that travelled whole is exact, whatever became of its samples.
     if kind == "G3":
         with atomic_output(output, force) as temporary, _distrusting(path):
+            mark = _mark(summary) if takes_samples(observation) else None
             notices = put_frames_together(observation, samples, mark, temporary)
-        return Restored(output, about, notices)
+        return Restored(output, about(mark), notices)
     reader = ObservationReader(observation.contents())
     described = read_manifest(reader)
+    is_filled = any(array.row is not None for scan in described.scans for array in scan.arrays)
+    mark = _mark(summary) if is_filled else None
     writing = atomic_output(output, force)
     if described.is_folder:
         writing = atomic_folder(output, force, KEEPERS[kind].marks)
@@ -162,7 +168,7 @@ def _restore_one(
         put_together(KEEPERS[kind], described, reader, samples, mark, temporary)
         if samples.peek() is not None:
             raise incomplete("there are more samples than it had")
-    return Restored(output, about)
+    return Restored(output, about(mark))
 
 
 @contextmanager

@@ -11,18 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...codec.internal import ROUND_TO
+from .._common.precision import beyond_doubles, is_wide_integer, single_steps
 from .._signal.array_recording import ArrayRecording
 from .._signal.scans import Carried, Scan, ranges
 from .._signal.values import packing_of
 from . import manifest
 from .keepers.base import Keeper, Storage
-from .observation import ObservationWriter
+from .observation import ObservationWriter, stated_quanta
 from .skeleton import Extent, bones, in_pieces, merged
 
 MANIFEST, PATCH, BONES = "manifest", "patch", "bones"
 PATCH_HEAD = struct.Struct("<QQQ")
 """The array's number, and a range of its time axis. A mask and the stored numbers follow."""
 _COMPARED_VALUES = 1 << 21
+_SURVEYED_SAMPLES = 512  # Enough for a level and a rough noise.
 
 
 class ArrayOriginal:
@@ -58,8 +60,14 @@ class ArrayOriginal:
                 rows = quanta[carried.row :][: carried.layout.rows]
                 if len(stored) != len(rows):  # They may be for another choice of time axis.
                     stored = stored.max()
+                # The codec counts the rounding to float32 only if the whole stream has that type.
+                if (
+                    dataset.dtype.name in ("float32", "complex64")
+                    and scan.stream.dtype != "float32"
+                ):
+                    stored = np.maximum(stored, _single_steps(carried))
                 rows[:] = np.abs(stored * (packing.scale if packing else 1))
-        return float(quanta[0]) if np.all(quanta == quanta[0]) else quanta.tolist()
+        return stated_quanta(quanta)
 
     def write(self, writer: ObservationWriter, positions: dict[Scan, int]) -> None:
         holes: dict[str, list[Extent]] = defaultdict(list)
@@ -104,6 +112,15 @@ class ArrayOriginal:
             writer.add(BONES, piece)
 
 
+def _single_steps(carried: Carried) -> NDArray[np.float64]:
+    """The coarsest of those at the start, the middle and the end."""
+    layout = carried.layout
+    count = min(_SURVEYED_SAMPLES, layout.samples)
+    starts = np.linspace(0, layout.samples - count, 3).astype(int).tolist()
+    parts = (layout.read(carried.member.dataset, start, start + count) for start in starts)
+    return np.asarray(np.max([single_steps(part) for part in parts], axis=0))
+
+
 def _describe(carried: Carried, storage: Storage) -> manifest.StoredArray:
     is_raw, dataset = storage.address is None, carried.member.dataset
     return manifest.StoredArray(
@@ -120,15 +137,24 @@ def _describe(carried: Carried, storage: Storage) -> manifest.StoredArray:
 
 
 def _patches(number: int, array: manifest.StoredArray, carried: Carried) -> Iterator[bytes]:
-    """The stored numbers that their values do not give back, such as a second kind of marker."""
-    if not (packing := array.packing):
+    """The stored numbers that their decoded values would not give back.
+
+    Those are a second kind of marker, say, or integers that no float holds.
+    """
+    packing = array.packing
+    may_be_huge = array.row is not None and is_wide_integer(np.dtype(array.dtype))
+    if not (packing or may_be_huge):
         return
     axis, shape = array.layout.time_axis, array.layout.shape
     step = max(1, _COMPARED_VALUES * shape[axis] // int(np.prod(shape)))
     for start, stop in ranges(shape[axis], step):
         stored = np.ascontiguousarray(carried.member.dataset.read(axis, start, stop), array.dtype)
-        again = np.ascontiguousarray(packing.pack(packing.unpack(stored)), array.dtype)
-        if (differs := (_bytes(stored) != _bytes(again)).any(axis=-1)).any():
+        values = packing.unpack(stored) if packing else stored
+        differs = beyond_doubles(values).ravel() & may_be_huge
+        if packing:
+            again = np.ascontiguousarray(packing.pack(values), array.dtype)
+            differs |= (_bytes(stored) != _bytes(again)).any(axis=-1)
+        if differs.any():
             head = PATCH_HEAD.pack(number, start, stop)
             yield head + np.packbits(differs).tobytes() + stored.ravel()[differs].tobytes()
 

@@ -153,3 +153,14 @@ def test_every_storage_of_a_super_timestream_comes_back(tmp_path, dtype, algorit
     assert_array_equal(after.quanta, before.quanta)
     added = added_noise(after.data, before.data, WHITE * quanta)
     assert np.all((added > 0) & (added < 0.04))
+
+
+@pytest.mark.parametrize("quantum", [3e-5, 1e-5, 3e-6, 1e-6, 1e-7])
+def test_quanta_as_fine_as_the_floats_do_not_make_samples_travel_twice(tmp_path, quantum):
+    values = np.random.default_rng(0).normal(100, 10, (3, SAMPLES)).astype("f4")
+    signal = super_timestream("abc", values, slice(None), np.full(3, quantum))
+    source = write(tmp_path / "a.g3", [frame_of(signal=signal)])
+    back = restored(source, "--lossless")
+    assert_array_equal(*(next(core.G3File(str(path)))["signal"].data for path in (source, back)))
+    restored(source)
+    assert (tmp_path / "packed.tpk").stat().st_size < source.stat().st_size / 2

@@ -36,14 +36,24 @@ def in_scan_order(pieces: list[SpanSlice]) -> list[SpanSlice]:
     return pieces if is_one_run else sorted(pieces, key=scans)
 
 
+def takes_samples(observation: StoredObservation) -> bool:
+    """Whether any frame is filled with decoded samples, and did not travel whole."""
+    return any(record.signals for record, _ in read_records(_opened(observation)[0]))
+
+
+def _opened(observation: StoredObservation) -> tuple[ObservationReader, bool]:
+    """With whether it came over the link."""
+    # The sender offers again what its producer drops, and the pieces' numbers show any loss.
+    attachments = (one for one in read_attachments(observation.attached) if one.name)
+    is_sent = bool(observation_of(next(attachments).name))
+    return ObservationReader(attachments), is_sent
+
+
 def put_frames_together(
     observation: StoredObservation, samples: Samples, mark: str | None, output: Path
 ) -> list[str]:
     """Returns notices. Only an observation that came over the link may be unfinished."""
-    # The sender offers again what its producer drops, and the pieces' numbers show any loss.
-    attachments = (one for one in read_attachments(observation.attached) if one.name)
-    is_sent = bool(observation_of(next(attachments).name))
-    reader = ObservationReader(attachments)
+    reader, is_sent = _opened(observation)
     written, left_out, is_cut = 0, 0, False
     zipped = output.name.lower().endswith(".gz")
     with gzip.open(output, "wb", compresslevel=6) if zipped else output.open("wb") as file:

@@ -11,10 +11,11 @@ from ....codec.internal import ROUND_TO
 from ..._common.g3_blobs import stored_timestreams
 from ..._common.g3_frames import RawFrame
 from ..._common.g3_library import SCAN, TICKS
+from ..._common.precision import beyond_doubles, single_steps
 from ..._common.recording import translate_errors
 from ..._readers.g3.recording import G3Source
 from ..._readers.g3.scan import FrameScan
-from ..observation import ObservationWriter
+from ..observation import ObservationWriter, stated_quanta
 from .records import ChannelHole, FrameRecord, RecordWriter, times_checksum
 
 _FEWEST_CUT = 16  # Fewer samples are smaller than the description of their hole.
@@ -46,9 +47,13 @@ def hollow_frame(raw: RawFrame, scan: FrameScan | None) -> HollowFrame:
         with suppress(ValueError, KeyError):
             stored = stored_timestreams(raw.stored[key].kind, raw.blob(key))
             rows = [places[prefix + name] for name in stored.names]
-            if stored.holds(block.data[rows]):
+            data = block.data[rows]
+            if stored.holds(data) and not beyond_doubles(data).any():
                 blobs[key], record.signals[key] = stored.template(), prefix
                 quanta[rows] = np.abs(stored.quanta)
+                # The codec counts the rounding to float32 only if the whole stream has that type.
+                if data.dtype != np.float32 and stored.is_single.any():
+                    quanta[rows] = np.maximum(quanta[rows], stored.is_single * single_steps(data))
     if record.samples >= _FEWEST_CUT:
         for key, vectors in {**dict.fromkeys(blobs, ()), **scan.vectors}.items():
             wanted = [ChannelHole(channels=names) for names in vectors]
@@ -62,7 +67,7 @@ def hollow_frame(raw: RawFrame, scan: FrameScan | None) -> HollowFrame:
     return HollowFrame(
         record,
         raw.with_blobs(blobs),
-        float(quanta[0]) if np.all(quanta == quanta[0]) else quanta.tolist(),
+        stated_quanta(quanta),
         [key for key in scan.prefixes if key not in record.signals],
     )
 

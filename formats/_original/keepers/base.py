@@ -121,13 +121,20 @@ def zip_members(archive: zipfile.ZipFile) -> tuple[list[Source], list[dict[str, 
     files, members = [], []
     for number, info in enumerate(archive.infolist()):
         files.append(Source(str(number), info.file_size, partial(archive.open, info)))
-        members.append({"name": info.filename, "method": info.compress_type, "at": info.date_time})
+        how = {"method": info.compress_type, "at": info.date_time, "mode": info.external_attr}
+        members.append({"name": info.filename, **how})
     return files, members
 
 
+def zip_entry(name: str, like: Mapping[str, Any]) -> zipfile.ZipInfo:
+    """With the method, date and permissions of one of `zip_members`."""
+    info = zipfile.ZipInfo(name, tuple(like["at"]))
+    info.compress_type, info.external_attr = like["method"], like["mode"]
+    return info
+
+
 def zip_again(archive: zipfile.ZipFile, file: Path, member: Mapping[str, Any]) -> None:
-    info = zipfile.ZipInfo(member["name"], tuple(member["at"]))
-    info.compress_type = member["method"]
+    info = zip_entry(member["name"], member)
     with file.open("rb") as plain, archive.open(info, "w", force_zip64=True) as packed:
         shutil.copyfileobj(plain, packed, 1 << 20)
     file.unlink()

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from ..._common.datasets import Dataset
 from ..._common.extras import needs_extra
 from ..._common.messages import quote_names
+from ..._common.precision import single_steps
 from ..._readers.dirfile import open_dirfile
 from ..._signal.beside import Member
 from ..._signal.packing import Packing
@@ -129,8 +130,11 @@ class _Fields:
         if first < 0 or (raw.scale, raw.offset, raw.dtype.name) != (1, 0, dataset.dtype.name):
             address = {"file": name, "dtype": raw.dtype.str, "first": first}
             address |= {"scale": raw.scale, "offset": raw.offset}
-            quanta = abs(raw.scale) * (raw.dtype.kind in "iu")
-            storage = Storage(name, [extent], address, quanta=quanta)
+            step = float(raw.dtype.kind in "iu")
+            if raw.dtype.name == "float32" and dataset.dtype.name == "float64":
+                values = dataset.read(0, 0, min(dataset.shape[0], _SAMPLES_AT_ONCE))
+                [step] = single_steps((values[None] - raw.offset) / raw.scale)
+            storage = Storage(name, [extent], address, quanta=abs(raw.scale) * step)
         # This also finds a file whose bytes are not what its format seems to say.
         plain = self._plain(raw) if raw.encoding else raw.source
         if not _holds(plain, storage, dataset):

@@ -28,6 +28,7 @@ from .base import (
     Storage,
     sources_in,
     zip_again,
+    zip_entry,
     zip_members,
 )
 
@@ -177,7 +178,13 @@ def _put_together(assembly: Assembly, output: Path) -> None:
     files = {member["name"]: folder / str(number) for number, member in enumerate(members)}
     with zipfile.ZipFile(output, "x") as archive:
         archive.comment = bytes.fromhex(assembly.about["comment"])
-        _complete(assembly, files, archive.writestr)
+        # New members get the date and permissions of a file that travelled.
+        like = next(member for member in members if not member["name"].endswith("/"))
+
+        def add(name: str, content: bytes, method: int) -> None:
+            archive.writestr(zip_entry(name, like), content, method)
+
+        _complete(assembly, files, add)
         for member in members:
             zip_again(archive, files[member["name"]], member)
 

@@ -10,6 +10,7 @@ from ....codec import InputError
 from ..._common.g3_blobs import StoredSuper
 from ..._common.g3_frames import EMPTY_FRAME, RawFrame, sealed
 from ..._common.g3_library import Ticks, evenly_spaced, g3_core, load_frame, silenced_log, units_of
+from ..._common.precision import beyond_doubles
 
 # spt3g turns a G3SuperTimestream into a map, with zeros for dropped samples. This row marks them.
 _NAN_MASK = "_nanmask"
@@ -103,8 +104,7 @@ class FrameObjects:
 def stacked(parts: list[NDArray[Any]], name: str) -> NDArray[Any]:
     """Rows of any types, in one that holds them all."""
     data = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    wide = (part for part in parts if part.dtype == np.int64 and data.dtype.kind == "f")
-    if any(np.any((part > 1 << 53) | (part < -(1 << 53))) for part in wide):
+    if data.dtype.kind == "f" and any(beyond_doubles(part).any() for part in parts):
         raise InputError(
             f"{name!r} mixes floats with integers that no float holds: "
             "store each type under a key of its own, and choose one"

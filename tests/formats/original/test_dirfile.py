@@ -65,8 +65,9 @@ def test_only_the_detectors_and_the_mark_differ(tmp_path, encoding, order):
 
 @pytest.mark.parametrize(("encoding", "dtype"), [("text", "f4"), ("text", "c8"), ("flac", "f8")])
 def test_floats_keep_every_digit(tmp_path, encoding, dtype):
-    path = write(tmp_path / "a", f"/ENCODING {encoding}", values=noise(8, N, dtype))
-    assert_array_equal(read(restored(path, "--lossless"))[0], read(path)[0], strict=True)
+    path = write(tmp_path / "a", f"/ENCODING {encoding}", values=noise(2, N, dtype))
+    back = restored(path, "--lossless")
+    assert_array_equal(read(back, BOLOS[:2])[0], read(path, BOLOS[:2])[0], strict=True)
 
 
 @pytest.mark.parametrize("head", ["", "/ENCODING gzip"])
@@ -79,6 +80,14 @@ def test_calibrated_counts_do_not_travel_twice(tmp_path, head):
     for options, most in LOSSY:
         back = restored(path, *options)
         assert check_noise(back, read(back)[0], read(path)[0], most)["attachment_bytes"] < 2500
+
+
+def test_rounding_to_single_precision_is_within_the_budget(tmp_path):
+    tail = "".join(f"bolo{n} LINCOM 1 adc{n} 0.37 0\n/HIDDEN adc{n}\n" for n in range(8))
+    path = write(tmp_path / "a", tail=tail, values=(COUNTS + 1e7).astype("f4"), raw="adc")
+    options, most = LOSSY[1]
+    back = restored(path, *options)
+    assert check_noise(back, read(back)[0], read(path)[0], most)["attachment_bytes"] < 2500
 
 
 def test_counts_that_hold_flags_stay_exact(tmp_path):

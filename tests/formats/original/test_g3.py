@@ -117,7 +117,21 @@ def test_a_map_that_cannot_be_written_back_travels_whole(tmp_path):
     shared["b"] = shared["a"]
     source = write(tmp_path / "a.g3", [frame_of(tod=shared)])
     assert "its own bytes travel too" in ok("compress", source, tmp_path / "a.tpk").err
-    assert blobs(restored(source))[0]["tod"] == blobs(source)[0]["tod"]
+    assert restored(source).read_bytes() == source.read_bytes()
+
+
+def test_integers_that_no_float_holds_stay_exact(tmp_path):
+    counts = noise(2, 5000, "i8") + (1 << 60)
+    source = write(tmp_path / "a.g3", [frame_of(tod=timestreams("ab", counts, 0))])
+    assert_array_equal(rows(restored(source), "tod"), counts)
+
+
+def test_rounding_to_single_precision_is_within_the_budget(tmp_path):
+    singles = (1e7 + noise(4, 9000, "f8") * 3 / 20).astype("f4")
+    doubles = noise(4, 9000, "f8", seed=1)
+    frame = frame_of(I=timestreams("abcd", singles, 0), Q=timestreams("abcd", doubles, 0))
+    back = restored(write(tmp_path / "a.g3", [frame]), "--signal", "I,Q", "--max-noise", "1%")
+    assert_allclose(added_noise(rows(back, "I"), singles, floor=3), 0.01, rtol=0.15)
 
 
 def test_timestreams_of_an_older_class_version_keep_it(tmp_path):

@@ -15,13 +15,23 @@ def write(path, variant, in_records, *, alone=False):
     with netCDF4.Dataset(path, "w", format=variant) as file:
         file.createDimension("time", None if in_records else N)
         file.createDimension("det", 7)  # Its records need padding.
-        file.createVariable("gain", "i1", ("det",))[:] = np.arange(7)
-        file.createVariable("tod", "i2", ("time", "det"))[:] = COUNTS[:7].T
+        file.createVariable("gain", "i1", ("det",))
+        file.createVariable("tod", "i2", ("time", "det"))
         if not alone:
             file.site = "Pole"
             file["tod"].scale_factor = 0.25
-            file.createVariable("flag", "i1", ("time",))[:] = np.arange(N) % 3
-            file.createVariable("time", "f8", ("time",))[:] = TIMES
+            file.createVariable("flag", "i1", ("time",))
+            file.createVariable("time", "f8", ("time",))
+        # Only now: records that had to move would leave old samples in their padding.
+        file.set_auto_maskandscale(False)
+        values = {
+            "gain": np.arange(7),
+            "tod": COUNTS[:7].T,
+            "flag": np.arange(N) % 3,
+            "time": TIMES,
+        }
+        for name, variable in file.variables.items():
+            variable[:] = values[name]
     return path
 
 

@@ -85,6 +85,31 @@ def test_several_signals_share_a_file(tmp_path):
     assert info(tmp_path / "packed.tpk")["bits_per_sample"] < 3.5
 
 
+def test_rounding_to_single_precision_is_within_the_budget(tmp_path):
+    """Beside doubles, they are decoded as doubles. At this level their steps are 1."""
+    singles = (1e7 + noise(6, N, "f8") * 3 / 20).astype("f4")
+    np.savez(tmp_path / "a.npz", i=singles, q=noise(6, N, "f8", seed=1))
+    with np.load(restored(tmp_path / "a.npz", "--signal", "i,q", "--max-noise", "1%")) as back:
+        assert_allclose(added_noise(back["i"], singles, floor=3), 0.01, rtol=0.15)
+    assert load(tmp_path / "packed.tpk").stream.meta["round_to"] == [1] * 6 + [0] * 6
+
+
+@pytest.mark.parametrize("dtype", ["i8", ">u8"])
+def test_integers_that_no_float_holds_stay_exact(tmp_path, dtype):
+    counts = TOD.astype(dtype)
+    counts[0] += 1 << 60
+    counts[1, 100:110] = np.iinfo(dtype).max - 1
+    np.save(tmp_path / "a.npy", counts)
+    back, is_huge = np.load(restored(tmp_path / "a.npy")), counts > 1 << 53
+    assert_array_equal(back[is_huge], counts[is_huge])
+    assert np.all(added_noise(back[2:], counts[2:]) > 0.01)
+
+
+def test_a_signal_that_travels_whole_leaves_no_mark(tmp_path):
+    np.save(tmp_path / "a.npy", TOD.astype("f2"))
+    assert restored(tmp_path / "a.npy").read_bytes() == (tmp_path / "a.npy").read_bytes()
+
+
 def test_readers_of_samples_pass_over_the_attachments(npz):
     restored(npz, "--lossless")
     packed = npz.with_name("packed.tpk")

@@ -96,7 +96,10 @@ def test_a_zip_of_what_xarray_wrote(tmp_path, top):
     path = tmp_path / "a.zarr.zip"
     for options in (("--lossless",), ()):
         with zipfile.ZipFile(restored(path, *options)) as back, zipfile.ZipFile(path) as old:
-            methods = [{i.filename: i.compress_type for i in z.infolist()} for z in (back, old)]
+            methods = [
+                {i.filename: (i.compress_type, i.external_attr) for i in z.infolist()}
+                for z in (back, old)
+            ]
             back.extractall(tmp_path / "back")
         assert methods[0] == methods[1]
         found = xarray.load_dataset(tmp_path / "back" / top, engine="zarr")

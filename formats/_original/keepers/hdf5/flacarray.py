@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...._common.datasets import Dataset
 from ...._common.disk_array import DiskArray
 from ...._common.extras import needs_extra
+from ...._signal.packing import Packing
 from ...._signal.scans import ranges
 from ...skeleton import Extent
 from ..base import ONLY_FILE, Storage
@@ -33,7 +34,7 @@ class _Scaling:
             for name in ("stream_offsets", "stream_gains")
         )
         is_wide = int(group.attrs.get("flac_channels", 1)) == 2  # Format 0 has one channel.
-        self.counts: Any = np.int64 if is_wide else np.int32
+        self.counts = "int64" if is_wide else "int32"
 
     def to_counts(self, values: NDArray[Any], streams: slice) -> NDArray[Any]:
         if self.offsets is None or self.gains is None:
@@ -66,10 +67,7 @@ class _Scaling:
         return counts
 
     def _whole(self, numbers: NDArray[Any]) -> NDArray[Any]:
-        limits = np.iinfo(self.counts)
-        is_over = numbers >= limits.max  # As a float, the largest 64-bit integer does not fit.
-        inside = np.where(is_over, 0, np.rint(np.nan_to_num(numbers)).clip(limits.min, None))
-        return np.where(is_over, self.counts(limits.max), inside.astype(self.counts))
+        return Packing(self.counts, self.counts, self.counts).pack(np.nan_to_num(numbers))
 
 
 def flac_storage(group: Any, name: str, listed: Dataset) -> Storage | None:

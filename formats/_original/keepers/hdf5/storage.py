@@ -23,7 +23,7 @@ _EXACT_FILTERS = {1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015}
 _BLOSC2, _BLOSC2_TRUNCATES = 32026, 4
 
 
-class Cell(NamedTuple):
+class RecordCell(NamedTuple):
     """Where a field lies in each record, and the type of its numbers."""
 
     offset: int
@@ -33,7 +33,7 @@ class Cell(NamedTuple):
     """Real and imaginary parts alternate."""
 
 
-def cell_of(dataset: Any, fields: tuple[str, ...]) -> Cell | None:
+def cell_of(dataset: Any, fields: tuple[str, ...]) -> RecordCell | None:
     """None unless its bytes are plain numbers as numpy has them."""
     kind, offset = dataset.id.get_type(), 0
     if dataset.dtype.hasobject:  # The library states such a record's layout in memory alone.
@@ -59,7 +59,9 @@ def cell_of(dataset: Any, fields: tuple[str, ...]) -> Cell | None:
         if (kind.get_fields(), kind.get_ebias()) != (usual.get_fields(), usual.get_ebias()):
             return None
     return (
-        Cell(offset, size, kind.dtype, is_pair) if kind.dtype.itemsize == kind.get_size() else None
+        RecordCell(offset, size, kind.dtype, is_pair)
+        if kind.dtype.itemsize == kind.get_size()
+        else None
     )
 
 
