@@ -16,7 +16,9 @@ test: .venv/all
 	$(BIN)/python -m pytest $(TESTS)
 
 # Restored files in sotodlib and TOAST, and G3 files with so3g. spt3g's own are part of `test`.
+# The tests would skip without these libraries, so their absence fails first.
 pipelines: build/pipelines/installed
+	build/pipelines/bin/python -c "import so3g, sotodlib, toast"
 	build/pipelines/bin/python -m pytest tests/pipelines
 
 # The same tests, with each dependency at the floor that pyproject.toml gives it.
