@@ -65,7 +65,9 @@ def recordings(folder: Path, scratch: Path) -> None:
         todpack("decompress", packed, back, "--original")
         sizes = (source.stat().st_size, found["bytes"], back.stat().st_size)
         shares = (found[key] / found["bytes"] for key in ("channel_bytes", "attachment_bytes"))
-        rows.append([name, *(f"{size / 1e3:,.0f}" for size in sizes), *map("{:.1%}".format, shares)])
+        rows.append(
+            [name, *(f"{size / 1e3:,.0f}" for size in sizes), *map("{:.1%}".format, shares)]
+        )
     header = ["file", "original", ".tpk", "restored", "side channels", "attachments"]
     print_table("Sizes in kB at a budget of 1%, and shares of the .tpk", header, rows)
 
@@ -77,7 +79,9 @@ def write_scans(path: Path, scans: int, table: str) -> None:
     rng, writer = np.random.default_rng(0), core.G3Writer(str(path))
     names, gains = [f"det{row:04}" for row in range(DETECTORS)], rng.normal(size=DETECTORS)
     for scan in range(scans):
-        ends = (core.G3Time(178 * 10**15 + (scan * SAMPLES + at) * 10**6) for at in (0, SAMPLES - 1))
+        ends = (
+            core.G3Time(178 * 10**15 + (scan * SAMPLES + at) * 10**6) for at in (0, SAMPLES - 1)
+        )
         frame = core.G3Frame(core.G3FrameType.Scan)
         data = rng.standard_normal((DETECTORS, SAMPLES), np.float32)
         frame["tod"] = core.G3TimestreamMap(names, data, *ends)

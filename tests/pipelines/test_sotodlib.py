@@ -15,6 +15,7 @@ from sotodlib.io import load_book, load_smurf
 
 from support.files import added_noise, restored
 from support.g3 import MARK, blobs, core, frame_of, write
+from support.walk_through import follow
 
 DETECTORS, SAMPLES, WHITE, RADIANS = 48, 6000, 30, np.pi / 2**15
 RNG = np.random.default_rng(0)
@@ -129,6 +130,12 @@ def test_a_loader_finds_only_the_promised_noise(tmp_path, make):
     assert_allclose(np.median(added), 0.01, rtol=0.15)
     np.testing.assert_equal(after, before)
     assert back.stat().st_size == pytest.approx(source.stat().st_size, rel=0.05)
+
+
+def test_the_walk_through(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    book_file(tmp_path)
+    assert_array_equal(follow("sotodlib")["tod"].ancil.az_enc, AZIMUTH)
 
 
 @pytest.mark.parametrize("algorithms", [0, 1, 2, 3])

@@ -1,5 +1,6 @@
 """spt3g's own pipeline, from raw counts to a map, on an original file and on its restored copy."""
 
+import shutil
 import sys
 from importlib.machinery import PathFinder
 
@@ -9,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 from support.files import restored
 from support.g3 import core, frame_of, span, timestreams, write
+from support.walk_through import follow
 
 if "so3g" in sys.modules or not PathFinder.find_spec("spt3g"):
     pytest.skip("needs spt3g without so3g: make test", allow_module_level=True)
@@ -105,3 +107,10 @@ def test_a_lossy_file_makes_a_map_with_the_promised_noise(original):
     added = np.hypot(1, np.std((after - before) * np.sqrt(weights)) / white) - 1
     assert 0.005 < added < 0.015
     assert back.stat().st_size == pytest.approx(original.stat().st_size, rel=0.02)
+
+
+def test_the_walk_through(original, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(original, "obs.g3")
+    [frame] = follow("Getting the original file back", "spt3g")["frames"]
+    assert_array_equal(frame["Wunpol"].TT, mapped(original)[1])

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from support.files import restored
+from support.walk_through import follow
 
 toast = pytest.importorskip("toast", reason="TOAST is not installed: make pipelines")
 u = pytest.importorskip("astropy.units")
@@ -108,6 +109,13 @@ def test_toast_loads_the_same_observation(scan, tmp_path, storage):
     assert lossy != before
     lossy.detdata["signal"].data[:] = before.detdata["signal"].data
     assert lossy == before
+
+
+def test_the_walk_through(scan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    saved(scan, tmp_path / "saved", "FLAC").rename("obs.h5")
+    [observation] = follow("TOAST")["data"].obs
+    assert observation.local_detectors == scan.obs[0].local_detectors
 
 
 @pytest.mark.parametrize("storage", STORAGES)
