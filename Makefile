@@ -4,15 +4,18 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := cli codec formats service validation
 TESTS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test pipelines oldest lint docs image
+.PHONY: demo compiled test pipelines oldest lint docs image
 
 demo: .venv/base
 	$(BIN)/todpack demo
 
-# The kernels are compiled first, so that the tests' many processes all find them cached.
-# tests/conftest.py ends the run with what was skipped, and why.
-test: .venv/all
+# So that the tests' many processes all find the modules and the kernels cached.
+compiled: .venv/all
+	$(BIN)/python -m compileall -q $(PACKAGES) tests/support
 	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
+
+# tests/conftest.py ends the run with what was skipped, and why.
+test: compiled
 	$(BIN)/python -m pytest $(TESTS)
 
 # Restored files in sotodlib and TOAST, and G3 files with so3g. spt3g's own are part of `test`.

@@ -141,15 +141,17 @@ def test_kernels_compile_once_with_a_notice_and_without_a_usable_home(tmp_path):
     assert list(tmp_path.glob("todpack-*/**/*.nbc"))
 
 
-@pytest.mark.parametrize("damage", ["empty index", "empty code", "zeros inside the code"])
-def test_a_cache_that_a_power_cut_damaged_heals(tmp_path, damage):
+def test_a_cache_that_a_power_cut_damaged_heals(tmp_path):
     command = [sys.executable, "-c", "from todpack import codec; print(codec.compress([1.0]))"]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     first = subprocess.run(command, env=environment, capture_output=True, check=True)
-    for path in tmp_path.rglob("*.nbi" if "index" in damage else "*.nbc"):
-        content = bytearray(b"" if "empty" in damage else path.read_bytes())
-        content[4096:8192] = bytes(len(content[4096:8192]))
-        path.write_bytes(content)
-    second, third = (subprocess.run(command, env=environment, capture_output=True) for _ in "23")
-    assert second.stdout == third.stdout == first.stdout
-    assert (b"compiling" in second.stderr, third.stderr) == (True, b"")
+    for damage in ("empty index", "empty code", "zeros inside the code"):
+        for path in tmp_path.rglob("*.nbi" if "index" in damage else "*.nbc"):
+            content = bytearray(b"" if "empty" in damage else path.read_bytes())
+            content[4096:8192] = bytes(len(content[4096:8192]))
+            path.write_bytes(content)
+        second, third = (
+            subprocess.run(command, env=environment, capture_output=True) for _ in "23"
+        )
+        assert second.stdout == third.stdout == first.stdout, damage
+        assert (b"compiling" in second.stderr, third.stderr) == (True, b""), damage

@@ -147,7 +147,9 @@ def test_every_storage_of_a_super_timestream_comes_back(tmp_path, dtype, algorit
     quanta = np.array([0.1, 0.25, 2]) if "f" in dtype else np.ones(3)
     values = (counts * quanta[:, None]).astype(dtype)
     frames = []
-    for part in (slice(0, -1), slice(-1, None) if "i" in dtype else slice(-500, None)):
+    # With FLAC alone, so3g stores uninitialised memory for a row of a few samples.
+    shortest = 1 if "i" in dtype and algorithms != 1 else 500
+    for part in (slice(0, -1), slice(-shortest, None)):
         signal = super_timestream("abc", values, part, *[quanta] * ("f" in dtype))
         signal.options(data_algo=algorithms, times_algo=algorithms & 2, flac_level=4)
         frames.append(frame_of(signal=signal))

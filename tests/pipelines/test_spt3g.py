@@ -15,6 +15,9 @@ from support.walk_through import follow
 if "so3g" in sys.modules or not PathFinder.find_spec("spt3g"):
     pytest.skip("needs spt3g without so3g: make test", allow_module_level=True)
 
+# dfmux brings its own HDF5 and netCDF, which crash those that other tests load after it.
+import hdf5plugin  # noqa: F401
+import netCDF4  # noqa: F401
 from spt3g import calibration, dfmux, maps
 
 ARCMIN, BOTH = core.G3Units.arcmin, ("--signal", "RawTimestreams_I,RawTimestreams_Q")
@@ -63,7 +66,8 @@ def observe(path):
         )
         frame = frame_of(OnlineRaDecRotation=pointing, DfMuxHousekeeping=housekeeping)
         for key, sky in (("RawTimestreams_I", source), ("RawTimestreams_Q", 0)):
-            counts = np.rint(rng.normal(sky, WHITE, source.shape)).astype("i4")
+            # Counts as doubles: spt3g cannot convert the units of an integer timestream.
+            counts = np.rint(rng.normal(sky, WHITE, source.shape))
             frame[key] = timestreams(NAMES, counts, scan * SAMPLES, flac=5)
         frames.append(frame)
     return write(path, frames)

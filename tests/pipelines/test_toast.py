@@ -114,7 +114,8 @@ def test_toast_loads_the_same_observation(scan, tmp_path, storage):
 def test_the_walk_through(scan, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     saved(scan, tmp_path / "saved", "FLAC").rename("obs.h5")
-    [observation] = follow("TOAST")["data"].obs
+    data = follow("TOAST")["data"]  # It empties its list when it is freed.
+    [observation] = data.obs
     assert observation.local_detectors == scan.obs[0].local_detectors
 
 

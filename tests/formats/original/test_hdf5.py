@@ -82,7 +82,7 @@ def test_without_filters_a_lossless_file_has_the_same_bytes(tmp_path, storage):
 def test_a_lossy_filter_adds_no_more_noise(tmp_path, storage):
     path = observation(tmp_path / "a.h5", storage)
     assert "cannot be written back" in ok("compress", path, tmp_path / "a.tpk").err
-    assert differences(path, restored(path)) == MARKED
+    assert not differences(path, restored(path))
 
 
 def test_unwritten_chunks_stay_so(tmp_path):
