@@ -62,7 +62,7 @@ def observe(path):
         )
         pointing.start, pointing.stop = span(scan * SAMPLES, SAMPLES)
         source = 400 * np.exp(
-            -((np.hypot(sweep - OFFSETS[:, None], declination) / ARCMIN) ** 2) / 8
+            -((np.hypot(sweep + OFFSETS[:, None], declination) / ARCMIN) ** 2) / 8
         )
         frame = frame_of(OnlineRaDecRotation=pointing, DfMuxHousekeeping=housekeeping)
         for key, sky in (("RawTimestreams_I", source), ("RawTimestreams_Q", 0)):
