@@ -5,8 +5,9 @@ import math
 import os
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .arrays import Address
 
 PARTS = ("compressed", "stream_starts", "stream_bytes", "stream_offsets", "stream_gains")
 _STREAMS_AT_ONCE = 32  # A round number that bounds how much of the memory map is resident.
+_FLAC_FRAME = 4096  # samples, at libFLAC's usual levels
 _STDERR = 2
 _stderr_lock = threading.Lock()
 
@@ -38,6 +40,20 @@ def _raising_decode_errors() -> Iterator[None]:
     if b"FLAC decode error" in printed:
         raise ValueError("a FLAC stream does not decode")
     os.write(_STDERR, printed)
+
+
+def _with_run_up(decode: Callable[[int, int], NDArray[Any]], start: int, stop: int) -> NDArray[Any]:
+    """libFLAC's seeks often fail near the end of a sound stream, so begin earlier and earlier."""
+    run_up = 0
+    while True:
+        first = max(0, start - run_up)
+        try:
+            with _raising_decode_errors():
+                return decode(first, stop)[:, start - first :]
+        except (RuntimeError, ValueError):
+            if not first:
+                raise
+        run_up = max(2 * run_up, _FLAC_FRAME)
 
 
 def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
@@ -83,15 +99,16 @@ def flac_dataset(group: Any, attrs: Mapping[str, Any]) -> Dataset:
             )
         )
 
-    @_raising_decode_errors()
+    def decode_all(start: int, stop: int) -> NDArray[Any]:
+        return np.reshape(read_array(group, stream_slice=slice(start, stop)), (len(starts), -1))
+
     def streams(rows: range, start: int, stop: int) -> NDArray[Any]:
         if not mappable:
-            values = read_array(group, stream_slice=slice(start, stop))
-            return np.reshape(values, (len(starts), -1))[rows.start : rows.stop]
+            return _with_run_up(decode_all, start, stop)[rows.start : rows.stop]
         batches = (
             slice(at, min(at + _STREAMS_AT_ONCE, rows.stop)) for at in rows[::_STREAMS_AT_ONCE]
         )
-        return np.vstack([decode(batch, start, stop) for batch in batches])
+        return np.vstack([_with_run_up(partial(decode, batch), start, stop) for batch in batches])
 
     # TOAST widens the types that FLAC lacks, and notes the original.
     dtype = np.dtype(attrs["dtype"]) if "dtype" in attrs else streams(range(1), 0, 1).dtype

@@ -47,6 +47,18 @@ def test_flacarray_gives_what_its_own_reader_gives(tmp_path, dtype, where, detec
     assert found.stream.rate == 10
 
 
+@pytest.mark.parametrize("is_chunked", [False, True])
+@pytest.mark.parametrize("samples", [4097, 20_000, 72_001])
+def test_flacarray_is_read_where_libflac_fails_to_seek(tmp_path, samples, is_chunked):
+    data = noise(2, samples, "i4")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        flacarray.hdf5.write_array(data, file)
+        if is_chunked:
+            packed = file.pop("compressed")
+            file.create_dataset("compressed", data=packed[()], chunks=True)
+    assert_array_equal(load(tmp_path / "a.h5", 4096).data, data, strict=True)
+
+
 def test_a_damaged_flac_stream_is_an_error_not_wrong_samples(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         flacarray.hdf5.write_array(noise(2, 20_000, "i4"), file)
