@@ -20,7 +20,9 @@ FLOATS = noise(8, N)
 def write(path, values=COUNTS, version=3, **settings):
     root = zarr.open_group(path, mode="w", zarr_format=version, attributes={"site": "Pole"})
     scan = root.create_group("scan")
-    scan.create_array("tod", data=values, **{"chunks": (3, 2500), **settings})
+    # With `data=`, zarr 3.1.0 writes the chunks of one shard at once, and damages it.
+    form = {"shape": values.shape, "dtype": values.dtype, "chunks": (3, 2500)}
+    scan.create_array("tod", **form | settings)[...] = values
     scan.create_array("time", data=TIMES)
     root.create_array("gains", data=np.eye(3))
     return path

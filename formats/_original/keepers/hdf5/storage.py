@@ -13,7 +13,6 @@ import numpy as np
 from h5py import h5l, h5s, h5t, h5z
 from numpy.typing import NDArray
 
-from ...._readers.hdf5.sources import filters
 from ...skeleton import Extent
 
 Box = tuple[slice, ...]
@@ -68,12 +67,12 @@ def cell_of(dataset: Any, fields: tuple[str, ...]) -> RecordCell | None:
 def writes_exactly(dataset: Any) -> bool:
     """Whether each of its filters is installed, can encode, and loses nothing."""
     plist = dataset.id.get_create_plist()
-    for number in filters(dataset):
+    # By index: in h5py 3.12, `get_filter_by_id` fails on a filter with over 16 options.
+    for number, _, options, _ in map(plist.get_filter, range(plist.get_nfilters())):
         if not h5z.filter_avail(number):
             return False
         if not h5z.get_filter_info(number) & h5z.FILTER_CONFIG_ENCODE_ENABLED:
             return False
-        options = plist.get_filter_by_id(number)[1]
         if number == h5z.FILTER_SCALEOFFSET:
             is_exact = options[:2] == (h5z.SO_INT, h5z.SO_INT_MINBITS_DEFAULT)
         elif number == _BLOSC2:
