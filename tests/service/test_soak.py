@@ -30,11 +30,13 @@ def test_an_undisturbed_run_has_the_coverage_that_the_soak_asks_for(launcher, tm
     judge(soak.archive, soak.sent)
 
 
-@pytest.mark.parametrize("ignored", ["file fsync", "folder fsync"])
-def test_the_soak_fails_if_the_ground_does_not_sync(launcher, tmp_path, ignored):
+@pytest.mark.parametrize(
+    ("ignored", "error", "text"),
+    [("file fsync", FormatError, "truncated"), ("folder fsync", AssertionError, "the coverage of")],
+)
+def test_the_soak_fails_if_the_ground_does_not_sync(launcher, tmp_path, ignored, error, text):
     soak = Soak(launcher, tmp_path).run([], ignored=[ignored])
-    # A power cut may leave a part of an unsynced file, or nothing.
-    with pytest.raises((FormatError, AssertionError), match=r"truncated|the coverage of"):
+    with pytest.raises(error, match=text):
         judge(soak.archive, soak.sent)
 
 

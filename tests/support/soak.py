@@ -148,7 +148,8 @@ class Soak:
     def _produce(self, name):
         chance, position = self._chance(name), 0
         address = self._ingest[name.partition("-")[0]]
-        while not (position and self._calm.is_set()):
+        # A second run ends the first one's file, so the last power cut always meets a finished one.
+        while len(self.sent[name]) < 2 or not self._calm.is_set():
             first = position
             with Producer(address, name, 152.6, start=1.8e9, timeout=_PATIENCE) as producer:
                 producer.send(np.zeros((DETECTORS, 0)), position=position)
