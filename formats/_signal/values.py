@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...codec import InputError
 from .._common.datasets import Dataset, as_text, find_attr, unreadable
+from .._common.precision import beyond_doubles
 from .packing import Packing, limits
 
 IN_FITS = "in_fits"
@@ -209,8 +210,7 @@ def _integers_if_whole(stored: Dataset, packing: Packing) -> tuple[Packing, tupl
             missing = packing.is_missing(piece)
             gaps = gaps or bool(missing.any())
             if wide:
-                values = packing.unpack(piece)[~missing]
-                exact = exact and bool(np.all((values >= -(1 << 53)) & (values <= 1 << 53)))
+                exact = exact and not beyond_doubles(packing.unpack(piece)[~missing]).any()
             if gaps and not (wide and exact):
                 break
     except Exception:
