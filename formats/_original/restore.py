@@ -142,25 +142,22 @@ def _restore_one(
     plan = whole_plan(observation.samples)
     plan.check()
     summary = summarise_files(path, "", StreamFiles(observation.samples, []))
+    mark = _mark(summary)
     pieces = in_scan_order(plan.pieces) if kind == "G3" else plan.pieces
     samples = Samples(
         (piece.decode(threads) for piece in pieces),
         lambda done: progress(done / plan.samples, output.name),
     )
-
-    def about(mark: str | None) -> str:
-        return f"{kind}, {_noise(summary) if mark else 'exact'}"
-
     # A signal that travelled whole is exact, whatever became of its samples.
     if kind == "G3":
         with atomic_output(output, force) as temporary, _distrusting(path):
-            mark = _mark(summary) if takes_samples(observation) else None
+            mark = mark if mark and takes_samples(observation) else None
             notices = put_frames_together(observation, samples, mark, temporary)
-        return Restored(output, about(mark), notices)
+        return Restored(output, _about(kind, summary, mark), notices)
     reader = ObservationReader(observation.contents())
     described = read_manifest(reader)
     is_filled = any(array.row is not None for scan in described.scans for array in scan.arrays)
-    mark = _mark(summary) if is_filled else None
+    mark = mark if is_filled else None
     writing = atomic_output(output, force)
     if described.is_folder:
         writing = atomic_folder(output, force, KEEPERS[kind].marks)
@@ -168,7 +165,7 @@ def _restore_one(
         put_together(KEEPERS[kind], described, reader, samples, mark, temporary)
         if samples.peek() is not None:
             raise incomplete("there are more samples than it had")
-    return Restored(output, about(mark))
+    return Restored(output, _about(kind, summary, mark))
 
 
 @contextmanager
@@ -198,8 +195,8 @@ def _increases(summary: StreamSummary) -> list[float]:
     return [one["noise_increase"] or 0.0 for one in receipts if one["error"]]
 
 
-def _noise(summary: StreamSummary) -> str:
-    return f"noise +{np.median(_increases(summary)):.2%}"
+def _about(kind: str, summary: StreamSummary, mark: str | None) -> str:
+    return f"{kind}, noise +{np.median(_increases(summary)):.2%}" if mark else f"{kind}, exact"
 
 
 def _mark(summary: StreamSummary) -> str | None:
