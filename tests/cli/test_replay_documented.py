@@ -2,13 +2,12 @@
 
 import re
 import shlex
-import subprocess
-import sys
 
 import pytest
 
 from support import ROOT
 from support.replay import run, strict_json
+from support.walk_through import run_line
 
 PAGE = (ROOT / "docs" / "replay.md").read_text()
 
@@ -24,8 +23,7 @@ def test_commands_script_and_json_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines():
         if not line.startswith("todpack "):
-            command = re.sub("^python", shlex.quote(sys.executable), line)
-            subprocess.run(command, shell=True, check=True)
+            run_line(line)
         elif "--jobs" not in line:
             result = run(*shlex.split(line.partition(">")[0])[1:])
             assert result.code == 0, result.err

@@ -1,9 +1,6 @@
 """docs/files.md, run as it is written."""
 
 import re
-import shlex
-import subprocess
-import sys
 
 import numpy as np
 from numpy.testing import assert_array_equal
@@ -11,6 +8,7 @@ from numpy.testing import assert_array_equal
 from support import ROOT
 from support.daemons import Site
 from support.files import START, load, noise, ok
+from support.walk_through import run_line
 from todpack import formats
 from todpack.formats._common.g3_library import g3_core
 from todpack.service import Producer
@@ -22,12 +20,7 @@ PAGE = (ROOT / "docs" / "files.md").read_text()
 def test_commands_and_scripts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines():
-        if line.startswith("todpack "):
-            ok(*shlex.split(line)[1:])
-        else:
-            subprocess.run(
-                re.sub("^python", shlex.quote(sys.executable), line), shell=True, check=True
-            )
+        run_line(line)
     names = {}
     for script in SCRIPTS:
         exec(script, names)
