@@ -1,7 +1,12 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
 from ._archive.attachments import END, observation_of
+from ._archive.descriptions import first_description
+from ._archive.kept import KeptSpan, chosen_rows, kept_spans, narrowed_stream, recoded
+from ._archive.layout import RunFile, folder_name, run_file, run_files
+from ._archive.merge import merge
 from ._archive.outlines import OBSERVATION
+from ._archive.read_plan import within
 from ._archive.selection import parse_range, time_window
 from ._archive.summary import StreamSummary, summarise, summarise_recording
 from ._common.atomic import (
@@ -67,6 +72,19 @@ __all__ = [  # noqa: RUF022
     "carrying",
     "observation_of",
     "restore",
+    # An archive's files, and the exact copy that an uplink keeps
+    "KeptSpan",
+    "RunFile",
+    "chosen_rows",
+    "first_description",
+    "folder_name",
+    "kept_spans",
+    "merge",
+    "narrowed_stream",
+    "recoded",
+    "run_file",
+    "run_files",
+    "within",
     # Many files at once
     "Failure",
     "run_each",

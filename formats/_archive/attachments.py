@@ -12,7 +12,7 @@ from pathlib import Path
 from ...codec import FormatError
 from ...codec.internal import Attachment, AttachmentParser
 from .catalogue import ArchiveMember, StreamFiles, entries_of, near
-from .index import Damage, IndexedSpan, spans_of
+from .index import Damage, IndexedSpan, spans_of, uses_of
 from .read_plan import Window, decode_bytes, within
 
 BEGIN, END = "begin", "end"
@@ -77,7 +77,7 @@ def read_attachments(
             lose(entry)
         elif isinstance(entry, dict) and entry.get("kind") == "damaged":
             doubt = f"attachments may be lost, since {entry.get('text')}"
-        if not (isinstance(entry, IndexedSpan) and entry.frames):
+        if not (isinstance(entry, IndexedSpan) and uses_of(entry)):
             continue
         # Every file that `compress` made has a run of its own, without a name.
         if (entry.stream.run or entry.path) != run:

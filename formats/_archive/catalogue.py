@@ -1,11 +1,12 @@
 """Which files of an archive hold which stream, and which of them a selection needs."""
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from .._common.folders import visible_paths
 from .._common.messages import format_choices
 from .descriptions import first_description
 from .index import Damage, Entry, IndexedSpan, index_file, spans_of
+from .layout import RunFile, run_file
 from .outlines import Outline, OutlineCache, described_as, outline_of, stamp_of, surveyed
 from .read_plan import Window
 from .selection import labels_of, merged
+from .versions import best_versions
 
 
 @dataclass(slots=True, eq=False)
@@ -36,6 +39,14 @@ class ArchiveMember:
     @property
     def path(self) -> Path:
         return Path(self.file)
+
+    @property
+    def name(self) -> RunFile | None:
+        return run_file(_name(self.file))
+
+    @property
+    def is_upgrade(self) -> bool:
+        return bool((name := self.name) and name.is_upgrade)
 
     def index(self, verify: bool = False, attached: bool = False) -> list[Entry]:
         known = first_description(self.neighbour.path) if self.neighbour else None
@@ -92,12 +103,13 @@ def _catalogue(path: Path) -> dict[str, StreamFiles]:
         for folder, files in folders.items():
             members = list(_outlined(sorted(files, key=_name), cache))
             known = next((member for member in members if member.outline), None)
+            last = next((member for member in members[::-1] if not member.is_upgrade), None)
             for member in members:
                 known = member if member.outline else known
                 member.neighbour = None if member.outline else known
                 outline = known.outline if known else None
                 # Only the ground's files grow, and they all belong to a run.
-                latest = member is members[-1] and folder and (outline is None or outline.run)
+                latest = member is last and folder and (outline is None or outline.run)
                 member.growing = bool(latest) if marked is None else _name(member.file) in marked
                 if not (outline or list(entries_of([member]))):
                     continue
@@ -144,7 +156,27 @@ def _open_files(path: Path) -> set[str] | None:
 def entries_of(
     members: list[ArchiveMember], verify: bool = False, attached: bool = False
 ) -> Iterator[Entry]:
-    """What the files hold, in order. An unfinished file is damage only if samples may be lost."""
+    """What the files hold, in order, with each sample in its best version."""
+    upgraded = {name.run for member in members if (name := member.name) and name.is_upgrade}
+
+    def upgraded_run(member: ArchiveMember) -> str | None:
+        return name.run if upgraded and (name := member.name) and name.run in upgraded else None
+
+    def sound(member: ArchiveMember) -> list[Entry]:
+        entries = member.index(verify, attached)
+        return [e for e in entries if not (member.growing and isinstance(e, Damage) and e.unfinished)]
+
+    for run, group in groupby(members, upgraded_run):
+        if run is None:
+            yield from _in_sequence(group, verify, attached)
+        else:
+            files = list(group)
+            starts = [name.position for member in files[1:] if (name := member.name)]
+            yield from best_versions(zip(map(sound, files), [*starts, math.inf], strict=True))
+
+
+def _in_sequence(members: Iterable[ArchiveMember], verify: bool, attached: bool) -> Iterator[Entry]:
+    """An unfinished file is damage only if samples may be lost."""
     unfinished, latest = None, None
     for member in members:
         entries = member.index(verify, attached)

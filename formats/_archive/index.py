@@ -10,11 +10,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ...codec import FormatError, Stream
 from ...codec.internal import (
     HEADER_SPAN,
     FrameHeader,
     Kind,
+    Method,
     RecordValidator,
     Span,
     TooNewError,
@@ -42,12 +46,15 @@ _BY_NUMBER = (
     "if the detectors had numbers for names, put a whole file of the same run beside it"
 )
 
+Rows = NDArray[np.intp]
+
 
 class FrameLocation(NamedTuple):
     offset: int
     size: int
     first: int
     rows: int
+    is_exact: bool
     true_first: int | None = None
     """The row that seeded its dither, if that is not `first`."""
 
@@ -62,6 +69,34 @@ class IndexedSpan(Span[FrameLocation]):
 
     def leads_to(self, other: "IndexedSpan") -> bool:
         return self.stop == other.position and same_run(self.stream, other.stream)
+
+
+class FrameUse(NamedTuple):
+    """The rows `own` of a frame, which are the `rows` of a wider stream."""
+
+    span: IndexedSpan
+    frame: FrameLocation
+    own: Rows
+    rows: Rows
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class MixedSpan(IndexedSpan):
+    """A stretch that has no frames of its own, and takes each detector from its best version."""
+
+    uses: list[FrameUse]
+    sides: IndexedSpan
+    """The span that gives the side channels."""
+
+
+def uses_of(span: IndexedSpan) -> list[FrameUse]:
+    if isinstance(span, MixedSpan):
+        return span.uses
+    return [
+        FrameUse(span, frame, own, own + frame.first)
+        for frame in span.frames
+        for own in [np.arange(frame.rows)]
+    ]
 
 
 @dataclass(frozen=True)
@@ -234,7 +269,8 @@ class _Indexer:
 
     def _add_frame(self, header: FrameHeader, size: int) -> None:
         previous = self._validator.open_span
-        location = FrameLocation(self._offset, size, header.first, header.count)
+        is_exact = header.method is Method.LOSSLESS
+        location = FrameLocation(self._offset, size, header.first, header.count, is_exact)
         if (span := self._validator.frame(header, location)) is not previous:
             self._entries.append(span)
 

@@ -19,6 +19,7 @@ import numpy as np
 from ...codec import FormatError, Stream
 from .descriptions import names_digest
 from .index import Damage, index_file, spans_of
+from .layout import run_file
 from .read_plan import times_of
 
 OBSERVATION = "todpack_observation"
@@ -101,9 +102,8 @@ def _labels_key(stream: Stream) -> str:
 
 
 def _position(name: str, run: str) -> int | None:
-    digits = name[len(run) + 1 : -len(".tpk")]
-    is_grounds = name == f"{run}-{digits}.tpk" and len(digits) == 19 and digits.isdecimal()
-    return int(digits) if is_grounds else None
+    found = run_file(name)
+    return found.position if found and (found.run, found.kind) == (run, "") else None
 
 
 def stamp_of(path: str) -> str:

@@ -13,9 +13,18 @@ from numpy.typing import NDArray
 from ...codec import Block, FormatError, InputError, Stream
 from ...codec.internal import TooNewError, damaged, decode_frame, read_header, reseed, run_all
 from .._common.gaps import same_run
-from .index import Damage, Entry, FrameLocation, IndexedSpan, read_frame
+from .index import (
+    Damage,
+    Entry,
+    FrameLocation,
+    FrameUse,
+    IndexedSpan,
+    MixedSpan,
+    Rows,
+    read_frame,
+    uses_of,
+)
 
-Rows = NDArray[np.intp]
 # From a stored stream and its decoded type: the stream as it is handed out, and the rows it takes.
 View = Callable[[Stream, Any], tuple[Stream, Rows]]
 Window = tuple[float, float]
@@ -51,7 +60,7 @@ class SpanSlice:
     def intact(self) -> bool:
         if self.span.is_whole and not self.span.refused:
             return True
-        found = sum(len(targets) for _, targets in self._needed())
+        found = sum(len(use.rows) for use in self._needed())
         return found == len(self.rows) and len(self.span.channels) >= len(self.stream.channels)
 
     def leads_to(self, other: "SpanSlice") -> bool:
@@ -63,26 +72,30 @@ class SpanSlice:
             lost = f"{self.span.path} is damaged (frames at sample {self.position} are lost)"
             raise refusal(self.span.refused or lost)
         data = np.empty((len(self.rows), self.samples), self.stream.dtype)
-        run_all([partial(self._fill, data, *needed) for needed in self._needed()], threads)
+        run_all([partial(self._fill, data, use) for use in self._needed()], threads)
         channels = {
             name: decode_channel(self.span, name)[self.start : self.stop]
             for name in self.stream.channels
         }
         return Block(self.stream, self.position, data, channels)
 
-    def _needed(self) -> Iterator[tuple[FrameLocation, Rows]]:
-        for frame in self.span.frames:
-            inside = (self.rows >= frame.first) & (self.rows < frame.first + frame.rows)
-            if inside.any():
-                yield frame, np.flatnonzero(inside)
+    def _needed(self) -> Iterator[FrameUse]:
+        """Each frame's part in this slice."""
+        for use in uses_of(self.span):
+            targets = np.flatnonzero(np.isin(self.rows, use.rows, kind="table"))
+            if len(targets):
+                order = np.argsort(use.rows)
+                found = order[np.searchsorted(use.rows, self.rows[targets], sorter=order)]
+                yield use._replace(own=use.own[found], rows=targets)
 
-    def _fill(self, data: NDArray[Any], frame: FrameLocation, targets: Rows) -> None:
-        rows, place = self.rows[targets] - frame.first, slice(targets[0], targets[-1] + 1)
-        everything = self.samples == self.span.samples and len(data[place]) == frame.rows
-        if everything and np.array_equal(rows, np.arange(frame.rows)):
-            _decode(self.span, frame, data[place])
+    def _fill(self, data: NDArray[Any], use: FrameUse) -> None:
+        span, frame, own, targets = use
+        place, start = data[targets[0] : targets[-1] + 1], self.position - span.position
+        everything = place.shape == (frame.rows, span.samples) and data.dtype == span.dtype
+        if everything and np.array_equal(own, np.arange(frame.rows)):
+            _decode(span, frame, place)
         else:
-            data[targets] = _decode(self.span, frame)[rows, self.start : self.stop]
+            data[targets] = _decode(span, frame)[own, start : start + self.samples]
 
 
 @dataclass
@@ -214,14 +227,23 @@ def _decode(
         return decode_frame(record, out)
 
 
+def decode_rows(span: IndexedSpan, rows: Rows, start: int, stop: int) -> NDArray[Any]:
+    """Without the side channels. `start` and `stop` are positions."""
+    stream = Stream(len(rows), str(span.dtype))
+    return SpanSlice(span, start - span.position, stop - span.position, stream, rows).decode(1).data
+
+
 def decode_channel(span: IndexedSpan, name: str) -> NDArray[Any]:
+    if isinstance(span, MixedSpan):
+        return decode_channel(span.sides, name)[span.position - span.sides.position :][: span.samples]
     values: NDArray[Any] = _decode(span, span.channels[list(span.stream.channels).index(name)])[0]
     return values
 
 
 def decode_bytes(span: IndexedSpan) -> bytes:
     """Of a span of attachments."""
-    return _decode(span, span.frames[0]).tobytes()
+    source, frame, _, _ = uses_of(span)[0]
+    return _decode(source, frame).tobytes()[span.position - source.position :][: span.samples]
 
 
 def times_of(span: IndexedSpan) -> NDArray[np.float64] | None:

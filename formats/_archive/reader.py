@@ -26,8 +26,8 @@ from .catalogue import (
     one_stream,
 )
 from .descriptions import Names, compact, variant
-from .index import Damage
-from .read_plan import ReadPlan, Rows, SpanSlice, View, Window, plan, refusal
+from .index import Damage, Rows
+from .read_plan import ReadPlan, SpanSlice, View, Window, plan, refusal
 from .selection import Detectors, Moment, labels_of, own_labels, pick, rows_of, time_window
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from ...codec import Stream
 from .._common.gaps import same_run
 from .descriptions import Names, first_description
+from .layout import run_file
 
 SUFFIX = ".partial.tpk"
 _LOSS = re.compile(r"(\d{1,7}) detectors and \d+ side channels are lost to damage from position .*")
@@ -33,7 +34,8 @@ def detectors_lost(notes: Iterable[dict[str, Any]], position: int, stop: int) ->
 def full_description(path: Path, survivors: Stream, lost: int | None) -> Stream | None:
     """From another file of the run, in the same folder."""
     for sibling in path.parent.glob("*.tpk"):
-        if sibling.name == path.name or sibling.name.startswith("."):
+        is_patch = (name := run_file(sibling.name)) and name.kind == "patch"
+        if is_patch or sibling.name == path.name or sibling.name.startswith("."):
             continue
         with suppress(OSError):
             full = first_description(sibling)

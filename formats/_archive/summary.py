@@ -14,9 +14,10 @@ from .._common.gaps import Timeline
 from .._common.recording import Recording
 from .attachments import observations, users_attachments
 from .catalogue import ArchiveMember, StreamFiles, entries_of, near, streams_of
-from .index import Damage, IndexedSpan, read_frame, spans_of
+from .index import Damage, IndexedSpan, MixedSpan, Rows, read_frame, spans_of, uses_of
 from .read_plan import Window, times_of, within
 from .selection import labels_of, own_labels
+from .stretches import Stretches
 
 # How many of the detectors whose noise rose most are listed.
 _WORST = 5
@@ -44,21 +45,30 @@ class ReceiptTotals:
         self._row_of: dict[str, int] = {}
         self._sums = np.zeros((0, len(_SUMS)), np.longdouble)
 
-    def add(self, names: Sequence[str], header: FrameHeader, receipt: Receipt) -> None:
+    def add(
+        self,
+        names: Sequence[str],
+        header: FrameHeader,
+        receipt: Receipt,
+        own: Rows | slice = slice(None),
+        samples: int | None = None,
+    ) -> None:
+        """`own` and `samples` say how much of the frame counts, if not all. `names` are of `own`."""
         rows = np.array([self._row_of.setdefault(name, len(self._row_of)) for name in names])
         if len(self._row_of) > len(self._sums):
             self._sums = np.pad(self._sums, ((0, len(self._row_of)), (0, 0)))
-        ones, increase = np.ones(len(rows)), receipt.noise_increase.astype(np.longdouble)
+        ones, increase = np.ones(header.count), receipt.noise_increase.astype(np.longdouble)
         levels = [receipt.sigma, receipt.white, receipt.floor, receipt.error]
         with np.errstate(all="ignore"):
             sigma, white, floor, error = np.array(levels, np.longdouble) ** 2
             harm, allowed = increase * (2 + increase), receipt.promise * (2 + receipt.promise)
             always = np.array([ones, sigma, white, error, harm, allowed * ones])
             with_floor = np.array([ones, floor, error, harm]) * receipt.has_floor
-            terms = np.vstack([header.samples * np.vstack([always, with_floor]), receipt.rescued]).T
+            weighted = (samples or header.samples) * np.vstack([always, with_floor])
+            terms = np.vstack([weighted, receipt.rescued]).T
         # A row with no noise to measure, such as a dead detector's, would only dilute the rest.
         live = np.isfinite(terms).all(axis=1) & ((receipt.white > 0) | (receipt.error > 0))
-        np.add.at(self._sums, rows[live], terms[live])
+        np.add.at(self._sums, rows[live[own]], terms[own][live[own]])
         self.rescued_frames += bool(receipt.rescued.any())
         self._has_plain |= header.method is Method.PLAIN
 
@@ -141,6 +151,7 @@ class StreamSummary:
     values: int = 0
     exact_values: int = 0
     codecs: Counter[tuple[str, float]] = field(default_factory=Counter)
+    stretches: Stretches = field(default_factory=Stretches)
     receipts: ReceiptTotals = field(default_factory=ReceiptTotals)
     notes: list[dict[str, Any]] = field(default_factory=list)
     damage: list[str] = field(default_factory=list)
@@ -177,6 +188,7 @@ class StreamSummary:
                 {"codec": label, "gamma": gamma, "frames": frames}
                 for (label, gamma), frames in self.codecs.items()
             ],
+            "stretches": self.stretches.as_json(),
             **{name: _spread([receipt[name] for receipt in receipts]) for name in _FIELDS},
             "worst": [receipts[row] for row in np.argsort(increases)[::-1][:_WORST]],
             "receipts": receipts,
@@ -271,21 +283,27 @@ def _read(summary: StreamSummary, members: list[ArchiveMember], window: Window |
 
 def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
     summary.streams.setdefault(span.stream.id, span.stream)
-    summary.timeline.add(span.stream, span.position, span.samples, times_of(span))
-    summary.channel_size += sum(frame.size for frame in span.channels.values())
-    summary.size += sum(frame.size for frame in (*span.channels.values(), *span.frames))
-    labels = own_labels(span.stream)
-    with span.path.open("rb", buffering=0) as file:
-        for frame in span.frames:
+    first, times = summary.timeline.samples, times_of(span)
+    summary.timeline.add(span.stream, span.position, span.samples, times)
+    sides = span.sides if isinstance(span, MixedSpan) else span
+    channel_size = sum(one.size for one in span.channels.values()) * span.samples // sides.samples
+    summary.channel_size += channel_size
+    summary.size += channel_size
+    labels, codecs = own_labels(span.stream), []
+    for source, frame, own, rows in uses_of(span):
+        with source.path.open("rb", buffering=0) as file:
             record = read_frame(file, frame)
-            header = read_header(record)
-            summary.codecs[header.label, float(f"{header.gamma:.7g}")] += 1
-            summary.values += frame.rows * span.samples
-            if header.method is Method.LOSSLESS:
-                summary.exact_values += frame.rows * span.samples
-            else:
-                names = labels[frame.first : frame.first + frame.rows]
-                summary.receipts.add(names, header, read_receipt(record))
+        header, values = read_header(record), len(rows) * span.samples
+        summary.size += frame.size * values // (frame.rows * source.samples)
+        summary.codecs[header.label, float(f"{header.gamma:.7g}")] += 1
+        summary.values += values
+        codecs.append((header, rows))
+        if header.method is Method.LOSSLESS:
+            summary.exact_values += values
+        else:
+            names = [labels[row] for row in rows.tolist()]
+            summary.receipts.add(names, header, read_receipt(record), own, span.samples)
+    summary.stretches.add(first, span.samples, times, labels, codecs)
 
 
 def summarise_recording(recording: Recording) -> StreamSummary:

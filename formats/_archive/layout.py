@@ -1,0 +1,52 @@
+"""The names in an archive: STREAM/RUN/RUN-POSITION.tpk, with a suffix for all but first copies."""
+
+import hashlib
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
+_FILE_NAME = re.compile(r"(.+)-(\d{19})(?:\.(partial|upgrade|patch)(?:-([0-9a-f]{8}))?)?\.tpk")
+
+
+class RunFile(NamedTuple):
+    """What a file's name says. Its `kind` is one of:
+
+    (empty)  the spans as they first came.
+    partial  what survived of one damaged span.
+    upgrade  another version of all detectors, from the request or the kept file that `tag` names.
+    patch    the same, of some detectors.
+    """
+
+    run: str
+    position: int
+    kind: str = ""
+    tag: str = ""
+
+    @property
+    def is_upgrade(self) -> bool:
+        return self.kind in ("upgrade", "patch")
+
+    def __str__(self) -> str:
+        suffix = f".{self.kind}" * bool(self.kind) + f"-{self.tag}" * bool(self.tag)
+        return f"{self.run}-{self.position:019}{suffix}.tpk"
+
+
+def run_file(name: str) -> RunFile | None:
+    found = _FILE_NAME.fullmatch(name) if name.isascii() else None
+    return RunFile(found[1], int(found[2]), found[3] or "", found[4] or "") if found else None
+
+
+def run_files(folder: Path) -> list[RunFile]:
+    """Those of the run that the folder is named for, in order."""
+    names = (run_file(path.name) for path in folder.glob("*.tpk"))
+    return sorted(name for name in names if name and name.run == folder.name)
+
+
+def folder_name(text: str, is_attached: bool = False) -> str:
+    """A stream's or a run's name if that is a harmless file name, or else a stand-in that is."""
+    if not _SAFE_NAME.fullmatch(text):
+        digest = hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:12]
+        text = re.sub(r"[^0-9A-Za-z]+", "_", text)[:60] + f"={digest}"
+    # No other folder's name has an @.
+    return text + "@attachments" * is_attached
