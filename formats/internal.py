@@ -2,7 +2,7 @@
 
 from ._archive.attachments import END, observation_of
 from ._archive.descriptions import first_description
-from ._archive.kept import KeptSpan, chosen_rows, kept_spans, narrowed_stream, recoded
+from ._archive.kept import KeptSpan, chosen_rows, kept_files, kept_spans, narrowed_stream, recoded
 from ._archive.layout import RunFile, folder_name, run_file, run_files
 from ._archive.merge import merge
 from ._archive.outlines import OBSERVATION
@@ -78,6 +78,7 @@ __all__ = [  # noqa: RUF022
     "chosen_rows",
     "first_description",
     "folder_name",
+    "kept_files",
     "kept_spans",
     "merge",
     "narrowed_stream",

@@ -1,6 +1,6 @@
 """Reading the exact copy that an uplink keeps, and coding a part of it afresh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -19,8 +19,9 @@ from ...codec.internal import (
     relabel,
     unpack,
 )
+from .catalogue import ArchiveMember, near, streams_of
 from .index import Damage, IndexedSpan, Rows, index_file, read_frame
-from .read_plan import decode_channel, decode_rows
+from .read_plan import Window, decode_channel, decode_rows
 from .selection import own_labels, pick, rows_of
 
 
@@ -41,6 +42,51 @@ class KeptSpan:
     def records(self) -> Iterator[bytes]:
         yield from map(pack_note, self.notes)
         yield from self.frames()
+
+
+def kept_files(
+    folder: Path,
+    stream: str | None,
+    window: Window | None,
+    runs: Container[str] | None,
+    attached_held: Container[str] | None,
+) -> dict[str, tuple[list[Path], list[Path]]]:
+    """By stream: the files that may have the chosen samples, and the attachments that go with them.
+
+    Runs of attachments in `attached_held` are left out, and all of them if that is None.
+    """
+    found = {}
+    for name, files in streams_of(folder, stream).items():
+        samples = near(folder, files.samples, window)
+        samples = [one for one in samples if runs is None or _run(one) in runs]
+        is_all = window is None and runs is None
+        beside = files.attached if is_all else _beside(samples, files.samples, files.attached)
+        attached = [] if attached_held is None else [m for m in beside if _run(m) not in attached_held]
+        found[name] = [one.path for one in samples], [one.path for one in attached]
+    return found
+
+
+def _run(member: ArchiveMember) -> str:
+    return name.run if (name := member.name) else ""
+
+
+def _beside(
+    chosen: list[ArchiveMember], samples: list[ArchiveMember], attached: list[ArchiveMember]
+) -> list[ArchiveMember]:
+    """Those of the same recordings. Of a user's own, the runs that were open at the same time."""
+    if not chosen:
+        return []
+    recordings = {one.outline.observation for one in chosen if one.outline}
+    own = [_run(one) for one in attached if one.outline and not one.outline.observation]
+    # Runs are named by when they began.
+    first = max((run for run in own if run < _run(chosen[0])), default="")
+    stop = min((_run(one) for one in samples if _run(one) > _run(chosen[-1])), default="~")
+    return [
+        one
+        for one in attached
+        if (outline := one.outline)
+        and (outline.observation in recordings if outline.observation else first <= _run(one) < stop)
+    ]
 
 
 def kept_spans(path: Path, is_attached: bool, verify: bool) -> Iterator[KeptSpan | Damage]:

@@ -39,6 +39,11 @@ class Memory(Generic[State]):
             self.state = model()
         self._saved, self._tried_at = self.state.model_dump(), time.monotonic()
 
+    @property
+    def is_due(self) -> bool:
+        pause = _NEWS_SECONDS if self.has_news else _ROUTINE_SECONDS
+        return time.monotonic() - self._tried_at > pause
+
     def save(self) -> None:
         state, self._tried_at = self.state.model_dump(), time.monotonic()
         if state != self._saved or self.has_news:
@@ -47,8 +52,7 @@ class Memory(Generic[State]):
 
     def save_if_due(self, is_last: bool) -> None:
         """A failure is left to the next try: the data's own writes raise the alarm for a disk."""
-        pause = _NEWS_SECONDS if self.has_news else _ROUTINE_SECONDS
-        if is_last or time.monotonic() - self._tried_at > pause:
+        if is_last or self.is_due:
             with suppress(OSError):
                 self.save()
 

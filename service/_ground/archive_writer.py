@@ -13,18 +13,17 @@ from cachetools import LRUCache
 from ...codec import Stream
 from ...codec.internal import pack_end
 from ...formats.internal import make_folder, remove_drafts, sync, write_whole
+from .._archive.archive_file import FILE_SIZE, ArchiveFile, records_of, repair, span_follows
+from .._archive.run_folder import RunFolder
 from .._common.state_files import set_aside
+from .._protocol.requests import answer_mark, without_mark
 from .._protocol.runs import Note, split_key, stream_key
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
-from .archive_file import ArchiveFile, records_of, repair
-from .run_folder import RunFolder
 from .salvage import fitting_frames, moved, narrowed
 
 log = logging.getLogger(__name__)
 
-# A file is ended at this size, or after this long with no span. Until then it cannot be moved away,
-# and a restart has to read it through.
-_FILE_SIZE = 128 << 20
+# A file is ended after this long with no span.
 _IDLE_SECONDS = 3600
 # These only bound memory. A run that is forgotten is read from its folder again.
 _MOST_RUNS = 4096
@@ -41,7 +40,7 @@ class ArchiveWriter:
     removed while they were open. Streams go by their `stream_key`.
     """
 
-    def __init__(self, folder: Path, file_size: int = _FILE_SIZE) -> None:
+    def __init__(self, folder: Path, file_size: int = FILE_SIZE) -> None:
         self.folder = folder
         self.aside = folder / ".damaged"
         self.duplicates = 0
@@ -53,7 +52,7 @@ class ArchiveWriter:
         # Folders whose last change may not be on the disk. Nothing is stored until it is.
         self._unsynced: list[Path] = []
         self._open = make_folder(folder / ".open")
-        self._runs: LRUCache[tuple[str, str], RunFolder] = LRUCache(_MOST_RUNS)
+        self._runs: LRUCache[tuple[str, ...], RunFolder] = LRUCache(_MOST_RUNS)
         # By stream, the run that has a file open.
         self._writing: dict[str, RunFolder] = {}
         self._unplaced_notes: dict[str, list[Note]] = {}
@@ -71,12 +70,18 @@ class ArchiveWriter:
         self._unsynced.append(self._open)
 
     def store(self, item: ReceivedSpan | CorruptBytes) -> ReceivedSpan | None:
-        """Put it on disk. Returns the span as stored, unless it is no span or not a new one."""
+        """Put it on disk. Returns the span as stored, unless it is no span or no new live one."""
         self._sync_folders()
         if isinstance(item, CorruptBytes):
-            self._set_aside(item.data, item.stream)
+            # Damage to an answer costs the run's own files nothing, so they get no note.
+            is_live = item.stream and not answer_mark(item.stream)
+            self._set_aside(item.data, item.stream if is_live else None)
             return None
         kept = fitting_frames(item)
+        if mark := answer_mark(item.stream):
+            if kept.is_whole and len(item.frames) == len(kept.channels) + len(kept.frames):
+                self._store_upgrade(moved(item, without_mark(item.stream)), *mark)
+            return None
         span = replace(item, frames=[*kept.channels.values(), *kept.frames])
         if len(span.frames) < len(item.frames):
             self._set_aside(b"".join(records_of(item)), item.stream)
@@ -95,6 +100,12 @@ class ArchiveWriter:
         self._note_place(run, span)
         return stored
 
+    def find_refilled(self) -> None:
+        """Forget the holes that upgrades have filled, by request or by a merge."""
+        for key, run, position in list(self.holes):
+            if self._folder_of(key, run).is_refilled_before(position):
+                self.holes.discard((key, run, position))
+
     def close_idle(self, seconds: float = _IDLE_SECONDS) -> None:
         for run in list(self._writing.values()):
             file = run.open_file
@@ -110,7 +121,9 @@ class ArchiveWriter:
         self._runs.clear()
 
     def _run_folder(self, stream: Stream) -> RunFolder:
-        key = (stream_key(stream), stream.run)
+        return self._folder_of(stream_key(stream), stream.run)
+
+    def _folder_of(self, *key: str) -> RunFolder:
         if key not in self._runs:
             if len(self._runs) == self._runs.maxsize:
                 self._close(self._runs.popitem()[1])
@@ -121,7 +134,7 @@ class ArchiveWriter:
         return run
 
     def _note_place(self, run: RunFolder, span: ReceivedSpan) -> None:
-        name, follows = stream_key(span.stream), _follows(span)
+        name, follows = stream_key(span.stream), span_follows(span.position, span.notes)
         is_next = self.reached.pop(name, None) == (span.stream.run, follows)
         if not is_next and run.has_hole_before(follows) and len(self.holes) < _MOST_HOLES:
             log.warning("%s", lack(name, follows))
@@ -134,11 +147,11 @@ class ArchiveWriter:
     def _store_whole(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan:
         file = run.open_file
         # Before the sound copy is written: a crash in between must not leave the two.
-        if (partial := run.file_path(span.position, partial=True)).exists():
+        if (partial := run.file_path(span.position, "partial")).exists():
             partial.replace(make_folder(self.aside) / partial.name)
             self._sync_folders(self.aside, self.folder, run.path)
         span = replace(span, notes=self._unplaced_notes.get(run.stream, []) + span.notes)
-        if file and file.stop == _follows(span) and file.size < self._file_size:
+        if file and file.stop == span_follows(span.position, span.notes) and file.size < self._file_size:
             file.add(span)
         else:
             self._begin_file(run, span)
@@ -160,8 +173,18 @@ class ArchiveWriter:
         with suppress(OSError):
             listing.write_bytes(_WRITTEN)
 
+    def _store_upgrade(self, span: ReceivedSpan, kind: str, request: str) -> None:
+        run = self._run_folder(span.stream)
+        path = run.file_path(span.position, kind, request)
+        if path.exists():
+            self._sync_folders(run.path)
+            self.duplicates += 1
+        else:
+            end = pack_end(len(span.frames), last=True)
+            self._create(path, [span.stream.to_record(), *records_of(span), end])
+
     def _store_partial(self, run: RunFolder, span: ReceivedSpan) -> ReceivedSpan | None:
-        path, rest = run.file_path(span.position, partial=True), narrowed(span)
+        path, rest = run.file_path(span.position, "partial"), narrowed(span)
         if rest is None or path.exists():
             self._sync_folders(run.path)
             self._set_aside(b"".join(records_of(span)), None)
@@ -228,16 +251,6 @@ def lack(key: str, position: int) -> str:
     name, is_attached = split_key(key)
     what = "attachments before their byte" if is_attached else "samples before position"
     return f"stream {name!r} lacks {what} {position}"
-
-
-def _follows(span: ReceivedSpan) -> int:
-    """Where the run's previous span stopped."""
-    for note in span.notes:
-        start = note.get("position")
-        is_gap = (note.get("kind"), note.get("stop")) == ("gap", span.position)
-        if is_gap and isinstance(start, int):
-            return start
-    return span.position
 
 
 def _as_own_run(span: ReceivedSpan) -> ReceivedSpan:

@@ -26,6 +26,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from ...codec.internal import Bytes
 from .._common.errors import MessageError, explain
 from .ingest_messages import Count, Session
+from .requests import LaneName, Tag
 
 # A cut loses the chunk that is under way, so chunks are small; at this size a header adds 0.1%.
 MAX_CHUNK = 64 << 10
@@ -59,6 +60,12 @@ class LinkProbe(_LinkFields):
     end: Count
     name: Text = ""
     alarms: Annotated[list[Text], Field(max_length=20)] = []
+    lane: LaneName = ""
+    others: Count = 0  # the backlog of the other lanes
+    # Only from an uplink that keeps a copy: its spool, this lane's parts, and requests it has taken.
+    spool: Tag | None = None
+    parts: Count = 0
+    taken: Annotated[list[Tag], Field(max_length=100)] = []
 
 
 class LinkAck(_LinkFields):
@@ -75,6 +82,7 @@ class LinkAck(_LinkFields):
     busy: Text | None = None
     damaged: Count = 0
     tcp_rmem: Count = 0
+    requests: Annotated[list[str], Field(max_length=100)] = []  # each as JSON
 
 
 LinkMessage = LinkChunk | LinkProbe | LinkAck

@@ -1,7 +1,7 @@
 """The ground's side of the link protocol, as a state machine without I/O."""
 
 from .link_messages import LinkAck, LinkChunk, LinkProbe
-from .span_parser import CorruptBytes, ReceivedSpan, SpanParser
+from .span_parser import Parsed, SpanParser
 
 
 class LinkReceiver:
@@ -26,7 +26,7 @@ class LinkReceiver:
 
     def receive(
         self, message: LinkChunk | LinkProbe, payload: bytes
-    ) -> list[ReceivedSpan | CorruptBytes]:
+    ) -> list[Parsed]:
         if isinstance(message, LinkChunk):
             skip = self.received - message.offset
             if not 0 <= skip < len(payload):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from cachetools import LRUCache
+from pydantic import ValidationError
 
 from ...codec import FormatError, Stream
 from ...codec.internal import (
@@ -19,6 +20,7 @@ from ...codec.internal import (
     same_span,
     unpack,
 )
+from .requests import Answer, PartMark
 from .runs import Note, is_uplinks
 
 # These only bound the memory that damaged input can take. An uplink repeats the description with
@@ -37,6 +39,7 @@ class ReceivedSpan:
     stop: int
     notes: list[Note]
     frames: list[tuple[FrameHeader, bytes]] = field(default_factory=list)
+    part: PartMark | None = None
 
 
 @dataclass
@@ -45,10 +48,14 @@ class CorruptBytes:
 
     data: bytes
     stream: Stream | None
+    part: PartMark | None = None
+
+
+Parsed = ReceivedSpan | CorruptBytes | Answer
 
 
 class SpanParser:
-    """Everything fed before offset `settled` has come out, as a ReceivedSpan or CorruptBytes."""
+    """Everything fed before offset `settled` has come out."""
 
     def __init__(self) -> None:
         self.settled = 0
@@ -58,21 +65,22 @@ class SpanParser:
         self._streams: LRUCache[int, Stream] = LRUCache(_KNOWN_STREAMS)
         self._stream: Stream | None = None
         self._notes: list[Note] = []
+        self._part: PartMark | None = None
         self._span: ReceivedSpan | None = None
         self._orphans: list[tuple[FrameHeader, bytes]] = []
-        self._out: list[ReceivedSpan | CorruptBytes] = []
+        self._out: list[Parsed] = []
 
-    def feed(self, data: bytes) -> list[ReceivedSpan | CorruptBytes]:
+    def feed(self, data: bytes) -> list[Parsed]:
         self._unread += data
         return self._read(final=False)
 
-    def finish(self) -> list[ReceivedSpan | CorruptBytes]:
+    def finish(self) -> list[Parsed]:
         """Call where the input is known to end with a part: what is left over is corrupt."""
         out = self._read(final=True)
         self._settle()
         return out + self._take_out()
 
-    def _read(self, final: bool) -> list[ReceivedSpan | CorruptBytes]:
+    def _read(self, final: bool) -> list[Parsed]:
         unread = self._unread
         while len(unread) >= (1 if final else HEAD_SIZE):
             try:
@@ -106,7 +114,7 @@ class SpanParser:
             if len(self._notes) >= _MOST_NOTES:
                 raise damaged("too many notes")
             self._release_span()
-            self._notes.append(note)
+            self._take_note(note)
         elif kind is Kind.DESCRIPTION:
             stream = Stream.from_record(record)
             if not is_uplinks(stream):
@@ -114,12 +122,23 @@ class SpanParser:
             self._release_span()
             self._release_corrupt()
             self._streams[stream.id] = self._stream = stream
-            self._notes = []
+            self._notes, self._part = [], None
             if self._orphans and self._orphans[0][0].stream_id == stream.id:
                 for _, frame in self._orphans:
                     self._take_frame(frame)
                 self._orphans = []
         return kind
+
+    def _take_note(self, note: Note) -> None:
+        try:
+            if note.get("kind") == "part":
+                self._part = PartMark.model_validate(note)
+            elif note.get("kind") == "answer":
+                self._out.append(Answer.model_validate(note))
+            else:
+                self._notes.append(note)
+        except ValidationError:
+            raise damaged("a note is invalid") from None
 
     def _take_frame(self, record: bytes) -> None:
         header = read_header(record)
@@ -134,13 +153,13 @@ class SpanParser:
         if span is None or not continues_span(span.frames[-1][0], header):
             self._release_span()
             span = self._span = ReceivedSpan(stream, header.position, header.stop, self._notes)
-            self._stream, self._notes = stream, []
+            self._stream, self._notes, span.part = stream, [], self._part
         span.frames.append((header, record))
 
     def _settle(self) -> None:
         self._release_span()
         self._release_corrupt()
-        self._stream, self._notes, self.settled = None, [], self._offset
+        self._stream, self._notes, self._part, self.settled = None, [], None, self._offset
 
     def _release_span(self) -> None:
         if self._span:
@@ -149,9 +168,9 @@ class SpanParser:
 
     def _release_corrupt(self) -> None:
         if self._corrupt:
-            self._out.append(CorruptBytes(bytes(self._corrupt), self._stream))
+            self._out.append(CorruptBytes(bytes(self._corrupt), self._stream, self._part))
         self._corrupt = bytearray()
 
-    def _take_out(self) -> list[ReceivedSpan | CorruptBytes]:
+    def _take_out(self) -> list[Parsed]:
         out, self._out = self._out, []
         return out

@@ -13,7 +13,11 @@ from ...codec import Settings
 from ...codec.internal import SpanEncoder, pack_end, pack_note, span_length
 from .._common.errors import ServiceError
 from .._daemon.counters import Counters, SpanSummary
+from .._protocol.requests import PartMark
+from .._protocol.runs import owner_name
 from .journal_file import RawSpan
+from .keep.keeper import Keeper
+from .lanes import Lane
 from .run_state import Run, gap_note
 from .spool import Spool
 
@@ -46,7 +50,14 @@ class Compressor:
         flush_after: float,
         max_hold: float,
         threads: int = 1,
+        *,
+        lane_for: Callable[[str], str] = lambda stream: "",
+        keeper: Keeper | None = None,
+        secret: Callable[[], str] = str,
+        on_packed: Callable[[SpanSummary, Settings, Lane], None] = lambda *packed: None,
     ) -> None:
+        """With a `keeper`, each span is also kept exactly, and its part has a number and the `secret`."""
+        self._lane_for, self._keeper, self._secret, self._on_packed = lane_for, keeper, secret, on_packed
         self._spool = spool
         self._settings_for = settings_for
         self._counters = counters
@@ -97,10 +108,13 @@ class Compressor:
         chosen = self._settings_for(run.stream.name).frame_samples
         return span_length(run.stream.detectors, chosen)
 
+    def _lane(self, run: Run) -> Lane:
+        return self._spool.lanes[self._lane_for(owner_name(run.stream))]
+
     def _next_job(self, flush: bool) -> Iterator[None] | None:
         now = time.time()
         runs = [run for run in self._spool.journal.runs.values() if run.pending]
-        for run in sorted(runs, key=lambda run: run.blocks[0].arrived):
+        for run in sorted(runs, key=lambda run: (-self._lane(run).priority, run.blocks[0].arrived)):
             # Time in which the uplink was too far behind to take blocks does not count as idle.
             # abs() keeps a clock that was set back from holding samples up.
             is_idle = (
@@ -130,14 +144,19 @@ class Compressor:
         while self._spool.marks.is_crowded:
             self._spool.marks.file_oldest(self._spool.journal.runs)
             yield
-        stream, outbox, notes = run.stream, self._spool.outbox, list(run.state.notes)
+        stream, lane, notes = run.stream, self._lane(run), list(run.state.notes)
         if run.state.packed not in (None, run.position):
             notes.append(gap_note(run.state.packed or 0, run.position))
-        summary = SpanSummary(stream, samples, notes)
-        for record in (stream.to_record(), *map(pack_note, notes)):
+        summary, outbox, span = SpanSummary(stream, samples, notes), lane.outbox, RawSpan(run, samples)
+        sound, marks, keeping = self._pool.submit(span.verify), [], iter(list[None]())
+        if self._keeper:
+            number = self._spool.parts(lane.name) + 1
+            mark = PartMark(spool=self._spool.id, lane=lane.name, number=number, secret=self._secret())
+            marks, keeping = [mark.to_note()], self._keeper.keep(stream, span, notes, mark, sound)
+        for record in (stream.to_record(), *map(pack_note, marks + notes)):
             outbox.write(record)
             summary.size += len(record)
-        with closing(self._frames(run, RawSpan(run, samples), settings)) as frames:
+        with closing(self._frames(run, span, settings, sound)) as frames:
             for frame in frames:
                 if frame:
                     outbox.write(frame)
@@ -145,8 +164,10 @@ class Compressor:
                 yield
         outbox.write(end := pack_end(summary.frames, last=False))
         summary.size += len(end)
-        self._spool.commit(run, samples)
+        yield from keeping
+        self._spool.commit(run, samples, lane.name, is_numbered=bool(marks))
         self._counters.add_span(summary)
+        self._on_packed(summary, settings, lane)
         if backlog := min(self._backlog.pop(stream.run, 0), run.pending):
             self._backlog[stream.run] = backlog
         if run.ended and not run.pending:
@@ -154,13 +175,13 @@ class Compressor:
         self._spool.journal.collect_garbage()
 
     def _frames(
-        self, run: Run, span: RawSpan, settings: Settings
+        self, run: Run, span: RawSpan, settings: Settings, sound: Future[None]
     ) -> Generator[bytes | None, None, None]:
         """In order, with None whenever the next is not ready, so that the daemon can go on."""
         jobs = deque(
             self._encoder(run).jobs(span.read, span.position, span.stop - span.position, settings)
         )
-        futures: deque[Future[bytes | None]] = deque([self._pool.submit(span.verify)])
+        futures: deque[Future[bytes] | Future[None]] = deque([sound])
         try:
             while jobs or futures:
                 while jobs and len(futures) < self._ahead:

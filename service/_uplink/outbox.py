@@ -9,13 +9,27 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field
 
 from ...codec.internal import Bytes
 from ...formats.internal import append, make_folder, sync
+from .._common.errors import ServiceError
+from .run_state import Position
 
 log = logging.getLogger(__name__)
 
 _SEGMENT_NAME = re.compile(r"(\d{12})-(0|[1-9]\d{0,11})\.tpk", re.ASCII)
+_LAST_SEGMENT = 10**12 - 1
+
+
+class OutboxState(BaseModel):
+    """What an outbox's owner saves for it. `parts` counts the parts that were given numbers."""
+
+    head: tuple[Annotated[int, Field(ge=0, lt=_LAST_SEGMENT)], Position] = (0, 0)
+    tail: tuple[Position, Position] = (0, 0)
+    parts: Position = 0
 
 
 def list_segments(folder: Path) -> list[tuple[int, int]]:
@@ -78,6 +92,22 @@ class Outbox:
             and tail[1] <= self.segments[0].size
         ):
             self.delivered = tail[1]
+
+    @classmethod
+    def recovered(
+        cls, folder: Path, aside: Path, segment_size: int, state: OutboxState, was_saved: bool
+    ) -> Self:
+        """If the state is lost or old, all is sent: the ground knows what it has already.
+
+        One segment beyond a saved head is normal: a crash came before its first commit.
+        """
+        last = max((number for number, _ in list_segments(folder)), default=0)
+        if last + 1 >= _LAST_SEGMENT:
+            raise ServiceError(f"{folder} holds a file that is not the uplink's: move it away")
+        if last > state.head[0] + was_saved:
+            log.error("the state of %s is lost: everything in it will be sent", folder)
+            return cls(folder, aside, segment_size, head=(last + 1, 0), tail=(0, 0))
+        return cls(folder, aside, segment_size, head=state.head, tail=state.tail)
 
     @property
     def size(self) -> int:

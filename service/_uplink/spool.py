@@ -4,6 +4,7 @@
 
 The journal is a write-ahead log. A block is synced there and acknowledged at once, though its
 span may take minutes to fill. The outbox is a log of compressed spans, freed as they are delivered.
+Each priority but 0 has another beside it, its lane, such as `outbox.p5`.
 
 The state file says which of the two holds each sample: it has the outbox's `head`, and for each
 run that changed lately the position up to which it is `packed`; `marks.py` keeps the older ones.
@@ -18,9 +19,10 @@ After a later one, recovery skips the journal's samples before `packed`. If the 
 lost, everything in both is sent, and the ground drops what it has already.
 """
 
-import logging
+import re
 import secrets
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -28,31 +30,31 @@ from typing import Annotated
 from pydantic import AfterValidator, Field, ValidationError
 
 from ...formats.internal import sync
-from .._common.errors import ServiceError
 from .._common.state_files import load_state, move_aside, save_state, spare_bytes
+from .._protocol.requests import LaneName
 from .._protocol.runs import is_run_name
 from .journal import Journal
 from .journal_recovery import recover
+from .lanes import Lane
 from .marks import Marks, SavedMarks
-from .outbox import Outbox, list_segments
-from .run_state import Position, Run, RunState
+from .outbox import Outbox, OutboxState
+from .run_state import Run, RunState
 
-log = logging.getLogger(__name__)
-
-_LAST_SEGMENT = 10**12 - 1  # a segment's name has twelve digits
+_LANE_FOLDER = re.compile(r"outbox\.(p-?[1-9][0-9]{0,3})")
 
 
-class _SpoolState(SavedMarks):
+class _SpoolState(SavedMarks, OutboxState):
+    """Its own head and tail are those of the ordinary lane."""
+
     id: str = Field(pattern="^[0-9a-f]{8}$")
-    head: tuple[Annotated[int, Field(ge=0, lt=_LAST_SEGMENT)], Position] = (0, 0)
-    tail: tuple[Position, Position] = (0, 0)
+    lanes: dict[LaneName, OutboxState] = {}
     latest: Annotated[str, AfterValidator(lambda name: name if is_run_name(name) else "")] = ""
 
 
 class Spool:
     """One atomic write of the state adds a span to the outbox and takes it from the journal."""
 
-    def __init__(self, folder: Path, limit: int | None, segment_size: int) -> None:
+    def __init__(self, folder: Path, limit: int | None, segment_size: int, lanes: Iterable[str] = ()) -> None:
         self.folder = folder
         self.aside = folder / "damaged"
         self.limit = limit
@@ -66,11 +68,16 @@ class Spool:
             with suppress(OSError):
                 move_aside(self.aside, folder / "state")
         state = saved or _SpoolState(id=secrets.token_hex(4))
-        self._check_head(state, was_saved=saved is not None)
-        self.id = state.id
-        self.outbox = Outbox(
-            folder / "outbox", self.aside, segment_size, head=state.head, tail=state.tail
-        )
+        self.id, self.segment_size = state.id, segment_size
+        # A lane that no stream has any more is still emptied, and its numbers are remembered.
+        self._states = {**state.lanes, "": state}
+        found = (_LANE_FOLDER.fullmatch(path.parent.name) for path in folder.glob("outbox.*/*.tpk"))
+        self.lanes: dict[str, Lane] = {}
+        for name in dict.fromkeys(["", *lanes, *(match[1] for match in found if match)]):
+            own, place = self._states.setdefault(name, OutboxState()), f"outbox.{name}".rstrip(".")
+            outbox = Outbox.recovered(folder / place, self.aside, segment_size, own, bool(saved))
+            self.lanes[name] = Lane(name, outbox)
+        self.outbox = self.lanes[""].outbox
         self.marks = Marks(folder, self.aside, state.marks)
         latest = max([state.latest, *state.marks])
         self.journal = Journal(folder / "journal", self.marks, latest, segment_size // 2)
@@ -84,16 +91,27 @@ class Spool:
 
     @property
     def size(self) -> int:
-        return self.journal.size + self.outbox.size
+        return self.journal.size + sum(lane.outbox.size for lane in self.lanes.values())
+
+    @property
+    def backlog(self) -> int:
+        return sum(lane.backlog for lane in self.lanes.values())
 
     @property
     def age(self) -> float:
         """Seconds since the oldest segment that is not yet delivered was begun."""
-        segments = self.outbox.segments
-        return max(0.0, time.time() - segments[0].created) if segments else 0.0
+        queues = (lane.outbox.segments for lane in self.lanes.values())
+        return max([0.0, *(time.time() - segments[0].created for segments in queues if segments)])
 
-    def room(self) -> tuple[int, str]:
-        """The bytes that may still be taken in, and what to say when there are none."""
+    def parts(self, lane: str) -> int:
+        """How many of the lane's parts have been numbered."""
+        return self._states[lane].parts
+
+    def room(self, answers: int = 0) -> tuple[int, str]:
+        """The bytes that may still be taken in, and what to say when there are none.
+
+        `answers` is the size of their lane, which counts toward the limit.
+        """
         # Hysteresis: once full, stay so until a quarter more than the reserve, or a tenth of the
         # limit, is free. A trickle of samples would make short frames. Both are round figures.
         spare = spare_bytes(self.folder, reserves=1.25 if self._is_full else 1)
@@ -101,7 +119,7 @@ class Spool:
         room = (spare - self.journal.size) // 2
         reason = "the spool's disk is full: free some space, or wait for the link"
         if self.limit:
-            below_limit = self.limit - self.size - self._is_full * (self.limit // 10)
+            below_limit = self.limit - self.size - answers - self._is_full * (self.limit // 10)
             if below_limit < room:
                 room, reason = (
                     below_limit,
@@ -110,22 +128,24 @@ class Spool:
         self._is_full = room <= 0
         return room, reason
 
-    def commit(self, run: Run, samples: int) -> None:
-        """Move the span that was just written to the outbox out of the journal."""
-        head = self.outbox.sync()
+    def commit(self, run: Run, samples: int, lane: str = "", is_numbered: bool = False) -> None:
+        """Move the span that was just written to this lane out of the journal."""
+        outbox = self.lanes[lane].outbox
+        own = OutboxState(head=outbox.sync(), tail=outbox.tail, parts=self.parts(lane) + is_numbered)
         packed = {"packed": run.position + samples, "notes": []}
         run_state = run.state.model_copy(update=packed)
         try:
-            self._save(head, {**self.marks.recent, run.stream.run: run_state})
+            self._save({lane: own}, {**self.marks.recent, run.stream.run: run_state})
         except OSError:
             # If only the folder's sync failed, a power cut could leave either state.
             self._must_save = True
             if saved := self._load():
-                self._must_save = saved.head == head
+                self._must_save = {**saved.lanes, "": saved}.get(lane, own).head == own.head
             raise
         run.state = run_state
         self.marks.put(run.stream.run, run_state)
-        self.outbox.commit()
+        self._states[lane] = own
+        outbox.commit()
         run.release(samples)
 
     def roll_back(self) -> None:
@@ -136,17 +156,23 @@ class Spool:
             self._must_save = False
         # Both halves are cut by what the state says, so no power cut may bring back another.
         sync(self.folder)
-        self.outbox.roll_back()
+        for lane in self.lanes.values():
+            lane.outbox.roll_back()
         self.journal.collect_garbage()
         self.needs_roll_back = False
 
     def save(self) -> None:
-        self._save(self.outbox.head, self.marks.recent)
+        self._save({}, self.marks.recent)
 
-    def _save(self, head: tuple[int, int], marks: dict[str, RunState]) -> None:
+    def _save(self, changed: dict[str, OutboxState], marks: dict[str, RunState]) -> None:
         self.journal.settle()
-        tail, latest = self.outbox.tail, self.journal.latest
-        state = _SpoolState(id=self.id, head=head, tail=tail, marks=marks, latest=latest)
+        now = {
+            name: OutboxState(head=lane.outbox.head, tail=lane.outbox.tail, parts=self.parts(name))
+            for name, lane in self.lanes.items()
+        }
+        lanes = self._states | now | changed
+        ordinary = lanes.pop("").model_dump()
+        state = _SpoolState(id=self.id, **ordinary, lanes=lanes, marks=marks, latest=self.journal.latest)
         save_state(self.folder / "state", state.model_dump())
 
     def _load(self) -> _SpoolState | None:
@@ -154,16 +180,3 @@ class Spool:
             return _SpoolState.model_validate(load_state(self.folder / "state"))
         except ValidationError:
             return None
-
-    def _check_head(self, state: _SpoolState, was_saved: bool) -> None:
-        """If the state is lost or old, send everything: the ground knows what it has already.
-
-        One segment beyond a saved head is normal: a crash came before its first commit.
-        """
-        outbox = self.folder / "outbox"
-        last = max((number for number, _ in list_segments(outbox)), default=0)
-        if last + 1 >= _LAST_SEGMENT:
-            raise ServiceError(f"{outbox} holds a file that is not the uplink's: move it away")
-        if last > state.head[0] + was_saved:
-            log.error("the state of %s is lost: everything in it will be sent", self.folder)
-            state.head, state.tail = (last + 1, 0), (0, 0)

@@ -60,8 +60,11 @@ class QuotaController:
         self.noise = NOISE_RANGE[0]
         self.age = 0.0
         """Seconds since the first samples."""
-        self.credit = _BURST * quota
+        self.burst = _BURST * quota
+        self.credit = self.burst
         """What ordinary data may send without getting ahead of an even pace."""
+        self.total = 0
+        """All that was ever sent."""
         self.needed = 0.0
         """The bytes that a window would take at the ceiling."""
 
@@ -94,7 +97,12 @@ class QuotaController:
 
     def send(self, size: int, is_urgent: bool) -> None:
         self.ledger.add("sent_urgent" if is_urgent else "sent", size)
-        self.credit = max(self.credit - size, -LEAST_SHARE * self.quota)
+        self.credit = max(self.credit - size, -self.quota)
+        self.total += size
+
+    def allowance(self, is_urgent: bool, others_wait: bool = False) -> float:
+        """The bytes that such data may send now."""
+        return min(self.room(is_urgent, others_wait), math.inf if is_urgent else self.credit)
 
     def room(self, is_urgent: bool, others_wait: bool = False) -> float:
         """The bytes that the window still has for such data."""
@@ -105,8 +113,11 @@ class QuotaController:
         reserved = max(urgent, min(self.ledger.total("urgent"), most_urgent))
         return _ORDINARY_CAP * self.quota - ordinary - reserved
 
-    def advance(self, seconds: float, backlog: int, free: int, answers_wait: bool = False) -> None:
-        """`backlog` is the live data that is not sent yet, and `free` the spool's room for more."""
+    def advance(self, seconds: float, backlog: int, free: int, answers: float = 0) -> None:
+        """`backlog` is the live data that waits, and `free` the spool's room for more.
+
+        `answers` is what waits in answer to requests.
+        """
         ledger = self.ledger
         if self.age or ledger.total("taken") or ledger.total("fixed"):
             self.age += seconds
@@ -114,10 +125,10 @@ class QuotaController:
         lows[: ledger.advance(seconds)] = backlog
         lows[0] = min(lows[0], backlog)
         # Credit that an outage left unspent is kept for the backlog, but an idle link saves none.
-        most = self.quota * (1 if backlog or answers_wait else _BURST)
+        most = self.quota * (1 if backlog or answers else _BURST)
         self.credit = min(self.credit + _ORDINARY_CAP * self.quota * seconds / self.window, most)
         repaid = min(_REPAYMENT * ledger.least("backlog") / self.quota, _MOST_REPAID)
-        noise = self._fitting((_AIM - repaid - LEAST_SHARE * answers_wait) * self.quota)
+        noise = self._fitting((_AIM - repaid - min(answers / self.quota, LEAST_SHARE)) * self.quota)
         filled = backlog / max(1, backlog + free)
         debt = min(max(0, filled - _DEBT_BEGINS) / (_DEBT_IS_FULL - _DEBT_BEGINS), 1)
         noise *= (self.ceiling / noise) ** debt

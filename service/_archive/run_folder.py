@@ -1,48 +1,38 @@
-"""The files of one run. They alone say what the ground has: there is no index to go stale."""
+"""The files of one run. They alone say what an archive has: there is no index to go stale."""
 
-import hashlib
-import re
 from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from cachetools import LRUCache
 
+from ...formats.internal import RunFile, folder_name, run_files
 from .._protocol.runs import split_key
 from .archive_file import ArchiveFile, survey
 
-_SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
 # Bounds memory. Finding where a file stops means reading all of it.
 _REMEMBERED_STOPS = 256
-
-
-def folder_name(stream: str) -> str:
-    """The stream's name if that is a harmless file name, or else a stand-in that is."""
-    if _SAFE_NAME.fullmatch(stream):
-        return stream
-    digest = hashlib.sha256(stream.encode(errors="surrogatepass")).hexdigest()[:12]
-    return re.sub(r"[^0-9A-Za-z]+", "_", stream)[:60] + f"={digest}"
 
 
 class RunFolder:
     """Each file holds every span from the position in its name to its last one.
 
     A damaged span has a file to itself, which counts as absent so that a sound copy replaces it.
+    Nor do upgrades count: a first copy that comes after one is stored beneath it.
     """
 
     def __init__(self, archive: Path, stream: str, run: str) -> None:
         self.stream = stream
-        name, is_attached = split_key(stream)
-        # No other folder's name has an @.
-        self.path = archive / (folder_name(name) + "@attachments" * is_attached) / run
+        self.path = archive / folder_name(*split_key(stream)) / run
         self.open_file: ArchiveFile | None = None
         self._run = run
         self._stops: LRUCache[int, int] = LRUCache(_REMEMBERED_STOPS)
-        pattern = re.compile(re.escape(run) + r"-(\d{19})\.tpk", re.ASCII)
-        names = (path.name for path in self.path.glob("*.tpk"))
-        self._starts = sorted(int(match[1]) for match in map(pattern.fullmatch, names) if match)
+        self._extents: dict[RunFile, tuple[int, int]] = {}
+        self._starts = [name.position for name in run_files(self.path) if not name.kind]
 
-    def file_path(self, position: int, partial: bool = False) -> Path:
-        return self.path / f"{self._run}-{position:019}{'.partial' * partial}.tpk"
+    def file_path(self, position: int, kind: str = "", tag: str = "") -> Path:
+        return self.path / str(RunFile(self._run, position, kind, tag))
 
     def open(self, position: int, file: ArchiveFile) -> None:
         if position not in self._starts:
@@ -67,16 +57,30 @@ class RunFolder:
         return covered
 
     def has_hole_before(self, position: int) -> bool:
-        """Whether an earlier file, and the damaged spans after it, stop short of this position."""
+        """Whether an earlier file, and the other versions after it, stop short of this position."""
         index = bisect_left(self._starts, position)
         if not index or not self.file_path(self._starts[index - 1]).exists():
             return False
         reach = self._stop(self._starts[index - 1])
-        while reach < position and (partial := self.file_path(reach, partial=True)).exists():
-            if (stop := survey(partial).stop) <= reach:
-                break
-            reach = stop
+        if reach < position:
+            for follows, stop in self._other_versions(("partial", "upgrade"), position):
+                reach = max(reach, stop) if follows <= reach else reach
         return reach < position
+
+    def is_refilled_before(self, position: int) -> bool:
+        """Whether upgrades have filled a hole. That the file before it is gone shows nothing."""
+        upgrades = self._other_versions(("upgrade",), position)
+        return any(stop >= position for _, stop in upgrades) and not self.has_hole_before(position)
+
+    def _other_versions(self, kinds: tuple[str, ...], before: int) -> Iterator[tuple[int, int]]:
+        """Where each such file follows on, and where it stops."""
+        for name in run_files(self.path):
+            if name.kind in kinds and name.position < before:
+                if name not in self._extents:
+                    with suppress(FileNotFoundError):
+                        file = survey(self.path / str(name))
+                        self._extents[name] = file.follows or 0, file.stop
+                yield self._extents.get(name, (0, 0))
 
     def _stop(self, start: int) -> int:
         path = self.file_path(start)

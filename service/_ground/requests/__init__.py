@@ -1,0 +1,1 @@
+"""Asking an uplink to send data again: what a user wants, and what the ground itself lacks."""

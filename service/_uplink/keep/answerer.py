@@ -1,0 +1,277 @@
+"""Answers requests from the kept copy, into a lane of its own.
+
+    SPOOL/answers/state        the lane's head and tail, and how far each answer has come
+    SPOOL/answers/requests/ID  a request, and once it has ended its answer
+    SPOOL/answers/outbox/      the lane
+
+As in the spool, one atomic write of the state both adds a span to the lane and moves its answer
+on. The kept disk is read only on a thread, since it may hang.
+"""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel, Field, ValidationError
+
+from ....codec import Settings, Stream
+from ....codec.internal import SpanEncoder, pack_end, pack_note
+from ....formats.internal import format_time, make_folder, narrowed_stream, recoded, sync
+from ..._common.state_files import load_state, save_state
+from ..._daemon.counters import printable
+from ..._daemon.status import RequestStatus
+from ..._protocol.requests import ANSWER_LANE, Answer, Request, as_answer, describe
+from ..._protocol.runs import new_run_name, owner_name
+from ..lanes import Lane
+from ..outbox import Outbox, OutboxState
+from ..spool import Spool
+from .keeper import Keeper
+from .pieces import Piece, Place, Shortfall, pieces_of
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+# Round figures. This many requests take turns, so that a small one does not wait for a season.
+_AT_ONCE = 8
+_MOST_WAITING = 1000
+_MOST_ENDED = 200
+_WAIT_SECONDS = 0.002
+
+
+class _Progress(BaseModel):
+    place: Place | None = None  # of the last piece that was sent
+    spans: int = 0
+    reasons: list[str] = []
+
+
+class _AnswerState(OutboxState):
+    secret: str = Field(default_factory=lambda: secrets.token_hex(16), pattern="^[0-9a-f]{32}$")
+    progress: dict[str, _Progress] = {}
+
+
+class _Taken(BaseModel):
+    request: Request
+    number: int
+    time: float
+    answer: Answer | None = None
+
+
+class _KeptError(Exception):
+    """The kept copy failed, and not the spool."""
+
+
+class Answerer:
+    """`most` bounds the bytes that wait in the lane. `settings_for` gives a stream's live codec."""
+
+    def __init__(
+        self, spool: Spool, keeper: Keeper, settings_for: Callable[[str], Settings], most: int
+    ) -> None:
+        self._folder = spool.folder / ANSWER_LANE
+        self._spool_id, self._keeper, self._settings_for, self._most = spool.id, keeper, settings_for, most
+        try:
+            self._state, was_saved = _AnswerState.model_validate(load_state(self._folder / "state")), True
+        except ValidationError:
+            self._state, was_saved = _AnswerState(), False
+        outbox = Outbox.recovered(self._folder / "outbox", spool.aside, spool.segment_size, self._state, was_saved)
+        self.lane = Lane(ANSWER_LANE, outbox)
+        found = []
+        for path in (self._folder / "requests").glob("[!.]*"):
+            with suppress(ValidationError):
+                found.append(_Taken.model_validate(load_state(path)))
+        self._taken = {one.request.id: one for one in sorted(found, key=lambda one: one.number)}
+        self._thread = ThreadPoolExecutor(1)
+        self._pieces: dict[str, Iterator[Piece | Shortfall]] = {}
+        self._encoders: dict[str, tuple[Stream, int, SpanEncoder]] = {}
+        self._repeats: set[str] = set()
+        self._job: Iterator[None] | None = None
+        self._needs_roll_back = True
+        self._turn = 0
+
+    @property
+    def secret(self) -> str:
+        """It is empty until it is saved."""
+        return "" if self._needs_roll_back else self._state.secret
+
+    @property
+    def is_busy(self) -> bool:
+        return self._job is not None
+
+    @property
+    def bytes_to_come(self) -> float:
+        """What has yet to be sent, which is not known while the lane holds all that it may."""
+        return float("inf") if self.lane.backlog >= self._most else self.lane.backlog
+
+    def take(self, request: Request) -> bool:
+        """Returns whether the request is safe here. One that has ended gets its last note again."""
+        if known := self._taken.get(request.id):
+            if known.answer and not self.lane.backlog:
+                self._repeats.add(request.id)
+            return True
+        if len(self._waiting()) >= _MOST_WAITING:
+            return False
+        number = max((one.number for one in self._taken.values()), default=0) + 1
+        self._file(_Taken(request=request, number=number, time=time.time()))
+        log.info("request %s asks for %s", request.id, printable(describe(request)))
+        return True
+
+    def statuses(self) -> list[RequestStatus]:
+        return [
+            RequestStatus(
+                id=one.request.id,
+                made=one.time,
+                wanted=printable(describe(one.request)),
+                state="waiting" if not one.answer else "done" if one.answer.spans else "impossible",
+                reason=one.answer.reason if one.answer else "",
+            )
+            for one in self._taken.values()
+        ]
+
+    def work(self, seconds: float, may_begin: bool) -> bool:
+        """Answer for about this long. Returns whether there is more to do."""
+        deadline = time.monotonic() + seconds
+        try:
+            if self._needs_roll_back:
+                self._roll_back()
+            while job := self._job or (self._next_job() if may_begin else None):
+                self._job = job
+                for _ in job:
+                    if time.monotonic() > deadline:
+                        return True
+                self._job = None
+        except OSError:
+            self._job, self._needs_roll_back = None, True
+            self._pieces.clear()
+            raise
+        return False
+
+    def save(self) -> None:
+        self._save(self.lane.outbox.head, self._state.progress)
+
+    def _waiting(self) -> list[_Taken]:
+        return [one for one in self._taken.values() if not one.answer]
+
+    def _next_job(self) -> Iterator[None] | None:
+        while self._repeats:
+            if (ended := self._taken.get(self._repeats.pop())) and ended.answer:
+                self._send_answer(ended.answer)
+        waiting = self._waiting()[:_AT_ONCE]
+        if not waiting or self.lane.backlog >= self._most or not self._keeper.is_usable:
+            return None
+        self._turn += 1
+        return self._go_on(waiting[self._turn % len(waiting)])
+
+    def _go_on(self, taken: _Taken) -> Iterator[None]:
+        """Send one more piece, or else the note that ends the answer."""
+        request = taken.request
+        progress = self._state.progress.setdefault(request.id, _Progress())
+        if request.id not in self._pieces:
+            self._pieces[request.id] = _after(progress.place, pieces_of(self._keeper.folder, request))
+        try:
+            piece = yield from self._on_thread(lambda: next(self._pieces[request.id], None))
+            if isinstance(piece, Piece):
+                yield from self._send_piece(request, piece, progress)
+                return
+        except _KeptError as error:
+            self._roll_back()
+            piece = Shortfall(f"a part of the kept copy cannot be read ({error})"[:200])
+        if piece is None:
+            self._end(taken, progress)
+        elif piece.reason not in progress.reasons:
+            progress.reasons = [*progress.reasons, piece.reason][:3]
+
+    def _send_piece(self, request: Request, piece: Piece, progress: _Progress) -> Iterator[None]:
+        outbox, span = self.lane.outbox, piece.kept.span
+        is_whole = len(piece.rows) == span.stream.detectors
+        source, length, encoder = self._encoders.get(request.id, (None, 0, None))
+        # An encoder's running windows serve the spans that follow, if its frames can hold them.
+        if encoder is None or source != span.stream or length < span.samples:
+            stream = span.stream if is_whole else narrowed_stream(span.stream, piece.rows)
+            encoder = SpanEncoder(as_answer(stream, request.id, is_whole), span.samples)
+            self._encoders[request.id] = span.stream, span.samples, encoder
+        settings = self._settings(request, span.stream)
+        frames = recoded(piece.kept, piece.start, piece.stop, piece.rows, encoder, settings)
+        notes = piece.kept.notes if piece.start == span.position else []
+        for record in (encoder.stream.to_record(), *map(pack_note, notes)):
+            outbox.write(record)
+        count = 0
+        while frame := (yield from self._on_thread(lambda: next(frames, None))):
+            outbox.write(frame)
+            count += 1
+        outbox.write(pack_end(count, last=False))
+        moved = progress.model_copy(update={"place": piece.place, "spans": progress.spans + 1})
+        self._commit({**self._state.progress, request.id: moved})
+
+    def _settings(self, request: Request, stream: Stream) -> Settings:
+        live = self._settings_for(owner_name(stream))
+        if stream.attached_to is not None or not (request.parts or request.max_noise):
+            return Settings(lossless=True)
+        if request.parts:
+            return live
+        return Settings(max_noise=request.max_noise, window=live.window, band=live.band)
+
+    def _end(self, taken: _Taken, progress: _Progress) -> None:
+        request, reasons, since = taken.request, progress.reasons, self._keeper.since
+        if not (progress.spans or reasons):
+            reasons = ["the kept copy has no such samples"]
+        is_too_early = since is not None and request.start is not None and request.start < since - 1
+        if since is not None and (reasons or is_too_early):
+            reasons = [*reasons, f"the copy reaches back to {format_time(since)}"]
+        answer = Answer(
+            request=request.id, spool=self._spool_id, spans=progress.spans, reason="; ".join(reasons)
+        )
+        self._send_answer(answer)
+        self._file(taken.model_copy(update={"answer": answer}))
+        log.info("request %s is answered with %d spans. %s", request.id, answer.spans, answer.reason)
+        for held in (self._state.progress, self._pieces, self._encoders):
+            held.pop(request.id, None)
+        for old in [one for one in self._taken.values() if one.answer][:-_MOST_ENDED]:
+            (self._folder / "requests" / old.request.id).unlink(missing_ok=True)
+            del self._taken[old.request.id]
+
+    def _send_answer(self, answer: Answer) -> None:
+        # A part must begin with a description.
+        nothing = Stream(1, "uint8", "answer", run=new_run_name(None))
+        for record in (nothing.to_record(), pack_note(answer.model_dump()), pack_end(0, last=False)):
+            self.lane.outbox.write(record)
+        self._commit(self._state.progress)
+
+    def _on_thread(self, task: Callable[[], Result]) -> Generator[None, None, Result]:
+        future = self._thread.submit(task)
+        yield
+        while not wait([future], _WAIT_SECONDS).done:
+            yield
+        if error := future.exception():
+            raise _KeptError(getattr(error, "cause", None) or error)
+        return future.result()
+
+    def _file(self, taken: _Taken) -> None:
+        folder = make_folder(self._folder / "requests")
+        sync(self._folder)
+        save_state(folder / taken.request.id, taken.model_dump(exclude_defaults=True))
+        self._taken[taken.request.id] = taken
+
+    def _commit(self, progress: dict[str, _Progress]) -> None:
+        self._save(self.lane.outbox.sync(), progress)
+        self._state.progress = progress
+        self.lane.outbox.commit()
+
+    def _roll_back(self) -> None:
+        # A failed commit may have reached the disk, so the state goes back before the lane does.
+        self._needs_roll_back = True
+        self.save()
+        self.lane.outbox.roll_back()
+        self._needs_roll_back = False
+
+    def _save(self, head: tuple[int, int], progress: dict[str, _Progress]) -> None:
+        now = {"head": head, "tail": self.lane.outbox.tail, "progress": progress}
+        save_state(make_folder(self._folder) / "state", self._state.model_copy(update=now).model_dump())
+
+
+def _after(place: Place | None, pieces: Iterator[Piece | Shortfall]) -> Iterator[Piece | Shortfall]:
+    return (one for one in pieces if not (place and isinstance(one, Piece) and one.place <= place))

@@ -1,0 +1,146 @@
+"""Keeps each span on a thread of its own, so that a disk which fails or hangs cannot stop the link."""
+
+import errno
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
+
+from ....codec import Stream
+from ....formats.internal import make_top_folder
+from ..._protocol.requests import PartMark
+from ..._protocol.runs import Note, stream_key
+from ..journal_file import RawSpan
+from .part_log import LoggedPart, log_part, prune_parts
+from .writer import KeptWriter, list_kept
+
+# Round figures: how long a span that is ready for the link waits for its copy, the longest that
+# this keeps the daemon from its sockets, and the pause between two looks at an idle disk.
+_PATIENCE_SECONDS = 10
+_WAIT_SECONDS = 0.005
+_TEND_SECONDS = 1.0
+# The part log is kept for this long before the oldest file, which was written for as long.
+_LOG_MARGIN_SECONDS = 2 * 3600
+
+
+class Keeper:
+    """`trouble` is the text of the `keep` alarm, and `missed` counts the spans that were not kept."""
+
+    def __init__(self, folder: Path, limit: int | None, spool: Path) -> None:
+        self.folder = folder
+        self.missed = 0
+        self.shares_disk = False
+        """With the spool, which then has the first claim to its room."""
+        self._limit, self._spool = limit, spool
+        self._thread, self._lister = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._writer: KeptWriter | None = None
+        self._device: int | None = None
+        self._failure: str | None = None
+        self._job: Future[None] | None = None
+        self._began = self._pruned = -float("inf")
+        self._is_given_up = self._has_failed_a_span = False
+        self._reserve = 0
+
+    @property
+    def size(self) -> int:
+        return writer.size if (writer := self._writer) else 0
+
+    @property
+    def since(self) -> float | None:
+        return writer.since if (writer := self._writer) else None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._job and not self._job.done())
+
+    @property
+    def is_usable(self) -> bool:
+        return self._writer is not None
+
+    @property
+    def trouble(self) -> str | None:
+        is_stuck = self.is_busy and self._is_given_up
+        reason = "its disk is too slow, or hangs" if is_stuck else self._failure
+        remedy = "check the disk. The link goes on, but the copy has a hole"
+        return reason and f"cannot keep data in {self.folder} ({reason}): {remedy}"
+
+    def tend(self, journal_size: int) -> None:
+        # The spool needs room to pack its journal, and as much again for what comes meanwhile.
+        self._reserve = 2 * journal_size
+        if not self.is_busy and time.monotonic() - self._began > _TEND_SECONDS:
+            self._start(self._tend)
+
+    def keep(
+        self, stream: Stream, span: RawSpan, notes: list[Note], mark: PartMark, sound: Future[None]
+    ) -> Iterator[None]:
+        """Start to keep a span, once it is known to be `sound`. Iterate the result to wait for it."""
+        if self.is_busy and self._is_given_up:
+            self.missed += 1
+            return iter(())
+
+        def write(writer: KeptWriter) -> None:
+            sound.result()
+            self._has_failed_a_span = True
+            writer.write(stream, span, notes, self._reserve * self.shares_disk)
+            place = stream_key(stream), stream.run, span.position, span.stop
+            log_part(self.folder, mark, LoggedPart(mark.number, *place))
+            self._has_failed_a_span = False
+
+        return self._waiting(self._start(write))
+
+    def close(self) -> None:
+        if self._writer and not (self.is_busy and self._is_given_up):
+            wait([self._start(KeptWriter.close)], _PATIENCE_SECONDS)
+
+    def _start(self, task: Callable[[KeptWriter], None]) -> Future[None]:
+        self._began, self._is_given_up = time.monotonic(), False
+        self._job = self._thread.submit(self._attempt, task)
+        return self._job
+
+    def _waiting(self, job: Future[None]) -> Iterator[None]:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not wait([job], _WAIT_SECONDS).done and time.monotonic() < deadline:
+            yield
+        self._is_given_up = not job.done()
+        self.missed += self._is_given_up or job.exception() is not None
+
+    def _tend(self, writer: KeptWriter) -> None:
+        writer.tend(self._reserve * self.shares_disk)
+        if time.monotonic() - self._pruned > _LOG_MARGIN_SECONDS and writer.oldest_written:
+            self._pruned = time.monotonic()
+            prune_parts(self.folder, writer.oldest_written - _LOG_MARGIN_SECONDS)
+
+    def _attempt(self, task: Callable[[KeptWriter], None]) -> None:
+        """A first failure may be a passing one, or a full disk that gave no warning."""
+        try:
+            try:
+                task(self._opened())
+            except OSError as error:
+                self._writer = None
+                writer = self._opened()
+                if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._has_failed_a_span:
+                    writer.remove(1)
+                task(writer)
+        except Exception as error:
+            self._writer, self._failure = None, getattr(error, "strerror", None) or str(error)
+            raise
+        # Only a span that is kept shows that the disk takes data again.
+        if not self._has_failed_a_span:
+            self._failure = None
+
+    def _opened(self) -> KeptWriter:
+        """The folder may have been put on another disk, but must not fall back to the one below."""
+        place = self.folder.resolve()
+        nearest = next(path for path in (place, *place.parents) if path.exists())
+        device, spool_device = nearest.stat().st_dev, self._spool.stat().st_dev
+        if self._device not in (None, device):
+            self._writer = None
+            if device in (spool_device, Path(place.anchor).stat().st_dev):
+                raise OSError(errno.ENODEV, "its disk is not mounted")
+        if self._writer is None or nearest != place:
+            make_top_folder(self.folder)
+            self._device, self.shares_disk = device, device == spool_device
+            self._writer = KeptWriter(
+                self.folder, self._limit, lambda: self._lister.submit(list_kept, self.folder)
+            )
+        return self._writer

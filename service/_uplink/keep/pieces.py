@@ -1,0 +1,139 @@
+"""What a request chooses of the kept copy. Nothing in a request ever becomes part of a path."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ....codec import InputError
+from ....codec.internal import Array
+from ....formats.internal import (
+    KeptSpan,
+    chosen_rows,
+    folder_name,
+    kept_files,
+    kept_spans,
+    run_files,
+    within,
+)
+from ..._protocol.requests import PartRange, Request
+from ..._protocol.runs import split_key
+from .part_log import logged_parts
+
+# Pieces come in the order of their places, so an answer can go on after a restart.
+Place = tuple[str, str, int]
+
+
+class Piece(NamedTuple):
+    """Positions `start` to `stop` of some rows of a kept span."""
+
+    place: Place
+    kept: KeptSpan
+    start: int
+    stop: int
+    rows: Array
+
+
+class Shortfall(NamedTuple):
+    """Why a part of what was asked for is not sent."""
+
+    reason: str
+
+
+_DAMAGED = Shortfall("a part of the kept copy is damaged")
+_GONE = Shortfall("a part of it is not in the kept copy")
+
+
+def pieces_of(folder: Path, request: Request) -> Iterator[Piece | Shortfall]:
+    if request.parts:
+        yield from _parts(folder, request.parts)
+        return
+    window = None
+    if (request.start, request.stop) != (None, None):
+        start, stop = request.start, request.stop
+        window = -math.inf if start is None else start, math.inf if stop is None else stop
+    runs = None if request.stretches is None else {run for run, _, _ in request.stretches}
+    try:
+        streams = kept_files(folder, request.stream, window, runs, request.attached)
+    except InputError:
+        yield Shortfall("the kept copy has no such stream")
+        return
+    for name, (samples, attached) in streams.items():
+        yield from _samples(name, samples, request, window)
+        for kept in _spans(attached, is_attached=True):
+            if isinstance(kept, KeptSpan):
+                span = kept.span
+                place = (name, f"~{span.stream.run}", span.position)  # It sorts after any run.
+                yield Piece(place, kept, span.position, span.stop, np.arange(1))
+            else:
+                yield kept
+
+
+def _samples(
+    name: str, files: list[Path], request: Request, window: tuple[float, float] | None
+) -> Iterator[Piece | Shortfall]:
+    counted = found = 0
+    for kept in _spans(files, is_attached=False):
+        if not isinstance(kept, KeptSpan):
+            yield kept
+            continue
+        span, stream = kept.span, kept.span.stream
+        ranges = []
+        with suppress(InputError):  # A run without times is in no window.
+            ranges = [(span.position + a, span.position + b) for a, b in within(span, window)[0]]
+        if request.stretches is not None:
+            ranges = [
+                (max(first, span.position), min(stop, span.stop))
+                for run, first, stop in request.stretches
+                if run == stream.run
+            ]
+        if request.samples:
+            first, stop = (span.stop if n is None else span.position + n - counted for n in request.samples)
+            ranges = [(max(first, span.position), min(stop, span.stop))]
+            counted += span.samples
+        rows = chosen_rows(stream, request.detectors) if request.detectors else np.arange(stream.detectors)
+        for first, stop in sorted(ranges):
+            found += max(0, stop - first)
+            if first < stop and len(rows):
+                yield Piece((name, stream.run, first), kept, first, stop, rows)
+    if found < sum(stop - first for _, first, stop in request.stretches or ()):
+        yield _GONE
+
+
+def _parts(folder: Path, wanted: PartRange) -> Iterator[Piece | Shortfall]:
+    spans_in = lru_cache(16)(lambda path, is_attached: list(_spans([path], is_attached)))
+    whole = 0
+    for part in logged_parts(folder, wanted):
+        run = folder / folder_name(*split_key(part.stream_key)) / folder_name(part.run)
+        names = [name for name in run_files(run) if name.position < part.stop]
+        earlier = sum(name.position <= part.position for name in names)
+        found = 0
+        for name in names[max(0, earlier - 1) :]:
+            for kept in spans_in(run / str(name), split_key(part.stream_key)[1]):
+                if isinstance(kept, KeptSpan):
+                    start, stop = max(part.position, kept.span.position), min(part.stop, kept.span.stop)
+                    if start < stop:
+                        found += stop - start
+                        rows = np.arange(kept.span.stream.detectors)
+                        yield Piece(("", f"{part.number:019}", start), kept, start, stop, rows)
+        whole += found == part.stop - part.position
+    if whole <= wanted.last - wanted.first:
+        yield _GONE
+
+
+def _spans(files: list[Path], is_attached: bool) -> Iterator[KeptSpan | Shortfall]:
+    for path in files:
+        try:
+            for kept in kept_spans(path, is_attached, verify=False):
+                if isinstance(kept, KeptSpan):
+                    yield kept
+                elif not kept.unfinished:
+                    yield _DAMAGED
+        except FileNotFoundError:
+            yield _GONE
+        except OSError:
+            yield _DAMAGED
