@@ -17,6 +17,8 @@ COMMANDS = (
     "uplink",
     "ground",
     "status",
+    "request",
+    "merge",
     "keygen",
 )
 

@@ -76,6 +76,13 @@ def shape(detectors: int, samples: int) -> str:
     return f"{counted(detectors, 'detector')} × {counted(samples, 'sample')}"
 
 
+def date(seconds: float) -> str:
+    """Unix time to the second, or as it is if that is no date."""
+    if not 0 <= seconds < 253e9:
+        return f"{seconds:g} s"
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+
+
 def describe_size(fields: dict[str, Any]) -> str:
     """A stream's size, in the terms that the link is planned in."""
     from rich.filesize import decimal

@@ -17,7 +17,8 @@ Insecure = Annotated[
 Metrics = Annotated[
     str | None,
     typer.Option(
-        metavar="[HOST:]PORT", help="Serve Prometheus metrics. HOST defaults to loopback."
+        metavar="[HOST:]PORT",
+        help="Serve a status page and Prometheus metrics. HOST defaults to loopback.",
     ),
 ]
 

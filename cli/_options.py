@@ -61,6 +61,13 @@ Time = Annotated[
 Stream = Annotated[
     str | None, typer.Option(metavar="NAME", help="The stream, if the archive has several.")
 ]
+Detectors = Annotated[
+    list[str] | None,
+    typer.Option(metavar="LIST", help="Names, patterns, numbers or ranges: 'w1_*,5,10:20'."),
+]
+Samples = Annotated[
+    str | None, typer.Option(metavar="FIRST:STOP", help="A range of the stored samples.")
+]
 Start = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="From this time: ISO 8601 (UTC) or Unix seconds."),

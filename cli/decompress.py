@@ -29,15 +29,10 @@ def decompress(
         ),
     ] = False,
     stream: _options.Stream = None,
-    detectors: Annotated[
-        list[str] | None,
-        typer.Option(metavar="LIST", help="Names, patterns, numbers or ranges: 'w1_*,5,10:20'."),
-    ] = None,
+    detectors: _options.Detectors = None,
     start: _options.Start = None,
     stop: _options.Stop = None,
-    samples: Annotated[
-        str | None, typer.Option(metavar="FIRST:STOP", help="A range of the stored samples.")
-    ] = None,
+    samples: _options.Samples = None,
     salvage: Annotated[
         bool, typer.Option("--salvage", help="Write what is intact, and list what is damaged.")
     ] = False,

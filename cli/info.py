@@ -13,7 +13,7 @@ from ._console import NO_FLOOR, counted, describe_size, note, one_line, report_f
 if TYPE_CHECKING:
     from ..formats.internal import StreamSummary
 
-_LISTED = 20
+_LISTED, _BUDGETS_LISTED = 20, 3
 _LEVELS = {"sigma": "σ", "white": "white level", "floor": "noise floor", "error": "error"}
 
 
@@ -106,17 +106,41 @@ def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[st
         yield "attachments", [f"{decimal(size)}, {size / fields['bytes']:.1%} of the bytes"]
     yield "original", ["{name} ({format})".format(**one) for one in fields["originals"]]
     yield "attached", [f"{name} × {count:,}" for name, count in fields["attachments"].items()]
-    yield (
-        "codec",
-        [
-            f"{c['codec']}, γ = {c['gamma']}, {counted(c['frames'], 'frame')}"
-            for c in fields["codecs"]
-        ],
-    )
+    yield "codec", _codec_lines(fields["codecs"])
+    stretches = fields["stretches"]
+    if len(stretches) > 1 or any(len(stretch["codecs"]) > 1 for stretch in stretches):
+        yield "quality", list(map(_stretch_line, stretches))
     yield from _noise_rows(summary, fields, units)
     yield "gaps", list(map(str, summary.timeline.breaks)) or ["none"]
     yield "notes", [str(note.get("text", note)) for note in fields["notes"]]
     yield "damage", fields["damage"]
+
+
+def _codec_lines(codecs: list[dict[str, Any]]) -> list[str]:
+    """A quota leaves many budgets, which share one line."""
+    budgets = [one for one in codecs if one["codec"].startswith("budget-")]
+    budgets = budgets if len(budgets) > _BUDGETS_LISTED else []
+    lines = [
+        f"{one['codec']}, γ = {one['gamma']}, {counted(one['frames'], 'frame')}"
+        for one in codecs
+        if one not in budgets
+    ]
+    if budgets:
+        noises = sorted(float(one["codec"][len("budget-") : -1]) for one in budgets)
+        frames = counted(sum(one["frames"] for one in budgets), "frame")
+        lines.append(f"budget-{noises[0]:g}% to {noises[-1]:g}%, {frames}")
+    return lines
+
+
+def _stretch_line(stretch: dict[str, Any]) -> str:
+    from ..formats.internal import format_time, quote_names
+
+    place = "samples {}:{}".format(*stretch["samples"])
+    if None not in (stretch["start"], stretch["end"]):
+        place += f" ({format_time(stretch['start'])} to {format_time(stretch['end'])})"
+    usual, *others = stretch["codecs"]
+    exceptions = [f"{one['codec']} for {quote_names(one['names'])}" for one in others]
+    return f"{place}: {', but '.join([usual['codec'], *filter(None, ['; '.join(exceptions)])])}"
 
 
 def _noise_rows(

@@ -104,10 +104,11 @@ def replay(
         )
         raise typer.Exit(0 if send_files(paths, source, playback) else 1)
 
-    from ..validation.internal import ReplayConfig, parse_quota, settings_to_try
+    from ..formats.internal import parse_quota
+    from ..validation.internal import ReplayConfig, settings_to_try
     from ._replay_output import ReplayOutput, replay_and_print
 
-    allowance = None if quota is None else parse_quota(quota)
+    allowance = None if quota is None else parse_quota(quota) / 1e9
     settings = settings_to_try(
         bits=bits or [],
         plain=plain,

@@ -1,14 +1,13 @@
 """todpack status"""
 
 import json
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ._console import NO_FLOOR
+from ._console import NO_FLOOR, counted, date
 
 if TYPE_CHECKING:
     from ..service.internal import Status
@@ -35,20 +34,24 @@ def status(
         typer.Option(metavar="ALARM", help="Accept a loss: end the alarm missing, or wiped."),
     ] = None,
 ) -> None:
-    """Show a daemon's link, backlog, streams and alarms.
+    """Show a daemon's link, backlog, quota, requests, streams and alarms.
 
     Exits with 0 if all is well, 1 if the daemon is not running, and 3 if it has an alarm.
     """
     from ..service import ServiceError
-    from ..service.internal import forget, read_status, running_folders
+    from ..service.internal import forget, read_records, read_status, running_folders, statuses_of
 
     if retire_stream or retire_uplink or dismiss:
         if not folder:
             raise ServiceError("it is not clear which daemon is meant: name its spool or archive")
         forget(folder, retire_stream or [], retire_uplink or [], dismiss or [])
-    statuses = [read_status(path) for path in ([folder] if folder else running_folders())]
+    folders = [folder] if folder else running_folders()
+    statuses = list(map(read_status, folders))
     if not statuses:
         raise ServiceError("no daemon of yours is running here: name a spool or an archive folder")
+    for one, path in zip(statuses, folders, strict=True):
+        if one.role == "ground" and one.state != "running":
+            one.requests = statuses_of(read_records(path))
     if as_json:
         print("\n".join(json.dumps(one.model_dump()) for one in statuses))
     else:
@@ -77,11 +80,23 @@ def _lines(status: "Status") -> Iterator[str]:
         f"  faults   {status.refusals} refusals, {status.damaged} damaged, "
         f"{status.duplicates} duplicates"
     )
+    if status.quota:
+        yield f"  quota    {status.quota}"
+    if keep := status.keep:
+        reach = "" if keep.since is None else f", back to {date(keep.since)}"
+        missed = f"; {counted(keep.missed, 'span')} not kept" if keep.missed else ""
+        yield f"  kept     {decimal(keep.bytes)} in {keep.folder}{reach}{missed}"
     for name, uplink in status.uplinks.items():
         yield (
             f"  uplink {name}: heard {uplink.silent_seconds:,.0f} s ago, backlog "
             f"{decimal(uplink.backlog_bytes)}, alarms: {', '.join(uplink.alarms) or 'none'}"
         )
+        if uplink.quota:
+            yield f"    quota: {uplink.quota}"
+    for one in status.requests:
+        yield f"  request {one.id}, {one.state}: {one.wanted}"
+        if one.reason:
+            yield f"    {one.reason}"
     for name, stream in status.streams.items():
         counts = (
             f"{stream.detectors} detectors, {stream.codec}, {stream.samples:,} samples at "
@@ -92,9 +107,9 @@ def _lines(status: "Status") -> Iterator[str]:
         if stream.attachment_bytes:
             yield f"    attachments: {decimal(stream.attachment_bytes)}"
         if stream.last_sample_seconds is not None:
-            date = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(stream.last_sample_seconds))
+            last = date(stream.last_sample_seconds)
             closed = ", closed by its producer" if stream.closed else ""
-            yield f"    last sample {date}, heard {stream.silent_seconds:,.0f} s ago{closed}"
+            yield f"    last sample {last}, heard {stream.silent_seconds:,.0f} s ago{closed}"
         if stream.worst:
             yield f"    worst noise receipts: {', '.join(map(str, stream.worst))}"
             if not stream.has_floor:

@@ -32,6 +32,21 @@ def uplink(
     link_rate: Annotated[
         str | None, typer.Option(metavar="50Mbit/s", help="Send no faster than this.")
     ] = None,
+    quota: Annotated[
+        str | None,
+        typer.Option(
+            metavar="80GB/day",
+            help="Send no more than this, at the lowest noise that fits. --max-noise is then the "
+            "ceiling, 10% unless given.",
+        ),
+    ] = None,
+    keep: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also keep every sample exactly, for request and merge."),
+    ] = None,
+    keep_limit: Annotated[
+        str | None, typer.Option(metavar="20TB", help="Remove the oldest kept data at this size.")
+    ] = None,
     bits: Bits = None,
     plain: Plain = False,
     max_noise: MaxNoise = None,

@@ -2,9 +2,10 @@
 
 from ._archive.attachments import END, observation_of
 from ._archive.descriptions import first_description
+from ._archive.holdings import Holdings
 from ._archive.kept import KeptSpan, chosen_rows, kept_files, kept_spans, narrowed_stream, recoded
 from ._archive.layout import RunFile, folder_name, run_file, run_files
-from ._archive.merge import merge
+from ._archive.merge import merge_kept
 from ._archive.outlines import OBSERVATION
 from ._archive.read_plan import within
 from ._archive.selection import parse_range, time_window
@@ -24,7 +25,7 @@ from ._common.detect import detect
 from ._common.extras import needs_extra
 from ._common.folders import find_recordings, passed_over, strays_in_archive
 from ._common.messages import quote_names
-from ._common.rates import parse_data_rate
+from ._common.rates import parse_data_rate, parse_quota
 from ._common.read_options import ReadOptions
 from ._common.recording import slice_block
 from ._common.times import format_time
@@ -73,6 +74,7 @@ __all__ = [  # noqa: RUF022
     "observation_of",
     "restore",
     # An archive's files, and the exact copy that an uplink keeps
+    "Holdings",
     "KeptSpan",
     "RunFile",
     "chosen_rows",
@@ -80,7 +82,7 @@ __all__ = [  # noqa: RUF022
     "folder_name",
     "kept_files",
     "kept_spans",
-    "merge",
+    "merge_kept",
     "narrowed_stream",
     "recoded",
     "run_file",
@@ -104,5 +106,6 @@ __all__ = [  # noqa: RUF022
     "format_time",
     "needs_extra",
     "parse_data_rate",
+    "parse_quota",
     "quote_names",
 ]

@@ -6,19 +6,25 @@ from pathlib import Path
 from ._clients.playback import Playback, PlaybackResult, parse_speed
 from ._common.keys import generate_keys
 from ._daemon.memory import forget
-from ._daemon.status import Status, read_status, running_folders
+from ._daemon.status import RequestStatus, Status, read_status, running_folders
+from ._ground.requests.make import make_request
+from ._ground.requests.records import read_records, statuses_of
 
 __all__ = [
     "Playback",
     "PlaybackResult",
+    "RequestStatus",
     "Status",
     "forget",
     "generate_keys",
+    "make_request",
     "parse_speed",
+    "read_records",
     "read_status",
     "run_ground",
     "run_uplink",
     "running_folders",
+    "statuses_of",
 ]
 
 # The daemons are imported only to be run, so that `todpack status` does not wait for them.

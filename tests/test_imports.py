@@ -24,8 +24,9 @@ ORDER = {
     "step_size lattice fixed_rate pipeline encode_body|context grids",
     "formats": "_common _signal _readers|_archive _writers|_original _open|_parallel "
     "_compress|_zarr|_g3_sender internal",
-    "service": "_common _protocol _daemon|_clients _uplink|_ground internal",
-    "validation": "_floor _measures _report _peer_libraries _simulate _peers _replay|_sky internal",
+    "service": "_common _protocol _daemon|_clients|_archive _uplink|_ground internal",
+    "validation": "_floor _measures _audit|_report _peer_libraries _simulate _peers "
+    "_replay|_sky internal",
     "validation/_sky": "workers check paper_tables sphere simulation estimators config context "
     "figures checks report run",
 }

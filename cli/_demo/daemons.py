@@ -33,7 +33,8 @@ class LocalDaemons:
 
     def start_uplink(self, codec: str) -> None:
         ports = ("--ingest", self.ingest, "--ground", self.link)
-        self._start("uplink", self.spool, *ports, "--spool", str(self.spool), f"--stream=*={codec}")
+        folders = ("--spool", str(self.spool), "--keep", str(self._folder / "kept"))
+        self._start("uplink", self.spool, *ports, *folders, f"--stream=*={codec}")
 
     def check(self) -> None:
         for role, process in self.processes.items():

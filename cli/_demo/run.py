@@ -8,7 +8,9 @@ from rich.filesize import decimal
 
 from ...codec import Settings
 from ...codec.internal import Array
+from ...formats import Archive
 from ...service import Producer, ServiceError, Subscriber
+from ...service.internal import make_request, read_status
 from ...validation import gain, noise_increase, simulate
 from ...validation.internal import median_and_p95
 from .._console import shape
@@ -18,6 +20,7 @@ from .daemons import LocalDaemons, local_daemons
 _DETECTORS, _SAMPLES, _RATE = 1400, 16_384, 152.6
 _BLOCK = 305  # two seconds
 _PATIENCE_SECONDS = 120
+_SWEEP = 4000  # The simulated planet crosses the array once in this many samples.
 
 _print = partial(print, flush=True)
 
@@ -36,8 +39,10 @@ def run_demo(settings: Settings) -> None:
         _print(f"Uplink running: process {daemons.processes['uplink'].pid} at {daemons.ingest}")
         _print(f"Streaming: producer → uplink ({settings.label}) → ground → subscriber\n")
         decoded, seconds = _stream(daemons, tod)
+        size = _archived_bytes(daemons)
+        crossing = _request_crossing(daemons, tod, planet)
+        extra = _archived_bytes(daemons) - size
         daemons.stop()
-        size = sum(path.stat().st_size for path in daemons.archive.rglob("*.tpk"))
     median, p95 = median_and_p95(noise_increase(tod, decoded))
     results = {
         "sent": f"{decimal(tod.nbytes)} of float32, {_SAMPLES / _RATE:.0f} s at {_RATE} Hz",
@@ -47,6 +52,7 @@ def run_demo(settings: Settings) -> None:
         "planet's flux": f"{gain(tod, decoded, planet):.2%} kept",
         "throughput": f"{tod.size / seconds / 1e6:.1f} million samples a second, end to end: "
         f"{_SAMPLES / _RATE / seconds:.0f} times real time",
+        "requested": f"the planet's crossing, {crossing}: back exact, for {decimal(extra)} more",
     }
     _print("\n" + "\n".join(f"{name:<16}{value}" for name, value in results.items()))
 
@@ -69,3 +75,27 @@ def _stream(daemons: LocalDaemons, tod: Array) -> tuple[Array, float]:
                 _print(f"  {received / _RATE:3.0f} s of data decoded at the ground")
         seconds = time.monotonic() - began
     return np.hstack(blocks), seconds
+
+
+def _archived_bytes(daemons: LocalDaemons) -> int:
+    return sum(path.stat().st_size for path in daemons.archive.rglob("*.tpk"))
+
+
+def _request_crossing(daemons: LocalDaemons, tod: Array, planet: Array) -> str:
+    """Ask for the planet's first crossing exactly, and check what comes. Returns its shape."""
+    is_seen = planet[:, :_SWEEP] > 1
+    first, last = np.flatnonzero(is_seen.any(axis=0))[[0, -1]].tolist()
+    samples = slice(first, last + 1)
+    _print(f"\nRequesting the planet's crossing, samples {first}:{last + 1}, from the kept copy")
+    request, _ = make_request(daemons.archive, stream="demo", samples=samples)
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while request.state == "waiting" and time.monotonic() < deadline:
+        daemons.check()
+        time.sleep(0.05)
+        request = next(iter(read_status(daemons.archive).requests), request)
+    with Archive(daemons.archive) as archive:
+        if not np.array_equal(archive[:, samples], tod[:, samples]):
+            raise ServiceError(
+                f"the crossing is not exact: its request is {request.state} ({request.reason})"
+            )
+    return shape(len(tod), last + 1 - first)

@@ -160,11 +160,14 @@ def entries_of(
     upgraded = {name.run for member in members if (name := member.name) and name.is_upgrade}
 
     def upgraded_run(member: ArchiveMember) -> str | None:
-        return name.run if upgraded and (name := member.name) and name.run in upgraded else None
+        name = member.name if upgraded else None
+        return name.run if name and name.run in upgraded else None
 
     def sound(member: ArchiveMember) -> list[Entry]:
         entries = member.index(verify, attached)
-        return [e for e in entries if not (member.growing and isinstance(e, Damage) and e.unfinished)]
+        return [
+            e for e in entries if not (member.growing and isinstance(e, Damage) and e.unfinished)
+        ]
 
     for run, group in groupby(members, upgraded_run):
         if run is None:

@@ -61,7 +61,9 @@ def kept_files(
         samples = [one for one in samples if runs is None or _run(one) in runs]
         is_all = window is None and runs is None
         beside = files.attached if is_all else _beside(samples, files.samples, files.attached)
-        attached = [] if attached_held is None else [m for m in beside if _run(m) not in attached_held]
+        attached = (
+            [] if attached_held is None else [m for m in beside if _run(m) not in attached_held]
+        )
         found[name] = [one.path for one in samples], [one.path for one in attached]
     return found
 
@@ -85,7 +87,9 @@ def _beside(
         one
         for one in attached
         if (outline := one.outline)
-        and (outline.observation in recordings if outline.observation else first <= _run(one) < stop)
+        and (
+            outline.observation in recordings if outline.observation else first <= _run(one) < stop
+        )
     ]
 
 

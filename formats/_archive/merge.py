@@ -45,7 +45,7 @@ class MergeResult:
     faults: list[str] = field(default_factory=list)
 
 
-def merge(kept: Path, archive: Path, judge: Judge, progress: Progress) -> MergeResult:
+def merge_kept(kept: Path, archive: Path, judge: Judge, progress: Progress) -> MergeResult:
     if not archive.is_dir():
         raise InputError(f"{archive} is no folder: name the kept copy, and then the archive")
     inner, outer = sorted((kept.resolve(), archive.resolve()), reverse=True)
@@ -205,7 +205,9 @@ class _RunMerge:
                 if _is_other_data(truth, values, receipt, span.samples):
                     raise differs
                 if not name.is_upgrade:
-                    self._judge(self._name, [labels[row] for row in rows], truth, values, receipt)
+                    self._judge(
+                        self._name, [labels[row] for row in rows.tolist()], truth, values, receipt
+                    )
 
     def _write(self, stretch: list[KeptSpan]) -> RunFile:
         first, stop = stretch[0].span.position, stretch[-1].span.stop
@@ -219,7 +221,9 @@ class _RunMerge:
         write_whole(make_folder(self._folder) / str(name), chain(records, [pack_end(frames, True)]))
         return name
 
-    def _remove_if_needless(self, name: RunFile, spans: list[IndexedSpan], is_damaged: bool) -> None:
+    def _remove_if_needless(
+        self, name: RunFile, spans: list[IndexedSpan], is_damaged: bool
+    ) -> None:
         ranges = list(map(_range, spans))
         if is_damaged:
             # What the damage hides lies somewhere before the next file.

@@ -235,7 +235,9 @@ def decode_rows(span: IndexedSpan, rows: Rows, start: int, stop: int) -> NDArray
 
 def decode_channel(span: IndexedSpan, name: str) -> NDArray[Any]:
     if isinstance(span, MixedSpan):
-        return decode_channel(span.sides, name)[span.position - span.sides.position :][: span.samples]
+        return decode_channel(span.sides, name)[span.position - span.sides.position :][
+            : span.samples
+        ]
     values: NDArray[Any] = _decode(span, span.channels[list(span.stream.channels).index(name)])[0]
     return values
 

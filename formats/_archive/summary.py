@@ -53,7 +53,7 @@ class ReceiptTotals:
         own: Rows | slice = slice(None),
         samples: int | None = None,
     ) -> None:
-        """`own` and `samples` say how much of the frame counts, if not all. `names` are of `own`."""
+        """`own` and `samples` say how much of the frame counts. `names` are those of `own`."""
         rows = np.array([self._row_of.setdefault(name, len(self._row_of)) for name in names])
         if len(self._row_of) > len(self._sums):
             self._sums = np.pad(self._sums, ((0, len(self._row_of)), (0, 0)))

@@ -3,13 +3,16 @@
 import re
 from typing import NamedTuple
 
+from ...codec import InputError
+
 _RATE = re.compile(
     r"\s*(?P<number>(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)"
-    r"(?P<unit>bytes?|bits?|b)(?P<period>ps|\s*/\s*(day|d|hour|h|s))?\s*",
+    r"(?P<unit>bytes?|bits?|b)(?P<period>ps|\s*/\s*(day|d|hour|h|minute|min|second|sec|s))?\s*",
     re.IGNORECASE | re.ASCII,
 )
+_DAY = 86_400
 # By the period's first letter. "p" is that of "ps", as in Mbps.
-_SECONDS = {"d": 86_400, "h": 3600, "s": 1, "p": 1}
+_SECONDS = {"d": _DAY, "h": 3600, "m": 60, "s": 1, "p": 1}
 
 
 class DataRate(NamedTuple):
@@ -36,3 +39,18 @@ def parse_data_rate(text: str) -> DataRate | None:
     if match["unit"] == "b":
         unit = "bit" if period == "ps" else "b"
     return DataRate(amount, unit, _SECONDS.get(period[:1]))
+
+
+def parse_quota(text: str) -> float:
+    """A quota as a user types it, in bytes a day."""
+    rate = parse_data_rate(text)
+    if not rate:
+        raise InputError(f"{text!r} is not a quota: write it like 150GB/day, 1.2TB/day or 5Mbit/s")
+    if rate.unit == "b":
+        amount, _, period = text.replace(" ", "").partition("/")
+        amount, period = amount[:-1].upper(), period or "day"
+        raise InputError(
+            f"the quota {text!r} could mean bytes or bits: "
+            f"write {amount}B/{period} or {amount}bit/{period}"
+        )
+    return rate.bits / 8 * (_DAY / (rate.seconds or _DAY))

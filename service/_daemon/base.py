@@ -15,6 +15,8 @@ from .._common.sockets import Connection, Listener
 from .config import DaemonConfig
 from .counters import Counters
 from .metrics import serve_metrics
+from .page.history import History
+from .page.render import Snapshot
 from .status import Role, Status, StatusFile
 from .stream_watch import StreamWatch
 
@@ -45,6 +47,8 @@ class Daemon(ABC):
         self._status = Status(
             role=role, folder=str(folder.resolve()), pid=os.getpid(), updated=time.time()
         )
+        self._history = History(folder) if config.metrics else None
+        self._snapshot = Snapshot(self._status, (), {})
         self.sockets: list[Listener | Connection] = []
         self._keys_checked_at = -_KEY_CHECK_SECONDS
         self._stopping = False
@@ -84,7 +88,9 @@ class Daemon(ABC):
             self.listen()
             self._file.write(self._status)
             if address := self._config.metrics:
-                self.resources.callback(serve_metrics(address[0], address[1], lambda: self._status))
+                self.resources.callback(
+                    serve_metrics(address[0], address[1], lambda: self._snapshot)
+                )
             self.start()
             log.info("%s is ready", self._status.role)
             _tell_systemd(b"READY=1")
@@ -178,6 +184,13 @@ class Daemon(ABC):
             )
         self._status = status
         self._file.write(status)
+        if self._history:
+            maps = {
+                name: one
+                for name, one in self.counters.noise_maps.items()
+                if name in status.streams
+            }
+            self._snapshot = Snapshot(status, self._history.add(status, maps, self._stopping), maps)
         _tell_systemd(b"WATCHDOG=1")
         if now - self._summarised_at > _SUMMARY_SECONDS:
             self._summarised_at, self._logged_refusals = now, 0

@@ -20,13 +20,18 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from ...codec import InputError, Settings
-from ...codec.internal import parse_noise
-from ...formats.internal import parse_data_rate
+from ...codec.internal import NOISE_RANGE, parse_noise
+from ...formats.internal import parse_data_rate, parse_quota
 from .._common.errors import explain
 from .._common.sockets import is_local
 
 # The settings that together choose a codec.
 _CHOICE = frozenset({"bits", "plain", "max_noise", "lossless"})
+_DAY = 86_400
+# Each priority has a connection and a heartbeat of its own.
+_MOST_PRIORITIES = 8
+# Less than this is a few heartbeats and a span or two.
+_SMALLEST_QUOTA = 20_000
 
 
 def _bits_a_second(text: object) -> float:
@@ -49,6 +54,10 @@ def _host_and_port(value: object) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def _is_inside(inner: Path, outer: Path) -> bool:
+    return inner.resolve().is_relative_to(outer.resolve())
+
+
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Size = Annotated[ByteSize, Field(ge=64_000)]
@@ -68,6 +77,10 @@ class Codec(BaseModel):
         return {k: value for k in Codec.model_fields if (value := getattr(self, k)) is not None}
 
 
+class StreamTable(Codec):
+    priority: Annotated[int, Field(ge=-999, le=999)] | None = None
+
+
 def _from_label(value: object) -> object:
     if not isinstance(value, str):
         return value
@@ -85,6 +98,11 @@ def _overlay(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, An
     if isinstance(tables[0], dict) and isinstance(tables[1], dict):
         # The upper layer's patterns come first, and its values win.
         merged["streams"] = {**tables[0], **tables[1], **tables[0]}
+        # A flag can name only a codec, and must not take the file's priority away.
+        for name in tables[0].keys() & tables[1].keys():
+            upper, lower = _from_label(tables[0][name]), tables[1][name]
+            if isinstance(upper, dict) and isinstance(lower, dict) and "priority" in lower:
+                merged["streams"][name] = {"priority": lower["priority"], **upper}
     return merged
 
 
@@ -150,13 +168,46 @@ class UplinkConfig(DaemonConfig, Codec):
     flush_after: Seconds = 10
     max_hold: Seconds = 600
     stale_after: Seconds = 36 * 3600
-    streams: dict[str, Annotated[Codec, BeforeValidator(_from_label)]] = {}
+    quota: Annotated[float, BeforeValidator(lambda v: parse_quota(str(v)))] | None = None
+    quota_window: Annotated[float, Field(ge=1, le=366 * _DAY)] = _DAY
+    keep: Path | None = None
+    keep_limit: Size | None = None
+    streams: dict[str, Annotated[StreamTable, BeforeValidator(_from_label)]] = {}
 
-    def settings_for(self, stream: str) -> Settings:
-        """The codec of the stream's own name, or else of the first pattern that it matches."""
-        matches = (codec for name, codec in self.streams.items() if fnmatchcase(stream, name))
-        own = self.streams.get(stream) or next(matches, Codec())
-        return Settings(**_overlay(self.stated(), own.stated()))
+    @property
+    def window_quota(self) -> float | None:
+        """In bytes. `quota` itself is that of a day."""
+        return self.quota and self.quota * self.quota_window / _DAY
+
+    @property
+    def ceiling(self) -> float:
+        return self.max_noise or NOISE_RANGE[1]
+
+    @property
+    def priorities(self) -> set[int]:
+        return {0, *(table.priority or 0 for table in self.streams.values())}
+
+    def settings_for(self, stream: str, level: float | None = None) -> Settings:
+        """With a quota, `level` is the budget of the streams that have no codec of their own."""
+        shared = {"max_noise": level or self.ceiling} if self.quota else {}
+        return Settings(**_overlay(self.stated() | shared, self._own_settings(stream)))
+
+    def shares_level(self, stream: str) -> bool:
+        return not _CHOICE & self._own_settings(stream).keys()
+
+    def priority_of(self, stream: str) -> int:
+        return next((t.priority for t in self._tables(stream) if t.priority is not None), 0)
+
+    def _own_settings(self, stream: str) -> dict[str, Any]:
+        """A table that gives only a priority does not hide the codec of a later pattern."""
+        return next(
+            (t.stated() for t in self._tables(stream) if t.stated() or t.priority is None), {}
+        )
+
+    def _tables(self, stream: str) -> list[StreamTable]:
+        """That of the stream's own name, and then those of the patterns that it matches."""
+        own = [self.streams[stream]] if stream in self.streams else []
+        return own + [table for name, table in self.streams.items() if fnmatchcase(stream, name)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -164,13 +215,45 @@ class UplinkConfig(DaemonConfig, Codec):
             raise ValueError("the data needs one way out: give either --ground or --pickup")
         if self.pickup and (self.link_rate or self.ground_key):
             raise ValueError("--link-rate and --ground-key do nothing with --pickup: drop them")
-        if self.pickup and self.pickup.resolve().is_relative_to(self.spool.resolve() / "outbox"):
+        if self.pickup and self._is_in_spools_own(self.pickup):
             raise ValueError("the pickup folder is the spool's outbox: choose another")
         if self.key and not (self.allow or self.ground_key):
             raise ValueError("--key alone protects nothing: add --ground-key, --allow or both")
         for codec in (Codec(), *self.streams.values()):
             Settings(**_overlay(self.stated(), codec.stated()))
+        if len(self.priorities) > _MOST_PRIORITIES:
+            raise ValueError(f"there are too many priorities: use {_MOST_PRIORITIES}, with 0")
         return self
+
+    @model_validator(mode="after")
+    def _check_quota(self) -> Self:
+        if self.quota and (self.bits is not None or self.plain or self.lossless):
+            raise ValueError(
+                "--quota chooses the noise itself: drop --bits, --plain and --lossless, or give "
+                "them to single streams with --stream"
+            )
+        if (size := self.window_quota) and size < _SMALLEST_QUOTA:
+            raise ValueError(
+                f"the quota is only {size:,.0f} bytes in a quota_window: raise one of the two"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_keep(self) -> Self:
+        if self.keep_limit and not self.keep:
+            raise ValueError("--keep-limit does nothing alone: add --keep DIR")
+        if not self.keep:
+            return self
+        # The oldest files in it are removed, and readers take all that is in it for an archive.
+        holds = [one for one in (self.spool, self.pickup) if one and _is_inside(one, self.keep)]
+        is_carried = self.pickup and _is_inside(self.keep, self.pickup)
+        if holds or is_carried or self._is_in_spools_own(self.keep):
+            raise ValueError("--keep overlaps the spool or the pickup folder: choose another")
+        return self
+
+    def _is_in_spools_own(self, folder: Path) -> bool:
+        own = ("outbox", "answers", *(f"outbox.p{number}" for number in self.priorities))
+        return any(_is_inside(folder, self.spool / name) for name in own)
 
 
 class GroundConfig(DaemonConfig):
@@ -189,7 +272,7 @@ class GroundConfig(DaemonConfig):
     def _check(self) -> Self:
         if not (self.listen or self.inbox):
             raise ValueError("the data needs a way in: give --listen, --inbox or both")
-        if self.inbox and self.inbox.resolve().is_relative_to(self.archive.resolve()):
+        if self.inbox and _is_inside(self.inbox, self.archive):
             raise ValueError("the inbox is inside the archive: choose a folder outside it")
         if self.key and not (self.allow or self.allow_subscribers):
             raise ValueError("--key alone protects nothing: add --allow or --allow-subscribers")

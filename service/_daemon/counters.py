@@ -4,14 +4,16 @@ import heapq
 import logging
 import time
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 from cachetools import FIFOCache
 
 from ...codec import FormatError, Stream
-from ...codec.internal import TRACK_SAMPLES, FrameHeader, Receipt, read_header, read_receipt
+from ...codec.internal import TRACK_SAMPLES, Array, FrameHeader, Receipt, read_header, read_receipt
 from ...formats.internal import StreamSummary
 from .._protocol.runs import Note, owner_name
 from .status import NoisyDetector, StreamStatus
@@ -56,6 +58,24 @@ class SpanSummary:
             self.worst = heapq.nlargest(_WORST, self.worst + found)
 
 
+class NoiseMap(NamedTuple):
+    """The receipts of a stream's latest span. A detector without one, or without loss, has 0."""
+
+    labels: Sequence[str]
+    increases: Array
+    promise: float
+
+    @classmethod
+    def of(cls, span: SpanSummary) -> Self:
+        increases = np.zeros(span.stream.detectors, np.float32)
+        for header, receipt in span.receipts:
+            increases[header.first : header.first + header.count] = receipt.noise_increase.clip(
+                0, 1e6
+            )
+        promise = max((receipt.promise for _, receipt in span.receipts), default=0.0)
+        return cls(span.stream.labels, np.nan_to_num(increases), promise)
+
+
 class _PromiseWatch:
     """Which of a stream's detectors are over their promise now.
 
@@ -93,6 +113,7 @@ class Counters:
         # Each span inserts its stream anew, so the one that has been idle longest is dropped.
         # An LRUCache would also count each report of the status as a use.
         self.streams: FIFOCache[str, StreamStatus] = FIFOCache(_MOST_STREAMS)
+        self.noise_maps: FIFOCache[str, NoiseMap] = FIFOCache(_MOST_STREAMS)
         self._watches: FIFOCache[str, _PromiseWatch] = FIFOCache(_MOST_STREAMS)
         self.samples = 0
         self.link_bytes = 0
@@ -115,6 +136,8 @@ class Counters:
             for increase, row in span.worst
         ]
         status.has_floor = all(receipt.has_floor for _, receipt in span.receipts)
+        self.noise_maps.pop(stream.name, None)
+        self.noise_maps[stream.name] = NoiseMap.of(span)
         watch = self._watches.pop(stream.name, None)
         if not watch or watch.source != (stream.id, span.codec):
             watch = _PromiseWatch(span)
@@ -158,5 +181,5 @@ class Counters:
         return (self.samples - samples) / elapsed, (self.link_bytes - link_bytes) / elapsed
 
 
-def printable(text: str) -> str:
-    return (text if text.isprintable() else repr(text))[:300]
+def printable(text: str, most: int = 300) -> str:
+    return (text if text.isprintable() else repr(text))[:most]

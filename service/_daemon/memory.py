@@ -101,10 +101,6 @@ def names_to_forget(folder: Path, subject: Subject) -> Iterator[str]:
             yield name
 
 
-def duration(seconds: float) -> str:
-    return f"{seconds / 3600:,.1f} hours" if seconds >= 3600 else f"{seconds:,.0f} s"
-
-
 def and_others(texts: list[str]) -> str | None:
     """An alarm's text: its first cause, and how many more it has."""
     if not texts:

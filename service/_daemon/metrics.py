@@ -1,21 +1,34 @@
-"""A daemon's status as Prometheus metrics."""
+"""A daemon's status as Prometheus metrics, and the server that has them and the page."""
 
+import gzip
 import logging
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from .._common.errors import ServiceError
+from .page.render import HEADERS, Snapshot, render_page
 from .status import NoisyDetector, Status
 
 log = logging.getLogger(__name__)
 
 _COMMON_ALARMS = ("full", "disk", "refused", "damaged", "noise", "stopped", "keys")
 ALARMS = {
-    "uplink": (*_COMMON_ALARMS, "stale", "ground", "rejected", "buffers", "insecure"),
+    "uplink": (
+        *_COMMON_ALARMS,
+        "stale",
+        "ground",
+        "rejected",
+        "buffers",
+        "insecure",
+        "quota",
+        "keep",
+    ),
     "ground": (*_COMMON_ALARMS, "inbox", "missing", "too_new", "silent", "wiped", "uplink"),
 }
 
@@ -43,16 +56,26 @@ _STREAM = {
     "overlaps_total": "Overlaps in the producer's timeline.",
     "over_promise": "Detectors that now get more noise than their codec promises.",
 }
+_QUOTA = {
+    "bytes": "What may be sent in any window.",
+    "volume": "The bytes sent in the last window.",
+    "noise": "The noise budget of the streams that share the quota.",
+}
+_KEEP = {
+    "bytes": "The size of the kept copy.",
+    "since": "Unix time to which the kept copy reaches back.",
+    "missed_total": "Spans that could not be kept.",
+}
 _UPLINK = {
     "silent_seconds": "Time since the ground heard this uplink.",
     "backlog_bytes": "The backlog that this uplink last reported.",
 }
 
 
-def serve_metrics(host: str, port: int, status: Callable[[], Status]) -> Callable[[], None]:
+def serve_metrics(host: str, port: int, snapshot: Callable[[], Snapshot]) -> Callable[[], None]:
     """Serve on a thread. Returns the function that stops it."""
     registry = CollectorRegistry()
-    registry.register(_StatusCollector(status))
+    registry.register(_StatusCollector(lambda: snapshot().status))
     ProcessCollector(registry=registry)
     try:
         server, _ = start_http_server(port, host, registry)
@@ -60,8 +83,26 @@ def serve_metrics(host: str, port: int, status: Callable[[], Status]) -> Callabl
         raise ServiceError(
             f"cannot serve metrics on {host}:{port} ({error}): choose a free port"
         ) from None
-    log.info("metrics, which need no key, are at http://%s:%d/metrics", host, port)
+    server.set_app(_with_page(make_wsgi_app(registry), snapshot))
+    log.info(
+        "metrics, which need no key, are at http://%s:%d/metrics, and the page at /", host, port
+    )
     return server.shutdown
+
+
+def _with_page(metrics: WSGIApplication, snapshot: Callable[[], Snapshot]) -> WSGIApplication:
+    def answer(request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        # Release 1.0 had its metrics at every path, so a scraper may still ask for them here.
+        is_scraper = re.search("openmetrics|text/plain", request.get("HTTP_ACCEPT", ""))
+        if (request["REQUEST_METHOD"], request["PATH_INFO"]) != ("GET", "/") or is_scraper:
+            return metrics(request, start)
+        page, headers = render_page(snapshot()), list(HEADERS.items())
+        if "gzip" in request.get("HTTP_ACCEPT_ENCODING", ""):
+            page, headers = gzip.compress(page, 6), [*headers, ("Content-Encoding", "gzip")]
+        start("200 OK", headers)
+        return [page]
+
+    return answer
 
 
 class _StatusCollector(Collector):
@@ -77,6 +118,14 @@ class _StatusCollector(Collector):
             alarms.add_metric([name], name in status.alarms)
         yield alarms
         yield from _families("", _DAEMON, [], {(): status})
+        for prefix, texts, row in (("quota_", _QUOTA, status.quota), ("keep_", _KEEP, status.keep)):
+            yield from _families(prefix, texts, [], {(): row}) if row else ()
+        requests = GaugeMetricFamily(
+            "todpack_requests", "Requests in the status.", labels=["state"]
+        )
+        for state in ("waiting", "done", "impossible"):
+            requests.add_metric([state], sum(one.state == state for one in status.requests))
+        yield requests
         streams = {(name,): stream for name, stream in status.streams.items()}
         yield from _families("stream_", _STREAM, ["stream"], streams)
         uplinks = {(name,): uplink for name, uplink in status.uplinks.items()}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ValidationError
+from rich.filesize import decimal
 
 from ...codec import FormatError
 from ...codec.internal import pack_note, peek, read_note
@@ -21,6 +22,10 @@ _FILE = ".status"
 _RESERVED = 64 << 10
 # A running daemon writes its status several times a second. A minute allows for a slow disk.
 _STALLED_SECONDS = 60
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds / 3600:,.1f} hours" if seconds >= 3600 else f"{seconds:,.0f} s"
 
 
 class NoisyDetector(BaseModel):
@@ -52,12 +57,46 @@ class StreamStatus(BaseModel):
     closed: bool = False
 
 
+class QuotaStatus(BaseModel):
+    """`bytes` may be sent in any `window` of seconds, and `volume` were sent in the last."""
+
+    bytes: int
+    window: float
+    volume: int
+    noise: float
+    ceiling: float
+
+    def __str__(self) -> str:
+        used = (
+            f"{decimal(self.volume)} of {decimal(self.bytes)} in the last {duration(self.window)}"
+        )
+        return f"{used}, at {100 * self.noise:.3g}% more noise (ceiling {100 * self.ceiling:.3g}%)"
+
+
 class UplinkStatus(BaseModel):
     """An uplink as the ground sees it."""
 
     silent_seconds: float
     backlog_bytes: int
     alarms: list[str]
+    quota: QuotaStatus | None = None
+
+
+class KeepStatus(BaseModel):
+    """`since` is the Unix time to which the copy reaches back. `missed` spans were not kept."""
+
+    folder: str
+    bytes: int
+    since: float | None
+    missed: int
+
+
+class RequestStatus(BaseModel):
+    id: str
+    made: float
+    wanted: str
+    state: Literal["waiting", "done", "impossible"]
+    reason: str = ""
 
 
 class Status(BaseModel):
@@ -78,8 +117,14 @@ class Status(BaseModel):
     refusals: int = 0
     duplicates: int = 0
     damaged: int = 0
+    quota: QuotaStatus | None = None
+    keep: KeepStatus | None = None
+    requests: list[RequestStatus] = []
     streams: dict[str, StreamStatus] = {}
     uplinks: dict[str, UplinkStatus] = {}
+
+    def is_fresh(self, now: float) -> bool:
+        return self.state != "running" or now - self.updated <= _STALLED_SECONDS
 
 
 class StatusFile:
@@ -154,7 +199,7 @@ def read_status(folder: Path) -> Status:
     with path.open("rb") as file:
         if _lock(file.fileno(), fcntl.LOCK_SH):
             status.state, status.link = "stopped", "down"
-        elif status.state == "running" and time.time() - status.updated > _STALLED_SECONDS:
+        elif not status.is_fresh(time.time()):
             status.state = "stalled"
     return status
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from ...codec import Stream
-from .memory import Memory, and_others, duration, names_to_forget
-from .status import StreamStatus
+from .memory import Memory, and_others, names_to_forget
+from .status import StreamStatus, duration
 
 # A round bound on the status and the file, should a producer invent names without end.
 _MOST_STREAMS = 1000

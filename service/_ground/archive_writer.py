@@ -19,7 +19,7 @@ from .._common.state_files import set_aside
 from .._protocol.requests import answer_mark, without_mark
 from .._protocol.runs import Note, split_key, stream_key
 from .._protocol.span_parser import CorruptBytes, ReceivedSpan
-from .salvage import fitting_frames, moved, narrowed
+from .salvage import fitting_frames, is_sound, moved, narrowed
 
 log = logging.getLogger(__name__)
 
@@ -77,11 +77,11 @@ class ArchiveWriter:
             is_live = item.stream and not answer_mark(item.stream)
             self._set_aside(item.data, item.stream if is_live else None)
             return None
-        kept = fitting_frames(item)
         if mark := answer_mark(item.stream):
-            if kept.is_whole and len(item.frames) == len(kept.channels) + len(kept.frames):
+            if is_sound(item):
                 self._store_upgrade(moved(item, without_mark(item.stream)), *mark)
             return None
+        kept = fitting_frames(item)
         span = replace(item, frames=[*kept.channels.values(), *kept.frames])
         if len(span.frames) < len(item.frames):
             self._set_aside(b"".join(records_of(item)), item.stream)
@@ -151,7 +151,11 @@ class ArchiveWriter:
             partial.replace(make_folder(self.aside) / partial.name)
             self._sync_folders(self.aside, self.folder, run.path)
         span = replace(span, notes=self._unplaced_notes.get(run.stream, []) + span.notes)
-        if file and file.stop == span_follows(span.position, span.notes) and file.size < self._file_size:
+        if (
+            file
+            and file.stop == span_follows(span.position, span.notes)
+            and file.size < self._file_size
+        ):
             file.add(span)
         else:
             self._begin_file(run, span)

@@ -15,14 +15,16 @@ from .._daemon.base import Daemon
 from .._daemon.config import GroundConfig
 from .._daemon.counters import SpanSummary, printable
 from .._daemon.memory import and_others, names_to_forget
-from .._daemon.status import Status
+from .._daemon.status import QuotaStatus, Status
 from .._protocol.link_messages import MAX_LINK_MESSAGE, LinkProbe
-from .._protocol.span_parser import CorruptBytes, ReceivedSpan
+from .._protocol.requests import Answer
+from .._protocol.span_parser import Parsed
 from .archive_writer import ArchiveWriter, lack
 from .inbox import Inbox
 from .link_server import LinkServer
 from .losses import Losses
 from .publisher import Publisher
+from .requests.desk import RequestDesk
 from .uplink_watch import UplinkWatch
 
 log = logging.getLogger(__name__)
@@ -60,7 +62,12 @@ class Ground(Daemon):
                 rcvhwm=256,
             )
             self._link_server = LinkServer(
-                listener.socket, self._store, self.refuse, self.counters, self._hear
+                listener.socket,
+                self._store,
+                self.refuse,
+                self.counters,
+                self._hear,
+                lambda probe: self._desk.offers(probe),
             )
         if config.publish:
             listener = self._bind(
@@ -84,6 +91,7 @@ class Ground(Daemon):
         self._archive.reached = self._losses.state.reached
         if config.inbox:
             self._inbox = Inbox(config.inbox, config.marker)
+        self._desk = RequestDesk(config, self._uplinks, self._losses, self._archive.find_refilled)
         if self._publisher:
             warm_up()
         sources = " and ".join(str(source) for source in (config.listen, config.inbox) if source)
@@ -121,6 +129,7 @@ class Ground(Daemon):
             if self._losses.state.is_inherited:
                 self._losses.mark()
             archive.close_idle()
+            self._desk.tend(self._stopping)
         except OSError as error:
             self._fail(error)
         status.link = "files" if not link_server else "up" if link_server.is_up else "down"
@@ -129,6 +138,7 @@ class Ground(Daemon):
         status.uplinks, silent = self._uplinks.update(self._stopping)
         self.alarm("silent", silent)
         self._report_losses()
+        status.requests = self._desk.statuses()
         status.backlog_bytes = sum(uplink.backlog_bytes for uplink in status.uplinks.values())
         with suppress(OSError):  # The folder is gone, and `wiped` says so.
             status.free_bytes = max(0, spare_bytes(archive.folder))
@@ -151,16 +161,22 @@ class Ground(Daemon):
 
     def _hear(self, probe: LinkProbe) -> None:
         name, alarms = printable(probe.name), list(map(printable, probe.alarms))
-        self._uplinks.hear(name, probe.session, max(0, probe.end - probe.stored), alarms)
+        if not probe.lane:
+            backlog = max(0, probe.end - probe.stored) + probe.others
+            stated = dict(zip(QuotaStatus.model_fields, probe.quota or (), strict=False))
+            quota = QuotaStatus.model_validate(stated) if stated else None
+            self._uplinks.hear(name, probe.session, backlog, alarms, quota, probe.spool)
         if probe.stored and self._losses.is_blank and probe.session not in self._judged:
             self._losses.report_wipe(f"uplink {name!r} has delivered data, but none is here")
         if self._losses.is_blank:
             self._judged.add(probe.session)
+        self._desk.hear(probe)
 
     def _check_for_wipe(self) -> None:
         if self._losses.check_marker():
             self._uplinks.memory.has_news = self.stream_watch.memory.has_news = True
             self._archive.forget_runs()
+            self._desk.save_again()
 
     def _report_losses(self) -> None:
         archive, losses = self._archive, self._losses
@@ -181,6 +197,8 @@ class Ground(Daemon):
             + [f"{lack(key, position)} of run {run}" for key, run, position in losses.state.holes]
         )
         remedy = "look for a late file, or give todpack status --dismiss"
+        if self._desk.is_asking_again:
+            remedy = "the ground has asked for it again, so wait for the answer"
         self.alarm("missing", missing and f"{missing}: {remedy}")
 
     def _bind(
@@ -212,13 +230,14 @@ class Ground(Daemon):
         self._retry_at = time.monotonic() + _RETRY_SECONDS
         return reason
 
-    def _store(self, item: ReceivedSpan | CorruptBytes) -> tuple[int, str | None]:
+    def _store(self, item: Parsed, is_from_file: bool = False) -> tuple[int, str | None]:
         """Returns how much damage it showed, and the reason if it is not on disk."""
         before, losses = self._archive.damaged, self._losses
         try:
             self._check_for_wipe()
             losses.mark()
-            span = self._archive.store(item)
+            span = None if isinstance(item, Answer) else self._archive.store(item)
+            self._desk.take(item, is_from_file)
         except OSError as error:
             return 0, self._fail(error)
         self.alarm("disk", None)
@@ -250,13 +269,14 @@ class Ground(Daemon):
         """Yields after each piece of a file, so that the sockets are served meanwhile."""
         for path in inbox.ready():
             with inbox.taking(path):
-                size = path.stat().st_size
+                size, is_kept = path.stat().st_size, False
                 for items in inbox.read(path):
-                    if any(self._store(item)[1] for item in items):
+                    if any(self._store(item, is_from_file=True)[1] for item in items):
                         return
+                    is_kept |= any(isinstance(item, Answer) or item.part for item in items)
                     yield
                 try:
-                    self._uplinks.take_file(path.name, not self._losses.state.is_inherited)
+                    self._uplinks.take_file(path.name, not self._losses.state.is_inherited, is_kept)
                 except OSError as error:
                     self._fail(error)
                     return

@@ -9,7 +9,7 @@ from ...codec import FormatError, InputError, Stream
 from ...codec.internal import TooNewError, pack_end, peek, read_end
 from ...formats.internal import make_folder, make_top_folder
 from .._protocol.runs import is_uplinks
-from .._protocol.span_parser import CorruptBytes, ReceivedSpan, SpanParser
+from .._protocol.span_parser import Parsed, SpanParser
 
 _READ_SIZE = 1 << 20  # a round bound on memory
 _END_SIZE = len(pack_end(0, last=True))
@@ -78,7 +78,7 @@ class Inbox:
         except (OSError, InputError, TooNewError) as error:
             self._errors[path], self._retry_at[path] = error, time.monotonic() + _RETRY_SECONDS
 
-    def read(self, path: Path) -> Iterator[list[ReceivedSpan | CorruptBytes]]:
+    def read(self, path: Path) -> Iterator[list[Parsed]]:
         parser = SpanParser()
         with path.open("rb") as file:
             _check_origin(file.read(_READ_SIZE))

@@ -9,11 +9,11 @@ from ...codec.internal import TooNewError
 from .._common.errors import MessageError
 from .._common.sockets import Socket, receive_pending, try_send
 from .._common.tcp_buffers import largest_buffer
-from .._daemon.counters import Counters, printable
+from .._daemon.counters import Counters
 from .._protocol.ingest_messages import refusal
 from .._protocol.link_messages import LinkChunk, LinkProbe, pack_message, read_message
 from .._protocol.link_receiver import LinkReceiver
-from .._protocol.span_parser import CorruptBytes, ReceivedSpan
+from .._protocol.span_parser import Parsed
 
 log = logging.getLogger(__name__)
 
@@ -35,30 +35,32 @@ class _UplinkSession:
     too_new: str | None = None
 
     @property
-    def name(self) -> str:
-        return printable(self.receiver.probe.name)
+    def name(self) -> tuple[str, str]:
+        return self.receiver.probe.name, self.receiver.probe.lane
 
 
 class LinkServer:
     """Keeps a LinkReceiver for each uplink's session, stores what it yields, and acknowledges.
 
     `store` returns how much damage it found, and a reason if it could not store. `on_probe` is
-    told of each probe, before anything that follows it is stored.
+    told of each probe, before anything that follows it is stored. `offers` gives the requests
+    that go with the answer to a probe.
     """
 
     def __init__(
         self,
         socket: Socket,
-        store: Callable[[ReceivedSpan | CorruptBytes], tuple[int, str | None]],
+        store: Callable[[Parsed], tuple[int, str | None]],
         refuse: Callable[[str], None],
         counters: Counters,
         on_probe: Callable[[LinkProbe], None] = lambda probe: None,
+        offers: Callable[[LinkProbe], list[str]] = lambda probe: [],
     ) -> None:
         self._socket = socket
         self._store = store
         self._refuse = refuse
         self._counters = counters
-        self._on_probe = on_probe
+        self._on_probe, self._offers = on_probe, offers
         self._peers: dict[str, _UplinkSession] = {}
 
     @property
@@ -70,7 +72,7 @@ class LinkServer:
         return next((peer.too_new for peer in self._peers.values() if peer.too_new), None)
 
     def drop_old_sessions(self) -> None:
-        """All but the latest of each name are dropped once they are silent."""
+        """All but the latest of each name and lane are dropped once they are silent."""
         now = time.monotonic()
         latest = {peer.name: peer for peer in sorted(self._peers.values(), key=lambda p: p.heard)}
         self._peers = {
@@ -95,7 +97,8 @@ class LinkServer:
         for peer in answered.values():
             ack = peer.receiver.ack(busy or peer.failure or peer.too_new)
             if ack.probe is not None:
-                ack = ack.model_copy(update={"tcp_rmem": largest_buffer("tcp_rmem")})
+                rmem, requests = largest_buffer("tcp_rmem"), self._offers(peer.receiver.probe)
+                ack = ack.model_copy(update={"tcp_rmem": rmem, "requests": requests})
             peer.failure = None
             try_send(self._socket, [peer.address, pack_message(ack)])
 
@@ -110,7 +113,8 @@ class LinkServer:
             if len(self._peers) >= _MOST_SESSIONS:
                 raise MessageError(f"{_MOST_SESSIONS} uplinks are connected: use a second ground")
             self._peers[message.session] = _UplinkSession(LinkReceiver(message))
-            log.info("uplink %r has connected", message.name)
+            if not message.lane:
+                log.info("uplink %r has connected", message.name)
         peer = self._peers[message.session]
         if isinstance(message, LinkProbe):
             self._on_probe(message)

@@ -14,13 +14,13 @@ from pydantic import ValidationError
 
 from ...codec import FormatError
 from ...codec.internal import HEAD_SIZE, Bytes, Kind, decode_frame, peek, read_header
+from ...formats.internal import folder_name, run_files
 from .._common.errors import explain
 from .._common.sockets import Socket, receive_pending
 from .._common.state_files import mapped
 from .._protocol.ingest_messages import refusal
 from .._protocol.publish_messages import PublishedRange, Slice, Subscribe
 from .._protocol.span_parser import ReceivedSpan
-from .run_folder import folder_name
 
 log = logging.getLogger(__name__)
 
@@ -205,12 +205,12 @@ def _stored_from(
         if run_folder.name < run or not run_folder.is_dir():
             continue
         first = position if run_folder.name == run else 0
-        # A file's name sorts as its first position, and only the last that is earlier can reach it.
-        paths = sorted(run_folder.glob("[!.]*.tpk"))
-        earlier = sum(path.name < f"{run_folder.name}-{first:019}" for path in paths)
+        # Upgrades are never published. Of the earlier files, only the last can reach the position.
+        names = [name for name in run_files(run_folder) if not name.is_upgrade]
+        earlier = sum(name.position < first for name in names)
         spans: dict[int, int] = {}
-        for path in paths[max(0, earlier - 1) :]:
-            with mapped(path) as content:
+        for name in names[max(0, earlier - 1) :]:
+            with mapped(run_folder / str(name)) as content:
                 offset = 0
                 while offset < len(content):
                     if time.monotonic() > deadline:

@@ -16,6 +16,11 @@ def fitting_frames(span: ReceivedSpan) -> Span[tuple[FrameHeader, bytes]]:
     return kept
 
 
+def is_sound(span: ReceivedSpan) -> bool:
+    kept = fitting_frames(span)
+    return kept.is_whole and len(span.frames) == len(kept.channels) + len(kept.frames)
+
+
 def narrowed(span: ReceivedSpan) -> ReceivedSpan | None:
     """The span as one of only the detectors and channels that it still has, if it has any."""
     stream, channels = span.stream, list(span.stream.channels.items())

@@ -8,15 +8,15 @@ from pathlib import Path
 from cachetools import LRUCache
 from pydantic import BaseModel
 
-from .._daemon.memory import Memory, and_others, duration, names_to_forget
-from .._daemon.status import UplinkStatus
+from .._daemon.memory import Memory, and_others, names_to_forget
+from .._daemon.status import QuotaStatus, UplinkStatus, duration
+from .._protocol.requests import ANSWER_LANE
+from .numbering import Numbering
 
-_DROP_FILE = re.compile(r"([0-9a-f]{8})-(\d{12})-\d+\.tpk", re.ASCII)
+_DROP_FILE = re.compile(r"([0-9a-f]{8})-(\d{12})-\d+(?:\.(p-?\d+|answers))?\.tpk", re.ASCII)
 # One probe's interval. What a dead session left in the socket's queue is read sooner than this.
 _OVERLAP_SECONDS = 1
-# Round bounds on memory.
-_MOST_UPLINKS = 4096
-_MOST_LOSSES = 4096
+_MOST_UPLINKS = 4096  # A round bound on memory.
 
 
 class _HeardUplink(BaseModel):
@@ -25,18 +25,13 @@ class _HeardUplink(BaseModel):
     heard: float = 0.0
     backlog_bytes: int = 0
     alarms: list[str] = []
-
-
-class _Files(BaseModel):
-    """A spool numbers its files. Those up to `last` have come, but for the ranges in `lost`."""
-
-    last: int
-    lost: list[tuple[int, int]] = []
+    quota: QuotaStatus | None = None
+    keeping: str | None = None  # the id of its spool, if it keeps a copy
 
 
 class _Uplinks(BaseModel):
     uplinks: dict[str, _HeardUplink] = {}  # by the label that the status shows
-    files: dict[str, _Files] = {}  # by spool id
+    files: dict[str, Numbering] = {}  # by spool id, and then a dot and any lane
 
 
 class UplinkWatch:
@@ -54,7 +49,24 @@ class UplinkWatch:
         self._silent_after = silent_after
         self._displaced_at: LRUCache[str, float] = LRUCache(_MOST_UPLINKS)
 
-    def hear(self, name: str, session: str, backlog_bytes: int, alarms: list[str]) -> None:
+    @property
+    def keeping(self) -> set[str]:
+        """The spools of the uplinks that keep a copy."""
+        return {one.keeping for one in self._uplinks.values() if one.keeping}
+
+    @property
+    def last_heard(self) -> float:
+        return max((one.heard for one in self._uplinks.values()), default=0.0)
+
+    def hear(
+        self,
+        name: str,
+        session: str,
+        backlog_bytes: int,
+        alarms: list[str],
+        quota: QuotaStatus | None = None,
+        keeping: str | None = None,
+    ) -> None:
         now = time.time()
         namesakes = [one for one in self._uplinks.values() if one.name == name]
         uplink = next((one for one in namesakes if one.session == session), None)
@@ -68,35 +80,36 @@ class UplinkWatch:
             self.memory.has_news = True
         uplink.session, uplink.heard = session, now
         uplink.backlog_bytes, uplink.alarms = backlog_bytes, alarms
+        uplink.quota, uplink.keeping = quota, keeping
 
-    def take_file(self, name: str, expects_first: bool) -> None:
+    def take_file(self, name: str, expects_first: bool, is_kept: bool = False) -> None:
         """Count a drop file, durably. Without `expects_first`, a new spool may begin anywhere."""
         if not (match := _DROP_FILE.fullmatch(name)):
             return
-        spool, number = match[1], int(match[2])
-        self.hear(f"files-{spool}", spool, 0, [])
-        files = self._files.setdefault(spool, _Files(last=0 if expects_first else number))
-        pieces = (
-            piece
-            for first, last in [*files.lost, (files.last + 1, number)]
-            for piece in ((first, min(last, number - 1)), (max(first, number + 1), last))
-        )
-        files.lost = [(first, last) for first, last in pieces if first <= last][:_MOST_LOSSES]
-        files.last = max(files.last, number)
+        spool, number, lane = match[1], int(match[2]), match[3] or ""
+        # Once it has kept anything, it is asked: a file that is late or damaged shows nothing.
+        is_kept |= spool in self.keeping
+        self.hear(f"files-{spool}", spool, 0, [], keeping=spool if is_kept else None)
+        # An answer counts its own spans.
+        if lane != ANSWER_LANE:
+            first = Numbering(last=0 if expects_first else number)
+            self._files.setdefault(_key(spool, lane), first).settle(number, number)
         self.memory.has_news = True
         self.memory.save()
 
     def lost_files(self) -> list[str]:
         return [
-            f"drop file {spool}-{first:012}-*.tpk has not come"
+            f"drop file {spool}-{first:012}-*{dot}{lane}.tpk has not come"
             + (f", nor the {last - first:,} after it" if last > first else "")
-            for spool, files in sorted(self._files.items())
+            for key, files in sorted(self._files.items())
+            for spool, dot, lane in [key.partition(".")]
             for first, last in files.lost
         ]
 
-    def give_up_files(self) -> None:
-        for files in self._files.values():
-            files.lost = []
+    def give_up_files(self, spool: str | None = None, lane: str = "") -> None:
+        for key, files in self._files.items():
+            if spool is None or key == _key(spool, lane):
+                files.lost = []
         self.memory.has_news = True
 
     def update(self, is_last: bool) -> tuple[dict[str, UplinkStatus], str | None]:
@@ -110,7 +123,10 @@ class UplinkWatch:
             uplink.heard = min(uplink.heard, now)
             seconds = now - uplink.heard
             statuses[label] = UplinkStatus(
-                silent_seconds=seconds, backlog_bytes=uplink.backlog_bytes, alarms=uplink.alarms
+                silent_seconds=seconds,
+                backlog_bytes=uplink.backlog_bytes,
+                alarms=uplink.alarms,
+                quota=uplink.quota,
             )
             if seconds > self._silent_after:
                 silent.append(
@@ -126,3 +142,7 @@ class UplinkWatch:
         labels = (f"{name} ({number})" if number > 1 else name for number in count(1))
         label = next(label for label in labels if label not in self._uplinks)
         return self._uplinks.setdefault(label, _HeardUplink(name=name))
+
+
+def _key(spool: str, lane: str) -> str:
+    return f"{spool}.{lane}".rstrip(".")

@@ -33,6 +33,7 @@ MAX_CHUNK = 64 << 10
 # A round bound on what a peer can make a socket allocate, well above any chunk or probe.
 MAX_LINK_MESSAGE = 1 << 20
 
+Amount = Annotated[float, Field(gt=0, lt=1e9)]
 Text = Annotated[str, Field(max_length=500)]
 
 
@@ -62,7 +63,9 @@ class LinkProbe(_LinkFields):
     alarms: Annotated[list[Text], Field(max_length=20)] = []
     lane: LaneName = ""
     others: Count = 0  # the backlog of the other lanes
-    # Only from an uplink that keeps a copy: its spool, this lane's parts, and requests it has taken.
+    # The bytes and seconds of a quota, its volume so far, the noise level, and its ceiling.
+    quota: tuple[Count, Amount, Count, Amount, Amount] | None = None
+    # Only from an uplink that keeps a copy: its spool, this lane's parts, and requests taken.
     spool: Tag | None = None
     parts: Count = 0
     taken: Annotated[list[Tag], Field(max_length=100)] = []

@@ -24,9 +24,7 @@ class LinkReceiver:
         self.received = self._origin = self.stored
         self._parser = SpanParser()
 
-    def receive(
-        self, message: LinkChunk | LinkProbe, payload: bytes
-    ) -> list[Parsed]:
+    def receive(self, message: LinkChunk | LinkProbe, payload: bytes) -> list[Parsed]:
         if isinstance(message, LinkChunk):
             skip = self.received - message.offset
             if not 0 <= skip < len(payload):

@@ -81,7 +81,7 @@ class Answer(BaseModel):
 
 
 class PartMark(BaseModel):
-    """The note that numbers a live part. With file drop, it brings the secret that seals requests."""
+    """The note that numbers a live part. In file drop, it has the secret that seals requests."""
 
     kind: Literal["part"] = "part"
     spool: Tag
@@ -96,8 +96,13 @@ class PartMark(BaseModel):
 
 def describe(request: Request) -> str:
     if parts := request.parts:
-        numbers = f"part {parts.first}" if parts.first == parts.last else f"parts {parts.first} to {parts.last}"
-        return f"{numbers} of spool {parts.spool}{parts.lane and ', lane '}{parts.lane}, lost or damaged"
+        numbers = (
+            f"part {parts.first}"
+            if parts.first == parts.last
+            else f"parts {parts.first} to {parts.last}"
+        )
+        lane = parts.lane and f", lane {parts.lane}"
+        return f"{numbers} of spool {parts.spool}{lane}, lost or damaged"
     words = ["every stream" if request.stream is None else f"stream {request.stream!r}"]
     if names := request.detectors:
         words.append(", ".join(names) if len(names) <= 3 else f"{len(names):,} detectors")

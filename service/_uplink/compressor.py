@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, suppress
+from typing import Any
 
 from cachetools import LRUCache
 
@@ -18,6 +19,7 @@ from .._protocol.runs import owner_name
 from .journal_file import RawSpan
 from .keep.keeper import Keeper
 from .lanes import Lane
+from .quota.level import SharedLevel
 from .run_state import Run, gap_note
 from .spool import Spool
 
@@ -54,10 +56,10 @@ class Compressor:
         lane_for: Callable[[str], str] = lambda stream: "",
         keeper: Keeper | None = None,
         secret: Callable[[], str] = str,
-        on_packed: Callable[[SpanSummary, Settings, Lane], None] = lambda *packed: None,
+        level: SharedLevel | None = None,
     ) -> None:
-        """With a `keeper`, each span is also kept exactly, and its part has a number and the `secret`."""
-        self._lane_for, self._keeper, self._secret, self._on_packed = lane_for, keeper, secret, on_packed
+        """With a `keeper`, each span is also kept exactly. Its part has a number and `secret`."""
+        self._lane_for, self._keeper, self._secret, self._level = lane_for, keeper, secret, level
         self._spool = spool
         self._settings_for = settings_for
         self._counters = counters
@@ -69,6 +71,7 @@ class Compressor:
         self._job: Iterator[None] | None = None
         self._encoders: LRUCache[int, SpanEncoder] = LRUCache(_MOST_ENCODERS)
         self._backlog: dict[str, int] = {}
+        self._hurried: dict[str, int] = {}
 
     @property
     def is_behind(self) -> bool:
@@ -80,6 +83,11 @@ class Compressor:
     def excuse_backlog(self) -> None:
         """What waits in the journal now does not count as being behind, as long as it shrinks."""
         self._backlog = {name: run.pending for name, run in self._spool.journal.runs.items()}
+
+    def hurry_urgent(self) -> None:
+        """The link has come up, so urgent samples should not wait for their span to fill."""
+        runs = self._spool.journal.runs.items()
+        self._hurried = {name: run.state.stop for name, run in runs if self._lane(run).is_urgent}
 
     def work(self, seconds: float, flush: bool = False) -> bool:
         """Pack for about this long. Returns whether there is more to do."""
@@ -123,7 +131,8 @@ class Compressor:
             waited = abs(now - run.blocks[0].arrived)
             is_attached = run.stream.attached_to is not None
             is_overdue = waited > self._max_hold or (is_attached and waited > self._flush_after)
-            due = flush or run.ended or is_idle or is_overdue
+            is_hurried = run.position < self._hurried.get(run.stream.run, 0)
+            due = flush or run.ended or is_idle or is_overdue or is_hurried
             if samples := run.next_span(self._span(run), due):
                 return self._pack_with_fallback(run, samples)
         return None
@@ -147,11 +156,17 @@ class Compressor:
         stream, lane, notes = run.stream, self._lane(run), list(run.state.notes)
         if run.state.packed not in (None, run.position):
             notes.append(gap_note(run.state.packed or 0, run.position))
-        summary, outbox, span = SpanSummary(stream, samples, notes), lane.outbox, RawSpan(run, samples)
+        summary, outbox, span = (
+            SpanSummary(stream, samples, notes),
+            lane.outbox,
+            RawSpan(run, samples),
+        )
         sound, marks, keeping = self._pool.submit(span.verify), [], iter(list[None]())
         if self._keeper:
             number = self._spool.parts(lane.name) + 1
-            mark = PartMark(spool=self._spool.id, lane=lane.name, number=number, secret=self._secret())
+            mark = PartMark(
+                spool=self._spool.id, lane=lane.name, number=number, secret=self._secret()
+            )
             marks, keeping = [mark.to_note()], self._keeper.keep(stream, span, notes, mark, sound)
         for record in (stream.to_record(), *map(pack_note, marks + notes)):
             outbox.write(record)
@@ -167,7 +182,8 @@ class Compressor:
         yield from keeping
         self._spool.commit(run, samples, lane.name, is_numbered=bool(marks))
         self._counters.add_span(summary)
-        self._on_packed(summary, settings, lane)
+        if self._level:
+            self._level.count(summary, settings, lane.is_urgent)
         if backlog := min(self._backlog.pop(stream.run, 0), run.pending):
             self._backlog[stream.run] = backlog
         if run.ended and not run.pending:
@@ -181,7 +197,7 @@ class Compressor:
         jobs = deque(
             self._encoder(run).jobs(span.read, span.position, span.stop - span.position, settings)
         )
-        futures: deque[Future[bytes] | Future[None]] = deque([sound])
+        futures: deque[Future[Any]] = deque([sound])
         try:
             while jobs or futures:
                 while jobs and len(futures) < self._ahead:

@@ -33,10 +33,12 @@ class Lane:
         return self.outbox.end - self.outbox.delivered
 
 
-def take_turn(ready: Mapping[Lane, int], ahead: Iterable[Lane], waiting: Iterable[Lane]) -> Lane | None:
+def take_turn(
+    ready: Mapping[Lane, int], ahead: Iterable[Lane], waiting: Iterable[Lane]
+) -> Lane | None:
     """Which lane sends now. `ready` has the size of what each could send.
 
-    A lane gives way to any higher one that is ready or `ahead`, but earns a share of what that sends.
+    A lane gives way to any higher one that is ready or `ahead`, but earns a share of its bytes.
     """
     highest = max((lane.priority for lane in (*ready, *ahead)), default=0)
     allowed = (one for one, size in ready.items() if one.owed >= size or one.priority >= highest)

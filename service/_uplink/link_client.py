@@ -4,6 +4,7 @@ Behind one connection, an urgent span would wait for all that TCP and ZeroMQ hav
 """
 
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -36,8 +37,9 @@ _DOWN_SECONDS = 10
 _BYTES_PER_STEP = 8 << 20
 # ZeroMQ gives up on a server that has rejected it once, so we reconnect. Any short pause will do.
 _RETRY_REJECTED_SECONDS = 5
-# When the link returns, lower lanes wait this long for a higher one to connect: it tries each second.
+# When the link returns, lower lanes wait this long for a higher one, which tries each second.
 _HEAD_START_SECONDS = 2
+_MOST_REQUESTS = 100  # as many as an ack may hold
 # ZeroMQ's own bytes in a message, without and with CURVE, and a bound on a chunk's header.
 _FRAMING, _CURVE_FRAMING, _CHUNK_HEADER = 9, 42, 100
 
@@ -144,8 +146,8 @@ class LinkClient:
         probe_fields: Callable[[Lane], dict[str, Any]],
         quota: QuotaController | None = None,
     ) -> None:
-        self.requests: list[str] = []
-        """Those that have come, for the daemon to take."""
+        self.requests: deque[str] = deque(maxlen=_MOST_REQUESTS)
+        """Those that have come, for the daemon to take. The ground repeats any that is lost."""
         self._lanes, self._config = lanes, config
         self._probe_fields, self._quota = probe_fields, quota
         self._framing = _CURVE_FRAMING if config.ground_key else _FRAMING
@@ -195,7 +197,9 @@ class LinkClient:
             is_free = link.connection.socket.poll(0, zmq.POLLOUT)
             if is_free and (probe := link.sender.next_probe(now, link.lane.outbox.end)):
                 fields = {"lane": link.lane.name, **self._probe_fields(link.lane)}
-                total += self._send(link, pack_message(probe.model_copy(update=fields)), 0, now)
+                message = pack_message(probe.model_copy(update=fields))
+                if not self._quota or self._quota.spare >= len(message) + self._framing:
+                    total += self._send(link, message, 0, now)
         while total < _BYTES_PER_STEP and (sent := self._send_chunk(now)):
             total += sent
         return total
@@ -241,7 +245,9 @@ class LinkClient:
         if not self._quota:
             return float("inf")
         others_wait = any(one.has_unsent and not one.lane.is_urgent for one in self._links.values())
-        allowed = self._quota.allowance(link.lane.is_urgent, others_wait) - self._framing - _CHUNK_HEADER
+        allowed = (
+            self._quota.allowance(link.lane.is_urgent, others_wait) - self._framing - _CHUNK_HEADER
+        )
         unsent = link.lane.outbox.end - link.sender.sent
         return allowed if allowed >= max(1, min(unsent, MAX_CHUNK, self._quota.burst / 4)) else 0
 

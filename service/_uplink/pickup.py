@@ -7,7 +7,7 @@ then on the file is the only copy, and someone else's program carries both files
 They may arrive late, twice, in any order or a piece at a time. So the ground (`_ground/inbox.py`)
 takes a file only when its marker is there and the size agrees, and deletes the two only once the
 archive has synced every span. The archive drops repeats and puts late spans in their place.
-Each lane's files have consecutive numbers in their names, which shows the ground a file that never came.
+Each lane's files are numbered without a break, which shows the ground a file that never came.
 """
 
 import logging
@@ -39,7 +39,15 @@ _LOOK_SECONDS, _LOOKS_BEFORE_REFUSAL = 0.5, 10
 class Pickup:
     """Hands each closed segment over as a whole .tpk file, followed by its marker."""
 
-    def __init__(self, spool: Spool, folder: Path, marker: str, seconds: float, lanes: list[Lane] | None = None, quota: QuotaController | None = None) -> None:
+    def __init__(
+        self,
+        spool: Spool,
+        folder: Path,
+        marker: str,
+        seconds: float,
+        lanes: list[Lane] | None = None,
+        quota: QuotaController | None = None,
+    ) -> None:
         self._spool, self._lanes, self._quota = spool, lanes or list(spool.lanes.values()), quota
         self._look_at = 0.0
         self._unusable: dict[Path, int] = {}
@@ -52,7 +60,9 @@ class Pickup:
 
     def export(self, flush: bool) -> int:
         """Hand over one segment, if any is due. Returns the bytes that it took, or 0."""
-        due = {lane: lane.outbox.segments[0].size for lane in self._lanes if self._is_due(lane, flush)}
+        due = {
+            lane: lane.outbox.segments[0].size for lane in self._lanes if self._is_due(lane, flush)
+        }
         others_wait = any(not lane.is_urgent for lane in due)
         ready = {lane: size for lane, size in due.items() if self._fits(lane, size, others_wait)}
         # Answers must not slip past live data that waits for room in the quota.
@@ -73,8 +83,10 @@ class Pickup:
         lane.outbox.free(segment.stop)
         return segment.size
 
-    def requests(self, secret: str, refuse: Callable[[str], None]) -> Iterator[tuple[Path, Request]]:
-        """The sealed requests that have been put into the folder. Others are left, and refused once."""
+    def requests(
+        self, secret: str, refuse: Callable[[str], None]
+    ) -> Iterator[tuple[Path, Request]]:
+        """The sealed requests in the folder. Any other is left there, and refused once."""
         if time.monotonic() < self._look_at:
             return
         self._look_at, before, self._unusable = time.monotonic() + _LOOK_SECONDS, self._unusable, {}

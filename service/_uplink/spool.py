@@ -47,14 +47,16 @@ class _SpoolState(SavedMarks, OutboxState):
     """Its own head and tail are those of the ordinary lane."""
 
     id: str = Field(pattern="^[0-9a-f]{8}$")
-    lanes: dict[LaneName, OutboxState] = {}
+    lanes: dict[LaneName, OutboxState] = Field(default_factory=dict)
     latest: Annotated[str, AfterValidator(lambda name: name if is_run_name(name) else "")] = ""
 
 
 class Spool:
     """One atomic write of the state adds a span to the outbox and takes it from the journal."""
 
-    def __init__(self, folder: Path, limit: int | None, segment_size: int, lanes: Iterable[str] = ()) -> None:
+    def __init__(
+        self, folder: Path, limit: int | None, segment_size: int, lanes: Iterable[str] = ()
+    ) -> None:
         self.folder = folder
         self.aside = folder / "damaged"
         self.limit = limit
@@ -128,10 +130,17 @@ class Spool:
         self._is_full = room <= 0
         return room, reason
 
+    def room_for_backlog(self, yielding: int) -> int:
+        """How much the lanes may still grow, if others on the disk give up `yielding` bytes."""
+        on_disk = spare_bytes(self.folder) + yielding - self.journal.size
+        return max(0, min(on_disk, self.limit - self.size) if self.limit else on_disk)
+
     def commit(self, run: Run, samples: int, lane: str = "", is_numbered: bool = False) -> None:
         """Move the span that was just written to this lane out of the journal."""
         outbox = self.lanes[lane].outbox
-        own = OutboxState(head=outbox.sync(), tail=outbox.tail, parts=self.parts(lane) + is_numbered)
+        own = OutboxState(
+            head=outbox.sync(), tail=outbox.tail, parts=self.parts(lane) + is_numbered
+        )
         packed = {"packed": run.position + samples, "notes": []}
         run_state = run.state.model_copy(update=packed)
         try:
@@ -172,7 +181,9 @@ class Spool:
         }
         lanes = self._states | now | changed
         ordinary = lanes.pop("").model_dump()
-        state = _SpoolState(id=self.id, **ordinary, lanes=lanes, marks=marks, latest=self.journal.latest)
+        state = _SpoolState(
+            id=self.id, **ordinary, lanes=lanes, marks=marks, latest=self.journal.latest
+        )
         save_state(self.folder / "state", state.model_dump())
 
     def _load(self) -> _SpoolState | None:

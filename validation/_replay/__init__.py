@@ -6,7 +6,6 @@
 """
 
 from .config import ReplayConfig, settings_to_try
-from .quota import parse_quota
 from .report import replay_page
 from .results import FileResult, ReplayResult
 from .run import replay_file
@@ -19,7 +18,6 @@ __all__ = [
     "ReplayResult",
     "ReplaySummary",
     "cells",
-    "parse_quota",
     "replay_file",
     "replay_page",
     "settings_to_try",

@@ -3,26 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ...codec import InputError
-from ...formats.internal import parse_data_rate
 from .results import TableRow
-
-_DAY = 86_400
-
-
-def parse_quota(text: str) -> float:
-    """A quota as a user types it, in GB a day."""
-    rate = parse_data_rate(text)
-    if not rate:
-        raise InputError(f"{text!r} is not a quota: write it like 150GB/day, 1.2TB/day or 5Mbit/s")
-    if rate.unit == "b":
-        amount, _, period = text.replace(" ", "").partition("/")
-        amount, period = amount[:-1].upper(), period or "day"
-        raise InputError(
-            f"the quota {text!r} could mean bytes or bits: "
-            f"write {amount}B/{period} or {amount}bit/{period}"
-        )
-    return rate.bits / 8 * (_DAY / (rate.seconds or _DAY)) / 1e9
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
+from .._audit import ReceiptAudit
 from .._measures import median_and_p95
 from .._replay import (
     COLUMNS,
@@ -8,7 +9,6 @@ from .._replay import (
     ReplayResult,
     ReplaySummary,
     cells,
-    parse_quota,
     replay_file,
     replay_page,
     settings_to_try,
@@ -18,12 +18,12 @@ from .._report import require_report_extra
 __all__ = [
     "COLUMNS",
     "FileResult",
+    "ReceiptAudit",
     "ReplayConfig",
     "ReplayResult",
     "ReplaySummary",
     "cells",
     "median_and_p95",
-    "parse_quota",
     "replay_file",
     "replay_page",
     "require_report_extra",

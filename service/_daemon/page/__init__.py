@@ -1,1 +1,1 @@
-"""The status page: one HTML text, with no scripts and nothing from outside."""
+"""The status page that the metrics address serves: one file, without scripts or samples."""

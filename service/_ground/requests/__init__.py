@@ -1,1 +1,1 @@
-"""Asking an uplink to send data again: what a user wants, and what the ground itself lacks."""
+"""The ground's side of requests. `_protocol/requests.py` says how they travel."""

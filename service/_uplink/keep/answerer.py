@@ -14,7 +14,6 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from pathlib import Path
 from typing import TypeVar
 
 from pydantic import BaseModel, Field, ValidationError
@@ -52,7 +51,7 @@ class _Progress(BaseModel):
 
 class _AnswerState(OutboxState):
     secret: str = Field(default_factory=lambda: secrets.token_hex(16), pattern="^[0-9a-f]{32}$")
-    progress: dict[str, _Progress] = {}
+    progress: dict[str, _Progress] = Field(default_factory=dict)
 
 
 class _Taken(BaseModel):
@@ -73,12 +72,22 @@ class Answerer:
         self, spool: Spool, keeper: Keeper, settings_for: Callable[[str], Settings], most: int
     ) -> None:
         self._folder = spool.folder / ANSWER_LANE
-        self._spool_id, self._keeper, self._settings_for, self._most = spool.id, keeper, settings_for, most
+        self._spool_id, self._keeper, self._settings_for, self._most = (
+            spool.id,
+            keeper,
+            settings_for,
+            most,
+        )
         try:
-            self._state, was_saved = _AnswerState.model_validate(load_state(self._folder / "state")), True
+            self._state, was_saved = (
+                _AnswerState.model_validate(load_state(self._folder / "state")),
+                True,
+            )
         except ValidationError:
             self._state, was_saved = _AnswerState(), False
-        outbox = Outbox.recovered(self._folder / "outbox", spool.aside, spool.segment_size, self._state, was_saved)
+        outbox = Outbox.recovered(
+            self._folder / "outbox", spool.aside, spool.segment_size, self._state, was_saved
+        )
         self.lane = Lane(ANSWER_LANE, outbox)
         found = []
         for path in (self._folder / "requests").glob("[!.]*"):
@@ -90,17 +99,16 @@ class Answerer:
         self._encoders: dict[str, tuple[Stream, int, SpanEncoder]] = {}
         self._repeats: set[str] = set()
         self._job: Iterator[None] | None = None
-        self._needs_roll_back = True
+        self._needs_roll_back, self._is_saved = True, False
         self._turn = 0
+        # Before the first span, whose part brings the secret. A failure shows at the next try.
+        with suppress(OSError):
+            self.get_ready()
 
     @property
     def secret(self) -> str:
         """It is empty until it is saved."""
-        return "" if self._needs_roll_back else self._state.secret
-
-    @property
-    def is_busy(self) -> bool:
-        return self._job is not None
+        return self._state.secret if self._is_saved else ""
 
     @property
     def bytes_to_come(self) -> float:
@@ -132,12 +140,15 @@ class Answerer:
             for one in self._taken.values()
         ]
 
+    def get_ready(self) -> None:
+        if self._needs_roll_back:
+            self._roll_back()
+
     def work(self, seconds: float, may_begin: bool) -> bool:
         """Answer for about this long. Returns whether there is more to do."""
         deadline = time.monotonic() + seconds
         try:
-            if self._needs_roll_back:
-                self._roll_back()
+            self.get_ready()
             while job := self._job or (self._next_job() if may_begin else None):
                 self._job = job
                 for _ in job:
@@ -171,7 +182,9 @@ class Answerer:
         request = taken.request
         progress = self._state.progress.setdefault(request.id, _Progress())
         if request.id not in self._pieces:
-            self._pieces[request.id] = _after(progress.place, pieces_of(self._keeper.folder, request))
+            self._pieces[request.id] = _after(
+                progress.place, pieces_of(self._keeper.folder, request)
+            )
         try:
             piece = yield from self._on_thread(lambda: next(self._pieces[request.id], None))
             if isinstance(piece, Piece):
@@ -223,11 +236,16 @@ class Answerer:
         if since is not None and (reasons or is_too_early):
             reasons = [*reasons, f"the copy reaches back to {format_time(since)}"]
         answer = Answer(
-            request=request.id, spool=self._spool_id, spans=progress.spans, reason="; ".join(reasons)
+            request=request.id,
+            spool=self._spool_id,
+            spans=progress.spans,
+            reason="; ".join(reasons),
         )
         self._send_answer(answer)
         self._file(taken.model_copy(update={"answer": answer}))
-        log.info("request %s is answered with %d spans. %s", request.id, answer.spans, answer.reason)
+        log.info(
+            "request %s is answered with %d spans. %s", request.id, answer.spans, answer.reason
+        )
         for held in (self._state.progress, self._pieces, self._encoders):
             held.pop(request.id, None)
         for old in [one for one in self._taken.values() if one.answer][:-_MOST_ENDED]:
@@ -237,7 +255,11 @@ class Answerer:
     def _send_answer(self, answer: Answer) -> None:
         # A part must begin with a description.
         nothing = Stream(1, "uint8", "answer", run=new_run_name(None))
-        for record in (nothing.to_record(), pack_note(answer.model_dump()), pack_end(0, last=False)):
+        for record in (
+            nothing.to_record(),
+            pack_note(answer.model_dump()),
+            pack_end(0, last=False),
+        ):
             self.lane.outbox.write(record)
         self._commit(self._state.progress)
 
@@ -266,11 +288,14 @@ class Answerer:
         self._needs_roll_back = True
         self.save()
         self.lane.outbox.roll_back()
-        self._needs_roll_back = False
+        self._needs_roll_back, self._is_saved = False, True
 
     def _save(self, head: tuple[int, int], progress: dict[str, _Progress]) -> None:
         now = {"head": head, "tail": self.lane.outbox.tail, "progress": progress}
-        save_state(make_folder(self._folder) / "state", self._state.model_copy(update=now).model_dump())
+        make_folder(self._folder)
+        if not self._is_saved:
+            sync(self._folder.parent)
+        save_state(self._folder / "state", self._state.model_copy(update=now).model_dump())
 
 
 def _after(place: Place | None, pieces: Iterator[Piece | Shortfall]) -> Iterator[Piece | Shortfall]:

@@ -1,4 +1,4 @@
-"""Keeps each span on a thread of its own, so that a disk which fails or hangs cannot stop the link."""
+"""Keeps each span on a thread of its own, so that a disk which hangs cannot stop the link."""
 
 import errno
 import time
@@ -8,6 +8,8 @@ from pathlib import Path
 
 from ....codec import Stream
 from ....formats.internal import make_top_folder
+from ..._daemon.counters import printable
+from ..._daemon.status import KeepStatus
 from ..._protocol.requests import PartMark
 from ..._protocol.runs import Note, stream_key
 from ..journal_file import RawSpan
@@ -24,7 +26,7 @@ _LOG_MARGIN_SECONDS = 2 * 3600
 
 
 class Keeper:
-    """`trouble` is the text of the `keep` alarm, and `missed` counts the spans that were not kept."""
+    """`trouble` is the text of the `keep` alarm. `missed` counts the spans that were not kept."""
 
     def __init__(self, folder: Path, limit: int | None, spool: Path) -> None:
         self.folder = folder
@@ -50,6 +52,11 @@ class Keeper:
         return writer.since if (writer := self._writer) else None
 
     @property
+    def status(self) -> KeepStatus:
+        folder = printable(str(self.folder.absolute()))
+        return KeepStatus(folder=folder, bytes=self.size, since=self.since, missed=self.missed)
+
+    @property
     def is_busy(self) -> bool:
         return bool(self._job and not self._job.done())
 
@@ -73,7 +80,7 @@ class Keeper:
     def keep(
         self, stream: Stream, span: RawSpan, notes: list[Note], mark: PartMark, sound: Future[None]
     ) -> Iterator[None]:
-        """Start to keep a span, once it is known to be `sound`. Iterate the result to wait for it."""
+        """Start to keep a span, once it is known to be `sound`. Iterate the result to wait."""
         if self.is_busy and self._is_given_up:
             self.missed += 1
             return iter(())

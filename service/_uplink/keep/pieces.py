@@ -92,10 +92,16 @@ def _samples(
                 if run == stream.run
             ]
         if request.samples:
-            first, stop = (span.stop if n is None else span.position + n - counted for n in request.samples)
+            first, stop = (
+                span.stop if n is None else span.position + n - counted for n in request.samples
+            )
             ranges = [(max(first, span.position), min(stop, span.stop))]
             counted += span.samples
-        rows = chosen_rows(stream, request.detectors) if request.detectors else np.arange(stream.detectors)
+        rows = (
+            chosen_rows(stream, request.detectors)
+            if request.detectors
+            else np.arange(stream.detectors)
+        )
         for first, stop in sorted(ranges):
             found += max(0, stop - first)
             if first < stop and len(rows):
@@ -115,7 +121,10 @@ def _parts(folder: Path, wanted: PartRange) -> Iterator[Piece | Shortfall]:
         for name in names[max(0, earlier - 1) :]:
             for kept in spans_in(run / str(name), split_key(part.stream_key)[1]):
                 if isinstance(kept, KeptSpan):
-                    start, stop = max(part.position, kept.span.position), min(part.stop, kept.span.stop)
+                    start, stop = (
+                        max(part.position, kept.span.position),
+                        min(part.stop, kept.span.stop),
+                    )
                     if start < stop:
                         found += stop - start
                         rows = np.arange(kept.span.stream.detectors)

@@ -179,7 +179,7 @@ class KeptWriter:
             self.size -= self._files.popleft().size
         oldest = self._files[0].path if self._files and not self._older else None
         if oldest != self._oldest:
-            self._oldest, self.since = oldest, oldest and _first_time(oldest)
+            self._oldest, self.since = oldest, _first_time(oldest) if oldest else None
 
     def _begin(self, folder: RunFolder, stream: Stream, position: int, samples: int) -> None:
         if len(self._open) >= _MOST_OPEN:

@@ -1,1 +1,1 @@
-"""Fitting the link to its allocation. Only `clock.py` touches a clock or a file."""
+"""Fitting the link to its allocation. Only `level.py` touches a clock or a file."""

@@ -74,6 +74,11 @@ class QuotaController:
         return sum(map(self.ledger.total, _SENT))
 
     @property
+    def spare(self) -> float:
+        """What the window has left for heartbeats."""
+        return _CAP * self.quota - self.volume
+
+    @property
     def fits(self) -> bool:
         return self.needed <= _CAP * self.quota
 
@@ -109,7 +114,9 @@ class QuotaController:
         ordinary, urgent = map(self.ledger.total, _SENT)
         most_urgent = (1 - LEAST_SHARE) * self.quota
         if is_urgent:
-            return _CAP * self.quota - urgent - max(ordinary, others_wait * LEAST_SHARE * self.quota)
+            return (
+                _CAP * self.quota - urgent - max(ordinary, others_wait * LEAST_SHARE * self.quota)
+            )
         reserved = max(urgent, min(self.ledger.total("urgent"), most_urgent))
         return _ORDINARY_CAP * self.quota - ordinary - reserved
 

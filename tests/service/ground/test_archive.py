@@ -9,8 +9,8 @@ from support.daemons import archive_files, archived, counts, joined, notes
 from support.pipeline import Pole, client_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
 from todpack.codec._container.records import Kind, peek, split
+from todpack.formats.internal import folder_name
 from todpack.service._ground.archive_writer import ArchiveWriter
-from todpack.service._ground.run_folder import folder_name
 from todpack.service._protocol.link_messages import LinkChunk
 from todpack.service._protocol.link_receiver import LinkReceiver
 from todpack.service._protocol.link_sender import LinkSender

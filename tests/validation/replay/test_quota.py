@@ -2,7 +2,7 @@ import pytest
 
 from support.replay import replay_json, rows, run, save
 from todpack.codec import InputError
-from todpack.validation._replay import parse_quota
+from todpack.formats.internal import parse_quota
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ from todpack.validation._replay import parse_quota
     ],
 )
 def test_quotas(text, gb):
-    assert parse_quota(text) == pytest.approx(gb)
+    assert parse_quota(text) == pytest.approx(1e9 * gb)
 
 
 @pytest.mark.parametrize("text", ["150", "", "0GB/day", "-1GB/day", "1e999GB", "1GB/week", "lots"])

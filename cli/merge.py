@@ -1,0 +1,77 @@
+"""todpack merge"""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import _options
+from ._console import counted, note, one_line, progress
+
+
+def merge(
+    kept: Annotated[
+        Path, typer.Argument(metavar="KEPT", help="An uplink's --keep folder. It is only read.")
+    ],
+    archive: Annotated[Path, typer.Argument(metavar="ARCHIVE", help="The ground may be running.")],
+    band: _options.Band = None,
+    as_json: _options.Json = False,
+) -> None:
+    """Upgrade an archive to exact from a kept copy, and report the noise that it really had.
+
+    It may be interrupted and repeated. A lossy file is removed once the exact one is on the disk.
+    """
+    from ..codec import FormatError
+    from ..formats.internal import merge_kept
+    from ..validation.internal import ReceiptAudit
+
+    audit = ReceiptAudit(_options.codec_settings(None, False, None, False, band=band).band)
+    with progress() as advance:
+        result = merge_kept(kept, archive, audit.add, advance)
+    fields = {
+        "upgraded_samples": result.upgraded,
+        "exact_already": result.were_exact,
+        "removed_files": result.removed,
+        "streams": audit.as_json(),
+        "faults": result.faults,
+    }
+    print(json.dumps(fields, indent=2) if as_json else "\n".join(map(one_line, _lines(fields))))
+    if result.still_open:
+        files = counted(len(result.still_open), "lossy file")
+        note(
+            f"the ground still has {files} open: readers skip them, and a later merge removes them"
+        )
+    for fault in result.faults:
+        note(fault)
+    if result.faults:
+        raise FormatError(
+            f"not all of {kept} could be merged: the archive keeps what it had there. "
+            "Check the disk, or merge another copy"
+        )
+
+
+def _lines(fields: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"{counted(fields['upgraded_samples'], 'sample')} made exact, "
+        f"{fields['exact_already']:,} were exact already; "
+        f"{counted(fields['removed_files'], 'file')} replaced"
+    )
+    for stream in fields["streams"]:
+        yield ""
+        yield (
+            f"stream {stream['name']}: the noise increase of {stream['lossy_samples']:,} lossy "
+            f"samples of {counted(stream['detectors'], 'detector')}"
+        )
+        spreads = {"median": "median", "95th percentile": "p95"}
+        rows = [
+            (text, stream["measured"][key], stream["receipts"][key])
+            for text, key in spreads.items()
+        ]
+        rows += [
+            (f"worst: {one['name']}", one["measured"], one["receipt"]) for one in stream["worst"]
+        ]
+        width = max(len(text) for text, _, _ in rows)
+        yield f"  {'':<{width}}  measured  receipts"
+        yield from (f"  {text:<{width}}  {true:8.2%}  {stated:8.2%}" for text, true, stated in rows)

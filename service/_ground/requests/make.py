@@ -1,0 +1,101 @@
+"""Turns what a user chooses of an archive into a request that the kept copy can answer.
+
+The two need not hold the same runs, so numbers of detectors and of samples are resolved here.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ....codec import InputError
+from ....formats.internal import Holdings, time_window
+from ..._common.errors import ServiceError
+from ..._daemon.status import RequestStatus, read_status
+from ..._protocol.requests import MAX_REQUEST_SIZE, Request, describe
+from .records import RequestRecord, new_id, statuses_of
+
+# How long to wait for a running ground to take it. It looks several times a second.
+_TAKING_SECONDS = 10
+# Their names take 40 bytes each in the request.
+_MOST_ATTACHED_RUNS = 5000
+
+
+def make_request(
+    archive: Path,
+    *,
+    stream: str | None = None,
+    detectors: Sequence[str] = (),
+    start: str | None = None,
+    stop: str | None = None,
+    samples: slice | None = None,
+    max_noise: float | None = None,
+) -> tuple[RequestStatus, list[str]]:
+    """Returns the request as the ground shows it, and what its user should know."""
+    _check_archive(archive)
+    if samples and (start, stop) != (None, None):
+        raise InputError("--samples and times are two ways to choose: give one of them")
+    held, notices = Holdings(archive, stream), []
+    if stream is not None and not held.has_samples:
+        notices.append(f"the archive has no samples of {stream!r}: the name is taken on trust")
+    fields: dict[str, Any] = {"stream": stream, "max_noise": max_noise, **_times(start, stop)}
+    if (detectors or samples) and held.has_samples:
+        fields["stream"] = held.only_stream()
+    if detectors:
+        fields["detectors"] = held.names(detectors) if held.has_samples else tuple(detectors)
+    elif len(attached := held.attached_runs()) <= _MOST_ATTACHED_RUNS:
+        fields["attached"] = attached
+    if samples and held.has_samples:
+        fields["stretches"] = held.stretches(samples)
+    elif samples:
+        fields["samples"] = _counted(samples)
+    request = Request(id=new_id(), **fields)
+    if len(request.to_json().encode()) > MAX_REQUEST_SIZE:
+        raise InputError("the request names too many detectors or runs: ask in several parts")
+    record = RequestRecord(id=request.id, request=request, wanted=describe(request))
+    record.save(archive)
+    if taken := _taken(archive, record.id):
+        return taken, notices
+    return statuses_of([record])[0], [
+        *notices,
+        "no ground is running there: it will take this when it starts",
+    ]
+
+
+def _check_archive(archive: Path) -> None:
+    if not archive.is_dir():
+        raise InputError(f"{archive} is no folder: name the ground's --archive")
+    role = None
+    with suppress(ServiceError):
+        role = read_status(archive).role
+    if role == "uplink" or (archive / ".parts").is_dir():
+        raise InputError(f"{archive} is an uplink's folder: ask in the north, naming the archive")
+    is_blank = not any(archive.glob("[!.]*"))
+    if not (role or is_blank or any(archive.glob("[!.]*/*/*.tpk"))):
+        raise InputError(f"{archive} is not a ground's archive: name the ground's --archive")
+
+
+def _times(start: str | None, stop: str | None) -> dict[str, float]:
+    first, last = time_window(start, stop) or (-math.inf, math.inf)
+    if not first < last:
+        raise InputError("--stop is not after --start: swap them")
+    return {key: end for key, end in (("start", first), ("stop", last)) if math.isfinite(end)}
+
+
+def _counted(samples: slice) -> tuple[int, int | None]:
+    first, stop = samples.start or 0, samples.stop
+    if not 0 <= first < (1 << 61 if stop is None else stop) <= 1 << 61:
+        raise InputError("the archive has no samples to count from: give a range such as 0:1000")
+    return first, stop
+
+
+def _taken(archive: Path, request: str) -> RequestStatus | None:
+    deadline = time.monotonic() + _TAKING_SECONDS
+    with suppress(ServiceError):
+        while (status := read_status(archive)).state == "running" and time.monotonic() < deadline:
+            if found := [one for one in status.requests if one.id == request]:
+                return found[0]
+            time.sleep(0.05)
+    return None
