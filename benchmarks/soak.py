@@ -36,11 +36,13 @@ def main():
     repairs = sum(machine.log.read_text().count("torn tail") for machine in machines)
     exits = sum(machine.exits for machine in machines)
     print(f"{repairs} torn tails were repaired; a daemon exited on a disk error {exits} times")
-    worst = judge(soak.archive, soak.sent)
+    print(f"{len(soak.requested)} requests and {soak.merges} merges were made meanwhile")
+    worst, exact = judge(soak)
     samples = DETECTORS * sum(runs[-1][1] for runs in soak.sent.values())
     runs = sum(map(len, soak.sent.values()))
     print(f"all {samples:,} samples of {runs} runs are in the archive, once and in their place")
     print(f"lossless streams are exact; lossy errors are at most {worst:.3f} times their receipts")
+    print(f"after a last merge, {exact:.2%} of the samples are exact")
     shutil.rmtree(folder)
 
 

@@ -74,7 +74,7 @@ def main():
     data = simulate(DETECTORS, SPAN, rate=RATE, glitches=True)
     print(f"{os.cpu_count()} cores, load average {os.getloadavg()[0]:.1f} before the start")
     for measure, spans in ((throughput, arguments.spans), (backlog, arguments.spans // 2)):
-        with tempfile.TemporaryDirectory() as folder, Site(folder) as site:
+        with tempfile.TemporaryDirectory() as folder, Site(folder, is_forked=False) as site:
             measure(site, data, spans, flags)
 
 

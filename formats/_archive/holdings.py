@@ -13,7 +13,7 @@ class Holdings:
 
     def __init__(self, archive: Path, stream: str | None) -> None:
         self._archive, self._stream = archive, stream
-        streams = streams_of(archive, None) if any(archive.glob("[!.]*/*/*.tpk")) else {}
+        streams = streams_of(archive, None) if any(archive.glob("[!.]*/[!.]*/*.tpk")) else {}
         self._files: list[StreamFiles] = [
             files for name, files in streams.items() if stream in (None, name)
         ]

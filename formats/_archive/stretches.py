@@ -37,7 +37,7 @@ class Quality:
 
 
 @dataclass
-class Stretch:
+class QualityStretch:
     """Stored samples `first` to `stop`, with the times of the first and the last of them."""
 
     first: int
@@ -51,7 +51,7 @@ class Stretch:
 
 @dataclass
 class Stretches:
-    found: list[Stretch] = field(default_factory=list)
+    found: list[QualityStretch] = field(default_factory=list)
 
     def add(
         self,
@@ -82,7 +82,7 @@ class Stretches:
             for known, new in zip(last.qualities, qualities, strict=True):
                 known.least, known.most = min(known.least, new.least), max(known.most, new.most)
         else:
-            self.found.append(Stretch(first, first + samples, start, end, labels, qualities))
+            self.found.append(QualityStretch(first, first + samples, start, end, labels, qualities))
 
     def as_json(self) -> list[dict[str, Any]]:
         """Detectors are named, except those of each stretch's commonest codec."""

@@ -17,6 +17,7 @@ from ...codec import FormatError, Stream
 from ...codec.internal import Array, read_receipt
 from .descriptions import variant
 from .index import Entry, FrameLocation, FrameUse, IndexedSpan, MixedSpan, Rows, read_frame
+from .layout import run_file
 from .selection import labels_of, own_labels, rows_of
 
 
@@ -34,12 +35,28 @@ def best_versions(files: Iterable[tuple[list[Entry], float]]) -> Iterator[Entry]
         others.sort(key=lambda pair: pair[0])
         for span in _cut([span for span in spans if span.position < following], done, following):
             while others and others[0][0] <= span.position:
-                yield (entry := others.pop(0)[1])
+                entry = others.pop(0)[1]
                 told += [entry] if isinstance(entry, dict) else []
+                if not _is_made_good(entry, spans):
+                    yield entry
             yield span
             done = span.stop
         spans = [span for span in spans if span.stop > done]
     yield from (entry for _, entry in others)
+
+
+def _is_made_good(entry: Entry, spans: list[IndexedSpan]) -> bool:
+    """Whether this is the note of a partial span, all of which has come again."""
+    if not (isinstance(entry, dict) and entry.get("kind") == "damaged"):
+        return False
+    reached, stop = entry.get("position"), entry.get("stop")
+    if not (isinstance(reached, int) and isinstance(stop, int)):
+        return False
+    for span in sorted(spans, key=lambda span: span.position):
+        name = run_file(span.path.name)
+        if name and name.kind == "upgrade" and span.position <= reached < span.stop:
+            reached = span.stop
+    return reached >= stop
 
 
 def _placed(entries: list[Entry], first: int) -> Iterator[tuple[float, Entry]]:

@@ -15,7 +15,7 @@ from .._common.sockets import Connection, Listener
 from .config import DaemonConfig
 from .counters import Counters
 from .metrics import serve_metrics
-from .page.history import History
+from .page.history import ChartHistory
 from .page.render import Snapshot
 from .status import Role, Status, StatusFile
 from .stream_watch import StreamWatch
@@ -47,7 +47,7 @@ class Daemon(ABC):
         self._status = Status(
             role=role, folder=str(folder.resolve()), pid=os.getpid(), updated=time.time()
         )
-        self._history = History(folder) if config.metrics else None
+        self._history = ChartHistory(folder) if config.metrics else None
         self._snapshot = Snapshot(self._status, (), {})
         self.sockets: list[Listener | Connection] = []
         self._keys_checked_at = -_KEY_CHECK_SECONDS

@@ -269,14 +269,13 @@ class Ground(Daemon):
         """Yields after each piece of a file, so that the sockets are served meanwhile."""
         for path in inbox.ready():
             with inbox.taking(path):
-                size, is_kept = path.stat().st_size, False
+                size = path.stat().st_size
                 for items in inbox.read(path):
                     if any(self._store(item, is_from_file=True)[1] for item in items):
                         return
-                    is_kept |= any(isinstance(item, Answer) or item.part for item in items)
                     yield
                 try:
-                    self._uplinks.take_file(path.name, not self._losses.state.is_inherited, is_kept)
+                    self._uplinks.take_file(path.name, not self._losses.state.is_inherited)
                 except OSError as error:
                     self._fail(error)
                     return

@@ -45,13 +45,15 @@ class UplinkWatch:
     def __init__(self, folder: Path, silent_after: float) -> None:
         self.memory = Memory(folder / ".uplinks", _Uplinks)
         self._uplinks, self._files = self.memory.state.uplinks, self.memory.state.files
+        self.retired: list[str] = []
+        """Their sessions, for the caller to take. With file drop, that is the spool's id."""
         self._folder = folder
         self._silent_after = silent_after
         self._displaced_at: LRUCache[str, float] = LRUCache(_MOST_UPLINKS)
 
     @property
     def keeping(self) -> set[str]:
-        """The spools of the uplinks that keep a copy."""
+        """The spools of the uplinks on the link that keep a copy."""
         return {one.keeping for one in self._uplinks.values() if one.keeping}
 
     @property
@@ -82,14 +84,12 @@ class UplinkWatch:
         uplink.backlog_bytes, uplink.alarms = backlog_bytes, alarms
         uplink.quota, uplink.keeping = quota, keeping
 
-    def take_file(self, name: str, expects_first: bool, is_kept: bool = False) -> None:
+    def take_file(self, name: str, expects_first: bool) -> None:
         """Count a drop file, durably. Without `expects_first`, a new spool may begin anywhere."""
         if not (match := _DROP_FILE.fullmatch(name)):
             return
         spool, number, lane = match[1], int(match[2]), match[3] or ""
-        # Once it has kept anything, it is asked: a file that is late or damaged shows nothing.
-        is_kept |= spool in self.keeping
-        self.hear(f"files-{spool}", spool, 0, [], keeping=spool if is_kept else None)
+        self.hear(f"files-{spool}", spool, 0, [])
         # An answer counts its own spans.
         if lane != ANSWER_LANE:
             first = Numbering(last=0 if expects_first else number)
@@ -115,7 +115,8 @@ class UplinkWatch:
     def update(self, is_last: bool) -> tuple[dict[str, UplinkStatus], str | None]:
         """Returns each uplink's status, and the text of the `silent` alarm."""
         for label in names_to_forget(self._folder, "uplink"):
-            self._uplinks.pop(label, None)
+            if retired := self._uplinks.pop(label, None):
+                self.retired.append(retired.session)
             self.memory.has_news = True
         now, statuses, silent = time.time(), {}, []
         for label, uplink in sorted(self._uplinks.items()):

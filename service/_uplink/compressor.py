@@ -17,7 +17,7 @@ from .._daemon.counters import Counters, SpanSummary
 from .._protocol.requests import PartMark
 from .._protocol.runs import owner_name
 from .journal_file import RawSpan
-from .keep.keeper import Keeper
+from .keep.keeper import CopyKeeper
 from .lanes import Lane
 from .quota.level import SharedLevel
 from .run_state import Run, gap_note
@@ -54,7 +54,7 @@ class Compressor:
         threads: int = 1,
         *,
         lane_for: Callable[[str], str] = lambda stream: "",
-        keeper: Keeper | None = None,
+        keeper: CopyKeeper | None = None,
         secret: Callable[[], str] = str,
         level: SharedLevel | None = None,
     ) -> None:

@@ -24,7 +24,7 @@ from .._protocol.ingest_server import IngestServer
 from .._protocol.requests import read_request
 from .compressor import Compressor
 from .keep.answerer import Answerer
-from .keep.keeper import Keeper
+from .keep.keeper import CopyKeeper
 from .lanes import Lane, lane_name
 from .link_client import LinkClient, connect
 from .pickup import Pickup
@@ -53,7 +53,7 @@ class Uplink(Daemon):
         self._link: LinkClient | None = None
         self._pickup: Pickup | None = None
         self._level: SharedLevel | None = None
-        self._keeper: Keeper | None = None
+        self._keeper: CopyKeeper | None = None
         self._answerer: Answerer | None = None
         self._taken: dict[str, None] = {}  # the requests that the next probe confirms
         self._failures: dict[str, tuple[float, str]] = {}
@@ -218,7 +218,7 @@ class Uplink(Daemon):
 
     def _start_keeping(self, folder: Path, settings_for: Callable[[str], Settings]) -> None:
         config = self.config
-        self._keeper = Keeper(folder, config.keep_limit, config.spool)
+        self._keeper = CopyKeeper(folder, config.keep_limit, config.spool)
         most = min(
             _MOST_ANSWERS,
             _ANSWERS_IN_SPOOL * (config.spool_limit or math.inf),

@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from support import TODPACK
+from support.forked import Forked
 from todpack import codec
 from todpack.codec._container.records import Kind, peek, read_note, split
+from todpack.formats.internal import run_file
 from todpack.service import ServiceError
 from todpack.service._daemon.status import read_status
 
@@ -44,7 +46,8 @@ def until(condition, seconds=90):
 class DaemonProcess:
     """A command that can be killed and started again."""
 
-    def __init__(self, folder, command, env=None, cwd=None):
+    def __init__(self, folder, command, env=None, cwd=None, is_forked=False):
+        self._is_forked = is_forked
         self.folder = Path(folder)
         self.command = list(map(str, command))
         self.log_file = self.folder.with_name(self.folder.name + ".log")
@@ -53,7 +56,10 @@ class DaemonProcess:
 
     def start(self):
         with self.log_file.open("ab") as log:
-            self.process = subprocess.Popen(self.command, stderr=log, **self._options)
+            if self._is_forked:
+                self.process = Forked(self.command[len(TODPACK) :], log.name, **self._options)
+            else:
+                self.process = subprocess.Popen(self.command, stderr=log, **self._options)
         return self
 
     @property
@@ -93,20 +99,23 @@ class DaemonProcess:
 
 
 def spooled(spool):
-    return [path for part in ("journal", "outbox") for path in (spool / part).iterdir()]
+    return [path for part in ("journal", "outbox*") for path in spool.glob(f"{part}/*")]
 
 
 class Site:
-    """Starts daemons under one folder, and leaves none running."""
+    """Starts daemons under one folder, and leaves none running. Forked ones start at once."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, is_forked=True):
+        self._is_forked = is_forked
         self.folder = Path(folder)
         self.archive = self.folder / "archive"
         self.ingest, self.link, self.publish = endpoint(), endpoint(), endpoint()
         self.daemons = []
 
     def run(self, folder, *arguments, **options):
-        self.daemons.append(DaemonProcess(folder, [*TODPACK, *arguments], **options))
+        self.daemons.append(
+            DaemonProcess(folder, [*TODPACK, *arguments], is_forked=self._is_forked, **options)
+        )
         return self.daemons[-1]
 
     def uplink(self, *flags, spool="spool", ingest=None, ground=None, **settings):
@@ -130,7 +139,10 @@ class Site:
 
 
 def archive_files(archive):
-    files = (path for path in Path(archive).glob("[!.]*/*/*.tpk"))
+    """The spans as they first came, without upgrades."""
+    files = (
+        path for path in Path(archive).glob("[!.]*/*/*.tpk") if not run_file(path.name).is_upgrade
+    )
     return sorted(files, key=lambda path: path.name)
 
 

@@ -5,10 +5,8 @@ A daemon takes seconds to start, so each is forked from one process that has the
 
 import builtins
 import gc
-import importlib
 import io
 import os
-import pkgutil
 import select
 import signal
 import socket
@@ -159,15 +157,13 @@ def _run(calls, main):
 
 
 def _serve(listener):
+    sys.path.append(str(Path(__file__).parents[1]))
+    from support.forked import load_everything
     from todpack import cli, codec
 
-    codec.warm_up()
+    load_everything()
     # Or a daemon's short life would go on this, and few faults would find it compressing.
     codec.warm_up = lambda: None
-    for package in (cli, importlib.import_module("todpack.service")):
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            if not module.name.endswith("__main__"):
-                importlib.import_module(module.name)
     gc.freeze()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:

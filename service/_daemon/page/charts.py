@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from xml.etree.ElementTree import Element
+from html import escape
 
 Line = Sequence[float | None]
 
@@ -13,17 +13,15 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 412, 8, 166
 _BREAK_SHARE, _BREAK_SECONDS = 0.02, 30
 
 
-def tag(name: str, /, *content: Element | str, **attributes: object) -> Element:
-    """Whatever is given as text stays text. A trailing _ of an attribute's name is dropped."""
-    element = Element(name, {key.rstrip("_"): str(value) for key, value in attributes.items()})
-    for one in content:
-        if isinstance(one, Element):
-            element.append(one)
-        elif len(element):
-            element[-1].tail = (element[-1].tail or "") + one
-        else:
-            element.text = (element.text or "") + one
-    return element
+class Markup(str):
+    """Any other string is text, and `tag` escapes it."""
+
+
+def tag(name: str, /, *content: str, **attributes: object) -> Markup:
+    """A trailing _ of an attribute's name is dropped."""
+    pairs = "".join(f' {key.rstrip("_")}="{escape(str(one))}"' for key, one in attributes.items())
+    inside = "".join(one if isinstance(one, Markup) else escape(one) for one in content)
+    return Markup(f"<{name}{pairs}>" + f"{inside}</{name}>" * (name not in ("meta", "link")))
 
 
 def chart(
@@ -32,7 +30,7 @@ def chart(
     lines: Mapping[str, tuple[str, Line]],
     label: Callable[[float], str],
     is_logarithmic: bool = False,
-) -> Element:
+) -> Markup:
     """`lines` has a style and the values for each name of the legend."""
     lines = {name: line for name, line in lines.items() if any(v is not None for v in line[1])}
     known = [value for _, values in lines.values() for value in values if value is not None]
@@ -61,17 +59,19 @@ def chart(
                 yield f"L{x(moment)} {y(value)}" if is_joined else f"M{x(moment)} {y(value)}h0"
             drawn = -math.inf if value is None else moment
 
-    svg = tag("svg", viewBox=f"0 0 {_WIDTH} {_HEIGHT}", role="img", **{"aria-label": title})
+    drawing = []
     for tick in ticks:
-        svg.append(tag("path", d=f"M{_LEFT} {y(tick)}H{_RIGHT}", class_="grid"))
-        svg.append(tag("text", label(tick), x=_LEFT - 6, y=y(tick) + 4, class_="end"))
+        drawing.append(tag("path", d=f"M{_LEFT} {y(tick)}H{_RIGHT}", class_="grid"))
+        drawing.append(tag("text", label(tick), x=_LEFT - 6, y=y(tick) + 4, class_="end"))
     pattern = "%b %d %H:%M" if length > 3600 else "%H:%M:%S"
     for share, anchor in ((0, "start"), (0.5, "middle"), (1, "end")):
         text = time.strftime(pattern, time.gmtime(moment := began + share * length))
-        svg.append(tag("text", text, x=x(moment), y=_HEIGHT - 6, class_=anchor))
-    svg.extend(
+        drawing.append(tag("text", text, x=x(moment), y=_HEIGHT - 6, class_=anchor))
+    drawing.extend(
         [tag("path", d="".join(path(v)), class_=f"line {style}") for style, v in lines.values()]
     )
+    box = f"0 0 {_WIDTH} {_HEIGHT}"
+    svg = tag("svg", *drawing, viewBox=box, role="img", **{"aria-label": title})
     legend = [tag("span", name, class_=f"key {style}") for name, (style, _) in lines.items()]
     return tag("figure", tag("figcaption", tag("b", title), *legend * (len(legend) > 1)), svg)
 

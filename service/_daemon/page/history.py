@@ -36,7 +36,7 @@ class _Points(BaseModel):
     points: list[Point] = []
 
 
-class History:
+class ChartHistory:
     def __init__(self, folder: Path) -> None:
         self._memory = Memory(folder / ".history", _Points)
         points = self._memory.state.points

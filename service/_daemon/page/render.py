@@ -1,11 +1,10 @@
-"""What the page says. It is built as a tree, so no name can ever be taken for markup."""
+"""What the page says. All of it goes through `tag`, so no name can be taken for markup."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 from rich.filesize import decimal
@@ -13,7 +12,7 @@ from rich.filesize import decimal
 from ....formats.internal import format_time
 from ..counters import NoiseMap, printable
 from ..status import Status, StreamStatus, duration
-from .charts import chart, tag
+from .charts import Markup, chart, tag
 from .history import Point, quotas_of
 
 HEADERS = {
@@ -59,13 +58,13 @@ def render_page(snapshot: Snapshot) -> bytes:
         *_streams(status, snapshot.maps),
         *_tables(status),
     )
-    page = tostring(tag("html", head, body, lang="en"), "unicode", method="html")
+    page = tag("html", head, body, lang="en")
     return f"<!DOCTYPE html>\n{page}".encode(errors="backslashreplace")
 
 
 @cache
-def _style() -> str:
-    return files(__package__).joinpath("page.css").read_text("utf-8")
+def _style() -> Markup:
+    return Markup(files(__package__).joinpath("page.css").read_text("utf-8"))
 
 
 def _date(seconds: float) -> str:
@@ -81,7 +80,7 @@ def _size(size: float) -> str:
     return decimal(int(size)).replace(".0 ", " ")
 
 
-def _alarms(status: Status) -> Iterator[Element]:
+def _alarms(status: Status) -> Iterator[Markup]:
     alarms = dict(status.alarms)
     if not status.is_fresh(time.time()):
         alarms["stalled"] = "this page shows an old state: check the daemon's disk, and restart it"
@@ -93,8 +92,8 @@ def _alarms(status: Status) -> Iterator[Element]:
         yield tag("p", "No alarms." if status.state == "running" else "Starting.", class_="well")
 
 
-def _tiles(status: Status) -> Iterator[Element]:
-    def tile(title: str, value: str, detail: str) -> Element:
+def _tiles(status: Status) -> Iterator[Markup]:
+    def tile(title: str, value: str, detail: str) -> Markup:
         return tag("div", tag("span", title), tag("b", value), tag("span", detail))
 
     yield tile(
@@ -123,7 +122,7 @@ def _tiles(status: Status) -> Iterator[Element]:
         )
 
 
-def _charts(status: Status, points: Sequence[Point]) -> Iterator[Element]:
+def _charts(status: Status, points: Sequence[Point]) -> Iterator[Markup]:
     times = [one.time for one in points]
 
     def column(name: str) -> list[float | None]:
@@ -138,7 +137,7 @@ def _charts(status: Status, points: Sequence[Point]) -> Iterator[Element]:
     yield chart("Noise increase", times, noises, _percent, is_logarithmic=True)
 
 
-def _streams(status: Status, maps: Mapping[str, NoiseMap]) -> Iterator[Element]:
+def _streams(status: Status, maps: Mapping[str, NoiseMap]) -> Iterator[Markup]:
     yield tag("h2", "Noise receipts of each stream's latest span")
     texts = [
         "no loss",
@@ -152,14 +151,12 @@ def _streams(status: Status, maps: Mapping[str, NoiseMap]) -> Iterator[Element]:
         class_="legend",
     )
     for name, stream in status.streams.items():
-        section = tag(
-            "section", tag("h3", printable(name)), tag("p", _about(stream), class_="muted")
-        )
+        parts = [tag("h3", printable(name)), tag("p", _about(stream), class_="muted")]
         if name in maps:
-            section.append(_detector_map(maps[name]))
+            parts.append(_detector_map(maps[name]))
         if stream.worst:
-            section.append(tag("p", f"Worst: {', '.join(map(str, stream.worst))}", class_="muted"))
-        yield section
+            parts.append(tag("p", f"Worst: {', '.join(map(str, stream.worst))}", class_="muted"))
+        yield tag("section", *parts)
 
 
 def _about(stream: StreamStatus) -> str:
@@ -172,7 +169,7 @@ def _about(stream: StreamStatus) -> str:
     return f"{shape}, {stream.bits_per_sample:.2f} bits a sample, {stream.gaps:,} gaps, {heard}"
 
 
-def _detector_map(noise: NoiseMap) -> Element:
+def _detector_map(noise: NoiseMap) -> Markup:
     """A cell for each detector, in the order of their rows."""
     shades = np.digitize(noise.increases, _SHADES) + (noise.increases > 0)
     cells = (
@@ -188,7 +185,7 @@ def _detector_map(noise: NoiseMap) -> Element:
     return tag("div", *cells, class_="map dense" if len(shades) >= _LARGE_ARRAY else "map")
 
 
-def _tables(status: Status) -> Iterator[Element]:
+def _tables(status: Status) -> Iterator[Markup]:
     uplinks = [
         (
             name,
@@ -206,7 +203,7 @@ def _tables(status: Status) -> Iterator[Element]:
     yield from _table("Requests", ("id", "made", "for", "state", ""), requests)
 
 
-def _table(title: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[Element]:
+def _table(title: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[Markup]:
     if rows:
         head = tag("tr", *(tag("th", text) for text in columns))
         body = (tag("tr", *(tag("td", text) for text in row)) for row in rows)

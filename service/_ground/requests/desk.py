@@ -111,6 +111,10 @@ class RequestDesk:
                 self._files.learn(part.spool, part.secret)
 
     def tend(self, is_last: bool) -> None:
+        while self._uplinks.retired:
+            spool = self._uplinks.retired.pop()
+            if self._files:
+                self._files.forget(spool)
         for record in read_records(self._archive, known=self._records):
             self._add(record)
         waiting = self._waiting()
@@ -153,8 +157,7 @@ class RequestDesk:
         log.info("request %s asks for %s", record.id, printable(record.wanted))
 
     def _yet_to_answer(self, record: RequestRecord) -> set[str]:
-        # After the loss of the archive, only the inbox remembers who drops files.
-        able = self._uplinks.keeping or (self._files.spools if self._files else set())
+        able = self._uplinks.keeping | (self._files.spools if self._files else set())
         # A new spool may have taken over the kept copy of an old one.
         if (parts := record.request.parts) and parts.spool in able:
             able = {parts.spool}

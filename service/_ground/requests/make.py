@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ....codec import InputError
-from ....formats.internal import Holdings, time_window
+from ....formats.internal import Holdings, run_file, time_window
 from ..._common.errors import ServiceError
 from ..._daemon.status import RequestStatus, read_status
 from ..._protocol.requests import MAX_REQUEST_SIZE, Request, describe
@@ -73,7 +73,8 @@ def _check_archive(archive: Path) -> None:
     if role == "uplink" or (archive / ".parts").is_dir():
         raise InputError(f"{archive} is an uplink's folder: ask in the north, naming the archive")
     is_blank = not any(archive.glob("[!.]*"))
-    if not (role or is_blank or any(archive.glob("[!.]*/*/*.tpk"))):
+    has_runs = any(run_file(path.name) for path in archive.glob("[!.]*/[!.]*/*.tpk"))
+    if not (role or is_blank or has_runs):
         raise InputError(f"{archive} is not a ground's archive: name the ground's --archive")
 
 

@@ -44,6 +44,10 @@ class SealedFiles:
         with suppress(OSError):  # The next part brings it again.
             self._memory.save()
 
+    def forget(self, spool: str) -> None:
+        self._secrets.pop(spool, None)
+        self._memory.save()
+
     def offer(self, request: Request, spools: Iterable[str]) -> list[Path]:
         """Returns the files, one for each of these uplinks that drops files."""
         paths, now = [], time.monotonic()

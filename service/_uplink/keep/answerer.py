@@ -29,8 +29,8 @@ from ..._protocol.runs import new_run_name, owner_name
 from ..lanes import Lane
 from ..outbox import Outbox, OutboxState
 from ..spool import Spool
-from .keeper import Keeper
-from .pieces import Piece, Place, Shortfall, pieces_of
+from .keeper import CopyKeeper
+from .pieces import KeptPiece, Place, Shortfall, pieces_of
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ _MOST_ENDED = 200
 _WAIT_SECONDS = 0.002
 
 
-class _Progress(BaseModel):
+class _AnswerProgress(BaseModel):
     place: Place | None = None  # of the last piece that was sent
     spans: int = 0
     reasons: list[str] = []
@@ -51,7 +51,7 @@ class _Progress(BaseModel):
 
 class _AnswerState(OutboxState):
     secret: str = Field(default_factory=lambda: secrets.token_hex(16), pattern="^[0-9a-f]{32}$")
-    progress: dict[str, _Progress] = Field(default_factory=dict)
+    progress: dict[str, _AnswerProgress] = Field(default_factory=dict)
 
 
 class _Taken(BaseModel):
@@ -69,7 +69,7 @@ class Answerer:
     """`most` bounds the bytes that wait in the lane. `settings_for` gives a stream's live codec."""
 
     def __init__(
-        self, spool: Spool, keeper: Keeper, settings_for: Callable[[str], Settings], most: int
+        self, spool: Spool, keeper: CopyKeeper, settings_for: Callable[[str], Settings], most: int
     ) -> None:
         self._folder = spool.folder / ANSWER_LANE
         self._spool_id, self._keeper, self._settings_for, self._most = (
@@ -95,7 +95,7 @@ class Answerer:
                 found.append(_Taken.model_validate(load_state(path)))
         self._taken = {one.request.id: one for one in sorted(found, key=lambda one: one.number)}
         self._thread = ThreadPoolExecutor(1)
-        self._pieces: dict[str, Iterator[Piece | Shortfall]] = {}
+        self._pieces: dict[str, Iterator[KeptPiece | Shortfall]] = {}
         self._encoders: dict[str, tuple[Stream, int, SpanEncoder]] = {}
         self._repeats: set[str] = set()
         self._job: Iterator[None] | None = None
@@ -180,14 +180,14 @@ class Answerer:
     def _go_on(self, taken: _Taken) -> Iterator[None]:
         """Send one more piece, or else the note that ends the answer."""
         request = taken.request
-        progress = self._state.progress.setdefault(request.id, _Progress())
+        progress = self._state.progress.setdefault(request.id, _AnswerProgress())
         if request.id not in self._pieces:
             self._pieces[request.id] = _after(
                 progress.place, pieces_of(self._keeper.folder, request)
             )
         try:
             piece = yield from self._on_thread(lambda: next(self._pieces[request.id], None))
-            if isinstance(piece, Piece):
+            if isinstance(piece, KeptPiece):
                 yield from self._send_piece(request, piece, progress)
                 return
         except _KeptError as error:
@@ -198,7 +198,9 @@ class Answerer:
         elif piece.reason not in progress.reasons:
             progress.reasons = [*progress.reasons, piece.reason][:3]
 
-    def _send_piece(self, request: Request, piece: Piece, progress: _Progress) -> Iterator[None]:
+    def _send_piece(
+        self, request: Request, piece: KeptPiece, progress: _AnswerProgress
+    ) -> Iterator[None]:
         outbox, span = self.lane.outbox, piece.kept.span
         is_whole = len(piece.rows) == span.stream.detectors
         source, length, encoder = self._encoders.get(request.id, (None, 0, None))
@@ -228,7 +230,7 @@ class Answerer:
             return live
         return Settings(max_noise=request.max_noise, window=live.window, band=live.band)
 
-    def _end(self, taken: _Taken, progress: _Progress) -> None:
+    def _end(self, taken: _Taken, progress: _AnswerProgress) -> None:
         request, reasons, since = taken.request, progress.reasons, self._keeper.since
         if not (progress.spans or reasons):
             reasons = ["the kept copy has no such samples"]
@@ -278,7 +280,7 @@ class Answerer:
         save_state(folder / taken.request.id, taken.model_dump(exclude_defaults=True))
         self._taken[taken.request.id] = taken
 
-    def _commit(self, progress: dict[str, _Progress]) -> None:
+    def _commit(self, progress: dict[str, _AnswerProgress]) -> None:
         self._save(self.lane.outbox.sync(), progress)
         self._state.progress = progress
         self.lane.outbox.commit()
@@ -290,7 +292,7 @@ class Answerer:
         self.lane.outbox.roll_back()
         self._needs_roll_back, self._is_saved = False, True
 
-    def _save(self, head: tuple[int, int], progress: dict[str, _Progress]) -> None:
+    def _save(self, head: tuple[int, int], progress: dict[str, _AnswerProgress]) -> None:
         now = {"head": head, "tail": self.lane.outbox.tail, "progress": progress}
         make_folder(self._folder)
         if not self._is_saved:
@@ -298,5 +300,9 @@ class Answerer:
         save_state(self._folder / "state", self._state.model_copy(update=now).model_dump())
 
 
-def _after(place: Place | None, pieces: Iterator[Piece | Shortfall]) -> Iterator[Piece | Shortfall]:
-    return (one for one in pieces if not (place and isinstance(one, Piece) and one.place <= place))
+def _after(
+    place: Place | None, pieces: Iterator[KeptPiece | Shortfall]
+) -> Iterator[KeptPiece | Shortfall]:
+    return (
+        one for one in pieces if not (place and isinstance(one, KeptPiece) and one.place <= place)
+    )

@@ -25,7 +25,7 @@ _TEND_SECONDS = 1.0
 _LOG_MARGIN_SECONDS = 2 * 3600
 
 
-class Keeper:
+class CopyKeeper:
     """`trouble` is the text of the `keep` alarm. `missed` counts the spans that were not kept."""
 
     def __init__(self, folder: Path, limit: int | None, spool: Path) -> None:
@@ -96,8 +96,8 @@ class Keeper:
         return self._waiting(self._start(write))
 
     def close(self) -> None:
-        if self._writer and not (self.is_busy and self._is_given_up):
-            wait([self._start(KeptWriter.close)], _PATIENCE_SECONDS)
+        if self._job and not (self.is_busy and self._is_given_up):
+            wait([self._start(KeptWriter.close) if self._writer else self._job], _PATIENCE_SECONDS)
 
     def _start(self, task: Callable[[KeptWriter], None]) -> Future[None]:
         self._began, self._is_given_up = time.monotonic(), False

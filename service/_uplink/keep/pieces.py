@@ -28,7 +28,7 @@ from .part_log import logged_parts
 Place = tuple[str, str, int]
 
 
-class Piece(NamedTuple):
+class KeptPiece(NamedTuple):
     """Positions `start` to `stop` of some rows of a kept span."""
 
     place: Place
@@ -48,7 +48,7 @@ _DAMAGED = Shortfall("a part of the kept copy is damaged")
 _GONE = Shortfall("a part of it is not in the kept copy")
 
 
-def pieces_of(folder: Path, request: Request) -> Iterator[Piece | Shortfall]:
+def pieces_of(folder: Path, request: Request) -> Iterator[KeptPiece | Shortfall]:
     if request.parts:
         yield from _parts(folder, request.parts)
         return
@@ -68,14 +68,14 @@ def pieces_of(folder: Path, request: Request) -> Iterator[Piece | Shortfall]:
             if isinstance(kept, KeptSpan):
                 span = kept.span
                 place = (name, f"~{span.stream.run}", span.position)  # It sorts after any run.
-                yield Piece(place, kept, span.position, span.stop, np.arange(1))
+                yield KeptPiece(place, kept, span.position, span.stop, np.arange(1))
             else:
                 yield kept
 
 
 def _samples(
     name: str, files: list[Path], request: Request, window: tuple[float, float] | None
-) -> Iterator[Piece | Shortfall]:
+) -> Iterator[KeptPiece | Shortfall]:
     counted = found = 0
     for kept in _spans(files, is_attached=False):
         if not isinstance(kept, KeptSpan):
@@ -105,12 +105,12 @@ def _samples(
         for first, stop in sorted(ranges):
             found += max(0, stop - first)
             if first < stop and len(rows):
-                yield Piece((name, stream.run, first), kept, first, stop, rows)
+                yield KeptPiece((name, stream.run, first), kept, first, stop, rows)
     if found < sum(stop - first for _, first, stop in request.stretches or ()):
         yield _GONE
 
 
-def _parts(folder: Path, wanted: PartRange) -> Iterator[Piece | Shortfall]:
+def _parts(folder: Path, wanted: PartRange) -> Iterator[KeptPiece | Shortfall]:
     spans_in = lru_cache(16)(lambda path, is_attached: list(_spans([path], is_attached)))
     whole = 0
     for part in logged_parts(folder, wanted):
@@ -128,7 +128,7 @@ def _parts(folder: Path, wanted: PartRange) -> Iterator[Piece | Shortfall]:
                     if start < stop:
                         found += stop - start
                         rows = np.arange(kept.span.stream.detectors)
-                        yield Piece(("", f"{part.number:019}", start), kept, start, stop, rows)
+                        yield KeptPiece(("", f"{part.number:019}", start), kept, start, stop, rows)
         whole += found == part.stop - part.position
     if whole <= wanted.last - wanted.first:
         yield _GONE

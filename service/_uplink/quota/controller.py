@@ -6,7 +6,7 @@ makes the compressor produce a little less than that, so that the gate seldom ho
 The level is solved for, not searched for. Halving the harm costs half a bit a sample, whatever
 the data, so each span tells what it would have cost at any level. The mean of that, and of the
 load, over the last window gives the level at which a window just fits. So a load that repeats
-every window gets a steady level, and a step in the load has passed after a window and a quarter.
+every window gets a steady level, and a step in the load has passed after little more than one.
 """
 
 import math

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-# A bucket counts until all of it has left the window, which costs 0.2% of a quota.
-_BUCKETS = 480
-# A rate fades in and out over a quarter of a window. Otherwise it would jump by a whole span
+# A bucket counts until all of it has left the window, which costs 0.1% of a quota.
+_BUCKETS = 960
+# A rate fades in and out over an eighth of a window. Otherwise it would jump by a whole span
 # whenever one enters or leaves. What repeats once a window still averages out exactly.
-_FADE = _BUCKETS // 4
+_FADE = _BUCKETS // 8
 _WEIGHTS = np.convolve(np.ones(_BUCKETS), np.ones(_FADE) / _FADE)
 LENGTH = len(_WEIGHTS)
 

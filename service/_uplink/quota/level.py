@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from rich.filesize import decimal
 
 from ....codec import Settings, Stream
+from ....codec.internal import NOISE_RANGE
 from ..._daemon.config import UplinkConfig
 from ..._daemon.counters import SpanSummary
 from ..._daemon.memory import Memory
@@ -32,7 +33,8 @@ class _QuotaState(BaseModel):
     age: float = 0.0
     phase: float = 0.0
     credit: float = 0.0
-    rows: dict[str, list[float]] = {}
+    noise: float = NOISE_RANGE[0]
+    rows: dict[str, list[int]] = {}
 
 
 class SharedLevel:
@@ -106,7 +108,8 @@ class SharedLevel:
                 age=controller.age,
                 phase=ledger.phase,
                 credit=controller.credit,
-                rows={name: row.round().tolist() for name, row in ledger.rows.items()},
+                noise=controller.noise,
+                rows={name: list(map(round, row.tolist())) for name, row in ledger.rows.items()},
             )
             self._saved_total = controller.total
             memory.save_if_due(is_last=True)
@@ -119,6 +122,7 @@ class SharedLevel:
         for name, row in ledger.rows.items():
             row[:] = state.rows[name]
         ledger.phase, controller.age, controller.credit = state.phase % 1, state.age, state.credit
+        controller.noise = min(max(state.noise, NOISE_RANGE[0]), controller.ceiling)
         # Across a reboot, only the settable clock knows how long the uplink was away.
         is_same_boot = self._boot and state.boot == self._boot
         self._now -= max(0, self._now - state.uptime if is_same_boot else time.time() - state.time)

@@ -1,0 +1,153 @@
+"""Requests between real daemons."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from support.daemons import counts, endpoint, spooled, until
+from support.replay import run
+from support.requests import NAMES, RATE, START, ask, noise, outcome, read, send
+from todpack.service import Producer
+
+
+def keeping(site, *flags, **settings):
+    return site.uplink("--keep", site.folder / "kept", "--frame-samples", 1000, *flags, **settings)
+
+
+@pytest.mark.parametrize(("codec", "dtype"), [("default-3", "float32"), ("budget-5%", "int32")])
+def test_every_reader_gets_the_best_version_of_each_sample(site, codec, dtype):
+    data, ground, uplink = noise(dtype=dtype), site.ground(), keeping(site, f"--stream=*={codec}")
+    send(site, data)
+    uplink.drained()
+    expected = read(site.archive)
+    assert not np.array_equal(expected, data)
+    np.testing.assert_array_equal(read(site.folder / "kept"), data)
+
+    times = ("--start", START + 499.5 / RATE, "--stop", START + 2499.5 / RATE)
+    exact = ask(site.archive, "--detectors", "b*,1", *times)
+    finer = ask(site.archive, "--samples", "2000:3500", "--max-noise", "0.1%")
+    coarser = ask(site.archive, "--samples", ":1000", "--max-noise", "10%")
+    assert [outcome(ground, one).state for one in (exact, finer, coarser)] == ["done"] * 3
+    best, rows = read(site.archive), [1, 4, 5, 6, 7]
+    assert 0 < np.mean((best - data)[:, 2500:3500] ** 2) < 0.0025 * 100**2
+    expected[:, 2000:3500] = best[:, 2000:3500]
+    expected[rows, 500:2500] = data[rows, 500:2500]
+    np.testing.assert_array_equal(best, expected)
+    for name in ("out.npz", "out.npy"):
+        assert not run("decompress", site.archive, site.folder / name).code
+    np.testing.assert_array_equal(np.load(site.folder / "out.npz")["data"], expected)
+    np.testing.assert_array_equal(np.load(site.folder / "out.npy"), expected)
+
+    [stream] = json.loads(run("info", site.archive, "--json").out)["streams"]
+    assert (stream["samples"], stream["breaks"], stream["damage"]) == (4000, [], [])
+    assert [
+        (one["samples"], [c["codec"] for c in one["codecs"]]) for one in stream["stretches"]
+    ] == [
+        ([0, 500], [codec]),
+        ([500, 2000], ["lossless", codec]),
+        ([2000, 2500], ["lossless", "budget-0.1%"]),
+        ([2500, 3500], ["budget-0.1%"]),
+        ([3500, 4000], [codec]),
+    ]
+    assert f"lossless, but {codec} for 'a0', 'a2', 'a3'" in run("info", site.archive).out
+    assert f"request {exact}, done: stream 'w1', 5 detectors" in run("status", site.archive).out
+    assert not ground.status.alarms | uplink.status.alarms
+
+
+def test_a_request_waits_through_restarts_and_refills_a_lost_archive(site):
+    data, ground, uplink = noise(), site.ground(), keeping(site)
+    send(site, data), send(site, data[:, :700], "w2")
+    uplink.drained().kill(), ground.kill()
+    shutil.rmtree(site.archive)
+    site.archive.mkdir()
+    request = ask(site.archive)
+    assert ground.start().ready().kill().status.requests[0].state == "waiting"
+    assert f"request {request}, waiting" in run("status", site.archive).out
+    ground.start(), uplink.start()
+    assert outcome(ground, request).state == "done"
+    np.testing.assert_array_equal(read(site.archive), data)
+    np.testing.assert_array_equal(read(site.archive, "w2"), data[:, :700])
+
+
+def test_what_cannot_be_sent_is_told_with_its_reason(site):
+    ground, other = site.ground(), site.uplink(spool="other", ingest=endpoint())
+    assert "no uplink keeps a copy" in outcome(ground, ask(ground.ready().folder)).reason
+    other.stop()
+    uplink, data = keeping(site, "--keep-limit", "200kB"), noise(20_000)
+    send(site, data)
+    uplink.drained()
+    keep = until(lambda: (keep := uplink.status.keep).since and keep.since > START + 100 and keep)
+    assert sum(path.stat().st_size for path in (site.folder / "kept").rglob("*.tpk")) <= 200_000
+    assert ", back to 2027-01-15T08:0" in run("status", uplink.folder).out
+    early, partly, nameless = (
+        outcome(ground, ask(site.archive, *flags))
+        for flags in (("--samples", "0:100"), ("--samples", "100:"), ("--stream", "../../spool"))
+    )
+    assert (early.state, partly.state, nameless.state) == ("impossible", "done", "impossible")
+    for one in (early, partly):
+        assert "the copy reaches back to 2027-01-15T08:0" in one.reason
+    assert "no such stream" in nameless.reason
+    first = round((keep.since - START) * RATE)
+    np.testing.assert_array_equal(read(site.archive)[:, first + 1000 :], data[:, first + 1000 :])
+
+
+@pytest.mark.parametrize("fault", ["a flipped bit", "a lost segment", "the last segment"])
+def test_the_ground_asks_again_by_itself(site, fault):
+    wide, uplink = counts(600, 3000), keeping(site, "--lossless", segment_size="64kB")
+    with Producer(site.ingest, "w1", RATE, timeout=120) as producer:
+        producer.attach("log", "w1")
+        producer.send(wide, {"az": np.arange(3000)})
+    segments = sorted(spooled(uplink.stop().folder), key=lambda path: path.name)
+    large = [path for path in segments if path.stat().st_size > 100_000]
+    if fault == "a flipped bit":
+        content = bytearray(large[1].read_bytes())
+        content[-5000] ^= 1
+        large[1].write_bytes(content)
+    else:
+        large[1 if fault == "a lost segment" else -1].unlink()
+    ground = site.ground()
+    uplink.start()
+    assert outcome(ground).state == "done"
+    np.testing.assert_array_equal(read(site.archive), wide)
+    until(lambda: "missing" not in ground.status.alarms)
+    assert len(ground.status.requests) == 1
+    shown = run("info", site.archive)
+    assert (shown.code, "are lost to damage" in shown.out) == (0, False)
+
+
+def test_a_keep_disk_that_fails_raises_an_alarm_and_stops_nothing(site):
+    (site.folder / "kept").write_text("in the way")
+    data, _, uplink = noise(), site.ground(), keeping(site)
+    send(site, data)
+    uplink.drained()
+    assert "cannot keep data" in until(lambda: uplink.status.alarms.get("keep"))
+    assert read(site.archive).shape == data.shape
+    (site.folder / "kept").unlink()
+    send(site, data, "w2")
+    until(lambda: not uplink.drained().status.alarms)
+    np.testing.assert_array_equal(read(site.folder / "kept", "w2"), data)
+    assert "5 spans not kept" in run("status", uplink.folder).out
+
+
+def test_a_bad_request_says_why_and_leaves_nothing(site):
+    ground, uplink = site.ground(), keeping(site)
+    send(site, noise(100)), send(site, noise(100), "w2")
+    uplink.drained()
+    for arguments, message in [
+        ((site.folder / "nowhere",), "is no folder"),
+        ((site.folder,), "not a ground's archive"),
+        ((uplink.folder,), "an uplink's folder"),
+        ((site.folder / "kept",), "an uplink's folder"),
+        ((site.archive, "--detectors", NAMES[0]), "holds 2 streams"),
+        ((site.archive, "--stream", "w1", "--detectors", "c*"), "no detector matches"),
+        ((site.archive, "--stream", "w1", "--samples", "500:600"), "no samples there"),
+        ((site.archive, "--samples", "0:5", "--start", "0"), "give one of them"),
+        ((site.archive, "--start", "5", "--stop", "4"), "swap them"),
+        ((site.archive, "--start", "noon"), "is not a time"),
+        ((site.archive, "--lossless", "--max-noise", "1%"), "choose one"),
+    ]:
+        result = run("request", *arguments)
+        assert (result.code, message in result.err) == (1, True), result.err
+    assert not ground.status.requests
