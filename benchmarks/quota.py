@@ -6,6 +6,7 @@ python benchmarks/quota.py [docs/page.png]. It takes three minutes. The picture 
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.browser import browser
 from support.daemons import Site, counts, free_port, until
 from support.relay import Relay
-from support.requests import ask, outcome
+from support.requests import ask
 from todpack.service import Producer
 from todpack.validation import simulate
 
@@ -26,7 +27,7 @@ URGENT = '{"housekeeping": {"lossless": true, "priority": 1}}'
 
 def steps_of_load(site, picture):
     port, wafers = free_port(), [simulate(DETECTORS, 30 * BLOCK, seed=n) for n in range(2)]
-    with Relay(site.link) as relay:
+    with Relay(site.link) as relay, browser() if picture else nullcontext() as page:
         flags = (
             "--quota",
             f"{QUOTA / WINDOW}B/s",
@@ -35,7 +36,7 @@ def steps_of_load(site, picture):
             "--metrics",
             port,
         )
-        ground = site.ground().ready()
+        site.ground().ready()
         uplink = site.uplink(
             *flags,
             "--frame-samples",
@@ -55,6 +56,13 @@ def steps_of_load(site, picture):
             if len(rows) % 100 == 0:
                 slow.send(counts(24, 100)), slow.flush()
             rows.append((time.monotonic() - began, relay.forwarded, uplink.status.quota.noise))
+            if page and len(rows) == 1300:
+                ask(site.archive, "--stream=wafer2", "--detectors=:4", "--samples=:900")
+        if page:
+            page.open(f"http://127.0.0.1:{port}/")
+            page.evaluate("document.querySelector('header p').remove()")  # It names the folder.
+            page.chrome.set_window_size(1280, 1080)
+            page.chrome.find_element("tag name", "body").screenshot(picture)
         times, wire, noise = np.array(rows).T
         volume, first = (wire - np.interp(times - WINDOW, times, wire)) / QUOTA, 0
         print(f"the most in any window: {volume.max():.1%} of the quota")
@@ -64,14 +72,6 @@ def steps_of_load(site, picture):
                 f"{load} wafers, from two windows on: {volume[late].min():.1%} to "
                 f"{volume[late].max():.1%}, at {noise[late].min():.2%} to {noise[late].max():.2%}"
             )
-        if picture:
-            outcome(
-                ground, ask(site.archive, "--stream=wafer2", "--detectors=:4", "--samples=:900")
-            )
-            with browser() as page:
-                page.chrome.set_window_size(1280, 1080)
-                page.open(f"http://127.0.0.1:{port}/")
-                page.chrome.find_element("tag name", "body").screenshot(picture)
         for producer in (*producers, slow):
             producer.close()
 

@@ -44,6 +44,7 @@ def test_the_demo_measures_what_came_through_and_leaves_nothing(tmp_path):
     assert 1.5 < figure("noise increase") < 2.2
     assert 99 < figure("planet's flux") < 101
     assert figure("throughput") > 0
+    assert re.search("the planet's crossing, 1,400 detectors .*: back exact", out.splitlines()[-1])
 
 
 @pytest.mark.parametrize(

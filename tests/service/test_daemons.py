@@ -212,9 +212,8 @@ def test_a_spool_at_its_limit_holds_the_producer_back_until_the_ground_comes(sit
     until(lambda: not uplink.status.alarms)
 
 
-def on_small_disk(site, name, *arguments):
-    """The daemon's folder is a disk of 8 MB that only it has mounted. Returns a way to it."""
-    folder = site.folder / name
+def on_small_disk(site, folder, own, *arguments):
+    """Runs a daemon for which `folder` is a disk of 8 MB. Returns it, and a way to that disk."""
     folder.mkdir()
     wrapper = [
         "unshare",
@@ -226,10 +225,10 @@ def on_small_disk(site, name, *arguments):
     ]
     if not shutil.which("unshare") or subprocess.run([*wrapper, "true"]).returncode:
         pytest.skip("needs mount namespaces: run as root on Linux")
-    daemon = DaemonProcess(folder, [*wrapper, *TODPACK, *arguments, f"--{name}", folder])
+    daemon = DaemonProcess(own, [*wrapper, *TODPACK, *arguments])
     site.daemons.append(daemon)
-    daemon.folder = Path(f"/proc/{daemon.process.pid}/root{folder}")
-    return daemon
+    daemon.folder = Path(f"/proc/{daemon.process.pid}/root{own}")
+    return daemon, Path(f"/proc/{daemon.process.pid}/root{folder}")
 
 
 def fill(folder):
@@ -240,9 +239,12 @@ def fill(folder):
 
 def test_full_disks_raise_alarms_and_lose_nothing(site):
     data = counts(20, 30_000)
-    ground = on_small_disk(site, "archive", "ground", "--listen", site.link)
-    places = ("--ingest", site.ingest, "--ground", site.link)
-    uplink = on_small_disk(site, "spool", "uplink", *places, "--lossless", "--frame-samples", 512)
+    archive, spool = site.archive, site.folder / "spool"
+    ground, _ = on_small_disk(
+        site, archive, archive, "ground", "--listen", site.link, "--archive", archive
+    )
+    flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
+    uplink, _ = on_small_disk(site, spool, spool, "uplink", *flags, "--frame-samples", 512)
     ground.ready(), uplink.ready()
     with Producer(site.ingest, "w1", 10, timeout=120) as producer:
         producer.send(data[:, :10_000])
@@ -256,6 +258,37 @@ def test_full_disks_raise_alarms_and_lose_nothing(site):
     uplink.drained()
     np.testing.assert_array_equal(joined(ground.folder), data)
     until(lambda: not (uplink.status.alarms or ground.status.alarms))
+
+
+@pytest.mark.parametrize("is_shared", [False, True], ids=["of its own", "with the spool"])
+def test_on_a_full_disk_the_oldest_kept_data_goes_and_no_producer_waits(site, is_shared):
+    data, disk = np.random.default_rng(0).standard_normal((20, 150_000), "f4"), site.folder / "disk"
+    spool = (disk if is_shared else site.folder) / "spool"
+    flags = (
+        "--ingest",
+        site.ingest,
+        "--ground",
+        site.link,
+        "--spool",
+        spool,
+        "--keep",
+        disk / "kept",
+    )
+    site.ground()
+    uplink, seen = on_small_disk(
+        site, disk, site.folder / "spool", "uplink", *flags, "--frame-samples", 1000
+    )
+    uplink.folder = seen / "spool" if is_shared else spool
+    with Producer(site.ingest, "w1", 100, start=1e9, timeout=120) as producer:
+        for block in np.hsplit(data, 75):
+            producer.send(block)
+            producer.flush()
+    uplink.drained()
+    kept = joined(seen / "kept")
+    assert 60_000 < kept.shape[1] < 120_000
+    np.testing.assert_array_equal(kept, data[:, -kept.shape[1] :])
+    until(lambda: uplink.status.keep.since == 1e9 + 1500 - kept.shape[1] / 100)
+    assert "alarm" not in uplink.log
 
 
 def test_many_uplinks_feed_one_ground_and_a_folder_has_one_daemon(site):

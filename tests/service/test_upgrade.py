@@ -133,6 +133,22 @@ def test_an_old_uplink_refuses_attachments_and_still_takes_the_samples(site, run
     np.testing.assert_array_equal(joined(site.archive), data)
 
 
+def test_an_old_producer_and_subscriber_work_with_a_quota_and_a_kept_copy(site, release_1):
+    site.ground("--publish", site.publish).ready()
+    uplink = site.uplink("--quota", "80GB/day", "--keep", site.folder / "kept")
+    script = f"""
+import numpy as np
+from todpack.service import Producer, Subscriber
+with Subscriber({site.publish!r}) as subscriber:
+    with Producer({site.ingest!r}, "w1", 10, timeout=120) as producer:
+        producer.send(np.sin(np.arange(500.0) ** 2))
+    assert np.allclose(subscriber.receive(120).data, np.sin(np.arange(500.0) ** 2), atol=0.2)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=release_1, check=True, timeout=200)
+    uplink.drained()
+    np.testing.assert_array_equal(joined(site.folder / "kept")[0], np.sin(np.arange(500.0) ** 2))
+
+
 @pytest.mark.parametrize("release", ["old", "new"])
 def test_an_old_spool_reaches_a_new_ground_under_either_uplink(site, run_old, release):
     """The outbox holds lossy frames of version 1, and the journal samples that go exactly."""

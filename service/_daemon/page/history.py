@@ -15,6 +15,8 @@ _DAY = 86_400
 _LONGEST_SECONDS = 7 * _DAY
 # About one for each pixel of a chart.
 _MOST_POINTS = 700
+# A stream that has been silent for longer than a span may be held says nothing of the present.
+_LIVE_SECONDS = 900
 
 
 class Point(NamedTuple):
@@ -67,7 +69,10 @@ class ChartHistory:
             volume = total - int(
                 np.interp(status.updated - _DAY, times, totals, left=totals[0]) if points else 0
             )
-        lossy = np.concatenate([[], *(one.increases[one.increases > 0] for one in maps.values())])
+        live = [
+            one for name, one in maps.items() if status.streams[name].silent_seconds < _LIVE_SECONDS
+        ]
+        lossy = np.concatenate([[], *(one.increases[one.increases > 0] for one in live)])
         return Point(
             time=status.updated,
             backlog=status.backlog_bytes,

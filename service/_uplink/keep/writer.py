@@ -1,6 +1,7 @@
 """Writes the kept copy: an ordinary archive, from which the oldest files go first."""
 
 import errno
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -31,8 +32,8 @@ from ..run_state import time_at
 _EXACT = Settings(lossless=True)
 # A file is ended after this long, so that it never holds data of very different ages.
 _FILE_SECONDS = 3600
-# Space is freed a file at a time, so a file covers at most this share of what the limit holds.
-_SHARE_OF_LIMIT = 1 / 16
+# Space is freed a file at a time, so a file covers at most this share of what there is room for.
+_SHARE_OF_ROOM = 1 / 16
 _MOST_OPEN = 1024  # A round bound on memory.
 
 
@@ -131,15 +132,16 @@ class KeptWriter:
 
     def tend(self, reserve: int, coming: int = 0) -> None:
         """End the files that are due, and remove the oldest until there is room for `coming`."""
-        most = int(self._limit * _SHARE_OF_LIMIT) if self._limit else None
+        # Twice the spool's own reserve, so that a disk which they share never holds producers back.
+        spare = spare_bytes(self.folder, reserves=2) - reserve
+        most = _SHARE_OF_ROOM * min(self._limit or math.inf, self.size + spare)
         for key, run in list(self._open.items()):
             is_old = time.monotonic() - run.began > _FILE_SECONDS
-            is_far_back = most is not None and self._written - run.written_before > most
+            is_far_back = self._written - run.written_before > most
             is_gone = not run.file.path.exists()
             if is_old or is_far_back or is_gone or run.file.size >= FILE_SIZE:
                 self._end(key)
-        # Twice the spool's own reserve, so that a disk which they share never holds producers back.
-        lack = coming + reserve - spare_bytes(self.folder, reserves=2)
+        lack = coming - spare
         self._take_listing(must=lack > 0)
         if lack > self.size:
             raise OSError(errno.ENOSPC, "its disk is full of other files")

@@ -97,3 +97,42 @@ def test_only_a_stated_band_confines_the_floor(tmp_path):
     for band, lowest in ((None, [0.1, 0.004, 0.004]), ((0.1, 0.25), [0.1, 0.1, 0.1])):
         config = UplinkConfig.load(file, {**LEAST, "band": band})
         assert [floor_bands(config.settings_for(n).band)[0] for n in ("w1", "w2", "w3")] == lowest
+
+
+def test_a_quota_is_shared_by_the_streams_without_a_codec(tmp_path):
+    file = tmp_path / "uplink.toml"
+    file.write_text(
+        "quota = '1GB/h'\nquota_window = 7200\nmax_noise = '5%'\n[streams]\n"
+        "hk1 = {priority = 2}\n'hk*' = {lossless = true, priority = 1}\n"
+        "slow = {frame_samples = 64, priority = -1}\nw1 = {bits = 2, priority = 3}"
+    )
+    config = UplinkConfig.load(file, {**LEAST, "streams": {"w1": "budget-1%"}})
+    assert (config.window_quota, config.ceiling) == (2e9, 0.05)
+    assert [
+        (config.settings_for(name, 0.02).label, config.shares_level(name), config.priority_of(name))
+        for name in ("hk1", "hk2", "slow", "w1", "other")
+    ] == [
+        ("lossless", False, 2),
+        ("lossless", False, 1),
+        ("budget-2%", True, -1),
+        ("budget-1%", False, 3),
+        ("budget-2%", True, 0),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"quota": "80"}, "write it like 150GB/day"),
+        ({"quota": "80GB/day", "bits": 3}, "chooses the noise itself"),
+        ({"quota": "1MB/day", "quota_window": 60}, "only 694 bytes"),
+        ({"keep_limit": "1TB"}, "add --keep"),
+        ({"keep": "."}, "overlaps the spool"),
+        ({"keep": "spool/outbox/kept"}, "overlaps the spool"),
+        ({"streams": {str(n): {"priority": n} for n in range(9)}}, "too many priorities"),
+        ({"streams": {"hk": {"priority": "high"}}}, "priority"),
+    ],
+)
+def test_a_bad_quota_keep_or_priority_is_named(flags, message):
+    with pytest.raises(InputError, match=message):
+        UplinkConfig.load(None, {**LEAST, **flags})

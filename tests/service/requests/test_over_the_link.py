@@ -2,14 +2,24 @@
 
 import json
 import shutil
+import threading
 
 import numpy as np
 import pytest
 
 from support.daemons import counts, endpoint, spooled, until
-from support.replay import run
+from support.pipeline import EXACT, Pole, client_of, unpack_all
+from support.replay import run, save
 from support.requests import NAMES, RATE, START, ask, noise, outcome, read, send
+from todpack import formats
 from todpack.service import Producer
+from todpack.service._daemon.counters import Counters
+from todpack.service._ground.requests.records import read_records
+from todpack.service._uplink.compressor import Compressor
+from todpack.service._uplink.keep import keeper
+from todpack.service._uplink.keep.answerer import Answerer
+from todpack.service._uplink.keep.keeper import CopyKeeper
+from todpack.service._uplink.spool import Spool
 
 
 def keeping(site, *flags, **settings):
@@ -151,3 +161,60 @@ def test_a_bad_request_says_why_and_leaves_nothing(site):
         result = run("request", *arguments)
         assert (result.code, message in result.err) == (1, True), result.err
     assert not ground.status.requests
+
+
+def test_an_answer_that_is_damaged_on_the_way_is_asked_for_again(site):
+    data, ground, uplink = noise(), site.ground(), keeping(site)
+    send(site, data)
+    uplink.drained().stop(), ground.stop()
+    request = ask(site.archive)
+    # The uplink gets the request as the ground would offer it, and answers with no link.
+    answerer = Answerer(
+        Spool(uplink.folder, None, 1 << 20),
+        CopyKeeper(site.folder / "kept", None, uplink.folder),
+        None,
+        1,
+    )
+    answerer.take(next(read_records(site.archive)).request)
+    uplink.start().ready()
+    until(lambda: uplink.status.requests[0].state == "done")
+    [segment] = uplink.stop().folder.glob("answers/outbox/*.tpk")
+    content = bytearray(segment.read_bytes())
+    content[len(content) // 2 + 5000] ^= 1
+    segment.write_bytes(content)
+    ground.start(), uplink.start()
+    assert outcome(ground, request).state == "done"
+    assert "1 of its 4 spans were lost or damaged" in ground.log
+    np.testing.assert_array_equal(read(site.archive), data)
+
+
+def test_a_whole_recording_comes_back_exact_and_mixed_types_are_written(site):
+    data, ground, uplink = noise(dtype="int32"), site.ground(), keeping(site)
+    source = save(site.folder / "scan.npz", data, start=START, comment="as it was")
+    assert not run("replay", source, "--to", site.ingest, "--stream", "w1").code
+    uplink.drained()
+    outcome(ground, ask(site.archive, "--samples", "1500:2500"))
+    for name, flags in (("part.npz", ["--original"]), ("part.h5", []), ("part.g3", [])):
+        result = run("decompress", site.archive, site.folder / name, *flags)
+        assert not result.code, result.err
+        with formats.open(site.folder / name) as recording:
+            part = np.hstack([block.data for block in recording.chunks()])
+        np.testing.assert_array_equal(part[:, 1500:2500], data[:, 1500:2500])
+        assert 0 < np.mean((part - data) ** 2.0) < 0.05 * 100**2
+    shutil.rmtree(site.archive / "w1"), shutil.rmtree(site.archive / "w1@attachments")
+    outcome(ground, ask(site.archive))
+    assert not run("decompress", site.archive, site.folder / "whole.npz", "--original").code
+    np.testing.assert_equal(dict(np.load(site.folder / "whole.npz")), dict(np.load(source)))
+
+
+def test_a_keep_disk_that_hangs_is_left_behind(tmp_path, monkeypatch):
+    is_mended = threading.Event()
+    monkeypatch.setattr(keeper, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(keeper, "log_part", lambda *part: is_mended.wait(60))
+    pole = Pole(tmp_path / "spool")
+    copy = CopyKeeper(tmp_path / "kept", None, pole.spool.folder)
+    pole.compressor = Compressor(pole.spool, lambda name: EXACT, Counters(), 0, 0, keeper=copy)
+    assert len(unpack_all(pole.drain(client_of(counts(2, 64), 64)).pack().content())) == 4
+    assert (copy.missed, "hangs" in copy.trouble) == (4, True)
+    is_mended.set()
+    until(lambda: not copy.trouble)
