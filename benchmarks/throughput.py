@@ -1,6 +1,7 @@
 """SPT-3G's array through producer, uplink and ground on this machine, and the cost of a backlog.
 
-python benchmarks/throughput.py [--spans 10] [UPLINK OPTION...]. Needs Linux, and 3 GB in TMPDIR.
+python benchmarks/throughput.py [--spans 10] [--keep] [UPLINK OPTION...]. Needs Linux, and 3 GB in
+TMPDIR. With --keep, the uplink keeps a copy of up to 1 GB, and the backlog is not measured.
 """
 
 import argparse
@@ -34,6 +35,7 @@ def send(site, data, spans):
 
 def throughput(site, data, spans, flags):
     ground, uplink = site.ground("--publish", site.publish).ready(), site.uplink(*flags).ready()
+    until(lambda: "kernels are compiled" in uplink.log, 600)
     began = time.monotonic()
     samples = send(site, data, spans)
     uplink.drained(600)
@@ -70,12 +72,16 @@ def backlog(site, data, spans, flags):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spans", type=int, default=10)
+    parser.add_argument("--keep", action="store_true")
     arguments, flags = parser.parse_known_args()
     data = simulate(DETECTORS, SPAN, rate=RATE, glitches=True)
     print(f"{os.cpu_count()} cores, load average {os.getloadavg()[0]:.1f} before the start")
     for measure, spans in ((throughput, arguments.spans), (backlog, arguments.spans // 2)):
         with tempfile.TemporaryDirectory() as folder, Site(folder, is_forked=False) as site:
-            measure(site, data, spans, flags)
+            kept = ["--keep", site.folder / "kept", "--keep-limit=1GB"] * arguments.keep
+            measure(site, data, spans, [*flags, *kept])
+        if arguments.keep:
+            break
 
 
 if __name__ == "__main__":

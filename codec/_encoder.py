@@ -19,7 +19,7 @@ from ._container.partition import TRACK_SAMPLES, frame_rows, span_length
 from ._container.records import pack_end
 from ._dtypes import Array, as_samples, native
 from ._errors import InputError, whole_number
-from ._frames import encode_bytes, encode_frame
+from ._frames import encode_frame, verbatim_frame
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
@@ -132,12 +132,18 @@ class SpanEncoder:
         self.frames_per_span = len(stream.channels) + len(self._rows)
 
     def jobs(
-        self, read: Callable[[int, slice], Array], position: int, samples: int, settings: Settings
+        self,
+        read: Callable[[int, slice], Array],
+        position: int,
+        samples: int,
+        settings: Settings,
+        is_verbatim: bool = False,
     ) -> Iterator[Callable[[], bytes]]:
         """A job for each frame of a span, in the order of their records.
 
         A job gets its samples from `read(array, rows)`, where array 0 is the detectors and 1 the
         first side channel. It may run on any thread, once the same job of the previous span ended.
+        With `is_verbatim`, the frames are exact whatever the settings: larger, but quick to make.
         """
         if self._survey:
             self._survey = self._survey.for_next_span(samples)
@@ -158,8 +164,10 @@ class SpanEncoder:
             )
 
         def detector_frame(rows: slice) -> bytes:
-            if stream.attached_to is not None:
-                return encode_bytes(read(0, rows), stream_id=stream.id, position=position)
+            if is_verbatim or stream.attached_to is not None:
+                return verbatim_frame(
+                    read(0, rows), stream_id=stream.id, position=position, first=rows.start
+                )
             history = self._history[rows]
             if survey and not settings.lossless:
                 history.distant_shares[:] = survey.shares(partial(read, 0), settings)[rows]

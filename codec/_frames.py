@@ -61,14 +61,15 @@ def encode_frame(
     return pack(Kind.FRAME, header.pack(), *parts, version=header.version)
 
 
-def encode_bytes(data: Array, *, stream_id: int, position: int) -> bytes:
-    """A frame of one row of attachments' bytes, which no model of noise would suit."""
+def verbatim_frame(rows: Array, *, stream_id: int, position: int, first: int) -> bytes:
+    """A lossless frame with no model of the noise: for attachments, and when time is short."""
+    data = rows.astype(native(rows.dtype), copy=False)
     header = FrameHeader(
         stream_id=stream_id,
         position=position,
         samples=data.shape[1],
-        first=0,
-        count=1,
+        first=first,
+        count=len(data),
         is_channel=False,
         source=data.dtype,
         method=Method.LOSSLESS,

@@ -16,7 +16,6 @@ from ...codec.internal import (
     SpanEncoder,
     pack_note,
     quanta_of,
-    relabel,
     unpack,
 )
 from .catalogue import ArchiveMember, near, streams_of
@@ -129,11 +128,11 @@ def narrowed_stream(stream: Stream, rows: Rows) -> Stream:
 def recoded(
     kept: KeptSpan, start: int, stop: int, rows: Rows, encoder: SpanEncoder, settings: Settings
 ) -> Iterator[bytes]:
-    """The frames of positions `start` to `stop` of these rows, for the encoder's stream."""
+    """The frames of positions `start` to `stop` of these rows, for the encoder's stream.
+
+    Even exact ones are coded afresh, since the kept ones may be verbatim, and larger.
+    """
     span, channels = kept.span, list(kept.span.stream.channels)
-    is_whole = (start, stop, len(rows)) == (span.position, span.stop, span.stream.detectors)
-    if is_whole and settings.lossless:
-        return (relabel(frame, stream_id=encoder.stream.id) for frame in kept.frames())
     part = slice(start - span.position, stop - span.position)
 
     def read(array: int, own: slice) -> Array:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from typing import Any
@@ -15,7 +15,7 @@ from ...codec.internal import SpanEncoder, pack_end, pack_note, span_length
 from .._common.errors import ServiceError
 from .._daemon.counters import Counters, SpanSummary
 from .._protocol.requests import PartMark
-from .._protocol.runs import owner_name
+from .._protocol.runs import Note, owner_name
 from .journal_file import RawSpan
 from .keep.keeper import CopyKeeper
 from .lanes import Lane
@@ -156,18 +156,17 @@ class Compressor:
         stream, lane, notes = run.stream, self._lane(run), list(run.state.notes)
         if run.state.packed not in (None, run.position):
             notes.append(gap_note(run.state.packed or 0, run.position))
-        summary, outbox, span = (
-            SpanSummary(stream, samples, notes),
-            lane.outbox,
-            RawSpan(run, samples),
-        )
-        sound, marks, keeping = self._pool.submit(span.verify), [], iter(list[None]())
+        summary, span = SpanSummary(stream, samples, notes), RawSpan(run, samples)
+        outbox, sound = lane.outbox, self._pool.submit(span.verify)
+        marks: list[Note] = []
+        keeping: Iterable[None] = ()
         if self._keeper:
-            number = self._spool.parts(lane.name) + 1
-            mark = PartMark(
-                spool=self._spool.id, lane=lane.name, number=number, secret=self._secret()
-            )
-            marks, keeping = [mark.to_note()], self._keeper.keep(stream, span, notes, mark, sound)
+            number, secret = self._spool.parts(lane.name) + 1, self._secret()
+            mark = PartMark(spool=self._spool.id, lane=lane.name, number=number, secret=secret)
+            # In real time, a span is packed long before half of the next has come.
+            is_hurried = run.pending - samples > self._span(run) // 2
+            keeping = self._keeper.keep(stream, span, notes, mark, sound, is_hurried)
+            marks.append(mark.to_note())
         for record in (stream.to_record(), *map(pack_note, marks + notes)):
             outbox.write(record)
             summary.size += len(record)

@@ -276,7 +276,14 @@ def test_on_a_full_disk_the_oldest_kept_data_goes_and_no_producer_waits(site, is
     )
     site.ground()
     uplink, seen = on_small_disk(
-        site, disk, site.folder / "spool", "uplink", *flags, "--frame-samples", 1000
+        site,
+        disk,
+        site.folder / "spool",
+        "uplink",
+        *flags,
+        "--frame-samples",
+        1000,
+        "--spool-limit=3MB",
     )
     uplink.folder = seen / "spool" if is_shared else spool
     with Producer(site.ingest, "w1", 100, start=1e9, timeout=120) as producer:

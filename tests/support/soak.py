@@ -204,7 +204,7 @@ class Soak:
             else:
                 self._request(chance.choice(STREAMS), chance)
             # The ground waits meanwhile, and the archive grows.
-            pause = max(0.3, 4 * (time.monotonic() - began))
+            pause = max(0.2, time.monotonic() - began)
 
     def _request(self, name, chance):
         first, self._syncs_left = (

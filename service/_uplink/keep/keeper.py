@@ -78,7 +78,13 @@ class CopyKeeper:
             self._start(self._tend)
 
     def keep(
-        self, stream: Stream, span: RawSpan, notes: list[Note], mark: PartMark, sound: Future[None]
+        self,
+        stream: Stream,
+        span: RawSpan,
+        notes: list[Note],
+        mark: PartMark,
+        sound: Future[None],
+        is_hurried: bool,
     ) -> Iterator[None]:
         """Start to keep a span, once it is known to be `sound`. Iterate the result to wait."""
         if self.is_busy and self._is_given_up:
@@ -88,7 +94,7 @@ class CopyKeeper:
         def write(writer: KeptWriter) -> None:
             sound.result()
             self._has_failed_a_span = True
-            writer.write(stream, span, notes, self._reserve * self.shares_disk)
+            writer.write(stream, span, notes, self._reserve * self.shares_disk, is_hurried)
             place = stream_key(stream), stream.run, span.position, span.stop
             log_part(self.folder, mark, LoggedPart(mark.number, *place))
             self._has_failed_a_span = False

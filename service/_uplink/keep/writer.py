@@ -99,8 +99,13 @@ class KeptWriter:
     def oldest_written(self) -> float | None:
         return self._files[0].path.stat().st_mtime if self._files and not self._older else None
 
-    def write(self, stream: Stream, span: RawSpan, notes: list[Note], reserve: int) -> None:
-        """Returns once the span is synced. `reserve` is the room to leave on the disk."""
+    def write(
+        self, stream: Stream, span: RawSpan, notes: list[Note], reserve: int, is_hurried: bool
+    ) -> None:
+        """Returns once the span is synced. `reserve` is the room to leave on the disk.
+
+        Lossless coding takes longer than lossy, so a span that `is_hurried` is kept verbatim.
+        """
         key, row_size = stream_key(stream), stream.detectors * np.dtype(stream.dtype).itemsize
         row_size += sum(np.dtype(dtype).itemsize for dtype in stream.channels.values())
         self.tend(reserve, coming=row_size * (span.stop - span.position))
@@ -123,7 +128,7 @@ class KeptWriter:
 
         def records() -> Iterator[bytes]:
             yield from map(pack_note, () if skipped else notes)
-            for job in run.encoder.jobs(read, position, span.stop - position, _EXACT):
+            for job in run.encoder.jobs(read, position, span.stop - position, _EXACT, is_hurried):
                 yield job()
 
         run.file.extend(records(), span.stop, run.encoder.frames_per_span)
