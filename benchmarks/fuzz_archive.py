@@ -46,8 +46,9 @@ from todpack.codec._container.records import (
     zstd_compress,
     zstd_decompress,
 )
+from todpack.formats.internal import RunFile
 
-START = 1.78e9
+START, POSITIONS = 1.78e9, (0, 200, 450)
 MOST_SECONDS, MOST_BYTES = 10, 256 << 20
 NUMBERS = [0, 1, 2, 255, 256, 257, 65535, 1 << 21, 1 << 22, (1 << 31) - 1, 1 << 61, (1 << 64) - 1]
 TEXTS = ["", ".", "time", "data", "a/b", "\0", "\ud800", "\x1b[2J", "{0}", "x" * 70000]
@@ -83,7 +84,7 @@ def seed_archives() -> list[list[list[Record]]]:
             run="r",
         )
         files = []
-        for position in (0, 200, 450):
+        for position in POSITIONS:
             where = position + np.arange(200)
             sides = {name: where.astype(kind) for name, kind in channels.items()}
             sides |= {"time": START + where / 100} if "time" in sides else {}
@@ -156,14 +157,25 @@ def write_case(rng: random.Random, seeds: list[list[list[Record]]], folder: Path
             redescribe(rng, records)
     for _ in range(rng.choice([0, 1, 1, 2, 5])):
         mutate(rng, rng.choice(files), rng.choice(rng.choice(seeds)))
-    (folder / "w").mkdir(parents=True)
-    for index, records in enumerate(files):
+    paths = [folder / "w" / f"{index}.tpk" for index in range(len(files))]
+    if rng.random() < 0.5:
+        # As the ground names them, with other versions of some.
+        names = [RunFile("r", position) for position in POSITIONS]
+        for _ in range(rng.choice([1, 1, 3])):
+            index, kind = rng.randrange(3), rng.choice(["upgrade", "patch"])
+            files.append(list(rng.choice([files, files, rng.choice(seeds)])[index]))
+            names.append(RunFile("r", POSITIONS[index], kind, f"{len(files):08}"))
+            if rng.random() < 0.5:
+                mutate(rng, files[-1], files[0])
+        paths = [folder / "w" / "r" / str(name) for name in names]
+    paths[0].parent.mkdir(parents=True)
+    for path, records in zip(paths, files, strict=True):
         content = b"".join(pack(*record, version=VERSION) for record in records)
         if rng.random() < 0.05:
             cut = rng.randrange(len(content))
             content = content[:cut] + content[cut + rng.choice([1, 50, len(content)]) :]
-        (folder / "w" / f"{index}.tpk").write_bytes(content)
-    return rng.choice([folder, folder, folder / "w" / "0.tpk"])
+        path.write_bytes(content)
+    return rng.choice([folder, folder, paths[0]])
 
 
 def actions(rng: random.Random, path: Path, output: Path) -> list:

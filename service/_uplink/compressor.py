@@ -94,6 +94,8 @@ class Compressor:
         deadline = time.monotonic() + seconds
         if self.is_behind:
             self._listening_since = time.time()
+            if self._keeper:
+                self._keeper.hurry()
         try:
             if self._spool.needs_roll_back:
                 self._spool.roll_back()
@@ -163,9 +165,7 @@ class Compressor:
         if self._keeper:
             number, secret = self._spool.parts(lane.name) + 1, self._secret()
             mark = PartMark(spool=self._spool.id, lane=lane.name, number=number, secret=secret)
-            # In real time, a span is packed long before half of the next has come.
-            is_hurried = run.pending - samples > self._span(run) // 2
-            keeping = self._keeper.keep(stream, span, notes, mark, sound, is_hurried)
+            keeping = self._keeper.keep(stream, span, notes, mark, sound)
             marks.append(mark.to_note())
         for record in (stream.to_record(), *map(pack_note, marks + notes)):
             outbox.write(record)

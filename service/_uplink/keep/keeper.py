@@ -21,6 +21,8 @@ from .writer import KeptWriter, list_kept
 _PATIENCE_SECONDS = 10
 _WAIT_SECONDS = 0.005
 _TEND_SECONDS = 1.0
+# Shorter than a span lasts in real time, so only an uplink that stays behind stays hurried.
+_HURRY_SECONDS = 20
 # The part log is kept for this long before the oldest file, which was written for as long.
 _LOG_MARGIN_SECONDS = 2 * 3600
 
@@ -39,7 +41,7 @@ class CopyKeeper:
         self._device: int | None = None
         self._failure: str | None = None
         self._job: Future[None] | None = None
-        self._began = self._pruned = -float("inf")
+        self._began = self._pruned = self._hurried_at = -float("inf")
         self._is_given_up = self._has_failed_a_span = False
         self._reserve = 0
 
@@ -84,7 +86,6 @@ class CopyKeeper:
         notes: list[Note],
         mark: PartMark,
         sound: Future[None],
-        is_hurried: bool,
     ) -> Iterator[None]:
         """Start to keep a span, once it is known to be `sound`. Iterate the result to wait."""
         if self.is_busy and self._is_given_up:
@@ -94,16 +95,23 @@ class CopyKeeper:
         def write(writer: KeptWriter) -> None:
             sound.result()
             self._has_failed_a_span = True
-            writer.write(stream, span, notes, self._reserve * self.shares_disk, is_hurried)
+            writer.write(stream, span, notes, self._reserve * self.shares_disk, self._is_hurried)
             place = stream_key(stream), stream.run, span.position, span.stop
             log_part(self.folder, mark, LoggedPart(mark.number, *place))
             self._has_failed_a_span = False
 
         return self._waiting(self._start(write))
 
+    def hurry(self) -> None:
+        """Keep frames verbatim for a while. Lossless coding takes longer than lossy."""
+        self._hurried_at = time.monotonic()
+
     def close(self) -> None:
         if self._job and not (self.is_busy and self._is_given_up):
             wait([self._start(KeptWriter.close) if self._writer else self._job], _PATIENCE_SECONDS)
+
+    def _is_hurried(self) -> bool:
+        return time.monotonic() - self._hurried_at < _HURRY_SECONDS
 
     def _start(self, task: Callable[[KeptWriter], None]) -> Future[None]:
         self._began, self._is_given_up = time.monotonic(), False
@@ -111,8 +119,10 @@ class CopyKeeper:
         return self._job
 
     def _waiting(self, job: Future[None]) -> Iterator[None]:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while not wait([job], _WAIT_SECONDS).done and time.monotonic() < deadline:
+        began = time.monotonic()
+        while not wait([job], _WAIT_SECONDS).done and time.monotonic() - began < _PATIENCE_SECONDS:
+            if time.monotonic() - began > _PATIENCE_SECONDS / 2:
+                self.hurry()
             yield
         self._is_given_up = not job.done()
         self.missed += self._is_given_up or job.exception() is not None

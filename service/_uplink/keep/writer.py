@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,11 +101,16 @@ class KeptWriter:
         return self._files[0].path.stat().st_mtime if self._files and not self._older else None
 
     def write(
-        self, stream: Stream, span: RawSpan, notes: list[Note], reserve: int, is_hurried: bool
+        self,
+        stream: Stream,
+        span: RawSpan,
+        notes: list[Note],
+        reserve: int,
+        is_hurried: Callable[[], bool],
     ) -> None:
         """Returns once the span is synced. `reserve` is the room to leave on the disk.
 
-        Lossless coding takes longer than lossy, so a span that `is_hurried` is kept verbatim.
+        Frames are kept verbatim while it `is_hurried`.
         """
         key, row_size = stream_key(stream), stream.detectors * np.dtype(stream.dtype).itemsize
         row_size += sum(np.dtype(dtype).itemsize for dtype in stream.channels.values())
@@ -128,8 +134,9 @@ class KeptWriter:
 
         def records() -> Iterator[bytes]:
             yield from map(pack_note, () if skipped else notes)
-            for job in run.encoder.jobs(read, position, span.stop - position, _EXACT, is_hurried):
-                yield job()
+            jobs = partial(run.encoder.jobs, read, position, span.stop - position, _EXACT)
+            for small, quick in zip(jobs(), jobs(is_verbatim=True), strict=True):
+                yield quick() if is_hurried() else small()
 
         run.file.extend(records(), span.stop, run.encoder.frames_per_span)
         self._count(run)

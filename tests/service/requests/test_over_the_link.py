@@ -7,11 +7,12 @@ import threading
 import numpy as np
 import pytest
 
-from support.daemons import counts, endpoint, spooled, until
+from support.daemons import counts, endpoint, joined, spooled, until
 from support.pipeline import EXACT, Pole, client_of, unpack_all
 from support.replay import run, save
 from support.requests import NAMES, RATE, START, ask, noise, outcome, read, send
 from todpack import formats
+from todpack.codec import Settings, Stream
 from todpack.service import Producer
 from todpack.service._daemon.counters import Counters
 from todpack.service._ground.requests.records import read_records
@@ -218,3 +219,20 @@ def test_a_keep_disk_that_hangs_is_left_behind(tmp_path, monkeypatch):
     assert (copy.missed, "hangs" in copy.trouble) == (4, True)
     is_mended.set()
     until(lambda: not copy.trouble)
+
+
+@pytest.mark.parametrize("dtype", [">f4", "int16", "bool", "float64"])
+def test_an_uplink_that_is_behind_keeps_more_bytes_of_the_same_samples(tmp_path, dtype):
+    data, sizes = np.cumsum(counts(600, 500) / 100, axis=1).astype(dtype), []
+    settings = Settings(bits=3, frame_samples=500)
+    for folder in (tmp_path / "calm", tmp_path / "hurried"):
+        pole, copy = Pole(folder), CopyKeeper(folder / "kept", None, folder)
+        pole.compressor = Compressor(
+            pole.spool, lambda name: settings, Counters(), 0, 0, keeper=copy
+        )
+        if folder.name == "hurried":
+            copy.hurry()
+        pole.drain(client_of(data, 500, stream=Stream(600, data.dtype.str, "w1", rate=1))).pack()
+        np.testing.assert_array_equal(joined(folder / "kept"), data)
+        sizes.append(copy.size)
+    assert sizes[1] > sizes[0] or dtype != "int16"
