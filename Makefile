@@ -10,12 +10,12 @@ demo: .venv/base
 	$(BIN)/todpack demo
 
 # So that the tests' many processes all find the modules and the kernels cached.
-compiled: .venv/all
+compiled: .venv/base
 	$(BIN)/python -m compileall -q $(PACKAGES) tests/support
 	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
 
 # tests/conftest.py ends the run with what was skipped, and why.
-test: compiled
+test: .venv/all compiled
 	$(BIN)/python -m pytest $(TESTS)
 
 # Restored files in sotodlib and TOAST, and G3 files with so3g. spt3g's own are part of `test`.
@@ -58,7 +58,7 @@ $(BIN)/python:
 .venv/all: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) "pip>=25.1"
 	$(INSTALL) --editable ".[all]" --group dev
-	touch $@ .venv/base
+	touch .venv/base $@
 
 build/pipelines/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear $(@D)

@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 import zlib
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -22,7 +22,9 @@ from support.daemons import counts
 from support.frozen_service import STREAMS, messages
 from support.pipeline import client_of, unpack_all
 from todpack.codec import TodpackError
+from todpack.codec.internal import TooNewError
 from todpack.formats.internal import merge_kept
+from todpack.service import ServiceError
 from todpack.service._clients.subscriber import Subscriber
 from todpack.service._daemon.config import GroundConfig, UplinkConfig
 from todpack.service._daemon.page.render import render_page
@@ -84,6 +86,18 @@ def report(daemon):
     render_page(daemon._snapshot)
 
 
+@contextmanager
+def alive():
+    """A daemon may end only to be restarted, or for want of an upgrade."""
+    try:
+        yield
+    except (ServiceError, TooNewError):
+        raise
+    except TodpackError as error:
+        raise AssertionError("it would end the daemon") from error
+
+
+@alive()
 def run_uplink(folder, ingested=(), requests=()):
     """An uplink without its sockets, until it has nothing to do. Returns what it would send."""
     places = {name: folder / name for name in ("spool", "pickup")} | {"keep": folder / "kept"}
@@ -112,6 +126,7 @@ def run_uplink(folder, ingested=(), requests=()):
     return b"".join(path.read_bytes() for path in sorted(places["pickup"].glob("*.tpk")))
 
 
+@alive()
 def run_ground(folder, content=b"", link=()):
     """A ground without its sockets. Returns its answers on the link."""
     ground = Ground(GroundConfig(archive=folder / "archive", inbox=folder / "inbox", metrics=1))

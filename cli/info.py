@@ -138,7 +138,7 @@ def _stretch_line(stretch: dict[str, Any]) -> str:
     place = "samples {}:{}".format(*stretch["samples"])
     if None not in (stretch["start"], stretch["end"]):
         place += f" ({format_time(stretch['start'])} to {format_time(stretch['end'])})"
-    usual, *others = stretch["codecs"]
+    usual, *others = stretch["codecs"] or [{"codec": "lost"}]
     exceptions = [f"{one['codec']} for {quote_names(one['names'])}" for one in others]
     return f"{place}: {', but '.join([usual['codec'], *filter(None, ['; '.join(exceptions)])])}"
 

@@ -119,7 +119,7 @@ def test_an_old_ground_leaves_new_files_in_its_inbox(site, run_old):
 
 
 def test_an_old_uplink_refuses_attachments_and_still_takes_the_samples(site, run_old):
-    spool, data = site.folder / "spool", counts(3, 100)
+    spool, data = site.folder / "spool", counts(3, 10)  # So few samples need no kernels.
     flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
     uplink, _ = run_old(spool, "uplink", *flags), site.ground()
     producer = Producer(site.ingest, "w", 10, timeout=120)

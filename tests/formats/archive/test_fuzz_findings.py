@@ -48,3 +48,10 @@ def test_millions_of_detectors_are_not_listed_on_a_description_s_word(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
+
+
+def test_info_on_a_span_that_has_lost_all_but_its_side_channel(tmp_path):
+    stream = stream_of(noise(2, 200), channels={"az": "int64"})
+    records = encoded(stream, (0, noise(2, 200), {"az": np.arange(200)}))
+    result = run("info", store(tmp_path / "a.tpk", records[:2] + records[3:]))
+    assert (result.status, "): lost" in result.out) == (1, True)
