@@ -7,7 +7,7 @@ import numpy as np
 
 from todpack.service._uplink.quota.controller import QuotaController
 
-DAY, STEP = 86_400, 90
+DAY, STEP = 86_400, 120
 STEPS = DAY // STEP
 QUOTA, SPOOL = 80e9, 1e12
 SAMPLES = 14_000 * 152.6  # a second

@@ -12,12 +12,12 @@ every window gets a steady level, and a step in the load has passed after little
 import math
 
 from ....codec.internal import NOISE_RANGE
-from .ledger import Ledger
+from .ledger import Ledger, SentBytes
 
 # Shares of the quota. The level aims at the middle of the promised 97 to 100%. Ordinary data
 # stops short of the whole, which leaves room for heartbeats and for urgent streams.
 _AIM = 0.985
-_ORDINARY_CAP = 0.993
+_ORDINARY_CAP = 0.994
 _CAP = 0.998
 # Larger spans than this share are spread out, or a window would hold one more or one less.
 _BURST = 0.005
@@ -39,7 +39,6 @@ _HYSTERESIS = 0.01
 # The first three are of the streams that share the level: samples taken in, samples packed, and
 # those of them whose size follows the level. `excess` is their bytes beyond the bound.
 _LOAD = ("taken", "packed", "lossy", "excess", "fixed", "urgent", "backlog")
-_SENT = ("sent", "sent_urgent")
 
 
 def bound_bits(noise: float) -> float:
@@ -56,7 +55,11 @@ class QuotaController:
 
     def __init__(self, quota: float, window: float, ceiling: float) -> None:
         self.quota, self.window, self.ceiling = quota, window, ceiling
-        self.ledger = Ledger(window, (*_LOAD, *_SENT))
+        self.ledger = Ledger(window, _LOAD)
+        self.sent = SentBytes(window, quota), SentBytes(window, quota)
+        """Ordinary, and urgent."""
+        self.now = 0.0
+        """The seconds that `advance` has added."""
         self.noise = NOISE_RANGE[0]
         self.age = 0.0
         """Seconds since the first samples."""
@@ -71,7 +74,7 @@ class QuotaController:
     @property
     def volume(self) -> float:
         """The bytes sent in the last window."""
-        return sum(map(self.ledger.total, _SENT))
+        return sum(one.total for one in self.sent)
 
     @property
     def spare(self) -> float:
@@ -101,7 +104,7 @@ class QuotaController:
         self.ledger.add("urgent", size)
 
     def send(self, size: int, is_urgent: bool) -> None:
-        self.ledger.add("sent_urgent" if is_urgent else "sent", size)
+        self.sent[is_urgent].add(self.now, size)
         self.credit = max(self.credit - size, -self.quota)
         self.total += size
 
@@ -111,7 +114,7 @@ class QuotaController:
 
     def room(self, is_urgent: bool, others_wait: bool = False) -> float:
         """The bytes that the window still has for such data."""
-        ordinary, urgent = map(self.ledger.total, _SENT)
+        ordinary, urgent = (one.total for one in self.sent)
         most_urgent = (1 - LEAST_SHARE) * self.quota
         if is_urgent:
             return (
@@ -126,6 +129,9 @@ class QuotaController:
         `answers` is what waits in answer to requests.
         """
         ledger = self.ledger
+        self.now += seconds
+        for one in self.sent:
+            one.expire(self.now)
         if self.age or ledger.total("taken") or ledger.total("fixed"):
             self.age += seconds
         lows = ledger.rows["backlog"]

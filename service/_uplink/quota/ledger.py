@@ -1,15 +1,42 @@
-"""Amounts over the last window of time, in buckets, so that its size does not grow."""
+"""Amounts over the last window of time, kept in a size that does not grow."""
+
+from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
 
-# A bucket counts until all of it has left the window, which costs 0.1% of a quota.
-_BUCKETS = 960
+_BUCKETS = 480
 # A rate fades in and out over an eighth of a window. Otherwise it would jump by a whole span
 # whenever one enters or leaves. What repeats once a window still averages out exactly.
 _FADE = _BUCKETS // 8
 _WEIGHTS = np.convolve(np.ones(_BUCKETS), np.ones(_FADE) / _FADE)
 LENGTH = len(_WEIGHTS)
+# Sends are lumped up to this share of a quota or of a window, and count until the last is over.
+# Buckets would not do: on a fast link, one holds a percent of the quota.
+_LUMP = 1 / 2000
+
+
+class SentBytes:
+    """`lumps` are [the time of the last send, bytes]. `total` is at least the last window's."""
+
+    def __init__(self, window: float, quota: float) -> None:
+        self.lumps: deque[list[float]] = deque()
+        self.total = 0.0
+        self._window, self._quota, self._began = window, quota, -np.inf
+
+    def add(self, now: float, size: float) -> None:
+        is_open = self.lumps and now - self._began < _LUMP * self._window
+        if is_open and self.lumps[-1][1] < _LUMP * self._quota:
+            self.lumps[-1] = [now, self.lumps[-1][1] + size]
+        else:
+            self.lumps.append([now, size])
+            self._began = now
+        self.total += size
+
+    def expire(self, now: float) -> None:
+        while self.lumps and self.lumps[0][0] <= now - self._window:
+            self.total -= self.lumps.popleft()[1]
+        self.total *= bool(self.lumps)
 
 
 class Ledger:

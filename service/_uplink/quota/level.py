@@ -35,6 +35,7 @@ class _QuotaState(BaseModel):
     credit: float = 0.0
     noise: float = NOISE_RANGE[0]
     rows: dict[str, list[int]] = {}
+    sent: tuple[list[tuple[float, int]], list[tuple[float, int]]] = ([], [])  # ages, and bytes
 
 
 class SharedLevel:
@@ -100,7 +101,12 @@ class SharedLevel:
         controller, ledger, memory = self.controller, self.controller.ledger, self._memory
         memory.has_news |= controller.total - self._saved_total > _MOST_UNSAVED * controller.quota
         if is_last or memory.is_due:
+            ordinary, urgent = (
+                [(round(controller.now - at, 3), int(size)) for at, size in one.lumps]
+                for one in controller.sent
+            )
             memory.state = _QuotaState(
+                sent=(ordinary, urgent),
                 window=controller.window,
                 boot=self._boot,
                 uptime=self._now,
@@ -121,6 +127,9 @@ class SharedLevel:
             return
         for name, row in ledger.rows.items():
             row[:] = state.rows[name]
+        for one, lumps in zip(controller.sent, state.sent, strict=True):
+            for age, size in lumps:
+                one.add(-age, size)
         ledger.phase, controller.age, controller.credit = state.phase % 1, state.age, state.credit
         controller.noise = min(max(state.noise, NOISE_RANGE[0]), controller.ceiling)
         # Across a reboot, only the settable clock knows how long the uplink was away.

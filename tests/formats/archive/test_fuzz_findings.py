@@ -7,7 +7,7 @@ import tracemalloc
 import h5py
 import numpy as np
 
-from support.files import encoded, noise, ok, refused, store, stream_of
+from support.files import encoded, noise, ok, refused, run, store, stream_of
 from todpack import codec, formats
 from todpack.codec._container.records import pack_end, pack_note
 

@@ -72,7 +72,7 @@ def test_urgent_data_finds_room_behind_a_backlog_and_cannot_take_it_all():
     controller = QuotaController(1e6, 100, 0.1)
     controller.advance(200, backlog=10**7, free=10**9)
     controller.send(controller.allowance(False), is_urgent=False)
-    assert controller.allowance(False) <= 0 < 4000 < controller.allowance(True)
+    assert controller.allowance(False) <= 0 < 3900 < controller.allowance(True)
     controller.advance(200, backlog=10**7, free=10**9)
     controller.send(controller.allowance(True, others_wait=True), is_urgent=True)
     assert controller.allowance(False) > 0.09e6
