@@ -1,4 +1,4 @@
-"""Fuzzes the readers of recordings, and the parsers of the attachments that restore them.
+"""Fuzzes the readers of recordings, of the attachments that restore them, and of Zarr chunks.
 
 python benchmarks/fuzz_recordings.py [--seconds 600] [--seed 0] [TARGET...]. It needs every extra.
 """
@@ -8,41 +8,17 @@ import warnings
 from contextlib import suppress
 
 import numpy as np
-import pygetdata
-import zarr
 import zstandard
-from _fuzzing import fuzz, mutate_bytes, mutate_json, mutate_list
-from astropy.io import fits
-from scipy.io import netcdf_file
+from _fuzzing import fuzz, mutate_bytes, mutate_container, mutate_json, mutate_list
 
-from support.files import SAMPLES, START, noise, ok, run
+from support.files import ok, run
+from support.frozen_files import write_array, write_recordings
 from todpack import codec, formats
 from todpack.formats._archive.attachments import read_attachments
 from todpack.formats._archive.catalogue import one_stream
 from todpack.formats._compress import AttachmentEncoder
 from todpack.formats._original.observation import unpacked
-
-
-def write_recordings(folder):
-    tod, times = noise(3, 200), START + np.arange(200) / 10
-    np.save(folder / "a.npy", tod)
-    np.savez(folder / "a.npz", data=tod, time=times, names=["a", "b", "c"])
-    with netcdf_file(folder / "a.nc", "w") as file:
-        file.createDimension("time", None), file.createDimension("detector", 3)
-        file.createVariable("time", "d", ("time",))[:] = times
-        file.createVariable("data", "h", ("time", "detector"))[:] = tod.T
-    columns = [fits.Column("TIME", "D", "s", array=times), fits.Column("DATA", "3E", array=tod.T)]
-    fits.BinTableHDU.from_columns(columns).writeto(folder / "table.fits")
-    fits.CompImageHDU(tod.astype("i2")).writeto(folder / "tiles.fits")
-    zarr.save_group(str(folder / "a.zarr"), data=tod, time=times)
-    dirfile = pygetdata.dirfile(str(folder / "a.dirfile"), pygetdata.CREAT | pygetdata.RDWR)
-    for row, values in enumerate(tod):
-        dirfile.add_spec(f"det{row} RAW FLOAT32 5")
-        dirfile.putdata(f"det{row}", values)
-    dirfile.close()
-    for name in ("so3g.g3", "sotodlib_flac.h5", "toast.h5"):
-        shutil.copy(SAMPLES / name, folder)
-    return sorted(folder.iterdir())
+from todpack.formats._zarr.chunk import Chunk, _checksum, _split
 
 
 def mutate_attachment(data, chance):
@@ -57,11 +33,19 @@ def mutate_content(data, chance):
     return (mutate_json if data.startswith(b"{") else mutate_bytes)(data, chance)
 
 
+def mutate_part(part, chance):
+    with suppress(codec.FormatError):
+        return mutate_container(part, chance)
+    return mutate_attachment(part, chance)
+
+
 class Targets:
     def __init__(self, scratch):
         warnings.simplefilter("ignore")
         (scratch / "seeds").mkdir()
         self._recordings, self._parts = write_recordings(scratch / "seeds"), []
+        write_array(scratch / "array.zarr")
+        self._chunk = (scratch / "array.zarr/c/0/0").read_bytes()
         for path in self._recordings:
             ok("compress", path, packed := scratch / f"{path.name}.tpk", "--lossless")
             files = one_stream(packed, None)[1]
@@ -101,6 +85,13 @@ class Targets:
         outside = {*folder.glob("*"), *folder.glob("deep/*")}
         assert {path.name for path in outside} == {"a.tpk", "deep", "out"}
 
+    def chunk(self, folder, chance):
+        parts = mutate_list(_split(self._chunk[8:]), chance, mutate_part)
+        body = b"".join(len(part).to_bytes(8, "little") + part for part in parts)
+        body = mutate_bytes(body, chance) if chance.random() < 0.1 else body
+        old = Chunk.read(self._chunk[:4] + _checksum(body) + body, np.zeros((12, 1100), "f4"))
+        Chunk.replacing(old, old.rows + (np.arange(1100) > 1000), np.float32(0)).to_bytes()
+
 
 if __name__ == "__main__":
-    fuzz(Targets, ["recording", "original"], __doc__)
+    fuzz(Targets, ["recording", "original", "chunk"], __doc__)

@@ -4,13 +4,11 @@ python benchmarks/fuzz_service.py [--seconds 600] [--seed 0] [TARGET...]
 """
 
 import json
-import os
 import re
 import shutil
 import zlib
 from contextlib import contextmanager, suppress
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import zmq
@@ -38,7 +36,7 @@ from todpack.service._protocol.requests import read_request, unsealed_request
 from todpack.service._uplink.daemon import Uplink
 from todpack.validation.internal import ReceiptAudit
 
-FROZEN = Path(os.environ.get("SEEDS", ROOT / "tests/service/frozen/2"))
+FROZEN = ROOT / "tests/service/frozen/2"
 REQUESTS = [
     {"stream": "default", "detectors": ["a", "?"], "start": 1e9 + 1, "stop": 1e9 + 4},
     {"samples": [10, 300], "max_noise": 0.01, "attached": []},

@@ -2,11 +2,7 @@
 
 New samples are held exactly until there are enough to measure their noise. They then become a
 piece: a lossy blob that is never coded again. A map gives each sample's source.
-
-A chunk that is all one piece is stored as that blob alone, as in release 1.0. Any other is
-`_MAGIC`, a CRC-32 of the rest, and parts that each follow their 64-bit length: the map (16-bit,
-zstandard), the exact samples (a lossless blob), and for each piece its first column and its rows
-(64-bit) and then its blob. All numbers are little-endian.
+docs/format.md gives the bytes.
 """
 
 import zlib
@@ -72,9 +68,13 @@ class Chunk:
     @classmethod
     def _from_parts(cls, parts: list[bytes], rows: Array) -> Self:
         source_map, exact, *rest = parts
+        if zstandard.frame_content_size(source_map) != 2 * rows.size:
+            raise ValueError("its map has another size")
         sources = np.frombuffer(zstandard.decompress(source_map), "<u2").reshape(rows.shape)
-        if exact:
-            rows[_is_exact(sources)] = decompress(exact)
+        values = decompress(exact) if exact else np.empty(0, rows.dtype)
+        if values.shape != (_is_exact(sources).sum(),):
+            raise ValueError("it has another number of exact samples")
+        rows[_is_exact(sources)] = values
         pieces: list[Piece] = []
         for place, blob in zip(rest[::2], rest[1::2], strict=True):
             numbers, data = np.frombuffer(place, "<i8"), decompress(blob)
@@ -82,6 +82,8 @@ class Chunk:
             area = piece.rows, piece.columns
             rows[area] = np.where(sources[area] == _FIRST_PIECE + len(pieces), data, rows[area])
             pieces.append(piece)
+        if sources.max() >= _FIRST_PIECE + len(pieces):
+            raise ValueError("a piece is missing")
         return cls(rows, sources, pieces)
 
     @classmethod
