@@ -67,7 +67,7 @@ KEYS += [
     "max_noise",
     "lane",
     "stop",
-    "attached",
+    "cancel",
     "quota",
 ]
 HANG_SECONDS, MEMORY_LIMIT = 20, 1 << 30

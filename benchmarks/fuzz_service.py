@@ -39,7 +39,7 @@ from todpack.validation.internal import ReceiptAudit
 FROZEN = ROOT / "tests/service/frozen/2"
 REQUESTS = [
     {"stream": "default", "detectors": ["a", "?"], "start": 1e9 + 1, "stop": 1e9 + 4},
-    {"samples": [10, 300], "max_noise": 0.01, "attached": []},
+    {"samples": [10, 300], "max_noise": 0.01, "attachments_from": {"r": 5}},
 ]
 
 
@@ -135,12 +135,12 @@ def run_ground(folder, content=b"", link=()):
     ground._publisher.step()
     wire = Wire([b"uplink", message] for message in link)
     server = LinkServer(
-        wire, ground._store, len, ground.counters, ground._hear, ground._desk.offers
+        wire, ground._store, len, ground.counters, ground._hear, ground._desk.in_ack
     )
     while wire.unread:
         server.step(None)
     for item in unpack_all(content):
-        ground._store(item, is_from_file=True)
+        ground._store(item, "0123abcd-000000000001-1.tpk")
     while ground._publisher.step():
         pass
     report(ground)

@@ -63,9 +63,10 @@ def info(
 
 def _report_strays(folder: Path) -> int:
     """Say what a folder holds besides .tpk files. Returns how many of those cannot be read."""
-    from ..formats.internal import passed_over, strays_in_archive
+    from ..formats.internal import GROUND_MARK, passed_over, strays_in_archive
 
     faults, others = strays_in_archive(folder)
+    others = [path for path in others if path.name != GROUND_MARK]
     for notice in passed_over(others, "of a folder, info describes the .tpk files"):
         note(notice)
     for path, reason in faults.items():

@@ -32,8 +32,10 @@ def merge(
         result = merge_kept(kept, archive, audit.add, advance)
     fields = {
         "upgraded_samples": result.upgraded,
+        "added_samples": result.added,
         "exact_already": result.were_exact,
         "removed_files": result.removed,
+        "still_lossy": result.still_lossy,
         "streams": audit.as_json(),
         "faults": result.faults,
     }
@@ -55,9 +57,12 @@ def merge(
 def _lines(fields: dict[str, Any]) -> Iterator[str]:
     yield (
         f"{counted(fields['upgraded_samples'], 'sample')} made exact, "
+        f"{fields['added_samples']:,} added, "
         f"{fields['exact_already']:,} were exact already; "
         f"{counted(fields['removed_files'], 'file')} replaced"
     )
+    for name, count in fields["still_lossy"].items():
+        yield f"stream {name}: {counted(count, 'sample')} stay lossy, since this copy lacks them"
     for stream in fields["streams"]:
         yield ""
         yield (

@@ -26,14 +26,24 @@ def request(
     max_noise: Annotated[
         str | None, typer.Option(metavar="0.1%", help="Ask for this noise budget instead.")
     ] = None,
+    cancel: Annotated[
+        str | None, typer.Option(metavar="ID", help="Stop a request that is waiting.")
+    ] = None,
 ) -> None:
     """Ask an uplink to send data again from the copy that it keeps.
 
     The request waits for the next pass. `todpack status ARCHIVE` shows what has become of it.
     """
+    from ..codec import InputError
     from ..formats.internal import parse_range
-    from ..service.internal import make_request
+    from ..service.internal import cancel_request, make_request
 
+    if cancel is not None:
+        if any((stream, detectors, start, stop, samples, lossless, max_noise)):
+            raise InputError("--cancel takes no choices: give it alone")
+        cancel_request(archive, cancel)
+        print(one_line(f"request {cancel} will be cancelled at the next pass"))
+        return
     settings = _options.codec_settings(None, False, max_noise, lossless)
     made, notices = make_request(
         archive,

@@ -1,13 +1,22 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
 from ._archive.attachments import END, observation_of
-from ._archive.descriptions import first_description
 from ._archive.holdings import Holdings
-from ._archive.kept import KeptSpan, chosen_rows, kept_files, kept_spans, narrowed_stream, recoded
-from ._archive.layout import RunFile, folder_name, run_file, run_files
+from ._archive.kept import KeptSpan, chosen_ranges, chosen_rows, first_time, kept_files, kept_spans
+from ._archive.layout import (
+    GROUND_MARK,
+    KEPT_MARK,
+    OPEN_FILES,
+    RunFile,
+    check_archive,
+    folder_name,
+    has_runs,
+    run_file,
+    run_files,
+)
 from ._archive.merge import merge_kept
 from ._archive.outlines import OBSERVATION
-from ._archive.read_plan import within
+from ._archive.recode import narrowed_stream, recoded
 from ._archive.selection import parse_range, time_window
 from ._archive.summary import StreamSummary, summarise, summarise_recording
 from ._common.atomic import (
@@ -74,12 +83,18 @@ __all__ = [  # noqa: RUF022
     "observation_of",
     "restore",
     # An archive's files, and the exact copy that an uplink keeps
+    "GROUND_MARK",
+    "KEPT_MARK",
+    "OPEN_FILES",
     "Holdings",
     "KeptSpan",
     "RunFile",
+    "check_archive",
+    "chosen_ranges",
     "chosen_rows",
-    "first_description",
+    "first_time",
     "folder_name",
+    "has_runs",
     "kept_files",
     "kept_spans",
     "merge_kept",
@@ -87,7 +102,6 @@ __all__ = [  # noqa: RUF022
     "recoded",
     "run_file",
     "run_files",
-    "within",
     # Many files at once
     "Failure",
     "run_each",

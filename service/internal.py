@@ -7,7 +7,7 @@ from ._clients.playback import Playback, PlaybackResult, parse_speed
 from ._common.keys import generate_keys
 from ._daemon.memory import forget
 from ._daemon.status import RequestStatus, Status, read_status, running_folders
-from ._ground.requests.make import make_request
+from ._ground.requests.make import cancel_request, make_request
 from ._ground.requests.records import read_records, statuses_of
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "PlaybackResult",
     "RequestStatus",
     "Status",
+    "cancel_request",
     "forget",
     "generate_keys",
     "make_request",

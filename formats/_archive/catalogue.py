@@ -16,7 +16,7 @@ from .._common.folders import visible_paths
 from .._common.messages import format_choices
 from .descriptions import first_description
 from .index import Damage, Entry, IndexedSpan, index_file, spans_of
-from .layout import RunFile, run_file
+from .layout import OPEN_FILES, RunFile, run_file
 from .outlines import Outline, OutlineCache, described_as, outline_of, stamp_of, surveyed
 from .read_plan import Window
 from .selection import labels_of, merged
@@ -148,8 +148,8 @@ def _open_files(path: Path) -> set[str] | None:
     inside = path.resolve()
     # A file lies three levels down, as ARCHIVE/STREAM/RUN/FILE.
     for folder in (inside, *list(inside.parents)[:3]):
-        if (folder / ".open").is_dir():
-            return {marker.name for marker in (folder / ".open").iterdir()}
+        if (folder / OPEN_FILES).is_dir():
+            return {marker.name for marker in (folder / OPEN_FILES).iterdir()}
     return None
 
 

@@ -1,27 +1,26 @@
-"""Reading the exact copy that an uplink keeps, and coding a part of it afresh."""
+"""Reading the exact copy that an uplink keeps, and what a request chooses of it."""
 
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...codec import InputError, Settings, Stream
+from ...codec import FormatError, InputError, Stream
 from ...codec.internal import (
-    ROUND_TO,
-    Array,
-    SpanEncoder,
     pack_note,
-    quanta_of,
     unpack,
 )
 from .catalogue import ArchiveMember, near, streams_of
-from .index import Damage, IndexedSpan, Rows, index_file, read_frame
-from .read_plan import Window, decode_channel, decode_rows
+from .index import Damage, IndexedSpan, Rows, index_file, read_frame, spans_of
+from .read_plan import Window, times_of, within
 from .selection import own_labels, pick, rows_of
+
+Stretch = tuple[str, int, int]
+"""A run, and the positions from and to."""
 
 
 @dataclass(frozen=True)
@@ -48,22 +47,15 @@ def kept_files(
     stream: str | None,
     window: Window | None,
     runs: Container[str] | None,
-    attached_held: Container[str] | None,
 ) -> dict[str, tuple[list[Path], list[Path]]]:
-    """By stream: the files that may have the chosen samples, and the attachments that go with them.
-
-    Runs of attachments in `attached_held` are left out, and all of them if that is None.
-    """
+    """By stream: the files that may have the chosen samples, and the attachments beside them."""
     found = {}
     for name, files in streams_of(folder, stream).items():
         samples = near(folder, files.samples, window)
         samples = [one for one in samples if runs is None or _run(one) in runs]
         is_all = window is None and runs is None
         beside = files.attached if is_all else _beside(samples, files.samples, files.attached)
-        attached = (
-            [] if attached_held is None else [m for m in beside if _run(m) not in attached_held]
-        )
-        found[name] = [one.path for one in samples], [one.path for one in attached]
+        found[name] = [one.path for one in samples], [one.path for one in beside]
     return found
 
 
@@ -108,6 +100,8 @@ def kept_spans(path: Path, is_attached: bool, verify: bool) -> Iterator[KeptSpan
 @lru_cache(maxsize=4)
 def chosen_rows(stream: Stream, detectors: Sequence[str]) -> Rows:
     """What names and patterns choose of this run. One that matches nothing may be another run's."""
+    if not detectors:
+        return np.arange(stream.detectors)
     labels, names = own_labels(stream), set[str]()
     names.update(rows_of(labels, detectors))
     for item in set(detectors) - names:
@@ -116,28 +110,23 @@ def chosen_rows(stream: Stream, detectors: Sequence[str]) -> Rows:
     return np.array(sorted(rows_of(labels, names).values()), np.intp)
 
 
-def narrowed_stream(stream: Stream, rows: Rows) -> Stream:
-    """The same run, with only these detectors."""
-    meta = dict(stream.meta)
-    if isinstance(meta.get(ROUND_TO), list):
-        meta[ROUND_TO] = quanta_of(stream)[rows].tolist()
-    labels = own_labels(stream)
-    return replace(stream, detectors=len(rows), names=tuple(labels[row] for row in rows), meta=meta)
+def chosen_ranges(
+    span: IndexedSpan, window: Window | None, stretches: Sequence[Stretch] | None
+) -> list[tuple[int, int]]:
+    """The positions from and to, in order."""
+    if stretches is not None:
+        own = ((a, b) for run, a, b in stretches if run == span.stream.run)
+        ranges = sorted((max(first, span.position), min(stop, span.stop)) for first, stop in own)
+        return [(first, stop) for first, stop in ranges if first < stop]
+    with suppress(InputError):  # A run without times is in no window.
+        return [(span.position + a, span.position + b) for a, b in within(span, window)[0]]
+    return []
 
 
-def recoded(
-    kept: KeptSpan, start: int, stop: int, rows: Rows, encoder: SpanEncoder, settings: Settings
-) -> Iterator[bytes]:
-    """The frames of positions `start` to `stop` of these rows, for the encoder's stream.
-
-    Even exact ones are coded afresh, since the kept ones may be verbatim, and larger.
-    """
-    span, channels = kept.span, list(kept.span.stream.channels)
-    part = slice(start - span.position, stop - span.position)
-
-    def read(array: int, own: slice) -> Array:
-        if array:
-            return np.ascontiguousarray(decode_channel(span, channels[array - 1])[None, part])
-        return decode_rows(span, rows[own], start, stop)
-
-    return (job() for job in encoder.jobs(read, start, stop - start, settings))
+def first_time(path: Path) -> float | None:
+    """Of a file's first sample, if it records times."""
+    span = next(spans_of(index_file(path)), None)
+    with suppress(FormatError):
+        if span and (times := times_of(span)) is not None and np.isfinite(times[0]):
+            return float(times[0])
+    return None

@@ -5,6 +5,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from ...codec import InputError
+
+OPEN_FILES = ".open"
+"""A folder with a namesake of each file that is still being written."""
+GROUND_MARK, KEPT_MARK = "_KEEP.txt", ".kept"
+"""Files that show whose a folder is. No stream's folder can have these names."""
+
 _SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
 _FILE_NAME = re.compile(r"(.+)-(\d{19})(?:\.(partial|upgrade|patch)(?:-([0-9a-f]{8}))?)?\.tpk")
 
@@ -41,6 +48,29 @@ def run_files(folder: Path) -> list[RunFile]:
     """Those of the run that the folder is named for, in order."""
     names = (run_file(path.name) for path in folder.glob("*.tpk"))
     return sorted(name for name in names if name and name.run == folder.name)
+
+
+def has_runs(archive: Path) -> bool:
+    return any(run_file(path.name) for path in archive.glob("[!.]*/[!.]*/*.tpk"))
+
+
+def check_archive(folder: Path) -> None:
+    """Raises unless this is the top folder of a ground's archive, or is empty."""
+    remedy = "name the ground's --archive"
+    if not folder.is_dir():
+        raise InputError(f"{folder} is no folder: {remedy}")
+    if (folder / GROUND_MARK).exists():
+        return
+    if (folder / KEPT_MARK).exists() or (folder / "state").is_file():
+        raise InputError(f"{folder} is an uplink's folder: {remedy}")
+    tops = [top for top in folder.resolve().parents[:2] if (top / GROUND_MARK).exists()]
+    if tops or any(
+        run_file(p.name) for depth in ("", "[!.]*/") for p in folder.glob(f"{depth}[!.]*.tpk")
+    ):
+        raise InputError(f"{folder} is only a part of an archive: {remedy}")
+    is_blank = all(path.name == "lost+found" for path in folder.glob("[!.]*"))
+    if not (is_blank or (folder / OPEN_FILES).is_dir() or has_runs(folder)):
+        raise InputError(f"{folder} is not a ground's archive: {remedy}")
 
 
 def folder_name(text: str, is_attached: bool = False) -> str:

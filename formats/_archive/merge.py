@@ -22,9 +22,18 @@ from .._common.atomic import make_folder, sync, write_whole
 from .._common.gaps import same_run
 from .._common.recording import Progress
 from .catalogue import ArchiveMember, check_compressed, streams_of
+from .holdings import Holdings
 from .index import Damage, Entry, IndexedSpan, index_file, read_frame, spans_of
 from .kept import KeptSpan, kept_spans
-from .layout import RunFile, folder_name, run_files
+from .layout import (
+    GROUND_MARK,
+    KEPT_MARK,
+    OPEN_FILES,
+    RunFile,
+    check_archive,
+    folder_name,
+    run_files,
+)
 from .read_plan import decode_channel, decode_rows
 from .selection import own_labels, rows_of
 
@@ -36,21 +45,26 @@ _OTHER_DATA = 1.5
 
 @dataclass
 class MergeResult:
-    """The first two count samples of all detectors. `removed` counts the archive's files."""
+    """`removed` counts the archive's files. The other numbers count samples of all detectors."""
 
     upgraded: int = 0
+    added: int = 0
     were_exact: int = 0
     removed: int = 0
     still_open: set[Path] = field(default_factory=set)
     faults: list[str] = field(default_factory=list)
+    still_lossy: dict[str, int] = field(default_factory=dict)
 
 
 def merge_kept(kept: Path, archive: Path, judge: Judge, progress: Progress) -> MergeResult:
-    if not archive.is_dir():
-        raise InputError(f"{archive} is no folder: name the kept copy, and then the archive")
+    if (kept / GROUND_MARK).exists() and (archive / KEPT_MARK).exists():
+        raise InputError(
+            "the folders are swapped: name the kept copy first, and the archive second"
+        )
     inner, outer = sorted((kept.resolve(), archive.resolve()), reverse=True)
     if inner.is_relative_to(outer):
         raise InputError(f"{kept} and {archive} overlap: name two separate folders")
+    check_archive(archive)
     check_compressed(kept)
     listed = (one for files in streams_of(kept, None).values() for one in chain(*files))
     members = sorted(dict.fromkeys(listed), key=lambda member: member.path.name)
@@ -58,16 +72,17 @@ def merge_kept(kept: Path, archive: Path, judge: Judge, progress: Progress) -> M
     with _alone_in(archive):
         for done, member in enumerate(members):
             progress(done / len(members), member.path.name)
-            for stretch in _stretches(member, result.faults):
-                stream = stretch[0].span.stream
+            for group in _sound_spans(member, result.faults):
+                stream = group[0].span.stream
                 if run is None or run.stream != stream:
                     run = _RunMerge(archive, stream, judge, result)
                 try:
-                    run.take(stretch)
+                    run.take(group)
                 except TooNewError:
                     raise
                 except FormatError as error:
                     result.faults.append(f"{member.path} is left out: {error.cause}")
+        result.still_lossy = Holdings(archive, None).lossy_samples()
     return result
 
 
@@ -81,10 +96,10 @@ def _alone_in(archive: Path) -> Iterator[None]:
         yield
 
 
-def _stretches(member: ArchiveMember, faults: list[str]) -> list[list[KeptSpan]]:
-    """The file's sound spans. Damage ends a stretch, since a file must have no holes."""
+def _sound_spans(member: ArchiveMember, faults: list[str]) -> list[list[KeptSpan]]:
+    """In groups that damage parts, since a file must have no holes."""
     is_attached = bool(member.outline and member.outline.is_attached)
-    stretches: list[list[KeptSpan]] = [[]]
+    groups: list[list[KeptSpan]] = [[]]
     for kept in kept_spans(member.path, is_attached, verify=True):
         if isinstance(kept, KeptSpan):
             name, span = member.name, kept.span
@@ -95,11 +110,11 @@ def _stretches(member: ArchiveMember, faults: list[str]) -> list[list[KeptSpan]]
                     f"{member.path} is not an uplink's exact copy: name the folder of --keep "
                     "first, and the archive second"
                 )
-            stretches[-1].append(kept)
+            groups[-1].append(kept)
         elif not (kept.unfinished and member.growing):
             faults.append(f"{kept}: only its sound spans are merged")
-            stretches.append([])
-    return [stretch for stretch in stretches if stretch]
+            groups.append([])
+    return [group for group in groups if group]
 
 
 class _RunMerge:
@@ -113,19 +128,22 @@ class _RunMerge:
         self._ranges: dict[RunFile, list[tuple[int, int]]] = {}
         self._exact: list[tuple[int, int]] = []
 
-    def take(self, stretch: list[KeptSpan]) -> None:
-        first, stop = stretch[0].span.position, stretch[-1].span.stop
+    def take(self, group: list[KeptSpan]) -> None:
+        first, stop = group[0].span.position, group[-1].span.stop
         held = {name: self._index(name) for name in self._near(first, stop)}
         spans = [(name, span) for name, (own, _) in held.items() for span in own]
-        for kept in stretch:
+        for kept in group:
             self._compare(kept.span, spans)
         final = [_range(span) for one in held.values() if self._is_final(*one) for span in one[0]]
-        if all(_covers(final, *_range(kept.span)) for kept in stretch):
-            self._result.were_exact += self._count(stretch)
+        if all(_covers(final, *_range(kept.span)) for kept in group):
+            self._result.were_exact += self._count(group)
         else:
             # This may replace a damaged file of an earlier merge, which must then not be removed.
-            held.pop(self._write(stretch), None)
-            self._result.upgraded += self._count(stretch)
+            held.pop(self._write(group), None)
+            had = [_range(span) for _, span in spans]
+            added = [kept for kept in group if not _covers(had, *_range(kept.span))]
+            self._result.added += self._count(added)
+            self._result.upgraded += self._count(group) - self._count(added)
         # An earlier merge may have died between a file's rename and this.
         for folder in (self._folder, self._folder.parent, self._archive):
             sync(folder)
@@ -134,8 +152,8 @@ class _RunMerge:
             if not self._is_final(own, is_damaged):
                 self._remove_if_needless(name, own, is_damaged)
 
-    def _count(self, stretch: list[KeptSpan]) -> int:
-        values = self.stream.detectors * sum(kept.span.samples for kept in stretch)
+    def _count(self, group: list[KeptSpan]) -> int:
+        values = self.stream.detectors * sum(kept.span.samples for kept in group)
         return 0 if self._is_attached else values
 
     def _near(self, first: int, stop: int) -> list[RunFile]:
@@ -164,7 +182,7 @@ class _RunMerge:
         return list(spans_of(entries)), is_damaged
 
     def _is_open(self, name: RunFile) -> bool:
-        return (self._archive / ".open" / str(name)).exists()
+        return (self._archive / OPEN_FILES / str(name)).exists()
 
     def _is_final(self, spans: list[IndexedSpan], is_damaged: bool) -> bool:
         """Whether a file is exact, whole and sound, and so stays."""
@@ -209,15 +227,15 @@ class _RunMerge:
                         self._name, [labels[row] for row in rows.tolist()], truth, values, receipt
                     )
 
-    def _write(self, stretch: list[KeptSpan]) -> RunFile:
-        first, stop = stretch[0].span.position, stretch[-1].span.stop
+    def _write(self, group: list[KeptSpan]) -> RunFile:
+        first, stop = group[0].span.position, group[-1].span.stop
         tag = hashlib.sha256(f"{first} {stop}".encode()).hexdigest()[:8]
         name = RunFile(self.stream.run, first, "upgrade", tag)
-        frames = sum(len(kept.span.channels) + len(kept.span.frames) for kept in stretch)
+        frames = sum(len(kept.span.channels) + len(kept.span.frames) for kept in group)
         # The frames name their description by its stored bytes, so those are copied.
-        with stretch[0].span.path.open("rb") as file:
+        with group[0].span.path.open("rb") as file:
             description = file.read(peek(os.pread(file.fileno(), HEAD_SIZE, 0))[1])
-        records = chain([description], *(kept.records() for kept in stretch))
+        records = chain([description], *(kept.records() for kept in group))
         write_whole(make_folder(self._folder) / str(name), chain(records, [pack_end(frames, True)]))
         return name
 

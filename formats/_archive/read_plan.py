@@ -216,6 +216,10 @@ def _frame_at(span: IndexedSpan, frame: FrameLocation) -> Iterator[bytes]:
         yield record if frame.true_first is None else reseed(record, frame.true_first)
     except TooNewError:
         raise
+    except FileNotFoundError:
+        raise InputError(
+            f"{span.path} has gone since it was opened, as after a merge: open the archive again"
+        ) from None
     except FormatError as error:
         raise refusal(Damage(span.path, frame.offset, error.cause)) from None
 

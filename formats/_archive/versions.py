@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...codec import FormatError, Stream
-from ...codec.internal import Array, read_receipt
+from ...codec.internal import Array, read_receipt, unpack
 from .descriptions import variant
 from .index import Entry, FrameLocation, FrameUse, IndexedSpan, MixedSpan, Rows, read_frame
 from .layout import run_file
@@ -115,14 +115,16 @@ def _best(spans: list[IndexedSpan], position: int, stop: int) -> IndexedSpan:
 
 
 def _winners(frames: list[FrameUse], detectors: int) -> Rows:
-    """For each row, the index of its best frame, or -1. Receipts are read only to break a tie."""
+    """For each row, the index of its best frame, or -1. Frames are read only to break a tie."""
     winners, errors = np.full(detectors, -1), np.full(detectors, math.inf)
     lossy = np.zeros(detectors, int)
     for index, use in enumerate(frames):
-        if use.frame.is_exact:
+        if not use.frame.is_exact:
+            lossy[use.rows] += 1
+        elif (winners[use.rows] < 0).all() or _is_intact(use):
             winners[use.rows], errors[use.rows] = index, -1
         else:
-            lossy[use.rows] += 1
+            winners[alone := use.rows[winners[use.rows] < 0]], errors[alone] = index, -1
     for index, use in enumerate(frames):
         if not use.frame.is_exact and (is_open := errors[use.rows] >= 0).any():
             has_rival = (lossy[use.rows[is_open]] > 1).any()
@@ -130,6 +132,15 @@ def _winners(frames: list[FrameUse], detectors: int) -> Rows:
             wins = is_open & ((own < errors[use.rows]) | (winners[use.rows] < 0))
             winners[use.rows[wins]], errors[use.rows[wins]] = index, own[wins]
     return winners
+
+
+def _is_intact(use: FrameUse) -> bool:
+    try:
+        with use.span.path.open("rb", buffering=0) as file:
+            unpack(read_frame(file, use.frame))
+    except FormatError:
+        return False
+    return True
 
 
 def _errors(span: IndexedSpan, frame: FrameLocation) -> Array:

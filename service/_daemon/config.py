@@ -32,6 +32,8 @@ _DAY = 86_400
 _MOST_PRIORITIES = 8
 # Less than this is a few heartbeats and a span or two.
 _SMALLEST_QUOTA = 20_000
+# Twice what a lane's slowest heartbeats take in a day.
+_SMALLEST_LINK_QUOTA = 5e6
 
 
 def _bits_a_second(text: object) -> float:
@@ -216,7 +218,7 @@ class UplinkConfig(DaemonConfig, Codec):
         if self.pickup and (self.link_rate or self.ground_key):
             raise ValueError("--link-rate and --ground-key do nothing with --pickup: drop them")
         if self.pickup and self._is_in_spools_own(self.pickup):
-            raise ValueError("the pickup folder is the spool's outbox: choose another")
+            raise ValueError("the pickup folder is the spool's outbox or journal: choose another")
         if self.key and not (self.allow or self.ground_key):
             raise ValueError("--key alone protects nothing: add --ground-key, --allow or both")
         for codec in (Codec(), *self.streams.values()):
@@ -236,6 +238,8 @@ class UplinkConfig(DaemonConfig, Codec):
             raise ValueError(
                 f"the quota is only {size:,.0f} bytes in a quota_window: raise one of the two"
             )
+        if self.quota and self.ground and self.quota < _SMALLEST_LINK_QUOTA * len(self.priorities):
+            raise ValueError("the link's heartbeats would take most of the quota: raise it")
         return self
 
     @model_validator(mode="after")
@@ -252,7 +256,7 @@ class UplinkConfig(DaemonConfig, Codec):
         return self
 
     def _is_in_spools_own(self, folder: Path) -> bool:
-        own = ("outbox", "answers", *(f"outbox.p{number}" for number in self.priorities))
+        own = ("journal", "outbox", "answers", *(f"outbox.p{number}" for number in self.priorities))
         return any(_is_inside(folder, self.spool / name) for name in own)
 
 

@@ -17,7 +17,7 @@ from .status import read_status
 
 log = logging.getLogger(__name__)
 
-Subject = Literal["stream", "uplink", "alarm"]
+Subject = Literal["stream", "uplink", "alarm", "request"]
 State = TypeVar("State", bound=BaseModel)
 
 # Round figures that spare the disk: how long news may stay unsaved, and how long a mere time may.
@@ -73,7 +73,9 @@ def forget(folder: Path, streams: list[str], uplinks: list[str], alarms: list[st
             raise ServiceError(
                 f"the {status.role} cannot forget the {subject} {unknown[0]!r}: {choice}"
             )
-    requests = [_ask(folder, subject, name) for subject, names, _ in wishes for name in names]
+    requests = [
+        ask_to_forget(folder, subject, name) for subject, names, _ in wishes for name in names
+    ]
     deadline, taken_at = time.monotonic() + _ANSWER_SECONDS, time.time()
     while (waits := any(map(Path.exists, requests))) or read_status(folder).updated <= taken_at:
         if time.monotonic() > deadline:
@@ -83,7 +85,7 @@ def forget(folder: Path, streams: list[str], uplinks: list[str], alarms: list[st
             taken_at = time.time()
 
 
-def _ask(folder: Path, subject: Subject, name: str) -> Path:
+def ask_to_forget(folder: Path, subject: Subject, name: str) -> Path:
     """Leave a request in a daemon's folder. The daemon deletes it as it acts."""
     path = folder / f".forget-{subject}-{secrets.token_hex(4)}"
     write_whole(path, [name.encode(errors="replace")])

@@ -12,7 +12,7 @@ from cachetools import LRUCache
 
 from ...codec import Stream
 from ...codec.internal import pack_end
-from ...formats.internal import make_folder, remove_drafts, sync, write_whole
+from ...formats.internal import OPEN_FILES, make_folder, remove_drafts, sync, write_whole
 from .._archive.archive_file import FILE_SIZE, ArchiveFile, records_of, repair, span_follows
 from .._archive.run_folder import RunFolder
 from .._common.state_files import set_aside
@@ -51,7 +51,7 @@ class ArchiveWriter:
         self._file_size = file_size
         # Folders whose last change may not be on the disk. Nothing is stored until it is.
         self._unsynced: list[Path] = []
-        self._open = make_folder(folder / ".open")
+        self._open = make_folder(folder / OPEN_FILES)
         self._runs: LRUCache[tuple[str, ...], RunFolder] = LRUCache(_MOST_RUNS)
         # By stream, the run that has a file open.
         self._writing: dict[str, RunFolder] = {}
@@ -81,8 +81,8 @@ class ArchiveWriter:
             if is_sound(item):
                 self._store_upgrade(moved(item, without_mark(item.stream)), *mark)
             return None
-        kept = fitting_frames(item)
-        span = replace(item, frames=[*kept.channels.values(), *kept.frames])
+        fitting = fitting_frames(item)
+        span = replace(item, frames=[*fitting.channels.values(), *fitting.frames])
         if len(span.frames) < len(item.frames):
             self._set_aside(b"".join(records_of(item)), item.stream)
         run = self._run_folder(span.stream)
@@ -93,7 +93,7 @@ class ArchiveWriter:
             return None
         if held:
             stored = self.store(_as_own_run(span))
-        elif kept.is_whole:
+        elif fitting.is_whole:
             stored = self._store_whole(run, span)
         else:
             stored = self._store_partial(run, span)

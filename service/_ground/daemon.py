@@ -67,7 +67,7 @@ class Ground(Daemon):
                 self.refuse,
                 self.counters,
                 self._hear,
-                lambda probe: self._desk.offers(probe),
+                lambda probe: self._desk.in_ack(probe),
             )
         if config.publish:
             listener = self._bind(
@@ -163,8 +163,7 @@ class Ground(Daemon):
         name, alarms = printable(probe.name), list(map(printable, probe.alarms))
         if not probe.lane:
             backlog = max(0, probe.end - probe.stored) + probe.others
-            stated = dict(zip(QuotaStatus.model_fields, probe.quota or (), strict=False))
-            quota = QuotaStatus.model_validate(stated) if stated else None
+            quota = probe.quota and QuotaStatus(**probe.quota._asdict())
             self._uplinks.hear(name, probe.session, backlog, alarms, quota, probe.spool)
         if probe.stored and self._losses.is_blank and probe.session not in self._judged:
             self._losses.report_wipe(f"uplink {name!r} has delivered data, but none is here")
@@ -191,7 +190,9 @@ class Ground(Daemon):
         losses.keep_holes(archive.holes)
         losses.memory.save_if_due(self._stopping)
         wiped = losses.state.wiped
-        self.alarm("wiped", wiped and f"{wiped}: restore it, then give todpack status --dismiss")
+        self.alarm(
+            "wiped", wiped and f"{wiped}: restore or request it, then give todpack status --dismiss"
+        )
         missing = and_others(
             self._uplinks.lost_files()
             + [f"{lack(key, position)} of run {run}" for key, run, position in losses.state.holes]
@@ -230,14 +231,14 @@ class Ground(Daemon):
         self._retry_at = time.monotonic() + _RETRY_SECONDS
         return reason
 
-    def _store(self, item: Parsed, is_from_file: bool = False) -> tuple[int, str | None]:
+    def _store(self, item: Parsed, file: str = "") -> tuple[int, str | None]:
         """Returns how much damage it showed, and the reason if it is not on disk."""
         before, losses = self._archive.damaged, self._losses
         try:
             self._check_for_wipe()
             losses.mark()
             span = None if isinstance(item, Answer) else self._archive.store(item)
-            self._desk.take(item, is_from_file)
+            self._desk.take(item, file)
         except OSError as error:
             return 0, self._fail(error)
         self.alarm("disk", None)
@@ -271,7 +272,7 @@ class Ground(Daemon):
             with inbox.taking(path):
                 size = path.stat().st_size
                 for items in inbox.read(path):
-                    if any(self._store(item, is_from_file=True)[1] for item in items):
+                    if any(self._store(item, path.name)[1] for item in items):
                         return
                     yield
                 try:

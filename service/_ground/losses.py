@@ -11,11 +11,9 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from ...formats.internal import make_folder, write_whole
+from ...formats.internal import GROUND_MARK, make_folder, write_whole
 from .._daemon.memory import Memory
 
-# No stream's folder can have this name.
-_MARKER = "_KEEP.txt"
 _MARKER_TEXT = b"Leave this file here. Without it, todpack takes its archive to have been wiped.\n"
 
 
@@ -50,19 +48,19 @@ class Losses:
 
     def check_marker(self) -> bool:
         """Whether the archive has just been found wiped. Its folder and marker are made anew."""
-        if not self.state.is_marked or (self._archive / _MARKER).exists():
+        if not self.state.is_marked or (self._archive / GROUND_MARK).exists():
             return False
         self.report_wipe(f"{self._archive} has been emptied, replaced or unmounted")
         make_folder(self._archive)
         self.memory.has_news = True
         self.memory.save()
-        write_whole(self._archive / _MARKER, [_MARKER_TEXT])
+        write_whole(self._archive / GROUND_MARK, [_MARKER_TEXT])
         return True
 
     def mark(self) -> None:
         """From now on the archive has something to lose."""
         if not self.state.is_marked:
-            write_whole(self._archive / _MARKER, [_MARKER_TEXT])
+            write_whole(self._archive / GROUND_MARK, [_MARKER_TEXT])
             self.state.is_marked = self.memory.has_news = True
         if not self._has_witness:
             self._has_witness = True

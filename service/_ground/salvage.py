@@ -9,16 +9,16 @@ from .._protocol.span_parser import ReceivedSpan
 
 def fitting_frames(span: ReceivedSpan) -> Span[tuple[FrameHeader, bytes]]:
     """The frames that fit their stream and each other."""
-    kept: Span[tuple[FrameHeader, bytes]] = Span(span.stream, span.position, span.stop)
+    fitting: Span[tuple[FrameHeader, bytes]] = Span(span.stream, span.position, span.stop)
     for header, record in span.frames:
-        if kept.fits(header):
-            kept.add(header, (header, record))
-    return kept
+        if fitting.fits(header):
+            fitting.add(header, (header, record))
+    return fitting
 
 
 def is_sound(span: ReceivedSpan) -> bool:
-    kept = fitting_frames(span)
-    return kept.is_whole and len(span.frames) == len(kept.channels) + len(kept.frames)
+    fitting = fitting_frames(span)
+    return fitting.is_whole and len(span.frames) == len(fitting.channels) + len(fitting.frames)
 
 
 def narrowed(span: ReceivedSpan) -> ReceivedSpan | None:

@@ -13,7 +13,8 @@ from .._daemon.status import QuotaStatus, UplinkStatus, duration
 from .._protocol.requests import ANSWER_LANE
 from .numbering import Numbering
 
-_DROP_FILE = re.compile(r"([0-9a-f]{8})-(\d{12})-\d+(?:\.(p-?\d+|answers))?\.tpk", re.ASCII)
+# The spool, the number, the Unix time and any lane.
+DROP_FILE = re.compile(r"([0-9a-f]{8})-(\d{12})-(\d{1,20})(?:\.(p-?\d+|answers))?\.tpk", re.ASCII)
 # One probe's interval. What a dead session left in the socket's queue is read sooner than this.
 _OVERLAP_SECONDS = 1
 _MOST_UPLINKS = 4096  # A round bound on memory.
@@ -52,9 +53,10 @@ class UplinkWatch:
         self._displaced_at: LRUCache[str, float] = LRUCache(_MOST_UPLINKS)
 
     @property
-    def keeping(self) -> set[str]:
-        """The spools of the uplinks on the link that keep a copy."""
-        return {one.keeping for one in self._uplinks.values() if one.keeping}
+    def keeping(self) -> dict[str, tuple[str, list[str]]]:
+        """By spool, the label and the alarms of each uplink on the link that keeps a copy."""
+        uplinks = self._uplinks.items()
+        return {one.keeping: (label, one.alarms) for label, one in uplinks if one.keeping}
 
     @property
     def last_heard(self) -> float:
@@ -86,9 +88,9 @@ class UplinkWatch:
 
     def take_file(self, name: str, expects_first: bool) -> None:
         """Count a drop file, durably. Without `expects_first`, a new spool may begin anywhere."""
-        if not (match := _DROP_FILE.fullmatch(name)):
+        if not (match := DROP_FILE.fullmatch(name)):
             return
-        spool, number, lane = match[1], int(match[2]), match[3] or ""
+        spool, number, lane = match[1], int(match[2]), match[4] or ""
         self.hear(f"files-{spool}", spool, 0, [])
         # An answer counts its own spans.
         if lane != ANSWER_LANE:

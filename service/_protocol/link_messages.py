@@ -19,7 +19,7 @@ uplink knows, and the archive drops the spans that come twice.
 """
 
 import zlib
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
@@ -35,6 +35,16 @@ MAX_LINK_MESSAGE = 1 << 20
 
 Amount = Annotated[float, Field(gt=0, lt=1e9)]
 Text = Annotated[str, Field(max_length=500)]
+
+
+class ProbeQuota(NamedTuple):
+    """It travels as a list, in this order, to keep the heartbeat small."""
+
+    bytes: Count
+    window: Amount
+    volume: Count
+    noise: Amount
+    ceiling: Amount
 
 
 class _LinkFields(BaseModel):
@@ -63,8 +73,7 @@ class LinkProbe(_LinkFields):
     alarms: Annotated[list[Text], Field(max_length=20)] = []
     lane: LaneName = ""
     others: Count = 0  # the backlog of the other lanes
-    # The bytes and seconds of a quota, its volume so far, the noise level, and its ceiling.
-    quota: tuple[Count, Amount, Count, Amount, Amount] | None = None
+    quota: ProbeQuota | None = None
     # Only from an uplink that keeps a copy: its spool, this lane's parts, and requests taken.
     spool: Tag | None = None
     parts: Count = 0

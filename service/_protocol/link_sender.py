@@ -5,7 +5,7 @@ from .link_messages import MAX_CHUNK, LinkAck, LinkProbe
 # Under two seconds at 10 kbit/s, the lowest rate that may be set.
 _SMALLEST_CHUNK = 2 << 10
 # The heartbeat that docs/protocol.md states. It bounds how long a loss goes unnoticed.
-_PROBE_SECONDS = 1.0
+PROBE_SECONDS = 1.0
 # The depth of the rate limit's token bucket: several turns of the daemon's loop, which may sleep
 # for 50 ms.
 _BURST_SECONDS = 0.25
@@ -19,7 +19,15 @@ class LinkSender:
     `rate` is in bytes a second, `window` in bytes.
     """
 
-    def __init__(self, session: str, stored: int, window: int, rate: float | None = None) -> None:
+    def __init__(
+        self,
+        session: str,
+        stored: int,
+        window: int,
+        rate: float | None = None,
+        probe_seconds: float = PROBE_SECONDS,
+    ) -> None:
+        self._probe_seconds = probe_seconds
         self.session = session
         self.stored = self.received = self.sent = stored
         self.busy: str | None = None
@@ -37,7 +45,7 @@ class LinkSender:
     def next_probe(self, now: float, end: int) -> LinkProbe | None:
         if now < max(self._probe_at, self._send_at):
             return None
-        self._probe_at = now + _PROBE_SECONDS
+        self._probe_at = now + self._probe_seconds
         self._probes += 1
         return LinkProbe(
             type="probe",

@@ -16,13 +16,16 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...codec import Settings, Stream
 from ...codec.internal import NOISE_RANGE
-from ...formats.internal import format_time
+from ...formats.internal import format_time, time_window
 from .._common.errors import MessageError, explain
 from .ingest_messages import Count
 from .runs import Note
 
 ANSWER = "todpack_answer"
 ANSWER_LANE = "answers"
+# How an answer begins if the request was not for this uplink.
+NO_SUCH = "the kept copy has no such"
+CANCELLED = "it was cancelled"
 # Half of what a link's message may hold.
 MAX_REQUEST_SIZE = 1 << 19
 
@@ -49,8 +52,9 @@ class Request(BaseModel):
     stretches: a run, and the positions from and to.
     samples: from and to, counted in the kept copy.
     max_noise: the budget. Without one, the answer is exact.
-    attached: the runs of attachments that need not be sent. Without it, none is sent.
+    attachments_from: send them too, from this byte of each run, and all of any other run.
     parts: in place of all that: live parts, coded as their streams are now.
+    cancel: end the answer to the request with this id.
     """
 
     # A choice that this release does not know must not be taken for "everything".
@@ -63,8 +67,13 @@ class Request(BaseModel):
     stretches: tuple[tuple[str, Count, Count], ...] | None = None
     samples: tuple[Count, Count | None] | None = None
     max_noise: Annotated[float, Field(ge=NOISE_RANGE[0], le=NOISE_RANGE[1])] | None = None
-    attached: tuple[str, ...] | None = None
+    attachments_from: dict[str, Count] | None = None
     parts: PartRange | None = None
+    cancel: bool = False
+
+    @property
+    def window(self) -> tuple[float, float] | None:
+        return time_window(self.start, self.stop)
 
     def to_json(self) -> str:
         return self.model_dump_json(exclude_defaults=True)

@@ -55,7 +55,7 @@ class Compressor:
         *,
         lane_for: Callable[[str], str] = lambda stream: "",
         keeper: CopyKeeper | None = None,
-        secret: Callable[[], str] = str,
+        secret: Callable[[], str] = lambda: "",
         level: SharedLevel | None = None,
     ) -> None:
         """With a `keeper`, each span is also kept exactly. Its part has a number and `secret`."""
@@ -151,7 +151,7 @@ class Compressor:
             yield from self._pack(run, samples, _EXACT)
 
     def _pack(self, run: Run, samples: int, settings: Settings) -> Iterator[None]:
-        # One at a time: the state of release 1.0 brings a thousand.
+        # A spool of release 1.0 may have a thousand marks to file, so the daemon goes on meanwhile.
         while self._spool.marks.is_crowded:
             self._spool.marks.file_oldest(self._spool.journal.runs)
             yield

@@ -21,6 +21,7 @@ from .._daemon.config import UplinkConfig
 from .._daemon.status import Status
 from .._protocol.ingest_messages import MAX_MESSAGE_SIZE, to_json
 from .._protocol.ingest_server import IngestServer
+from .._protocol.link_messages import ProbeQuota
 from .._protocol.requests import read_request
 from .compressor import Compressor
 from .keep.answerer import Answerer
@@ -302,7 +303,7 @@ class Uplink(Daemon):
             fields |= {"alarms": list(self.alarms), "others": others}
             fields["taken"], self._taken = list(self._taken)[-100:], {}
             if self._level:
-                fields["quota"] = tuple(self._level.status.model_dump().values())
+                fields["quota"] = ProbeQuota(**self._level.status.model_dump())
         return fields
 
     def _deliver(self, flush: bool) -> None:

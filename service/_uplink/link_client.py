@@ -26,7 +26,7 @@ from .._protocol.link_messages import (
     pack_message,
     read_message,
 )
-from .._protocol.link_sender import LinkSender
+from .._protocol.link_sender import PROBE_SECONDS, LinkSender
 from .._protocol.requests import ANSWER_LANE
 from .lanes import Lane, take_turn
 from .quota.controller import QuotaController
@@ -39,6 +39,8 @@ _BYTES_PER_STEP = 8 << 20
 _RETRY_REJECTED_SECONDS = 5
 # When the link returns, lower lanes wait this long for a higher one, which tries each second.
 _HEAD_START_SECONDS = 2
+# About the bytes of a probe, and the share of a quota that probes should stay under.
+_PROBE_SIZE, _PROBES_SHARE = 200, 0.05
 _MOST_REQUESTS = 100  # as many as an ack may hold
 # ZeroMQ's own bytes in a message, without and with CURVE, and a bound on a chunk's header.
 _FRAMING, _CURVE_FRAMING, _CHUNK_HEADER = 9, 42, 100
@@ -60,6 +62,15 @@ def connect(config: UplinkConfig, ground: str, strict: bool) -> Connection:
     )
 
 
+def _probe_seconds(config: UplinkConfig) -> float:
+    """Under a small quota, heartbeats slow down as far as still shows the link to be up."""
+    if not config.window_quota:
+        return PROBE_SECONDS
+    allowed = _PROBES_SHARE * config.window_quota / config.quota_window
+    slowest = 0.7 * min(_DOWN_SECONDS, config.link_timeout)
+    return max(PROBE_SECONDS, min(_PROBE_SIZE * len(config.priorities) / allowed, slowest))
+
+
 class _LaneLink:
     """Joins a LinkSender to its socket and its lane, and reconnects after a silence."""
 
@@ -69,7 +80,11 @@ class _LaneLink:
         self.damaged = 0
         rate = config.link_rate / 8 if config.link_rate else None
         self.sender = LinkSender(
-            uuid4().hex[:16], stored=lane.outbox.delivered, window=config.link_window, rate=rate
+            uuid4().hex[:16],
+            stored=lane.outbox.delivered,
+            window=config.link_window,
+            rate=rate,
+            probe_seconds=_probe_seconds(config),
         )
         self.buffers = BufferWatch(rate)
         self.furthest = self.sender.sent

@@ -1,4 +1,4 @@
-"""Offers each request to the uplinks that keep a copy, until its answer is in the archive.
+"""Follows each request until its answer is in the archive.
 
 An answer's last note says how many spans it had. Only when all of them are stored is the request
 done. If some were damaged on the way, it is made again under a new id.
@@ -6,35 +6,44 @@ done. If some were damaged on the way, it is made again under a new id.
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
 
-from cachetools import LRUCache
-
-from ....formats.internal import run_file
+from ....codec import TodpackError
+from ....formats.internal import Holdings, run_file
 from ..._daemon.config import GroundConfig
 from ..._daemon.counters import printable
+from ..._daemon.memory import names_to_forget
 from ..._daemon.status import RequestStatus
-from ..._protocol.link_messages import MAX_LINK_MESSAGE, LinkProbe
-from ..._protocol.requests import Answer, PartRange, Request, answer_mark, describe
+from ..._protocol.link_messages import LinkProbe
+from ..._protocol.requests import (
+    CANCELLED,
+    NO_SUCH,
+    Answer,
+    PartRange,
+    Request,
+    answer_mark,
+    describe,
+)
 from ..._protocol.span_parser import Parsed, ReceivedSpan
 from ..losses import Losses
 from ..salvage import is_sound
 from ..uplink_watch import UplinkWatch
+from .offers import Offers
 from .parts import PartLedger
 from .records import RequestRecord, new_id, read_records, statuses_of
-from .sealed import SealedFiles
 
 log = logging.getLogger(__name__)
 
-# Round figures. A request is offered again after this long. Once it has been taken, that is only
-# in case the note that ends its answer was lost.
-_OFFER_SECONDS, _REMINDER_SECONDS = 3, 60
 # Uplinks connect within a second or two of each other.
 _GATHERING_SECONDS = 3
 # How often to look for holes that a merge has filled.
 _REFILL_SECONDS = 10
 _MOST_TRIES = 3
-_MOST_OFFERS, _MOST_WAITING, _MOST_ENDED = 20, 1000, 200
+_MOST_WAITING, _MOST_ENDED = 1000, 200
+# A small archive is checked within one turn of the daemon.
+_CHECK_SECONDS = 0.02
 
 
 class RequestDesk:
@@ -50,14 +59,15 @@ class RequestDesk:
         self._archive, self._file_patience = config.archive, config.silent_after
         self._uplinks, self._losses, self._find_refilled = uplinks, losses, find_refilled
         self._parts = PartLedger(config.archive)
-        self._files = SealedFiles(config.inbox) if config.inbox else None
+        self._offers = Offers(uplinks, config.inbox)
         self._records = {record.id: record for record in read_records(config.archive)}
         self._unsaved: set[str] = set()
         # By request: the run and position of each span that is stored.
         self._arrived: dict[str, set[tuple[str, int]]] = {}
         self._count_earlier_spans()
-        # By request and spool: when to offer it next, and whether the uplink has it.
-        self._offered: LRUCache[tuple[str, str], tuple[float, bool]] = LRUCache(10 * _MOST_WAITING)
+        # By request: how many answers it had when the archive was checked, and what is still lossy.
+        self._checks: dict[str, tuple[int, Future[int]]] = {}
+        self._checker = ThreadPoolExecutor(1)
         # By record, when it was first found that nobody keeps a copy, and an uplink heard since.
         self._doubted: dict[str, tuple[float, float | None]] = {}
         self._refilled_at = -float("inf")
@@ -72,31 +82,14 @@ class RequestDesk:
     def hear(self, probe: LinkProbe) -> None:
         if probe.spool and probe.parts and probe.stored == probe.end:
             self._parts.expect(probe.spool, probe.lane, probe.parts, not self._losses.state.wiped)
-        for request in probe.taken if probe.spool else ():
-            self._offered[request, probe.spool or ""] = time.monotonic() + _REMINDER_SECONDS, True
 
-    def offers(self, probe: LinkProbe) -> list[str]:
-        texts, now = list[str](), time.monotonic()
-        if probe.lane or not probe.spool:
-            return texts
-        for record in self._waiting():
-            due, is_taken = self._offered.get(key := (record.request.id, probe.spool), (now, False))
-            if due <= now and probe.spool in self._yet_to_answer(record):
-                text = record.request.to_json()
-                # Quoting a text again can at most double it.
-                is_full = (
-                    2 * sum(len(one.encode()) for one in (*texts, text)) > MAX_LINK_MESSAGE / 2
-                )
-                if texts and (is_full or len(texts) >= _MOST_OFFERS):
-                    break
-                texts.append(text)
-                self._offered[key] = now + _OFFER_SECONDS, is_taken
-        return texts
+    def in_ack(self, probe: LinkProbe) -> list[str]:
+        return self._offers.in_ack(probe, self._waiting())
 
-    def take(self, item: Parsed, is_from_file: bool) -> None:
-        """Call once it is stored. After an OSError, it must come again."""
+    def take(self, item: Parsed, file: str) -> None:
+        """Call once it is stored, with any drop file's name. After an OSError, call again."""
         if isinstance(item, Answer):
-            self._take_answer(item, self._file_patience if is_from_file else 0)
+            self._take_answer(item, self._file_patience if file else 0)
             return
         span = item if isinstance(item, ReceivedSpan) and is_sound(item) else None
         if span and (mark := answer_mark(span.stream)) and mark[1] in self._arrived:
@@ -107,16 +100,19 @@ class RequestDesk:
             if span:
                 own = {"first": part.number, "last": part.number}
                 self._parts.settle(PartRange(spool=part.spool, lane=part.lane, **own))
-            if self._files and part.secret and is_from_file:
-                self._files.learn(part.spool, part.secret)
+        if file and self._offers.files and span and not answer_mark(span.stream):
+            self._offers.files.learn(file, span.part)
 
     def tend(self, is_last: bool) -> None:
         while self._uplinks.retired:
             spool = self._uplinks.retired.pop()
-            if self._files:
-                self._files.forget(spool)
+            if self._offers.files:
+                self._offers.files.forget(spool)
         for record in read_records(self._archive, known=self._records):
             self._add(record)
+        for name in names_to_forget(self._archive, "request"):
+            if name in self._records and self._records[name].state == "waiting":
+                self._cancel(self._records[name])
         waiting = self._waiting()
         asked = [record.request.parts for record in waiting if record.request.parts]
         for parts in list(self._parts.due(asked))[: max(0, _MOST_WAITING - len(waiting))]:
@@ -156,13 +152,6 @@ class RequestDesk:
         self._records[record.id], self._arrived[record.request.id] = record, set()
         log.info("request %s asks for %s", record.id, printable(record.wanted))
 
-    def _yet_to_answer(self, record: RequestRecord) -> set[str]:
-        able = self._uplinks.keeping | (self._files.spools if self._files else set())
-        # A new spool may have taken over the kept copy of an old one.
-        if (parts := record.request.parts) and parts.spool in able:
-            able = {parts.spool}
-        return able - record.answers.keys()
-
     def _take_answer(self, answer: Answer, patience: float) -> None:
         """A link brings the spans before their note. Files may come in any order."""
         for record in self._waiting():
@@ -171,47 +160,62 @@ class RequestDesk:
                 self._unsaved.add(record.id)
         self._save()
 
+    def _cancel(self, record: RequestRecord) -> None:
+        self._offers.withdraw(record.request)
+        record.request = record.request.model_copy(update={"cancel": True})
+        self._unsaved.add(record.id)
+
     def _judge(self, record: RequestRecord) -> None:
         request, answers = record.request, record.answers.values()
         sent, arrived = sum(one.spans for one in answers), len(self._arrived[request.id])
-        silent = self._yet_to_answer(record)
-        # A stream has one uplink, so the others need not be waited for.
-        is_answered = answers and (not silent or (sent and request.stream is not None))
+        is_answered = answers and not self._offers.awaited(record)
         if request.parts and not (arrived or self._parts.lacks_any(request.parts)):
             log.info("request %s is withdrawn: what it asked for has come", record.id)
             self._delete(record)
+        elif is_answered and request.cancel:
+            self._end(record, bool(arrived), CANCELLED)
         elif is_answered and arrived >= sent:
-            reasons = [one.reason for one in answers if one.reason and (one.spans or not sent)]
-            self._end(record, bool(sent), "; ".join(dict.fromkeys(reasons)))
+            if (lossy := self._still_lossy(record) if sent else 0) is not None:
+                self._end(record, bool(sent), _reasons(answers, lossy))
         elif is_answered and time.time() >= record.judged_at:
             self._repeat(record, f"{sent - arrived:,} of its {sent:,} spans were lost or damaged")
         elif is_answered:
             record.reason = f"{arrived:,} of its {sent:,} spans have come"
+        # If one uplink has sent all that the archive has of the stream, no other is waited for.
+        elif arrived >= sent > 0 and request.stream is not None and self._still_lossy(record) == 0:
+            self._end(record, True, _reasons(answers, 0))
         elif self._is_hopeless(record):
             self._end(record, False, "no uplink keeps a copy: give one --keep")
         else:
-            record.reason = self._progress(record, silent, arrived)
+            self._offers.as_files(record)
+            done = ["it is being cancelled"] * request.cancel + [
+                f"{arrived:,} spans have come"
+            ] * bool(arrived)
+            record.reason = "; ".join([*done, self._offers.progress(record)])
+
+    def _still_lossy(self, record: RequestRecord) -> int | None:
+        """What the archive has of the request, and no answer covered. None until it is counted."""
+        request, answers = record.request, len(record.answers)
+        if request.parts or request.samples:
+            return 0
+        if self._checks.get(request.id, (0,))[0] != answers:
+            # It may read a whole archive's headers, and the link must go on meanwhile.
+            self._checks[request.id] = (
+                answers,
+                self._checker.submit(_unanswered, self._archive, request),
+            )
+        check = self._checks[request.id][1]
+        return check.result() if wait([check], _CHECK_SECONDS).done else None
 
     def _is_hopeless(self, record: RequestRecord) -> bool:
         """Only an uplink that is heard after the request can say so: it may have been restarted."""
-        if self._yet_to_answer(record):
+        if self._offers.awaited(record):
             return False
         now = time.time()
         since, heard = self._doubted.get(record.id, (now, None))
         heard = heard or (now if self._uplinks.last_heard > since else None)
         self._doubted[record.id] = since, heard
         return heard is not None and now - heard > _GATHERING_SECONDS
-
-    def _progress(self, record: RequestRecord, silent: set[str], arrived: int) -> str:
-        files = self._files.offer(record.request, silent) if self._files else []
-        if arrived:
-            return f"{arrived:,} spans have come"
-        if any(self._offered.get((record.request.id, one), (0, False))[1] for one in silent):
-            return "the uplink has it, and sends it behind live data"
-        if files:
-            names = " and ".join(str(path.absolute()) for path in files)
-            return f"carry {names} to the uplink's pickup folder"
-        return "it goes with the next pass"
 
     def _repeat(self, record: RequestRecord, loss: str) -> None:
         if record.tries >= _MOST_TRIES:
@@ -239,8 +243,8 @@ class RequestDesk:
                 self._uplinks.give_up_files(parts.spool, parts.lane)
 
     def _forget(self, record: RequestRecord) -> None:
-        if self._files:
-            self._files.withdraw(record.request)
+        self._offers.withdraw(record.request)
+        self._checks.pop(record.request.id, None)
         self._arrived.pop(record.request.id, None)
         self._doubted.pop(record.id, None)
 
@@ -254,3 +258,21 @@ class RequestDesk:
         for name in list(self._unsaved):
             self._records[name].save(self._archive)
             self._unsaved.remove(name)
+
+
+def _unanswered(archive: Path, request: Request) -> int:
+    try:
+        choice = request.window, request.stretches, request.detectors
+        return sum(Holdings(archive, request.stream).lossy_samples(*choice, request.id).values())
+    except (TodpackError, OSError) as error:
+        log.warning("cannot compare request %s with the archive: %s", request.id, error)
+        return 0
+
+
+def _reasons(answers: Collection[Answer], lossy: int) -> str:
+    """If one uplink had it, that the others had not is no news."""
+    has_any = any(one.spans for one in answers)
+    texts = [one.reason for one in answers if not (has_any and one.reason.startswith(NO_SUCH))]
+    if lossy:
+        texts.append(f"{lossy:,} samples are as they were: they were not kept, or came later")
+    return "; ".join(dict.fromkeys(filter(None, texts)))

@@ -11,16 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from ....codec import InputError
-from ....formats.internal import Holdings, run_file, time_window
+from ....formats.internal import Holdings, check_archive, time_window
 from ..._common.errors import ServiceError
+from ..._daemon.memory import ask_to_forget
 from ..._daemon.status import RequestStatus, read_status
 from ..._protocol.requests import MAX_REQUEST_SIZE, Request, describe
-from .records import RequestRecord, new_id, statuses_of
+from .records import RequestRecord, new_id, read_records, statuses_of
 
 # How long to wait for a running ground to take it. It looks several times a second.
 _TAKING_SECONDS = 10
-# Their names take 40 bytes each in the request.
+# Their names take 50 bytes each in the request.
 _MOST_ATTACHED_RUNS = 5000
+_LAST_TIME = 253e9
 
 
 def make_request(
@@ -34,7 +36,9 @@ def make_request(
     max_noise: float | None = None,
 ) -> tuple[RequestStatus, list[str]]:
     """Returns the request as the ground shows it, and what its user should know."""
-    _check_archive(archive)
+    check_archive(archive)
+    if stream == "":
+        raise InputError("--stream is empty: name one, or leave it out for all")
     if samples and (start, stop) != (None, None):
         raise InputError("--samples and times are two ways to choose: give one of them")
     held, notices = Holdings(archive, stream), []
@@ -45,8 +49,8 @@ def make_request(
         fields["stream"] = held.only_stream()
     if detectors:
         fields["detectors"] = held.names(detectors) if held.has_samples else tuple(detectors)
-    elif len(attached := held.attached_runs()) <= _MOST_ATTACHED_RUNS:
-        fields["attached"] = attached
+    elif len(attached := held.attachments()) <= _MOST_ATTACHED_RUNS:
+        fields["attachments_from"] = attached
     if samples and held.has_samples:
         fields["stretches"] = held.stretches(samples)
     elif samples:
@@ -64,22 +68,18 @@ def make_request(
     ]
 
 
-def _check_archive(archive: Path) -> None:
-    if not archive.is_dir():
-        raise InputError(f"{archive} is no folder: name the ground's --archive")
-    role = None
-    with suppress(ServiceError):
-        role = read_status(archive).role
-    if role == "uplink" or (archive / ".parts").is_dir():
-        raise InputError(f"{archive} is an uplink's folder: ask in the north, naming the archive")
-    is_blank = not any(archive.glob("[!.]*"))
-    has_runs = any(run_file(path.name) for path in archive.glob("[!.]*/[!.]*/*.tpk"))
-    if not (role or is_blank or has_runs):
-        raise InputError(f"{archive} is not a ground's archive: name the ground's --archive")
+def cancel_request(archive: Path, request: str) -> None:
+    check_archive(archive)
+    waiting = [record.id for record in read_records(archive) if record.state == "waiting"]
+    if request not in waiting:
+        raise InputError(f"no request {request!r} is waiting: todpack status lists those that are")
+    ask_to_forget(archive, "request", request)
 
 
 def _times(start: str | None, stop: str | None) -> dict[str, float]:
     first, last = time_window(start, stop) or (-math.inf, math.inf)
+    if any(_LAST_TIME < abs(end) < math.inf for end in (first, last)):
+        raise InputError("that time is beyond the year 9999: write a date, or Unix seconds")
     if not first < last:
         raise InputError("--stop is not after --start: swap them")
     return {key: end for key, end in (("start", first), ("stop", last)) if math.isfinite(end)}

@@ -37,7 +37,7 @@ class PartLedger:
         self._lanes[key].expect(last)
 
     def settle(self, parts: PartRange) -> None:
-        """At once, or after a crash the ground would ask for what it has. It may do that."""
+        """Saved at once. If that fails, a crash costs only a needless request."""
         if numbering := self._lanes.get(f"{parts.spool}.{parts.lane}"):
             numbering.settle(parts.first, parts.last)
             with suppress(OSError):

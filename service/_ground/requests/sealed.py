@@ -13,7 +13,8 @@ from pydantic import BaseModel
 
 from ....formats.internal import write_whole
 from ..._daemon.memory import Memory
-from ..._protocol.requests import Request, Tag, sealed_request
+from ..._protocol.requests import PartMark, Request, Tag, sealed_request
+from ..uplink_watch import DROP_FILE
 
 # A file that has been taken away is written again after this long, in case it was lost.
 _REPEAT_SECONDS = 3600
@@ -30,17 +31,27 @@ class SealedFiles:
         self._memory = Memory(inbox / ".secrets", _Secrets)
         self._secrets = self._memory.state.secrets
         self._written: dict[Path, float] = {}
+        self._latest: dict[str, int] = {}  # by spool, the Unix time of its latest file
 
     @property
     def spools(self) -> set[str]:
         return set(self._secrets)
 
-    def learn(self, spool: str, secret: str) -> None:
-        if self._secrets.get(spool) != secret:
-            self._secrets[spool], self._written = secret, {}
+    def learn(self, file: str, part: PartMark | None) -> None:
+        """From a sound part of this drop file. Without a mark, its uplink keeps no copy now."""
+        name = DROP_FILE.fullmatch(file)
+        spool, secret = (part.spool, part.secret) if part else (name[1] if name else "", "")
+        made = int(name[3]) if name else 0
+        if made < self._latest.get(spool, 0) and not secret:
+            return  # A late file.
+        self._latest[spool] = max(made, self._latest.get(spool, 0))
+        if self._secrets.get(spool, "") != secret:
+            self._secrets.pop(spool, None)
+            self._secrets.update({spool: secret} if secret else {})
+            self._written = {}
             if len(self._secrets) > _MOST_SECRETS:
                 del self._secrets[next(iter(self._secrets))]
-        self._memory.has_news |= not (self._inbox / ".secrets").exists()
+        self._memory.has_news |= bool(secret) and not (self._inbox / ".secrets").exists()
         with suppress(OSError):  # The next part brings it again.
             self._memory.save()
 
@@ -48,15 +59,16 @@ class SealedFiles:
         self._secrets.pop(spool, None)
         self._memory.save()
 
-    def offer(self, request: Request, spools: Iterable[str]) -> list[Path]:
-        """Returns the files, one for each of these uplinks that drops files."""
-        paths, now = [], time.monotonic()
-        for spool in sorted(self.spools.intersection(spools)):
-            paths.append(path := self._inbox / f"{spool}-{request.id}.request")
+    def path(self, request: Request, spool: str) -> Path:
+        return self._inbox / f"{spool}-{request.id}.request"
+
+    def offer(self, request: Request, spools: Iterable[str]) -> None:
+        """A file for each of these uplinks that drops files."""
+        for spool in self.spools.intersection(spools):
+            path, now = self.path(request, spool), time.monotonic()
             if path not in self._written or now - self._written[path] > _REPEAT_SECONDS:
                 write_whole(path, [sealed_request(request, self._secrets[spool])])
                 self._written[path] = now
-        return paths
 
     def withdraw(self, request: Request) -> None:
         for path in self._inbox.glob(f"*-{request.id}.request"):

@@ -24,7 +24,15 @@ from ....formats.internal import format_time, make_folder, narrowed_stream, reco
 from ..._common.state_files import load_state, save_state
 from ..._daemon.counters import printable
 from ..._daemon.status import RequestStatus
-from ..._protocol.requests import ANSWER_LANE, Answer, Request, as_answer, describe
+from ..._protocol.requests import (
+    ANSWER_LANE,
+    CANCELLED,
+    NO_SUCH,
+    Answer,
+    Request,
+    as_answer,
+    describe,
+)
 from ..._protocol.runs import new_run_name, owner_name
 from ..lanes import Lane
 from ..outbox import Outbox, OutboxState
@@ -120,6 +128,8 @@ class Answerer:
         if known := self._taken.get(request.id):
             if known.answer and not self.lane.backlog:
                 self._repeats.add(request.id)
+            elif request.cancel and not (known.answer or known.request.cancel):
+                self._file(known.model_copy(update={"request": request}))
             return True
         if len(self._waiting()) >= _MOST_WAITING:
             return False
@@ -171,6 +181,10 @@ class Answerer:
         while self._repeats:
             if (ended := self._taken.get(self._repeats.pop())) and ended.answer:
                 self._send_answer(ended.answer)
+        for taken in self._waiting():
+            if taken.request.cancel:
+                progress = self._state.progress.get(taken.request.id, _AnswerProgress())
+                self._end(taken, progress.model_copy(update={"reasons": [CANCELLED]}))
         waiting = self._waiting()[:_AT_ONCE]
         if not waiting or self.lane.backlog >= self._most or not self._keeper.is_usable:
             return None
@@ -233,9 +247,9 @@ class Answerer:
     def _end(self, taken: _Taken, progress: _AnswerProgress) -> None:
         request, reasons, since = taken.request, progress.reasons, self._keeper.since
         if not (progress.spans or reasons):
-            reasons = ["the kept copy has no such samples"]
+            reasons = [f"{NO_SUCH} samples"]
         is_too_early = since is not None and request.start is not None and request.start < since - 1
-        if since is not None and (reasons or is_too_early):
+        if since is not None and (reasons or is_too_early) and not request.cancel:
             reasons = [*reasons, f"the copy reaches back to {format_time(since)}"]
         answer = Answer(
             request=request.id,

@@ -1,13 +1,15 @@
 """Keeps each span on a thread of its own, so that a disk which hangs cannot stop the link."""
 
 import errno
+import fcntl
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
+from typing import IO
 
 from ....codec import Stream
-from ....formats.internal import make_top_folder
+from ....formats.internal import GROUND_MARK, KEPT_MARK, has_runs, make_top_folder, sync
 from ..._daemon.counters import printable
 from ..._daemon.status import KeepStatus
 from ..._protocol.requests import PartMark
@@ -39,10 +41,11 @@ class CopyKeeper:
         self._thread, self._lister = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
         self._writer: KeptWriter | None = None
         self._device: int | None = None
+        self._lock: IO[bytes] | None = None
         self._failure: str | None = None
         self._job: Future[None] | None = None
         self._began = self._pruned = self._hurried_at = -float("inf")
-        self._is_given_up = self._has_failed_a_span = False
+        self._is_given_up = self._is_span_unkept = False
         self._reserve = 0
 
     @property
@@ -70,7 +73,7 @@ class CopyKeeper:
     def trouble(self) -> str | None:
         is_stuck = self.is_busy and self._is_given_up
         reason = "its disk is too slow, or hangs" if is_stuck else self._failure
-        remedy = "check the disk. The link goes on, but the copy has a hole"
+        remedy = "check the folder and its disk. The link goes on, but the copy has a hole"
         return reason and f"cannot keep data in {self.folder} ({reason}): {remedy}"
 
     def tend(self, journal_size: int) -> None:
@@ -94,11 +97,11 @@ class CopyKeeper:
 
         def write(writer: KeptWriter) -> None:
             sound.result()
-            self._has_failed_a_span = True
+            self._is_span_unkept = True  # and stays so if this raises
             writer.write(stream, span, notes, self._reserve * self.shares_disk, self._is_hurried)
             place = stream_key(stream), stream.run, span.position, span.stop
             log_part(self.folder, mark, LoggedPart(mark.number, *place))
-            self._has_failed_a_span = False
+            self._is_span_unkept = False
 
         return self._waiting(self._start(write))
 
@@ -141,14 +144,14 @@ class CopyKeeper:
             except OSError as error:
                 self._writer = None
                 writer = self._opened()
-                if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._has_failed_a_span:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._is_span_unkept:
                     writer.remove(1)
                 task(writer)
         except Exception as error:
             self._writer, self._failure = None, getattr(error, "strerror", None) or str(error)
             raise
         # Only a span that is kept shows that the disk takes data again.
-        if not self._has_failed_a_span:
+        if not self._is_span_unkept:
             self._failure = None
 
     def _opened(self) -> KeptWriter:
@@ -161,9 +164,25 @@ class CopyKeeper:
             if device in (spool_device, Path(place.anchor).stat().st_dev):
                 raise OSError(errno.ENODEV, "its disk is not mounted")
         if self._writer is None or nearest != place:
-            make_top_folder(self.folder)
+            self._writer = None
+            self._claim()
             self._device, self.shares_disk = device, device == spool_device
             self._writer = KeptWriter(
                 self.folder, self._limit, lambda: self._lister.submit(list_kept, self.folder)
             )
         return self._writer
+
+    def _claim(self) -> None:
+        """Old files in it will be removed, so it must be this uplink's alone."""
+        folder = make_top_folder(self.folder)
+        is_daemons = (folder / GROUND_MARK).exists() or (folder / ".status").exists()
+        if is_daemons or (not (folder / KEPT_MARK).exists() and has_runs(folder)):
+            raise OSError(errno.EEXIST, "it holds other data, so --keep needs another folder")
+        if self._lock:
+            self._lock.close()
+        self._lock = (folder / KEPT_MARK).open("ab")
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OSError(errno.EBUSY, "another uplink keeps its own there") from None
+        sync(folder)

@@ -1,8 +1,6 @@
 """What a request chooses of the kept copy. Nothing in a request ever becomes part of a path."""
 
-import math
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -13,14 +11,14 @@ from ....codec import InputError
 from ....codec.internal import Array
 from ....formats.internal import (
     KeptSpan,
+    chosen_ranges,
     chosen_rows,
     folder_name,
     kept_files,
     kept_spans,
     run_files,
-    within,
 )
-from ..._protocol.requests import PartRange, Request
+from ..._protocol.requests import NO_SUCH, PartRange, Request
 from ..._protocol.runs import split_key
 from .part_log import logged_parts
 
@@ -52,62 +50,47 @@ def pieces_of(folder: Path, request: Request) -> Iterator[KeptPiece | Shortfall]
     if request.parts:
         yield from _parts(folder, request.parts)
         return
-    window = None
-    if (request.start, request.stop) != (None, None):
-        start, stop = request.start, request.stop
-        window = -math.inf if start is None else start, math.inf if stop is None else stop
     runs = None if request.stretches is None else {run for run, _, _ in request.stretches}
     try:
-        streams = kept_files(folder, request.stream, window, runs, request.attached)
+        streams = kept_files(folder, request.stream, request.window, runs)
     except InputError:
-        yield Shortfall("the kept copy has no such stream")
+        yield Shortfall(f"{NO_SUCH} stream")
         return
     for name, (samples, attached) in streams.items():
-        yield from _samples(name, samples, request, window)
-        for kept in _spans(attached, is_attached=True):
-            if isinstance(kept, KeptSpan):
-                span = kept.span
-                place = (name, f"~{span.stream.run}", span.position)  # It sorts after any run.
-                yield KeptPiece(place, kept, span.position, span.stop, np.arange(1))
-            else:
-                yield kept
+        yield from _samples(name, samples, request)
+        if request.attachments_from is not None:
+            yield from _attachments(name, attached, request.attachments_from)
 
 
-def _samples(
-    name: str, files: list[Path], request: Request, window: tuple[float, float] | None
-) -> Iterator[KeptPiece | Shortfall]:
+def _samples(name: str, files: list[Path], request: Request) -> Iterator[KeptPiece | Shortfall]:
     counted = found = 0
     for kept in _spans(files, is_attached=False):
         if not isinstance(kept, KeptSpan):
             yield kept
             continue
-        span, stream = kept.span, kept.span.stream
-        ranges = []
-        with suppress(InputError):  # A run without times is in no window.
-            ranges = [(span.position + a, span.position + b) for a, b in within(span, window)[0]]
-        if request.stretches is not None:
-            ranges = [
-                (max(first, span.position), min(stop, span.stop))
-                for run, first, stop in request.stretches
-                if run == stream.run
-            ]
+        span, run, stretches = kept.span, kept.span.stream.run, request.stretches
         if request.samples:
-            first, stop = (
-                span.stop if n is None else span.position + n - counted for n in request.samples
-            )
-            ranges = [(max(first, span.position), min(stop, span.stop))]
+            (first, stop), shift = request.samples, span.position - counted
+            stretches = ((run, first + shift, span.stop if stop is None else stop + shift),)
             counted += span.samples
-        rows = (
-            chosen_rows(stream, request.detectors)
-            if request.detectors
-            else np.arange(stream.detectors)
-        )
-        for first, stop in sorted(ranges):
-            found += max(0, stop - first)
-            if first < stop and len(rows):
-                yield KeptPiece((name, stream.run, first), kept, first, stop, rows)
+        rows = chosen_rows(span.stream, request.detectors)
+        for first, stop in chosen_ranges(span, request.window, stretches):
+            found += stop - first
+            if len(rows):
+                yield KeptPiece((name, run, first), kept, first, stop, rows)
     if found < sum(stop - first for _, first, stop in request.stretches or ()):
         yield _GONE
+
+
+def _attachments(
+    name: str, files: list[Path], held: dict[str, int]
+) -> Iterator[KeptPiece | Shortfall]:
+    for kept in _spans(files, is_attached=True):
+        if not isinstance(kept, KeptSpan):
+            yield kept
+        elif (span := kept.span).stop > held.get(span.stream.run, 0):
+            place = (name, f"~{span.stream.run}", span.position)  # It sorts after any run.
+            yield KeptPiece(place, kept, span.position, span.stop, np.arange(1))
 
 
 def _parts(folder: Path, wanted: PartRange) -> Iterator[KeptPiece | Shortfall]:
@@ -130,7 +113,7 @@ def _parts(folder: Path, wanted: PartRange) -> Iterator[KeptPiece | Shortfall]:
                         rows = np.arange(kept.span.stream.detectors)
                         yield KeptPiece(("", f"{part.number:019}", start), kept, start, stop, rows)
         whole += found == part.stop - part.position
-    if whole <= wanted.last - wanted.first:
+    if whole < wanted.last - wanted.first + 1:
         yield _GONE
 
 

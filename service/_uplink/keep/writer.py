@@ -16,7 +16,8 @@ import numpy as np
 from ....codec import Settings, Stream
 from ....codec.internal import Array, SpanEncoder, pack_note
 from ....formats.internal import (
-    first_description,
+    OPEN_FILES,
+    first_time,
     make_folder,
     remove_drafts,
     run_files,
@@ -28,7 +29,6 @@ from ..._archive.run_folder import RunFolder
 from ..._common.state_files import spare_bytes
 from ..._protocol.runs import Note, stream_key
 from ..journal_file import RawSpan
-from ..run_state import time_at
 
 _EXACT = Settings(lossless=True)
 # A file is ended after this long, so that it never holds data of very different ages.
@@ -83,7 +83,7 @@ class KeptWriter:
         self.since: float | None = None
         """The time of the oldest file's first sample, or else that of the file."""
         self._limit = limit
-        self._marks = make_folder(folder / ".open")
+        self._marks = make_folder(folder / OPEN_FILES)
         self._open: dict[str, _OpenRun] = {}
         self._files: deque[KeptFile] = deque()
         self._oldest: Path | None = None
@@ -191,9 +191,13 @@ class KeptWriter:
         # Files may be moved away, as to a disk that is to be shipped.
         while self._files and not self._older and not self._files[0].path.exists():
             self.size -= self._files.popleft().size
-        oldest = self._files[0].path if self._files and not self._older else None
+        samples = (file.path for file in self._files if "@" not in file.path.parents[1].name)
+        oldest = None if self._older else next(samples, None)
         if oldest != self._oldest:
-            self._oldest, self.since = oldest, _first_time(oldest) if oldest else None
+            self._oldest, self.since = (
+                oldest,
+                (first_time(oldest) or oldest.stat().st_mtime) if oldest else None,
+            )
 
     def _begin(self, folder: RunFolder, stream: Stream, position: int, samples: int) -> None:
         if len(self._open) >= _MOST_OPEN:
@@ -228,8 +232,3 @@ class KeptWriter:
             run.file.end()
             self._count(run)
         (self._marks / run.file.path.name).unlink(missing_ok=True)
-
-
-def _first_time(path: Path) -> float:
-    stream, position = first_description(path), int(path.name.partition(".tpk")[0][-19:])
-    return (stream and time_at(stream, position)) or path.stat().st_mtime

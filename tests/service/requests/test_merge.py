@@ -11,6 +11,8 @@ from support.daemons import Site
 from support.pipeline import Disk, PowerCut
 from support.replay import run
 from support.requests import ask, noise, outcome, read, send
+from todpack.codec import InputError
+from todpack.formats import Archive
 
 DATA = {"w1": noise(8000), "hk": noise(500, dtype="int16")}
 
@@ -57,7 +59,10 @@ def test_it_makes_the_archive_exact_and_measures_the_noise_beside_the_receipts(c
     assert contents(kept) == before
     assert sum(map(len, contents(archive).values())) < 1.01 * sum(map(len, before.values()))
     merged = contents(archive)
-    assert "0 samples made exact, 68,000 were exact already" in run("merge", kept, archive).out
+    assert (
+        "0 samples made exact, 0 added, 68,000 were exact already"
+        in run("merge", kept, archive).out
+    )
     assert contents(archive) == merged
 
 
@@ -90,6 +95,7 @@ def test_a_damaged_kept_span_replaces_nothing(copies):
     path.write_bytes(content)
     result = run("merge", kept, archive)
     assert (result.code, path.name in result.err) == (1, True)
+    assert "stream w1: 16,000 samples stay lossy" in result.out
     np.testing.assert_array_equal(read(archive), np.hstack([DATA["w1"][:, :6000], lossy[:, 6000:]]))
 
 
@@ -100,19 +106,40 @@ def test_it_fills_what_the_archive_lacks_or_has_damaged(copies):
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
-    assert not run("merge", kept, archive).code
-    assert not run("info", archive).code
+    assert " 0 added" not in run("merge", kept, archive).out
+    shown = run("info", archive)
+    assert (shown.code, shown.err) == (0, "")
     assert_exact(archive)
 
 
-def test_folders_in_the_wrong_order_or_place_change_nothing(copies):
+def test_folders_in_the_wrong_order_or_place_change_nothing(copies, season):
     kept, archive = copies
     before = contents(kept.parent)
     for folders, message in [
         ((archive, kept), "first, and the archive second"),
         ((kept, kept / "w1"), "overlap"),
+        ((kept, archive / "w1"), "only a part of an archive"),
+        ((kept, season / "spool"), "an uplink's folder"),
+        ((kept, season), "not a ground's archive"),
         ((kept, archive / "nowhere"), "is no folder"),
     ]:
         result = run("merge", *folders)
         assert (result.code, message in result.err) == (1, True), result.err
     assert contents(kept.parent) == before
+
+
+def test_a_reader_that_was_open_during_a_merge_is_told_to_open_again(copies):
+    opened = Archive(copies[1], stream="w1")
+    run("merge", *copies)
+    with pytest.raises(InputError, match="open the archive again"):
+        opened[:, :]
+
+
+@pytest.mark.parametrize("tag", ["00000000", "ffffffff"])
+def test_of_two_exact_versions_the_sound_one_is_read(copies, tag):
+    run("merge", *copies)
+    path = min(copies[1].glob("w1/*/*.tpk"))
+    content = bytearray(path.read_bytes())
+    content[-1000] ^= 1
+    path.with_name(f"{path.name[:-12]}{tag}.tpk").write_bytes(content)
+    assert_exact(copies[1])

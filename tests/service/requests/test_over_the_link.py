@@ -3,6 +3,7 @@
 import json
 import shutil
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -89,18 +90,22 @@ def test_what_cannot_be_sent_is_told_with_its_reason(site):
     uplink, data = keeping(site, "--keep-limit", "200kB"), noise(20_000)
     send(site, data)
     uplink.drained()
-    keep = until(lambda: (keep := uplink.status.keep).since and keep.since > START + 100 and keep)
+    drained = time.time()
+    keep = until(lambda: (status := uplink.status).updated > drained and status.keep)
+    assert keep.since > START + 100
     assert sum(path.stat().st_size for path in (site.folder / "kept").rglob("*.tpk")) <= 200_000
     assert ", back to 2027-01-15T08:0" in run("status", uplink.folder).out
     early, partly, nameless = (
         outcome(ground, ask(site.archive, *flags))
         for flags in (("--samples", "0:100"), ("--samples", "100:"), ("--stream", "../../spool"))
     )
+    whole = outcome(ground, ask(site.archive, "--max-noise", "0.1%"))
+    first = round((keep.since - START) * RATE)
+    assert f"{8 * first:,} samples are as they were" in whole.reason
     assert (early.state, partly.state, nameless.state) == ("impossible", "done", "impossible")
     for one in (early, partly):
         assert "the copy reaches back to 2027-01-15T08:0" in one.reason
     assert "no such stream" in nameless.reason
-    first = round((keep.since - START) * RATE)
     np.testing.assert_array_equal(read(site.archive)[:, first + 1000 :], data[:, first + 1000 :])
 
 
@@ -157,6 +162,9 @@ def test_a_bad_request_says_why_and_leaves_nothing(site):
         ((site.archive, "--samples", "0:5", "--start", "0"), "give one of them"),
         ((site.archive, "--start", "5", "--stop", "4"), "swap them"),
         ((site.archive, "--start", "noon"), "is not a time"),
+        ((site.archive, "--start", "1e300"), "beyond the year"),
+        ((site.archive / "w1",), "only a part of an archive"),
+        ((site.archive, "--cancel", "0123abcd"), "is waiting"),
         ((site.archive, "--lossless", "--max-noise", "1%"), "choose one"),
     ]:
         result = run("request", *arguments)
@@ -223,7 +231,7 @@ def test_a_keep_disk_that_hangs_is_left_behind(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("dtype", [">f4", "int16", "bool", "float64"])
 def test_an_uplink_that_is_behind_keeps_more_bytes_of_the_same_samples(tmp_path, dtype):
-    data, sizes = np.cumsum(counts(600, 500) / 100, axis=1).astype(dtype), []
+    data, sizes = (counts(600, 500) / 100 + 3000 * np.sin(np.arange(500))).astype(dtype), []
     settings = Settings(bits=3, frame_samples=500)
     for folder in (tmp_path / "calm", tmp_path / "hurried"):
         pole, copy = Pole(folder), CopyKeeper(folder / "kept", None, folder)
@@ -236,3 +244,58 @@ def test_an_uplink_that_is_behind_keeps_more_bytes_of_the_same_samples(tmp_path,
         np.testing.assert_array_equal(joined(folder / "kept"), data)
         sizes.append(copy.size)
     assert sizes[1] > sizes[0] or dtype != "int16"
+
+
+def test_a_folder_of_other_data_or_of_another_uplink_is_left_alone(site):
+    data, ground, first = noise(), site.ground(), keeping(site)
+    send(site, data)
+    first.drained()
+    unmarked = shutil.copytree(site.archive / "w1", site.folder / "old/w1").parent
+    before = {path: path.stat().st_size for path in site.folder.glob("*/w1/*/*.tpk")}
+    for folder, text in [
+        (site.archive, "other data"),
+        (unmarked, "other data"),
+        (site.folder / "kept", "another uplink"),
+    ]:
+        other = site.uplink("--keep", folder, "--keep-limit=64kB", spool="other", ingest=endpoint())
+        assert text in until(lambda other=other: other.ready().status.alarms.get("keep"))
+        if text != "another uplink":
+            other.stop()
+    assert {path: path.stat().st_size for path in before} == before
+    request = ask(site.archive, "--stream", "w2")
+    until(lambda: "has the alarm keep" in ground.status.requests[0].reason)
+    assert ground.status.requests[0].id == request
+
+
+def test_a_stream_that_moved_is_answered_by_both_uplinks_and_a_live_log_is_refilled(site):
+    data, ground, first = noise(2000), site.ground(), keeping(site, flush_after=0.1)
+    with Producer(site.ingest, "w1", RATE, timeout=120) as producer:
+        for text in ("one", "two"):
+            shutil.rmtree(site.archive / "w1@attachments", ignore_errors=True)
+            producer.attach("log", text), producer.send(data[:, :500]), producer.flush()
+            first.drained()
+    first.stop()
+    second = site.uplink("--keep", site.folder / "kept2", spool="second")
+    with Producer(site.ingest, "w1", RATE, timeout=120) as producer:
+        producer.send(data)
+    second.drained()
+    request = ask(site.archive, "--stream", "w1")
+    until(lambda: "1 spans have come; it goes to uplink" in ground.status.requests[0].reason)
+    second.stop(), first.start()
+    assert outcome(ground, request).reason == ""
+    with formats.Archive(site.archive) as archive:
+        assert [one.data for one in archive.attachments()] == [b"one", b"two"]
+        np.testing.assert_array_equal(archive[:, 1000:], data)
+        np.testing.assert_array_equal(archive[:, :500], data[:, :500])
+
+
+def test_a_request_can_be_cancelled_half_way(site):
+    ground, uplink = site.ground(), keeping(site)
+    send(site, noise(30_000))
+    uplink.drained().stop()
+    keeping(site, "--quota", "100kB/s", quota_window=1)
+    request = ask(site.archive)
+    until(lambda: "spans have come" in ground.status.requests[0].reason)
+    assert not run("request", site.archive, "--cancel", request).code
+    assert outcome(ground, request).reason == "it was cancelled"
+    assert 0 < len(list(site.archive.glob("w1/*/*.upgrade-*"))) < 30
