@@ -28,28 +28,15 @@ URGENT = '{"housekeeping": {"lossless": true, "priority": 1}}'
 def steps_of_load(site, picture):
     port, wafers = free_port(), [simulate(DETECTORS, 30 * BLOCK, seed=n) for n in range(2)]
     with Relay(site.link) as relay, browser() if picture else nullcontext() as page:
-        flags = (
-            "--quota",
-            f"{QUOTA / WINDOW}B/s",
-            "--keep",
-            site.folder / "kept",
-            "--metrics",
-            port,
-        )
+        flags = (f"--quota={QUOTA / WINDOW}B/s", f"--keep={site.folder}/kept", f"--metrics={port}")
+        settings = {"quota_window": WINDOW, "streams": URGENT, "frame_samples": 900}
         site.ground().ready()
-        uplink = site.uplink(
-            *flags,
-            "--frame-samples",
-            900,
-            ground=relay.endpoint,
-            quota_window=WINDOW,
-            streams=URGENT,
-        ).ready()
+        uplink = site.uplink(*flags, ground=relay.endpoint, **settings).ready()
         producers = [Producer(site.ingest, f"wafer{n + 1}", RATE) for n in range(2)]
         slow, began, rows = Producer(site.ingest, "housekeeping", 10), time.monotonic(), []
-        for load in [
-            load for windows, load in LOADS for _ in range(windows * WINDOW * RATE // BLOCK)
-        ]:
+        for load in np.repeat(
+            [n for _, n in LOADS], [w * WINDOW * RATE // BLOCK for w, _ in LOADS]
+        ):
             time.sleep(max(0, began + len(rows) * BLOCK / RATE - time.monotonic()))
             for producer, tod in list(zip(producers, wafers, strict=True))[:load]:
                 producer.send(tod[:, len(rows) % 30 * BLOCK :][:, :BLOCK])

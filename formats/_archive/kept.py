@@ -10,10 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...codec import FormatError, InputError, Stream
-from ...codec.internal import (
-    pack_note,
-    unpack,
-)
+from ...codec.internal import pack_note, unpack
 from .catalogue import ArchiveMember, near, streams_of
 from .index import Damage, IndexedSpan, Rows, index_file, read_frame, spans_of
 from .read_plan import Window, times_of, within

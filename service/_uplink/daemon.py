@@ -278,7 +278,8 @@ class Uplink(Daemon):
             self._take_requests(answerer)
             if self._is_warm and not self._compressor.is_behind:
                 may_begin = "full" not in self.alarms
-                self._has_work |= answerer.work(_PACK_SECONDS / (1 + 3 * self._has_work), may_begin)
+                seconds = _PACK_SECONDS / 4 if self._has_work else _PACK_SECONDS
+                self._has_work |= answerer.work(seconds, may_begin)
 
     def _take_requests(self, answerer: Answerer) -> None:
         while self._link and self._link.requests:
@@ -287,11 +288,10 @@ class Uplink(Daemon):
                     self._taken[request.id] = None
             except MessageError as error:
                 self.refuse(str(error))
-        for path, request in (
-            self._pickup.requests(answerer.secret, self.refuse) if self._pickup else ()
-        ):
-            if answerer.take(request):
-                path.unlink(missing_ok=True)
+        if self._pickup and answerer.secret:
+            for path, request in self._pickup.requests(answerer.secret, self.refuse):
+                if answerer.take(request):
+                    path.unlink(missing_ok=True)
 
     def _probe_fields(self, lane: Lane) -> dict[str, Any]:
         """Every byte counts toward the quota, so only the ordinary lane speaks for the uplink."""
