@@ -121,7 +121,7 @@ class SpanEncoder:
     """Shares a stream's spans out into frames, and keeps their running windows between spans."""
 
     def __init__(self, stream: Stream, span: int) -> None:
-        self._stream = stream
+        self.stream = stream
         self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
         self._history = new_history(stream.detectors + len(stream.channels))
         self._history.quanta[: stream.detectors] = quanta_of(stream)
@@ -143,7 +143,7 @@ class SpanEncoder:
             self._survey = self._survey.for_next_span(samples)
         elif len(self._rows) > 1 and samples >= _SHORTEST_SURVEY:
             self._survey = PartnerSurvey(self._rows, samples)
-        stream, survey = self._stream, self._survey
+        stream, survey = self.stream, self._survey
 
         def channel_frame(index: int) -> bytes:
             row = stream.detectors + index

@@ -37,7 +37,7 @@ from ._encoder import SpanEncoder, StreamEncoder
 from ._errors import whole_number
 from ._frames import decode_frame, needs_its_row, read_receipt, relabel, reseed
 from ._payload.receipt import Receipt, nominal_noise
-from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Method, floor_bands, parse_noise
+from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, NOISE_RANGE, Method, floor_bands, parse_noise
 from ._spans import SpanCutter
 from ._threads import run_all, thread_count
 
@@ -50,6 +50,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "whole_number",
     "DEFAULT_BAND",
     "DEFAULT_WINDOW",
+    "NOISE_RANGE",
     "Method",
     "floor_bands",
     "parse_noise",
