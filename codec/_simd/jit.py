@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
+from numba.core import caching, codegen, compiler, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,8 +41,29 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile as part of the kernels that call it."""
-    compiled = numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _InlineCompiler}
+    compiled = numba.njit(function, **options, **_OPTIONS)
+    # Numba would compile it again for each constant that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template(
+        tuple(map(numba.types.unliteral, args)), kws
+    )
     return cast(Function, compiled)
+
+
+class _InlineLibrary(codegen.JITCodeLibrary):
+    """Numba would optimise each function and make its machine code, and again in every caller."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and b"alwaysinline" in b" ".join(function.attributes):
+                function.linkage = "available_externally"
+
+
+class _InlineCompiler(compiler.Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _InlineLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
@@ -120,7 +141,8 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
         if not self.given and module.startswith("todpack.codec."):
             self.given = True
             logging.getLogger("todpack").warning(
-                "todpack is compiling its kernels for this machine: once, for under a minute"
+                "todpack is compiling its kernels for this machine, each when it is first needed: "
+                "under a minute in all"
             )
 
     def on_end(self, ended: Any) -> None:
