@@ -167,5 +167,5 @@ def _rescue(
 
 
 def _gather(lanes: Array, tracks: Array, out: Array) -> Array:
-    copy_tracks(lanes, tracks, out, np.arange(len(tracks)))
+    copy_tracks(lanes, tracks, 0, out, np.arange(len(tracks)))
     return out

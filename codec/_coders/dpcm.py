@@ -64,6 +64,7 @@ _ERRORS = Workspace()
 _CELLS = Workspace()
 _DECODED = Workspace()
 _WORDS = Workspace()
+_TILE = Workspace()
 
 
 class _QuantiserTables(NamedTuple):
@@ -133,7 +134,7 @@ def encode_fixed_rate(
         moments,
     )
     packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
-    _swap_layout(words, packed, to_packed=True)
+    _swap_layout(words, packed, _TILE.array((LANES, LANES), np.int32), True)
     escapes = found[:, :count].astype(np.int64)
     return FixedRateCodes(
         packed=packed.view(np.uint8)[:, : _track_bytes(model, bits)],
@@ -157,7 +158,7 @@ def decode_fixed_rate(
     packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
     codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
     packed.view(np.uint8)[_coded_tracks(model), :track_bytes] = codes
-    _swap_layout(words, packed, to_packed=False)
+    _swap_layout(words, packed, _TILE.array((LANES, LANES), np.int32), False)
 
     lanes = lane_array(_DECODED, len(model.coded), model.length)
     track, t = np.divmod(escapes[0], model.length)
@@ -185,19 +186,18 @@ def _word_array(model: TrackModel, bits: int) -> Array:
 
 
 @kernel
-def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
+def _swap_layout(words: Array, packed: Array, tile: Array, to_packed: bool) -> None:
     """Between (groups, words, 16) and (tracks, words)."""
     for group in range(len(words)):
         for start in range(0, words.shape[1], LANES):
             if to_packed:
-                transpose(words, (group, start))
-            for lane in range(LANES):
-                if to_packed:
-                    store(packed, (group * LANES + lane, start), load(words, (group, start + lane)))
-                else:
-                    store(words, (group, start + lane), load(packed, (group * LANES + lane, start)))
-            if not to_packed:
-                transpose(words, (group, start))
+                transpose(words, (group, start), tile, 0)
+                for lane in range(LANES):
+                    store(packed, (group * LANES + lane, start), load(tile, lane))
+            else:
+                for lane in range(LANES):
+                    store(tile, lane, load(packed, (group * LANES + lane, start)))
+                transpose(tile, 0, words, (group, start))
 
 
 @inline

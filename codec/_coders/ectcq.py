@@ -34,14 +34,25 @@ from .._model.piecewise import SUBBLOCK, scale_at
 from .._simd.jit import inline, kernel
 from .._simd.load_store import (
     PREFETCH_DISTANCE,
-    compress_store,
     expand_load,
     load,
     popcount,
     prefetch,
     store,
 )
-from .._simd.vector import LANES, Lanes, any_lane, floats, fma, ints, maximum, minimum, rint, where
+from .._simd.vector import (
+    LANES,
+    Lanes,
+    any_lane,
+    floats,
+    fma,
+    ints,
+    maximum,
+    minimum,
+    movemask,
+    rint,
+    where,
+)
 from .._simd.workspace import Workspace
 from .rans import (
     ESCAPE_START,
@@ -88,7 +99,7 @@ def encode_lattice(lanes: Array, shared: Array, model: TrackModel) -> tuple[byte
     escapes = found[None, :count].astype(np.int64)
     words = _WORDS.array((2 * (lanes.size + len(model.coded)) + LANES,), np.int32)
     start = _write_words(symbols, low_bits, model, words)
-    return words[start:-LANES].astype("<u2").tobytes(), escapes, errors
+    return words[start:].astype("<u2").tobytes(), escapes, errors
 
 
 def decode_lattice(
@@ -142,6 +153,16 @@ def _follow(recent: Lanes, index: Lanes, centre: Lanes) -> Lanes:
     return recent * 0.875 + maximum(abs(floats(index) - centre), 1 / 64) * 0.125
 
 
+@inline
+def _list_escapes(found: Array, count: int, lanes: int, distances: Lanes) -> int:
+    store(found, count, distances)
+    first = count
+    for lane in range(LANES):
+        found[count] = found[first + lane]
+        count += lanes >> lane & 1
+    return count
+
+
 @kernel
 def _find_slots(
     lanes: Array,
@@ -186,8 +207,7 @@ def _find_slots(
                 width = first_slot(gaussian, symbol + 1) - start
                 escapes = ((width == 0) | (symbol == MAX_SYMBOL) | (symbol == -MAX_SYMBOL)) & coded
                 if any_lane(escapes):
-                    compress_store(found, count, escapes, index - base)
-                    count += popcount(escapes)
+                    count = _list_escapes(found, count, movemask(escapes), index - base)
                 slots = where(escapes, ESCAPE_START << 16 | ESCAPE_WIDTH, start << 16 | width)
                 store(symbols, (group, t), where(coded, slots, SLOTS))
                 spare = SLOT_BITS - where(coded & ~escapes, gaussian.low_bits, 0)
@@ -202,7 +222,7 @@ def _find_slots(
 
 @kernel
 def _write_words(symbols: Array, low_bits: Array, model: TrackModel, words: Array) -> int:
-    position = len(words) - LANES
+    position = len(words)
     for group in range(len(symbols) - 1, -1, -1):
         state = ints(FIRST_STATE)
         for t in range(model.length - 1, -1, -1):

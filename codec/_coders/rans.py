@@ -12,10 +12,10 @@ from .._simd.approx import rough_log2
 from .._simd.jit import inline
 from .._simd.load_store import compress_store, expand_load, popcount
 from .._simd.vector import (
+    LANES,
     Lanes,
     any_lane,
     bits_float,
-    doubles,
     float_bits,
     floats,
     ints,
@@ -24,7 +24,6 @@ from .._simd.vector import (
     rint,
     shift_unsigned,
     sqrt,
-    unsigned_doubles,
     where,
 )
 
@@ -82,7 +81,7 @@ def find_symbol(gaussian: GaussianModel, slot: Lanes, wanted: Lanes) -> tuple[La
     mantissa = bits_float((float_bits(inside) & 0x7FFFFF) | 0x3F800000) - 1
     depth = maximum(-rough_log2(inside) - 0.35 * mantissa * (1 - mantissa), 0)
     z = sqrt(depth * (1.0888 + 0.0165 * depth))
-    guess = (where(centred < 0, -z, z) + gaussian.origin) / gaussian.spacing
+    guess = (where(centred < 0, -z, z) + gaussian.origin) * (1 / gaussian.spacing)
     symbol = ints(rint(minimum(maximum(guess, -MAX_SYMBOL), MAX_SYMBOL)))
     for _ in range(2 * MAX_SYMBOL):
         below, start, above = (
@@ -105,9 +104,8 @@ def find_symbol(gaussian: GaussianModel, slot: Lanes, wanted: Lanes) -> tuple[La
 @inline
 def renormalise_out(state: Lanes, full: Lanes, words: Array, position: int) -> tuple[Lanes, int]:
     """Write a word from each `full` lane. The encoder works backwards, from the end."""
-    position -= popcount(full)
-    compress_store(words, position, full, state & 0xFFFF)
-    return where(full, shift_unsigned(state, 16), state), position
+    compress_store(words, position - LANES, full, state & 0xFFFF)
+    return where(full, shift_unsigned(state, 16), state), position - popcount(full)
 
 
 @inline
@@ -117,8 +115,11 @@ def push(
     state, position = renormalise_out(
         state, shift_unsigned(state, 32 - SLOT_BITS) >= width, words, position
     )
-    quotient = ints(unsigned_doubles(state) / doubles(width))
-    return (quotient << SLOT_BITS) + (state - quotient * width) + start, position
+    # The quotient is under 2**17, so float32 misses it by one at most, which the rest then shows.
+    quotient = ints(floats(shift_unsigned(state, 1)) * (2 / floats(width)))
+    rest, unused = state - quotient * width, SLOTS - width
+    correction = (((width - 1 - rest) >> 31) & unused) - ((rest >> 31) & unused)
+    return (quotient << SLOT_BITS) + start + rest + correction, position
 
 
 @inline

@@ -22,6 +22,7 @@ from .._simd.vector import (
     minimum,
     rint,
     shift_unsigned,
+    shorts,
     where,
 )
 from .._simd.workspace import Workspace
@@ -33,6 +34,10 @@ _DITHER_SPAN = 4
 DISTORTION = 0.2522
 """The mean squared error in steps, as measured on uniform input."""
 MAX_POINT = 1 << 24
+# Path metrics are int16, which takes half the registers, with this many counts to a squared step.
+# Five points that each err by at most 2 lead from any state to any other. So no metric is more than
+# 20 above another, no path can make up for a handicap of 21, and 20 + 21 + 4 still fit.
+_METRIC_SCALE, _HANDICAP = 512, 21
 
 _METRICS = Workspace()
 _TARGETS = Workspace()
@@ -42,7 +47,7 @@ _POINTS = Workspace()
 def choose_points(lanes: Array, model: TrackModel) -> Array:
     """The lattice point for each sample. Tracks without dither are simply rounded."""
     points = lane_array(_POINTS, len(model.coded), model.length, np.int32)
-    metrics = _METRICS.array((2, _STATES + 4, LANES))
+    metrics = _METRICS.array((2 * _STATES, LANES), np.int16)
     targets = _TARGETS.array(lanes.shape[1:])
     _search(lanes, model, metrics, targets, points)
     return points
@@ -68,9 +73,22 @@ def _nearest(target: Lanes, subset: Lanes) -> Lanes:
 
 
 @inline
-def _keep_better(by_lower: Lanes, by_upper: Lanes, state: int, new: Array, chosen: Lanes) -> Lanes:
-    store(new, state, minimum(by_upper, by_lower))
-    return where(by_upper < by_lower, chosen | (1 << state), chosen)
+def _advance(old: Array, new: Array, target: Lanes, parity: int) -> Lanes:
+    """From the states of this parity to the sixteen that they lead to. Returns their choices."""
+    miss = abs(_nearest(target, floats(parity)) - target)
+    # Only differences count, so the metrics are kept near that of state 0.
+    origin, chosen = load(old, 0), shorts(0)
+    lower = shorts(ints(miss * miss * _METRIC_SCALE)) - origin
+    upper = shorts(ints((2 - miss) * (2 - miss) * _METRIC_SCALE)) - origin
+    for place in range(_STATES // 2):
+        # Two states lead to each, one by the lower point and one by the upper.
+        state = 16 * parity + place
+        before = state ^ (parity * _ODD_FEEDBACK)
+        by_lower = load(old, 2 * before + parity) + lower
+        by_upper = load(old, 2 * (before ^ _UPPER_FEEDBACK) + parity) + upper
+        store(new, state, minimum(by_upper, by_lower))
+        chosen = shift_unsigned(chosen, 1) | (by_upper - by_lower) & -(1 << 15)
+    return ints(chosen) & 0xFFFF
 
 
 @inline
@@ -79,27 +97,18 @@ def _viterbi_forward(targets: Array, length: int, metrics: Array, choices: Array
 
     Returns the best last state.
     """
+    old, new = metrics[:_STATES], metrics[_STATES:]
     for state in range(_STATES):
-        store(metrics, (0, state), np.inf if state else 0)
+        store(old, state, _HANDICAP * _METRIC_SCALE if state else 0)
     for t in range(length):
-        old, new, target, chosen = metrics[t & 1], metrics[~t & 1], load(targets, t), ints(0)
-        for parity in range(2):
-            lower = _nearest(target, floats(parity)) - target
-            upper = 2 - abs(lower)
-            lower, upper = lower * lower, upper * upper
-            for butterfly in range(_STATES // 4):
-                # Two states lead to the same two, one by the lower point and one by the upper.
-                half = butterfly + (butterfly & _UPPER_FEEDBACK)
-                other = half ^ _UPPER_FEEDBACK
-                a, b = load(old, 2 * half + parity), load(old, 2 * other + parity)
-                feedback = parity * _ODD_FEEDBACK
-                chosen = _keep_better(a + lower, b + upper, half ^ feedback, new, chosen)
-                chosen = _keep_better(b + lower, a + upper, other ^ feedback, new, chosen)
+        target = load(targets, t)
+        chosen = _advance(old, new, target, 0) | _advance(old, new, target, 1) << 16
         prefetch(choices, t, PREFETCH_DISTANCE)
         store(choices, t, chosen)
-    best, least = ints(0), floats(np.inf)
-    for state in range(_STATES):
-        metric = load(metrics, (length & 1, state))
+        old, new = new, old
+    best, least = ints(0), load(old, 0)
+    for state in range(1, _STATES):
+        metric = load(old, state)
         best, least = where(metric < least, state, best), minimum(metric, least)
     return best
 

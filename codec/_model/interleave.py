@@ -95,13 +95,13 @@ def from_lanes(lanes: Array, units: Units, out: Array) -> None:
 
 
 @kernel
-def copy_tracks(source: Array, tracks: Array, target: Array, places: Array) -> None:
-    """Between lane arrays: each of `tracks` goes to its place, as far as `target` reaches."""
+def copy_tracks(source: Array, tracks: Array, start: int, target: Array, places: Array) -> None:
+    """Between lane arrays: each of `tracks` goes to its place, from `start` on, until it is full."""
     for index in range(len(tracks)):
-        group, lane = divmod(tracks[index], LANES)
-        new_group, new_lane = divmod(places[index], LANES)
-        for t in range(target.shape[1]):
-            target[new_group, t, new_lane] = source[group, t, lane]
+        track = source[tracks[index] // LANES, start:, tracks[index] % LANES]
+        place = target[places[index] // LANES, :, places[index] % LANES]
+        for t in range(len(place)):
+            place[t] = track[t]
 
 
 def _is_direct(tracks: Array) -> bool:
@@ -136,38 +136,33 @@ def _survey(flat: Array, start: int, length: int) -> tuple[int, int]:
 @inline
 def _scan(x: Array, length: int, scan: Array, first: int) -> None:
     """Sizes are compared by their bits, which keeps their order and puts NaN above infinity."""
-    previous = load(x, 0)
-    peak, largest, smallest = float_bits(abs(previous)), ints(0), ints(_MAGNITUDE)
+    # Two passes, since AVX2 has too few registers for all of this at once.
+    largest, smallest = ints(0), ints(_MAGNITUDE)
     logs = changes = ints(0)
-    run = longest = high_hits = low_hits = ints(0)
-    high = low = previous
-    for t in range(length):
+    high = low = load(x, 0)
+    for t in range(1, length):
         sample = load(x, t)
-        change, previous = float_bits(abs(sample - previous)), sample
-        peak, largest = maximum(float_bits(abs(sample)), peak), maximum(change, largest)
+        change = float_bits(abs(sample - load(x, t - 1)))
         # Changes of 0 must not count: subtracting 1 wraps them round to the largest value.
-        smallest = minimum((change - 1) & _MAGNITUDE, smallest)
+        largest, smallest = maximum(change, largest), minimum((change - 1) & _MAGNITUDE, smallest)
         logs, changes = logs + (change >> 16), changes + minimum(change, 1)
-        run = where(change == 0, run + 1, 1)
-        longest = maximum(run, longest)
-        high_hits = where(sample > high, 1, where(sample == high, high_hits + 1, high_hits))
-        low_hits = where(sample < low, 1, where(sample == low, low_hits + 1, low_hits))
         high, low = maximum(sample, high), minimum(sample, low)
-    store(scan, (0, first), bits_float(peak))
+    peak = maximum(abs(high), abs(low))
+    store(scan, (0, first), where(bits_float(largest) < np.inf, peak, np.inf))
     store(scan, (1, first), bits_float(largest))
     store(scan, (2, first), bits_float(smallest + 1))
     store(scan, (3, first), bits_float(ints(floats(logs) / floats(maximum(changes, 1))) << 16))
     store(scan, (4, first), length - 1 - changes)
+
+    run = longest = high_hits = low_hits = ints(0)
+    previous = load(x, 0)
+    for t in range(length):
+        sample = load(x, t)
+        run, previous = where(sample == previous, run, 0) + 1, sample
+        longest = maximum(run, longest)
+        high_hits, low_hits = high_hits + ints(sample == high), low_hits + ints(sample == low)
     store(scan, (5, first), longest)
     store(scan, (6, first), maximum(high_hits, low_hits))
-
-
-@inline
-def _copy_tile(source: Array, target: Array, start: int) -> None:
-    for row in range(LANES):
-        prefetch(source, start + row, PREFETCH_DISTANCE)
-        prefetch(target, start + row, PREFETCH_DISTANCE)
-        store(target, start + row, load(source, start + row))
 
 
 @kernel
@@ -196,12 +191,12 @@ def _interleave(
                 samples = doubles(load(flat, track * stride + start))
                 store(stage, start + lane, fma(samples, factor, -offset))
             for t in range(whole, length):
-                stage[t, lane] = flat[track * stride + t] * factor - offset
+                stage[whole + lane, t - whole] = flat[track * stride + t] * factor - offset
         for start in range(0, len(stage), SUBBLOCK):
-            if start < whole:
-                transpose(stage, start)
-            _copy_tile(stage, lanes[group], start)
-        _scan(stage, length, scan, group * LANES)
+            for row in range(start, start + SUBBLOCK):
+                prefetch(lanes, (group, row), PREFETCH_DISTANCE)
+            transpose(stage, start, lanes, (group, start))
+        _scan(lanes[group], length, scan, group * LANES)
 
 
 @kernel
@@ -211,8 +206,9 @@ def _deinterleave(
     whole = length - length % SUBBLOCK
     for group in range(len(lanes)):
         for start in range(0, whole, SUBBLOCK):
-            _copy_tile(lanes[group], stage, start)
-            transpose(stage, start)
+            for row in range(start, start + SUBBLOCK):
+                prefetch(lanes, (group, row), PREFETCH_DISTANCE)
+            transpose(lanes, (group, start), stage, start)
         for lane in range(min(LANES, count - group * LANES)):
             track = group * LANES + lane
             unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])

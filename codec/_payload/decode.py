@@ -72,7 +72,7 @@ def _decode_coded(header: FrameHeader, coded: CodedTracks, out: Array) -> None:
                 shared_signal(templates, closed_up(weights, tracks)) if coded.modes else NO_MODES
             )
             rescued = decode_lattice(codes, escapes, shared, model, _RESCUED)
-            copy_tracks(rescued, np.arange(len(tracks)), lanes, tracks)
+            copy_tracks(rescued, np.arange(len(tracks)), 0, lanes, tracks)
     else:
         shared = shared_signal(templates, weights) if coded.modes else NO_MODES
         lanes = decode_lattice(codes, escapes, shared, model, _DECODED)

@@ -1,7 +1,7 @@
 """Vectors to and from arrays. With NUMBA_BOUNDSCHECK=1, each access is checked.
 
-An index names the first of sixteen neighbours along the last axis. If it is one short, the
-last index is 0. The arrays must be C-contiguous.
+An index names the first of sixteen neighbours along the last axis. If it is one short, that
+axis must be sixteen long, and its index is 0. The arrays must be C-contiguous.
 """
 
 from typing import Any
@@ -11,7 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .vector import INTS, LANES, MASK, Vector, as_vector, call_llvm, shuffle
+from . import avx2
+from .vector import INTS, LANES, MASK, Vector, as_vector, call_llvm, mask_bits, shuffle
 
 PREFETCH_DISTANCE = 128 * LANES
 """How far to `prefetch` in a stream of vectors."""
@@ -27,8 +28,14 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, span: int 
     if isinstance(index_type, types.BaseTuple):
         given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
-    indices += [_INDEX(0)] * (array_type.ndim - len(indices))
     shape = cgutils.unpack_tuple(builder, array.shape)
+    if len(indices) < array_type.ndim:
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(
+                context, builder, builder.sub(shape[-1], _INDEX(LANES)), _INDEX(1)
+            )
+        # A known length turns the addresses of neighbouring rows into constants.
+        indices, shape = [*indices, _INDEX(0)], [*shape[:-1], _INDEX(LANES)]
     offset = _INDEX(0)
     for index, length in zip(indices, shape, strict=True):
         offset = builder.add(builder.mul(offset, length), index)
@@ -94,33 +101,46 @@ def prefetch(_: Any, array: Any, index: Any, distance: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def transpose(_: Any, array: Any, index: Any) -> Any:
-    """Swap the rows and columns of the sixteen vectors from `index` on."""
+def transpose(_: Any, source: Any, index: Any, target: Any, place: Any) -> Any:
+    """The sixteen vectors from `index` on, with rows and columns swapped, to `place` on.
+
+    The two must not overlap. Loads of four lanes do half the work, so the shuffles that remain
+    stay within 128 bits, where every CPU is quick.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        quarter = ir.VectorType(Vector(source.dtype).ir.element, 4)
         first = _address(context, builder, signature, values, LANES * LANES)
-        places = [builder.gep(first, [_INDEX(row)]) for row in range(LANES)]
-        rows = [builder.load(place, align=4) for place in places]
-        half = LANES // 2
-        low = [lane // 2 + LANES * (lane % 2) for lane in range(LANES)]
-        # Each perfect shuffle moves one bit of the row number into the lane number.
-        for _ in range(half.bit_length()):
-            rows = [
-                shuffle(builder, rows[row], rows[row + half], [lane + side for lane in low])
-                for row in range(half)
-                for side in (0, half)
-            ]
-        for row, place in zip(rows, places, strict=True):
-            builder.store(row, place, align=4)
+        first = builder.bitcast(first, quarter.as_pointer())
+        to = signature.replace(args=signature.args[2:])
+        out = _address(context, builder, to, values[2:], LANES * LANES)
 
-    return types.none(array, index), generate
+        def gathered(row: int, column: int) -> Any:
+            places = (builder.gep(first, [_INDEX(4 * at + column)]) for at in range(row, LANES, 4))
+            a, b, c, d = (builder.load(place, align=4) for place in places)
+            low, high = (shuffle(builder, *pair, list(range(8))) for pair in ((a, b), (c, d)))
+            return shuffle(builder, low, high, list(range(LANES)))
+
+        zipped = [lane // 4 * 4 + lane % 4 // 2 + LANES * (lane % 2) for lane in range(LANES)]
+        for column in range(4):
+            rows = [gathered(row, column) for row in range(4)]
+            for _ in range(2):
+                rows = [
+                    shuffle(builder, rows[row], rows[row + 2], [lane + side for lane in zipped])
+                    for row in range(2)
+                    for side in (0, 2)
+                ]
+            for row, vector in enumerate(rows):
+                builder.store(vector, builder.gep(out, [_INDEX(4 * column + row)]), align=4)
+
+    fits = source.dtype == target.dtype
+    return (types.none(source, index, target, place), generate) if fits else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def popcount(_: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), _INDEX)
-        return builder.ctpop(bits)
+        return builder.ctpop(mask_bits(builder, values[0]))
 
     return (types.intp(mask), generate) if mask == MASK else None
 
@@ -133,6 +153,8 @@ def expand_load(_: Any, array: Any, index: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values)
         address = builder.bitcast(address, stored.ir.element.as_pointer())
+        if avx2.IN_USE:
+            return avx2.expand_load(builder, address, values[2])
         name = f"llvm.masked.expandload.{stored.suffix}"
         dealt = call_llvm(
             builder, name, stored.ir, address, values[2], ir.Constant(stored.ir, None)
@@ -144,13 +166,20 @@ def expand_load(_: Any, array: Any, index: Any, mask: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def compress_store(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
-    """Store the integers in the lanes of `mask` one after another, from `index` on."""
+    """Store the integers in the lanes of `mask` as the last of the sixteen from `index` on.
+
+    The others of those sixteen may be overwritten.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values)
-        address = builder.bitcast(address, INTS.ir.element.as_pointer())
-        name = f"llvm.masked.compressstore.{INTS.suffix}"
-        call_llvm(builder, name, ir.VoidType(), values[3], address, values[2])
+        end = builder.gep(_address(context, builder, signature, values), [_INDEX(1)])
+        end = builder.bitcast(end, INTS.ir.element.as_pointer())
+        if avx2.IN_USE:
+            avx2.compress_store(builder, end, values[2], values[3])
+        else:
+            start = builder.gep(end, [builder.neg(builder.ctpop(mask_bits(builder, values[2])))])
+            name = f"llvm.masked.compressstore.{INTS.suffix}"
+            call_llvm(builder, name, ir.VoidType(), values[3], start, values[2])
 
     fits = array.dtype == types.int32 and value == INTS
     return (types.none(array, index, mask, value), generate) if fits else None

@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from . import avx2
+
 LANES = 16
 
 Lanes = Any
@@ -22,8 +24,9 @@ _ELEMENTS = {
     types.float32: ("f32", ir.FloatType()),
     types.float64: ("f64", ir.DoubleType()),
     types.int32: ("i32", ir.IntType(32)),
+    types.int16: ("i16", ir.IntType(16)),
     types.uint16: ("i16", ir.IntType(16)),
-    types.boolean: ("i1", ir.IntType(1)),
+    types.boolean: ("i1", ir.IntType(32 if avx2.IN_USE else 1)),
 }
 
 
@@ -44,7 +47,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 FLOATS, DOUBLES = Vector(types.float32), Vector(types.float64)
-INTS, MASK = Vector(types.int32), Vector(types.boolean)
+INTS, SHORTS, MASK = Vector(types.int32), Vector(types.int16), Vector(types.boolean)
 
 
 def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -53,7 +56,12 @@ def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(INTS.ir, order))
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def _flags(builder: Any, mask: Any) -> Any:
+    """One bit in each lane, which is LLVM's own form of a mask."""
+    return builder.icmp_signed("<", mask, MASK.ir(None)) if avx2.IN_USE else mask
 
 
 def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -65,9 +73,12 @@ def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector
     if given == wanted:
         return value
     if given == MASK:
-        return (builder.uitofp if wanted.is_float else builder.zext)(value, wanted.ir)
+        ones = builder.and_(builder.zext(value, INTS.ir), INTS.ir([1] * LANES))
+        return as_vector(context, builder, ones, INTS, wanted)
     if given.is_float and wanted.is_float:
         return (builder.fpext if wanted == DOUBLES else builder.fptrunc)(value, wanted.ir)
+    if not (given.is_float or wanted.is_float):
+        return (builder.sext if wanted == INTS else builder.trunc)(value, wanted.ir)
     return (builder.sitofp if wanted.is_float else builder.fptosi)(value, wanted.ir)
 
 
@@ -104,18 +115,31 @@ def _instruction(for_floats: str, for_ints: str) -> Callable[..., Any]:
     return emit
 
 
+def _holds(builder: Any, vector: Vector, symbol: str, a: Any, b: Any) -> Any:
+    return (builder.fcmp_ordered if vector.is_float else builder.icmp_signed)(symbol, a, b)
+
+
 def _compare(symbol: str) -> Callable[..., Any]:
     def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
-        return (builder.fcmp_ordered if vector.is_float else builder.icmp_signed)(symbol, a, b)
+        if avx2.IN_USE and vector == FLOATS:
+            return avx2.compare(builder, symbol, a, b)
+        return builder.sext(_holds(builder, vector, symbol, a, b), MASK.ir)
 
     return emit
 
 
 def _first_if(symbol: str) -> Callable[..., Any]:
     def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
-        return builder.select(_compare(symbol)(builder, vector, a, b), a, b)
+        return builder.select(_holds(builder, vector, symbol, a, b), a, b)
 
     return emit
+
+
+def mask_bits(builder: Any, mask: Any) -> Any:
+    """An int64 whose bit i is lane i."""
+    if avx2.IN_USE:
+        return builder.zext(avx2.mask_bits(builder, mask), ir.IntType(64))
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
@@ -195,13 +219,11 @@ maximum = _pairwise(_first_if(">"))
 shift_unsigned = _pairwise(_instruction("", "lshr"))
 # From a scalar or another vector. `ints` truncates, and its argument must be in range.
 floats, doubles, ints = _conversion(FLOATS), _conversion(DOUBLES), _conversion(INTS)
+shorts = _conversion(SHORTS)
 float_bits = _reinterpretation(FLOATS, INTS, lambda b, v: b.bitcast(v, INTS.ir))
 bits_float = _reinterpretation(INTS, FLOATS, lambda b, v: b.bitcast(v, FLOATS.ir))
-unsigned_doubles = _reinterpretation(INTS, DOUBLES, lambda b, v: b.uitofp(v, DOUBLES.ir))
 # An integer whose bit i is lane i. As a condition it reads better under its other name.
-movemask = any_lane = _reinterpretation(
-    MASK, types.int64, lambda b, v: b.zext(b.bitcast(v, ir.IntType(LANES)), ir.IntType(64))
-)
+movemask = any_lane = _reinterpretation(MASK, types.int64, mask_bits)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -211,7 +233,10 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         assert vector
         pairs = zip(values[1:], (a, b), strict=True)
-        return builder.select(values[0], *(as_vector(context, builder, *p, vector) for p in pairs))
+        choices = [as_vector(context, builder, *pair, vector) for pair in pairs]
+        if avx2.IN_USE and vector in (FLOATS, INTS):
+            return avx2.select(builder, values[0], *choices)
+        return builder.select(_flags(builder, values[0]), *choices)
 
     return (vector(mask, a, b), generate) if vector and mask == MASK else None
 

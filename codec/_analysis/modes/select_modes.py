@@ -7,6 +7,7 @@ import numpy as np
 from ..._coders.ectcq import encode_lattice
 from ..._coders.tcq import MAX_POINT
 from ..._dtypes import Array, power_of_two
+from ..._model.interleave import copy_tracks
 from ..._model.lpc import TrackModel
 from ..._model.piecewise import SUBBLOCK, PiecewiseScale
 from ..._payload.common_modes import (
@@ -19,8 +20,6 @@ from ..._payload.common_modes import (
     first_lanes,
 )
 from ..._payload.signal import CodedSignal
-from ..._simd.jit import kernel
-from ..._simd.load_store import load, store
 from ..._simd.vector import LANES
 from ..._simd.workspace import Workspace
 from ..prediction.burg import BITS_PER_TAP, NoiseTargets
@@ -221,8 +220,9 @@ def _try_counts(
     start = (prepared.length - span) // (2 * SUBBLOCK) * SUBBLOCK
     samples = _TRIAL_LANES.array((len(counts), span, LANES))
     live = np.empty((len(counts), span // SUBBLOCK, LANES), np.float32)
-    _gather(prepared.lanes, probes, start, samples)
-    _gather(prepared.live, probes, start // SUBBLOCK, live)
+    copy_tracks(prepared.lanes, probes, start, samples, np.arange(LANES))
+    copy_tracks(prepared.live, probes, start // SUBBLOCK, live, np.arange(LANES))
+    samples[1:], live[1:] = samples[0], live[0]
     every = np.concatenate([probes] * len(counts))
     used = np.arange(counts[-1])[:, None] < np.array(counts).repeat(LANES)
     add_modes(samples, templates[start : start + span], -weights.values()[:, every] * used, samples)
@@ -236,15 +236,3 @@ def _try_counts(
     variances /= np.maximum(1 - targets.relative_error * noise_gain, 0.1)
     tap_bits = BITS_PER_TAP * predictor.order.reshape(-1, LANES).mean(axis=1) / prepared.length
     return variances.reshape(-1, LANES), tap_bits
-
-
-@kernel
-def _gather(lanes: Array, tracks: Array, start: int, out: Array) -> None:
-    """Put the same sixteen tracks, from `start` on, in every group of `out`."""
-    for lane in range(LANES):
-        source = lanes[tracks[lane] // LANES, start:, tracks[lane] % LANES]
-        for t in range(out.shape[1]):
-            out[0, t, lane] = source[t]
-    for group in range(1, len(out)):
-        for t in range(out.shape[1]):
-            store(out, (group, t), load(out, (0, t)))

@@ -14,7 +14,7 @@ from ..._model.piecewise import SUBBLOCK
 from ..._simd.vector import LANES
 from ..prepare import Prepared
 from .periodogram import measure_spectra
-from .shared_noise import find_originals, own_shares
+from .shared_noise import find_originals, remove_modes
 
 SURVEY_SAMPLES = 1024
 """Of each detector. They show a correlation from about 0.5 up, which would double a floor."""
@@ -63,7 +63,7 @@ def _sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> tuple[Ar
     """Each row's spectrum without lines or modes, at unit length; its freedom; and its key."""
     gates = np.ones((len(prepared.lanes), prepared.length // SUBBLOCK, LANES), np.float32)
     spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, edges)
-    own_shares(spectra, prepared.noiseless, distant=np.ones_like(prepared.noiseless))
+    remove_modes(spectra)
     # Every second bin keeps about 0.8 of the degrees of freedom.
     amplitudes = spectra.amplitudes[:, spectra.edges[0] :: 2].transpose(0, 3, 1, 2)
     sketches = amplitudes.reshape(len(prepared.coded), -1)[:rows]

@@ -13,8 +13,8 @@ from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile, rough_log2
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, floats, fma, maximum, minimum, sqrt, where
+from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
+from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, sqrt, where
 from ..._simd.workspace import Workspace
 from .fft import FftPlan, fft, fft_plan
 
@@ -38,6 +38,7 @@ _SKIRTS = 0.25
 # With fewer independent bins a band's level scatters by over half, and is not used.
 _FEWEST_MODES = 6
 _TINY = 2.0**-80
+_COUNTING = np.arange(1, LANES + 1, dtype=np.float32)
 
 _TRANSFORM = Workspace()
 _SPECTRA = Workspace()
@@ -91,8 +92,8 @@ def measure_spectra(
     line_ratio, entropy = np.empty((2, tracks), np.float32)
     amplitudes = _SPECTRA.array((groups, bins, 2, LANES))
     result = TrackSpectra(amplitudes, levels, scatter, modes, line_ratio, entropy, plan.edges)
-    z = _TRANSFORM.array((size // 2, 2, LANES))
-    _measure(lanes, noisy, gates, plan, z, band_scratch(bins), result)
+    window, z = np.empty(min(blocks * SUBBLOCK, size), np.float32), _TRANSFORM.array((size, LANES))
+    _measure(lanes, noisy, gates, plan, window, z, band_scratch(bins), result)
     return result
 
 
@@ -115,20 +116,29 @@ def _nuttall(place: Lanes) -> Lanes:
 
 
 @inline
-def _window(x: Array, noisy: Array, gate: Array, z: Array) -> tuple[Lanes, Lanes]:
+def _open_window(window: Array) -> None:
+    """The window where a gate is open throughout, as most are."""
+    for t in range(0, len(window), LANES):
+        store(window, t, _nuttall((load(_COUNTING, 0) + t) * (1 / len(window))))
+
+
+@inline
+def _window(
+    x: Array, noisy: Array, gate: Array, open_window: Array, z: Array
+) -> tuple[Lanes, Lanes]:
     """Fill `z` with windowed differences, in which drift cannot leak.
 
     The window is stretched over the open part of the gate, whose edges a spline rounds off.
     Returns its energy on real samples, and the number of bins that are worth one.
     """
-    blocks = min(len(gate), LONGEST // SUBBLOCK)
+    blocks = len(open_window) // SUBBLOCK
     start = (len(gate) - blocks) // 2
     total = floats(_TINY)
     for block in range(start, start + blocks):
         total += load(gate, block)
     stride, opened = 1 / (total * SUBBLOCK), floats(0)
     energy = fourth = floats(_TINY)
-    previous = load(x, start * SUBBLOCK)
+    previous, is_gated = load(x, start * SUBBLOCK), any_lane(total < blocks)
     for index in range(blocks):
         block = start + index
         now = load(gate, block)
@@ -136,17 +146,20 @@ def _window(x: Array, noisy: Array, gate: Array, z: Array) -> tuple[Lanes, Lanes
         after = load(gate, min(block + 1, start + blocks - 1)) - now
         squares = floats(0)
         for step in range(SUBBLOCK):
-            part = (step + 0.5) / SUBBLOCK
-            height = fma(before, (1 - part) ** 2 / 2, fma(after, part**2 / 2, now))
-            opened += height
-            weight, sample = _nuttall(opened * stride) * height, load(x, block * SUBBLOCK + step)
-            store(z, (index * (SUBBLOCK // 2) + step // 2, step & 1), (sample - previous) * weight)
+            t = index * SUBBLOCK + step
+            weight, sample = broadcast(open_window, t), load(x, block * SUBBLOCK + step)
+            if is_gated:
+                part = (step + 0.5) / SUBBLOCK
+                height = fma(before, (1 - part) ** 2 / 2, fma(after, part**2 / 2, now))
+                opened += height
+                weight = _nuttall(opened * stride) * height
+            prefetch(x, block * SUBBLOCK + step, PREFETCH_DISTANCE)
+            store(z, t, (sample - previous) * weight)
             previous, squares = sample, fma(weight, weight, squares)
         energy, fourth = fma(squares, load(noisy, block), energy), fma(squares, squares, fourth)
-    for row in range(blocks * (SUBBLOCK // 2), len(z)):
-        store(z, (row, 0), 0)
-        store(z, (row, 1), 0)
-    return energy, fourth / energy / energy * (2 * len(z) / SUBBLOCK)
+    for t in range(len(open_window), len(z)):
+        store(z, t, 0)
+    return energy, fourth / energy / energy * (len(z) / SUBBLOCK)
 
 
 @inline
@@ -154,8 +167,8 @@ def _untangle(z: Array, plan: BandPlan, norm: Lanes, amplitudes: Array, work: Ba
     """The real samples' spectrum from that of their pairs. Returns the mean log2 of its power."""
     places, logs = plan.transform.places, floats(0)
     for k in range(plan.edges[0], plan.edges[-1]):
-        up, down = places[k], places[len(z) - k]
-        a, b, c, d = load(z, (up, 0)), load(z, (up, 1)), load(z, (down, 0)), load(z, (down, 1))
+        up, down = places[k], places[len(places) - k]
+        a, b, c, d = load(z, up), load(z, up + 1), load(z, down), load(z, down + 1)
         cos, sin, scale = plan.cosines[k], plan.sines[k], norm * plan.scales[k]
         real = fma(b + d, cos, fma(a - c, sin, a + c)) * scale
         imaginary = fma(b + d, sin, fma(c - a, cos, b - d)) * scale
@@ -205,13 +218,15 @@ def _measure(
     noisy: Array,
     gates: Array,
     plan: BandPlan,
+    open_window: Array,
     z: Array,
     work: BandScratch,
     result: TrackSpectra,
 ) -> None:
+    _open_window(open_window)
     for group in range(len(lanes)):
         first, amplitudes = group * LANES, result.amplitudes[group]
-        energy, bins_per_mode = _window(lanes[group], noisy[group], gates[group], z)
+        energy, bins_per_mode = _window(lanes[group], noisy[group], gates[group], open_window, z)
         fft(z, plan.transform)
         store(result.entropy, first, _untangle(z, plan, 1 / sqrt(energy), amplitudes, work))
         for band in range(len(result.levels)):

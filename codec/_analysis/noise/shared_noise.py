@@ -8,14 +8,15 @@ noise that independent errors would leave in it.
 
 import math
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._dtypes import Array
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import broadcast, load, store
-from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, ints, maximum, sqrt, where
+from ..._simd.load_store import broadcast, load, store, transpose
+from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, sqrt, where
 from ..._simd.workspace import Workspace
 from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
 
@@ -32,10 +33,13 @@ _PARTNER_SCORE = 20
 _PARTNER_SIGMAS = 2.5
 # A smaller share is float32's rounding: the track is a copy or a sum of others, not a detector.
 _LEAST_SHARE = 1e-9
+# So many rows of two groups stay in the fastest cache.
+_CACHED_ROWS = 128
 _TINY = 2.0**-80
 
 _MODES = Workspace()
 _SUMS = Workspace()
+_TILES = Workspace()
 
 
 class _Removal(NamedTuple):
@@ -47,8 +51,11 @@ class _Removal(NamedTuple):
     scales: Array  # 1 over the length of what is left
     kept: Array  # the share of independent noise that the removal leaves
     partners: Array  # -1 for none
+    best: Array  # the score with that partner
     template: Array
     sums: Array  # (rows, 16)
+    scores: Array  # (16, 16)
+    products: Array  # the same
 
 
 def own_shares(spectra: TrackSpectra, noiseless: Array, distant: Array) -> Array:
@@ -56,10 +63,23 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, distant: Array) -> Array
 
     `distant` is the share that each track's partner in another frame leaves.
     """
+    rows, originals, removal = remove_modes(spectra)
+    shares = np.ones(spectra.levels.shape, np.float32)
+    _find_shares(rows, spectra.edges, removal, band_scratch(rows.shape[1] // 2), shares)
+    # A partner here and a distant one may share the same noise, which must not count twice.
+    shares = np.where(removal.partners < 0, shares * distant, np.minimum(shares, distant))
+    shares = shares[:, originals]
+    real = (shares > _LEAST_SHARE) & (shares < 1) & (shares * spectra.levels > noiseless)
+    return np.where(real, shares, 1)
+
+
+def remove_modes(spectra: TrackSpectra) -> tuple[Array, Array, _Removal]:
+    """From the amplitudes, which are returned with two rows for each bin. Also the originals."""
     amplitudes, (bands, tracks) = spectra.amplitudes, spectra.levels.shape
     rows = amplitudes.reshape(len(amplitudes), -1, LANES)
     originals = _blank_copies(rows, spectra)
     measured = np.maximum((spectra.modes > 0).sum(axis=1), 1)
+    tiles = _TILES.array((2, LANES, LANES))
     removal = _Removal(
         directions=_MODES.array((bands, _MOST_MODES, tracks)),
         counts=np.zeros(bands, np.int64),
@@ -67,17 +87,15 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, distant: Array) -> Array
         scales=np.empty((bands, tracks), np.float32),
         kept=np.ones((bands, tracks), np.float32),
         partners=np.empty(tracks, np.int32),
+        best=np.empty(tracks, np.float32),
         template=np.empty(rows.shape[1], np.float32),
         sums=_SUMS.array(rows.shape[1:]),
+        scores=tiles[0],
+        products=tiles[1],
     )
-    shares = np.ones((bands, tracks), np.float32)
-    start = _random_template(rows.shape[1])
-    _find_shares(rows, spectra.edges, start, removal, band_scratch(amplitudes.shape[1]), shares)
-    # A partner here and a distant one may share the same noise, which must not count twice.
-    shares = np.where(removal.partners < 0, shares * distant, np.minimum(shares, distant))
-    shares = shares[:, originals]
-    real = (shares > _LEAST_SHARE) & (shares < 1) & (shares * spectra.levels > noiseless)
-    return np.where(real, shares, 1)
+    for band, (low, high) in enumerate(pairwise(spectra.edges.tolist())):
+        _remove_modes(rows, 2 * low, 2 * high, _random_template(rows.shape[1]), band, removal)
+    return rows, originals, removal
 
 
 def find_originals(entropy: Array, line_ratio: Array) -> Array:
@@ -154,7 +172,7 @@ def _iterate(
     return energy
 
 
-@inline
+@kernel
 def _remove_modes(x: Array, low: int, high: int, start: Array, band: int, work: _Removal) -> None:
     scales, freedom = work.scales[band], work.freedom[band]
     tracks = _rescale(x, low, high, scales)
@@ -185,47 +203,69 @@ def _remove_modes(x: Array, low: int, high: int, start: Array, band: int, work: 
 
 
 @inline
-def _four_products(
-    x: Array, group: int, other: int, low: int, high: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Of a group with four tracks from `other` on. Every second bin tells nearly as much as all."""
-    theirs, lane = other // LANES, other % LANES
-    a = b = c = d = floats(0)
-    for pair in range(low, high, 4):
-        for row in range(pair, pair + 2):
-            own = load(x, (group, row))
-            a = fma(own, broadcast(x, (theirs, row, lane)), a)
-            b = fma(own, broadcast(x, (theirs, row, lane + 1)), b)
-            c = fma(own, broadcast(x, (theirs, row, lane + 2)), c)
-            d = fma(own, broadcast(x, (theirs, row, lane + 3)), d)
-    return a, b, c, d
+def _add_products(own: Array, theirs: Array, low: int, high: int, products: Array) -> None:
+    """Row i gets the products with their track i. Every second bin tells nearly as much as all."""
+    for lane in range(0, LANES, 4):
+        a, b = load(products, lane), load(products, lane + 1)
+        c, d = load(products, lane + 2), load(products, lane + 3)
+        for pair in range(low, high, 4):
+            for row in range(pair, pair + 2):
+                value = load(own, row)
+                a = fma(value, broadcast(theirs, (row, lane)), a)
+                b = fma(value, broadcast(theirs, (row, lane + 1)), b)
+                c = fma(value, broadcast(theirs, (row, lane + 2)), c)
+                d = fma(value, broadcast(theirs, (row, lane + 3)), d)
+        store(products, lane, a)
+        store(products, lane + 1, b)
+        store(products, lane + 2, c)
+        store(products, lane + 3, d)
+
+
+@inline
+def _score_pairs(x: Array, edges: Array, group: int, other: int, work: _Removal) -> None:
+    """Row i of `work.scores` is for the group's tracks with the other's track i."""
+    scores, products = work.scores, work.products
+    for lane in range(LANES):
+        store(scores, lane, 0)
+    for band in range(len(edges) - 1):
+        for lane in range(LANES):
+            store(products, lane, 0)
+        stop = 2 * edges[band + 1]
+        for low in range(2 * edges[band], stop, _CACHED_ROWS):
+            _add_products(x[group], x[other], low, min(low + _CACHED_ROWS, stop), products)
+        scale = load(work.scales, (band, group * LANES)) * 2
+        for lane in range(LANES):
+            r = load(products, lane) * scale * broadcast(work.scales, (band, other * LANES + lane))
+            # About -ln(1 - r²), which lets a short track show a close partner.
+            evidence = r * r / maximum(1 - r * r * 0.75, 0.25)
+            store(scores, lane, fma(evidence, work.freedom[band], load(scores, lane)))
+
+
+@inline
+def _keep_best(scores: Array, group: int, other: int, work: _Removal) -> None:
+    best, partners = load(work.best, group * LANES), load(work.partners, group * LANES)
+    for lane in range(LANES):
+        score = load(scores, lane)
+        best, partners = maximum(score, best), where(score > best, other * LANES + lane, partners)
+    store(work.best, group * LANES, best)
+    store(work.partners, group * LANES, partners)
 
 
 @inline
 def _find_partners(x: Array, edges: Array, work: _Removal) -> None:
     """The track whose squared correlations, summed over the bands, are the most significant."""
-    tracks, scores = len(work.partners), work.sums
-    for track in range(tracks):
-        work.partners[track] = track
+    for first in range(0, len(work.partners), LANES):
+        store(work.partners, first, -1)
+        store(work.best, first, 2 * math.log(len(work.partners)) + _PARTNER_SCORE)
     for group in range(len(x)):
-        own, partners = load(work.partners, group * LANES), ints(-1)
-        best = floats(2 * math.log(tracks) + _PARTNER_SCORE)
-        for other in range(0, tracks, 4):
-            for index in range(4):
-                store(scores, index, 0)
-            for band in range(len(edges) - 1):
-                products = _four_products(x, group, other, 2 * edges[band], 2 * edges[band + 1])
-                scale = load(work.scales, (band, group * LANES)) * 2
-                for index in range(4):
-                    r = products[index] * scale * work.scales[band, other + index]
-                    # About -ln(1 - r²), which lets a short track show a close partner.
-                    evidence = r * r / maximum(1 - r * r * 0.75, 0.25)
-                    store(scores, index, fma(evidence, work.freedom[band], load(scores, index)))
-            for index in range(4):
-                score = load(scores, index)
-                better = (score > best) & ~(own == other + index)
-                best, partners = where(better, score, best), where(better, other + index, partners)
-        store(work.partners, group * LANES, partners)
+        for other in range(group, len(x)):
+            _score_pairs(x, edges, group, other, work)
+            for lane in range(LANES if other == group else 0):
+                work.scores[lane, lane] = 0
+            # A pair's score serves both of its tracks.
+            transpose(work.scores, 0, work.products, 0)
+            _keep_best(work.scores, group, other, work)
+            _keep_best(work.products, other, group, work)
 
 
 @inline
@@ -249,12 +289,8 @@ def _subtract_partner(x: Array, low: int, high: int, band: int, track: int, work
 
 
 @kernel
-def _find_shares(
-    x: Array, edges: Array, start: Array, work: _Removal, bins: BandScratch, shares: Array
-) -> None:
+def _find_shares(x: Array, edges: Array, work: _Removal, bins: BandScratch, shares: Array) -> None:
     """`x` is (groups, rows, 16), with two rows for each bin."""
-    for band in range(len(shares)):
-        _remove_modes(x, 2 * edges[band], 2 * edges[band + 1], start, band, work)
     _find_partners(x, edges, work)
     for band in range(len(shares)):
         low, high, count = edges[band], edges[band + 1], work.counts[band]

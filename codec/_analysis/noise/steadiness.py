@@ -14,7 +14,7 @@ from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import broadcast, load, store
+from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, where
 from ..._simd.workspace import Workspace
 from ..prepare import Prepared
@@ -114,8 +114,10 @@ def _measure_pairs(
         for t in range(start, stop):
             # Differences first, so that the taps' rounding lets no offset through.
             y, middle = floats(0), load(x, t)
-            for tap in range(7):
-                y = fma(load(x, t + tap - 3) - middle, broadcast(taps, tap), y)
+            for tap in range(3):
+                early, late = load(x, t + tap - 3) - middle, load(x, t + 3 - tap) - middle
+                y += fma(early, broadcast(taps, tap), late * broadcast(taps, 6 - tap))
+            prefetch(x, t, PREFETCH_DISTANCE)
             total, size = fma(y, y, total), size + abs(y)
         share = load(noisy, block)
         # Counts may repeat by chance, but keep their rounding.

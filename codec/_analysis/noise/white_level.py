@@ -72,7 +72,7 @@ def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float)
     high = max(math.floor(band[1] * size), low) + 1
     bins = size // 2 + 1
     scratch = _WelchScratch(
-        z=_TRANSFORM.array((size, 2, LANES)),
+        z=_TRANSFORM.array((2 * size, LANES)),
         powers=_POWERS.array((pairs, bins, LANES)),
         spectrum=_SPECTRUM.array((bins, LANES)),
         ones=np.ones((bins, LANES), np.float32),
@@ -110,7 +110,9 @@ def _load_segment(x: Array, start: int, reach: int, window: Array, z: Array, par
     line, steps = load(x, start), floats(0)
     slope = (load(x, start + size - 1) - line) * (1 / (size - 1))
     for t in range(size):
-        store(z, (t, part), (load(x, start + t) - fma(slope, steps, line)) * broadcast(window, t))
+        store(
+            z, 2 * t + part, (load(x, start + t) - fma(slope, steps, line)) * broadcast(window, t)
+        )
         prefetch(x, start + t, reach * LANES)
         steps += 1
 
@@ -128,7 +130,7 @@ def _pair_power(
     places = plan.transform.places
     for frequency in range(1, size // 2 + 1):
         up, down = places[frequency], places[size - frequency]
-        a, b, c, d = load(z, (up, 0)), load(z, (up, 1)), load(z, (down, 0)), load(z, (down, 1))
+        a, b, c, d = load(z, up), load(z, up + 1), load(z, down), load(z, down + 1)
         store(power, frequency, fma(a, a, b * b) + fma(c, c, d * d))
 
 

@@ -19,12 +19,12 @@ from ..._simd.workspace import Workspace
 LAGS = MAX_ORDER + 1
 _LAG_BLOCKS = MAX_ORDER // SUBBLOCK
 # A chunk of float64 vectors, and the lags before it, stay in the fastest cache.
-_CHUNK_BLOCKS = 8
-_LEAD = MAX_ORDER + 3
+_CHUNK_BLOCKS = 4
 
 _COVARIANCE = Workspace()
 _WEIGHTS = Workspace()
 _CHUNK = Workspace()
+_WEIGHTED = Workspace()
 _FILTERS = Workspace()
 
 
@@ -33,15 +33,17 @@ class Covariance(NamedTuple):
     """matrix[i, j] = Σ weight(t) x[t - i] x[t - j]."""
     weights: Array
     chunk: Array
+    weighted: Array
     filters: Array
     """Room for the taps, and the forward and backward filters, that are fitted to it."""
 
 
 def new_covariance(length: int) -> Covariance:
     return Covariance(
-        _COVARIANCE.array((LAGS + 3, LAGS, LANES), np.float64),
+        _COVARIANCE.array((LAGS, LAGS, LANES), np.float64),
         _WEIGHTS.array((length // SUBBLOCK + 1, LANES), np.float64),
-        _CHUNK.array((_LEAD + _CHUNK_BLOCKS * SUBBLOCK, LANES), np.float64),
+        _CHUNK.array((MAX_ORDER + _CHUNK_BLOCKS * SUBBLOCK, LANES), np.float64),
+        _WEIGHTED.array((_CHUNK_BLOCKS * SUBBLOCK, LANES), np.float64),
         _FILTERS.array((3, LAGS, LANES), np.float64),
     )
 
@@ -64,41 +66,43 @@ def weigh(covariance: Covariance, live: Array) -> Lanes:
 
 
 @inline
-def _add_products(covariance: Covariance, first_block: int, blocks: int, lags: int) -> None:
-    """Add a chunk's weighted x[t] x[t - lag] to the first column, four lags at a time."""
-    matrix, weights, x, _ = covariance
-    for lag in range(0, lags, 4):
+def _add_products(covariance: Covariance, count: int, lags: int) -> None:
+    """Add a chunk's weighted x[t] x[t - lag] to the first column.
+
+    Three lags at a time: their sums and one sample fill AVX2's sixteen registers.
+    """
+    matrix, _, x, weighted, _ = covariance
+    for lag in range(0, lags, 3):
         one, two = load(matrix, (lag, 0)), load(matrix, (lag + 1, 0))
-        three, four = load(matrix, (lag + 2, 0)), load(matrix, (lag + 3, 0))
-        # Each lagged sample is loaded once, and moves through four registers.
-        behind = _LEAD - lag
-        near, middle, far = load(x, behind - 1), load(x, behind - 2), load(x, behind - 3)
-        for block in range(blocks):
-            weight = load(weights, first_block + block)
-            for step in range(SUBBLOCK):
-                t = _LEAD + block * SUBBLOCK + step
-                now, nearest = load(x, t) * weight, load(x, t - lag)
-                one, two = fma(now, nearest, one), fma(now, near, two)
-                three, four = fma(now, middle, three), fma(now, far, four)
-                near, middle, far = nearest, near, middle
+        three = load(matrix, (lag + 2, 0))
+        # Separate views, or LLVM would keep each sample in a register that is not there.
+        near, middle, far = x[MAX_ORDER - lag :], x[MAX_ORDER - lag - 1 :], x[MAX_ORDER - lag - 2 :]
+        for t in range(count):
+            now = load(weighted, t)
+            one, two = fma(now, load(near, t), one), fma(now, load(middle, t), two)
+            three = fma(now, load(far, t), three)
         store(matrix, (lag, 0), one)
         store(matrix, (lag + 1, 0), two)
         store(matrix, (lag + 2, 0), three)
-        store(matrix, (lag + 3, 0), four)
 
 
 @inline
 def measure_covariance(covariance: Covariance, samples: Array, mean: Lanes, lags: int) -> None:
-    matrix, weights, x, _ = covariance
+    """`lags` must be a multiple of three."""
+    matrix, weights, x, weighted, _ = covariance
     blocks = len(weights) - 1
-    for i in range(lags + 3):
-        for j in range(lags):
+    for i in range(lags):
+        for j in range(i + 1):
             store(matrix, (i, j), 0)
     for block in range(_LAG_BLOCKS, blocks, _CHUNK_BLOCKS):
-        count = min(_CHUNK_BLOCKS, blocks - block)
-        for row in range(MAX_ORDER + 1 - lags, _LEAD + count * SUBBLOCK):
-            store(x, row, load(samples, max(block * SUBBLOCK - _LEAD + row, 0)) - mean)
-        _add_products(covariance, block, count, lags)
+        start, count = block * SUBBLOCK, min(_CHUNK_BLOCKS, blocks - block) * SUBBLOCK
+        for lag in range(1, lags):
+            store(x, MAX_ORDER - lag, load(samples, start - lag) - mean)
+        for t in range(count):
+            sample = doubles(load(samples, start + t) - mean)
+            store(x, MAX_ORDER + t, sample)
+            store(weighted, t, sample * load(weights, block + t // SUBBLOCK))
+        _add_products(covariance, count, lags)
     # One step down a diagonal changes a sum only where the weight changes.
     for block in range(_LAG_BLOCKS, blocks + 1):
         edge = load(weights, block) - load(weights, block - 1)

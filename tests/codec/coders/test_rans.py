@@ -43,7 +43,7 @@ def owners(out):
 @numba.njit
 def encode(symbols, words):
     gaussian = gaussian_for(load(CENTRES, 0), load(SIGMAS, 0))
-    state, position = ints(FIRST_STATE), len(words) - LANES
+    state, position = ints(FIRST_STATE), len(words)
     for t in range(len(symbols) - 1, -1, -1):
         start = first_slot(gaussian, load(symbols, t))
         width = first_slot(gaussian, load(symbols, t) + 1) - start
@@ -86,8 +86,8 @@ def test_symbols_come_back_and_cost_their_entropy():
     symbols = np.rint(noise(4000, LANES).clip(-3.5, 3.5) * SIGMAS + CENTRES).astype(np.int32)
     space = np.zeros(symbols.size + 3 * LANES, np.int32)
     words = space[encode(symbols, space) :].astype(np.uint16)
-    decoded, count = np.empty_like(symbols), len(words) - LANES
-    assert decode(np.pad(words, (0, 1)), count, decoded) == count
+    decoded, count = np.empty_like(symbols), len(words)
+    assert decode(np.pad(words, (0, LANES + 1)), count, decoded) == count
     np.testing.assert_array_equal(decoded, symbols)
     chances = norm.cdf(symbols + 0.5, CENTRES, SIGMAS) - norm.cdf(symbols - 0.5, CENTRES, SIGMAS)
     assert 16 * count == pytest.approx(-np.log2(chances).sum(), rel=0.004)

@@ -91,15 +91,15 @@ def test_masked_lanes_are_packed_and_unpacked_in_order():
     bits, count = run(values, packed, words, unpacked)
     chosen = values > 0
     assert (bits, count) == (sum(1 << lane for lane in chosen.nonzero()[0]), chosen.sum())
-    assert packed.tolist() == [*values[chosen], *[0] * (LANES - count)]
+    assert packed[LANES - count :].tolist() == values[chosen].tolist()
     assert unpacked[chosen].tolist() == list(range(102, 102 + count))
     assert not unpacked[~chosen].any()
 
 
 def test_transpose_and_the_bounds_check():
-    run = numba.njit(lambda tiles, row: transpose(tiles, row), boundscheck=True)
+    run = numba.njit(lambda tiles, row: transpose(tiles, row, tiles, 0), boundscheck=True)
     tiles = noise(2 * LANES, LANES).astype(np.float32)
-    expected = np.vstack([tiles[:LANES], tiles[LANES:].T])
+    expected = np.vstack([tiles[LANES:].T, tiles[LANES:]])
     run(tiles, LANES)
     np.testing.assert_array_equal(tiles, expected)
     with pytest.raises(IndexError):

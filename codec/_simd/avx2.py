@@ -1,0 +1,96 @@
+"""The operations that LLVM translates badly for a CPU with AVX2 but no AVX-512.
+
+Such a CPU holds a vector in two registers, and has no registers for masks. LLVM would pack each
+mask into bytes and unpack it again, and would expand or compress one lane at a time, with a branch
+for each. Here a mask is sixteen integers that are 0 or -1, and those two are table look-ups.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import config
+from numba.core import cgutils, codegen
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+IN_USE = "+avx2" in _FEATURES and "+avx512f" not in _FEATURES
+
+_HALF = 8
+_BYTE, _INT = ir.IntType(8), ir.IntType(32)
+_INTS, _FLOATS = ir.VectorType(_INT, _HALF), ir.VectorType(ir.FloatType(), _HALF)
+# The codes of vcmpps that are false for NaN.
+_PREDICATES = {"==": 0, "<": 17, "<=": 18, ">=": 29, ">": 30}
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    shape = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.x86.{name}")
+    return builder.call(function, arguments)
+
+
+def _lanes(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(lanes))(list(lanes)))
+
+
+def _halves(builder: Any, vector: Any, kind: Any) -> list[Any]:
+    halves = (_lanes(builder, vector, vector, range(at, at + _HALF)) for at in (0, _HALF))
+    return [builder.bitcast(half, kind) for half in halves]
+
+
+def _joined(builder: Any, halves: list[Any], kind: Any) -> Any:
+    return builder.bitcast(_lanes(builder, halves[0], halves[1], range(2 * _HALF)), kind)
+
+
+def compare(builder: Any, symbol: str, a: Any, b: Any) -> Any:
+    """Of float32 vectors."""
+    pairs = zip(_halves(builder, a, _FLOATS), _halves(builder, b, _FLOATS), strict=True)
+    code = _BYTE(_PREDICATES[symbol])
+    halves = [_call(builder, "avx.cmp.ps.256", _FLOATS, *pair, code) for pair in pairs]
+    return _joined(builder, halves, ir.VectorType(_INT, 2 * _HALF))
+
+
+def select(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Of vectors with 32-bit lanes."""
+    triples = zip(*(_halves(builder, vector, _FLOATS) for vector in (b, a, mask)), strict=True)
+    halves = [_call(builder, "avx.blendv.ps.256", _FLOATS, *triple) for triple in triples]
+    return _joined(builder, halves, a.type)
+
+
+def _half_bits(builder: Any, mask: Any) -> list[Any]:
+    return [_call(builder, "avx.movmsk.ps.256", _INT, h) for h in _halves(builder, mask, _FLOATS)]
+
+
+def mask_bits(builder: Any, mask: Any) -> Any:
+    low, high = _half_bits(builder, mask)
+    return builder.or_(low, builder.shl(high, _INT(_HALF)))
+
+
+def _permuted(builder: Any, half: Any, name: str, orders: list[list[int]], bits: Any) -> Any:
+    """`orders` gives the source of each lane, for each pattern of `bits`."""
+    row = ir.VectorType(_BYTE, _HALF)
+    content = cgutils.make_bytearray(bytes(lane for order in orders for lane in order))
+    table = builder.module.globals.get(name) or cgutils.global_constant(
+        builder.module, name, content
+    )
+    order = builder.load(builder.gep(builder.bitcast(table, row.as_pointer()), [bits]), align=1)
+    return _call(builder, "avx2.permd", _INTS, half, builder.zext(order, _INTS))
+
+
+def expand_load(builder: Any, address: Any, mask: Any) -> Any:
+    """As `load_store.expand_load`, from the address of an integer."""
+    ranks = [[(bits % (1 << lane)).bit_count() for lane in range(_HALF)] for bits in range(256)]
+    stored, halves = ir.VectorType(address.type.pointee, _HALF), []
+    for bits in _half_bits(builder, mask):
+        half = builder.load(builder.bitcast(address, stored.as_pointer()), align=1)
+        halves.append(_permuted(builder, builder.zext(half, _INTS), "expansions", ranks, bits))
+        address = builder.gep(address, [builder.ctpop(bits)])
+    return builder.and_(_joined(builder, halves, mask.type), mask)
+
+
+def compress_store(builder: Any, end: Any, mask: Any, value: Any) -> None:
+    """As `load_store.compress_store`, up to the address of an int32."""
+    chosen_last = [sorted(range(_HALF), key=lambda lane: bits >> lane & 1) for bits in range(256)]
+    pairs = zip(_half_bits(builder, mask), _halves(builder, value, _INTS), strict=True)
+    for bits, half in reversed(list(pairs)):
+        start = builder.bitcast(builder.gep(end, [_INT(-_HALF)]), _INTS.as_pointer())
+        builder.store(_permuted(builder, half, "compressions", chosen_last, bits), start, align=4)
+        end = builder.gep(end, [builder.neg(builder.ctpop(bits))])
