@@ -96,7 +96,7 @@ def from_lanes(lanes: Array, units: Units, out: Array) -> None:
 
 @kernel
 def copy_tracks(source: Array, tracks: Array, start: int, target: Array, places: Array) -> None:
-    """Between lane arrays: each of `tracks` goes to its place, from `start` on, until it is full."""
+    """Between lane arrays: each of `tracks`, from `start` on, fills its place."""
     for index in range(len(tracks)):
         track = source[tracks[index] // LANES, start:, tracks[index] % LANES]
         place = target[places[index] // LANES, :, places[index] % LANES]

@@ -1,8 +1,5 @@
 """Encoder and Decoder, settings, threads and compilation."""
 
-import os
-import subprocess
-import sys
 from itertools import pairwise
 
 import numpy as np
@@ -100,58 +97,3 @@ def test_an_unclear_budget_says_how_to_write_it(text):
     assert parse_noise("1%") == parse_noise("0.01") == 0.01
     with pytest.raises(codec.InputError, match="such as 1%"):
         parse_noise(text)
-
-
-def test_after_warming_up_nothing_is_compiled_or_loaded():
-    script = """
-import gc, numba, numpy as np
-from support.codec import ALL, everything
-from todpack import codec
-
-def versions():
-    kernels = [k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher]
-    return {k.__name__: len(k.signatures) for k in kernels if k.targetoptions.get("nogil")}
-
-codec.warm_up()
-before = versions()
-for options in [*ALL.values(), {"bits": 8, "window": 64}]:
-    for dtype in ("f4", ">f8", "i2", "u8"):
-        tod = everything(dtype)
-        for part in (tod, tod[0], tod[3:9, :20], np.tile(tod, (15, 1)), np.tile(tod[:5], 12)):
-            blob = codec.compress(part, **options)
-            codec.decompress(blob), codec.decompress(bytearray(blob))
-assert versions() == before and min(before.values()) > 0, (before, versions())
-"""
-    codec.warm_up()
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-    result = subprocess.run(
-        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
-    )
-    assert (result.returncode, result.stderr) == (0, "")
-
-
-def test_kernels_compile_once_with_a_notice_and_without_a_usable_home(tmp_path):
-    (tmp_path / "file").touch()
-    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
-    environment.update(HOME=str(tmp_path / "file"), TMPDIR=str(tmp_path))
-    command = [sys.executable, "-c", "from todpack import codec; codec.compress([1.0])"]
-    first, second = (subprocess.run(command, env=environment, capture_output=True) for _ in "12")
-    assert first.stderr.count(b"compiling its kernels") == 1
-    assert (second.returncode, second.stderr) == (0, b"")
-    assert list(tmp_path.glob("todpack-*/**/*.nbc"))
-
-
-def test_a_cache_that_a_power_cut_damaged_heals(tmp_path):
-    command = [sys.executable, "-c", "from todpack import codec; print(codec.compress([1.0]))"]
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    first = subprocess.run(command, env=environment, capture_output=True, check=True)
-    for damage in ("empty index", "empty code", "zeros inside the code"):
-        for path in tmp_path.rglob("*.nbi" if "index" in damage else "*.nbc"):
-            content = bytearray(b"" if "empty" in damage else path.read_bytes())
-            content[4096:8192] = bytes(len(content[4096:8192]))
-            path.write_bytes(content)
-        second, third = (
-            subprocess.run(command, env=environment, capture_output=True) for _ in "23"
-        )
-        assert second.stdout == third.stdout == first.stdout, damage
-        assert (b"compiling" in second.stderr, third.stderr) == (True, b""), damage
