@@ -5,6 +5,7 @@ each span's frames, for the uplink too.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -162,7 +163,8 @@ class SpanEncoder:
                 return encode_bytes(read(0, rows), stream_id=stream.id, position=position)
             history = self._history[rows]
             if survey and not settings.lossless:
-                history.distant_shares[:] = survey.shares(partial(read, 0), settings)[rows]
+                shares = survey.shares(partial(read, 0), settings)
+                history = replace(history, distant_shares=shares[rows])
             values = read(0, rows)
             if self._recent and not settings.lossless:
                 self._recent[rows.start].add(values, position, settings, history)

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,14 +35,14 @@ def verbatim_body(tracks: Array) -> Body:
 
 def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
     refused, seed = _beyond_modelling(tracks, header), _dither_seed(tracks, header)
+    earlier = history.noise.copy()
     while not refused.all():
         prepared = clean_tracks(tracks, refused, header.method, header.bits)
         refused = prepared.coded[: len(tracks)] == 0
         if refused.all():
             break
-        updated = history.copy()
         try:
-            coded = code_tracks(tracks, prepared, header, settings, updated, seed)
+            coded = code_tracks(tracks, prepared, header, settings, history, seed)
             verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
             patches, patch_values = _patches(tracks, prepared, header)
             body = Body(coded, verbatim, patches, patch_values)
@@ -49,8 +50,9 @@ def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history:
             verify_by_decoding(tracks, prepared, header, body, coded, quanta)
         except UnservedTracksError as error:
             refused |= error.tracks[: len(tracks)]
+            # The next frame may be using what the first attempt measured, so that stands.
+            history = replace(history, noise=earlier.copy())
         else:
-            history.adopt(updated)
             return body
     return verbatim_body(tracks)
 

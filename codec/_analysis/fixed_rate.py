@@ -13,7 +13,7 @@ from .._coders.dpcm import FixedRateCodes, encode_fixed_rate
 from .._coders.ectcq import encode_lattice
 from .._container.partition import TRACK_SAMPLES
 from .._dtypes import Array
-from .._model.interleave import copy_tracks, lane_array, padded
+from .._model.interleave import copy_tracks, lane_array, padded, track_sums
 from .._model.lpc import TrackModel
 from .._model.piecewise import SUBBLOCK, PiecewiseScale
 from .._payload.body import RESCUED, closed_up
@@ -62,7 +62,7 @@ def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
     model = _lloyd_max_model(frame, prediction)
     outlier_blocks = prediction.residual.outlier_blocks if targets else None
     fixed = encode_fixed_rate(own, outlier_blocks, model, header.bits)
-    squares, harm = fixed.squared_errors.sum(axis=1).ravel(), frame.floor.harm(fixed.squared_errors)
+    squares, harm = track_sums(fixed.squared_errors), frame.floor.harm(fixed.squared_errors)
 
     kinds, rescued = prepared.coded.copy(), None
     if targets and len(tracks := np.flatnonzero(_ill_served(frame, fixed, harm))):
@@ -88,7 +88,7 @@ def _fit(frame: MeasuredFrame, lanes: Array, targets: NoiseTargets | None) -> Pr
 
 def _lloyd_max_model(frame: MeasuredFrame, prediction: Prediction) -> TrackModel:
     prepared, residual, window = frame.prepared, prediction.residual, frame.window
-    window.pool(residual.variances, residual.samples, efficiency=1.0, past=window.history.sigma)
+    window.pool_sigma(residual.variances, residual.samples)
     dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
     width, relative_error = np.where(dithered, prepared.grid, 1), frame.header.gamma - 1
     # Triangular dither adds width² / 6, and the taps feed the coding error back.
@@ -116,7 +116,7 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     samples = prepared.length
     if len(prepared.holed):
         harm = frame.floor.harm(fixed.squared_errors * prepared.live)
-        samples = prepared.live.sum(axis=1).ravel() * SUBBLOCK
+        samples = track_sums(prepared.live) * SUBBLOCK
     too_noisy = np.sqrt(1 + harm / samples) - 1 > _RESCUE_FROM * promised_noise(frame.header)
     # Large residuals err most, so both scatter about twice as much as for Gaussian errors.
     scatter = _NOT_GAUSSIAN * 2 / math.sqrt(prepared.length)
@@ -158,7 +158,7 @@ def _rescue(
     coded, on_trellis = closed_up(prepared.coded, tracks), closed_up(on_trellis, tracks)
     model = lattice_model(prediction, step, length, coded, on_trellis, frame.seeds[filled])
     codes, escapes, errors = encode_lattice(lanes, shared, model)
-    squares, harm = errors.sum(axis=1).ravel(), frame.floor.of(filled).harm(errors)
+    squares, harm = track_sums(errors), frame.floor.of(filled).harm(errors)
     return (
         CodedSignal(model, escapes, codes),
         (squares * on_trellis)[:count],

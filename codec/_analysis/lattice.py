@@ -5,6 +5,7 @@ import numpy as np
 from .._coders.ectcq import encode_lattice
 from .._coders.tcq import DISTORTION
 from .._dtypes import Array
+from .._model.interleave import track_sums
 from .._model.lpc import TrackModel
 from .._model.piecewise import PiecewiseScale
 from .._payload.common_modes import NO_MODES, shared_signal
@@ -39,7 +40,7 @@ def code_on_lattice(frame: MeasuredFrame) -> Encoded:
         signal=CodedSignal(model, escapes, codes),
         rescued=None,
         modes=modes,
-        squared_errors=errors.sum(axis=1).ravel() * on_trellis,
+        squared_errors=track_sums(errors) * on_trellis,
         harm=frame.floor.harm(errors) * on_trellis,
     )
 

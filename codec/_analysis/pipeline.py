@@ -8,6 +8,7 @@ from .._dtypes import Array
 from .._model.piecewise import to_code
 from .._payload.body import CodedTracks, ReceiptCodes, track_seeds
 from .._settings import Method, Settings
+from .._threads import hand_on
 from .fixed_rate import LARGE_FRAME, code_at_fixed_rate
 from .lattice import code_on_lattice
 from .measured import MeasuredFrame
@@ -31,10 +32,11 @@ def code_tracks(
     # Welch segments overlap by half, or in a large fixed-rate frame skip half to save time.
     spacing = 2 if fixed_rate and len(prepared.coded) > LARGE_FRAME else 0.5
     white = measure_white(prepared, settings.band, spacing)
-    samples = window.pool(white.level[None], white.samples[None], white.efficiency, history.white)
+    samples = window.pool_white(white.level, white.samples, white.efficiency)
     floor = NoiseFloor(white.level, white.level, None)
     if header.method is not Method.LOSSLESS:
         floor = measure_floor(prepared, white, settings, window)
+    hand_on()
     frame = MeasuredFrame(
         header=header,
         tracks=tracks,

@@ -73,6 +73,8 @@ def fits_exactly(tracks: Array) -> Array:
     """Whether float32 lanes, and a float64 offset, can hold each track to the last bit."""
     if tracks.dtype.kind == "b" or tracks.itemsize > 8:
         return np.zeros(len(tracks), bool)
+    if tracks.dtype.kind in "iu" and tracks.itemsize < 8:
+        return np.ones(len(tracks), bool)
     if tracks.dtype.kind in "iu":
         small: Array = tracks.max(axis=1) < _EXACT_INTEGERS
         small &= tracks.min(axis=1) > -_EXACT_INTEGERS
@@ -88,6 +90,8 @@ def fits_exactly(tracks: Array) -> Array:
 def _own_grid(tracks: Array, prepared: Prepared, wanted: Array) -> Array:
     """`common_grid` of the `wanted` tracks, in their units, and no coarser than those. Else 0."""
     grids, chosen = np.zeros(len(wanted)), np.flatnonzero(wanted & (prepared.coded > 0))
-    units = power_of_two(prepared.units.exponents[chosen])
-    grids[chosen] = np.minimum(common_grid(tracks[chosen]) / units, 1)
+    if len(chosen):
+        units = power_of_two(prepared.units.exponents[chosen])
+        some = tracks if len(chosen) == len(tracks) else tracks[chosen]
+        grids[chosen] = np.minimum(common_grid(some) / units, 1)
     return grids

@@ -11,6 +11,7 @@ beside outlier blocks, so does any residual that its level would miss by much, w
 of a source. Data on a coarse grid gets dither, which the decoder adds too.
 """
 
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,6 @@ _FEWEST_LEVELS = 4
 
 _ESCAPES = Workspace()
 _PACKED = Workspace()
-_CODES = Workspace()
 _ERRORS = Workspace()
 _CELLS = Workspace()
 _DECODED = Workspace()
@@ -76,7 +76,18 @@ class _QuantiserTables(NamedTuple):
     tolerance: float  # in an outlier block, so does one whose error is beyond this
 
 
-def _quantiser_tables(bits: int, outputs: Array, escapes: bool) -> _QuantiserTables:
+@cache
+def _stored_levels(bits: int) -> bytes:
+    return lloyd_max(bits).levels.astype("<f4").tobytes()
+
+
+@lru_cache(maxsize=32)
+def _quantiser_tables(bits: int, stored: bytes, gamma: float, escapes: bool) -> _QuantiserTables:
+    """For levels as a frame stores them."""
+    levels = np.frombuffer(stored, "<f4")
+    if not ((levels > 0) & (levels < 8)).all():
+        raise damaged("a frame has an impossible quantiser")
+    outputs = levels * np.float32(gamma)
     tables = np.full((3, max(len(outputs), _FEWEST_LEVELS)), np.inf, np.float32)
     tables[:, : len(outputs)] = lloyd_max(bits).thresholds, outputs, range(0, 1 << bits, 2)
     overload = max(_ESCAPE_SIGMAS, float(outputs[-1]) + 0.5) if escapes else np.inf
@@ -100,22 +111,16 @@ class FixedRateCodes(NamedTuple):
 
     def signal_parts(self, model: TrackModel, bits: int) -> tuple[Array, Bytes]:
         """The escapes, and the levels and codes, of the tracks that `model` codes."""
-        levels, codes = lloyd_max(bits).levels.astype("<f4"), self.packed[_coded_tracks(model)]
-        data = _CODES.array((levels.nbytes + codes.size,), np.uint8)
-        data[: levels.nbytes] = levels.view(np.uint8)
-        data[levels.nbytes :].reshape(codes.shape)[:] = codes
-        return self.escapes[:, model.coded[self.escapes[0] // model.length] > 0], data.data
+        data = _stored_levels(bits) + self.packed[_coded_tracks(model)].tobytes()
+        return self.escapes[:, model.coded[self.escapes[0] // model.length] > 0], data
 
 
 def encode_fixed_rate(
     lanes: Array, outlier_blocks: Array | None, model: TrackModel, bits: int
 ) -> FixedRateCodes:
     """Without `outlier_blocks`, nothing escapes."""
-    quantiser = lloyd_max(bits)
-    levels = quantiser.levels.astype("<f4")
-    coder = _quantiser_tables(
-        bits, levels * np.float32(quantiser.gamma), escapes=outlier_blocks is not None
-    )
+    may_escape = outlier_blocks is not None
+    coder = _quantiser_tables(bits, _stored_levels(bits), lloyd_max(bits).gamma, may_escape)
     words = _word_array(model, bits)
     found = _ESCAPES.array((2, lanes.size), np.int32)
     errors = _ERRORS.array((len(lanes), lanes.shape[1] // SUBBLOCK, LANES))
@@ -151,9 +156,7 @@ def decode_fixed_rate(
     level_bytes, track_bytes = 4 << (bits - 1), _track_bytes(model, bits)
     if len(data) != level_bytes + np.count_nonzero(model.coded) * track_bytes:
         raise damaged("a frame has the wrong number of codes")
-    levels = np.frombuffer(data[:level_bytes], "<f4")
-    if not ((levels > 0) & (levels < 8)).all():
-        raise damaged("a frame has an impossible quantiser")
+    coder = _quantiser_tables(bits, bytes(data[:level_bytes]), gamma, True)
     words = _word_array(model, bits)
     packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
     codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
@@ -163,9 +166,8 @@ def decode_fixed_rate(
     lanes = lane_array(_DECODED, len(model.coded), model.length)
     track, t = np.divmod(escapes[0], model.length)
     places = (track // LANES * model.length + t) * LANES + track % LANES
-    order = np.argsort(places)
-    listed = np.append([places[order], escapes[1, order]], [[lanes.size], [0]], axis=1)
-    coder = _quantiser_tables(bits, levels * np.float32(gamma), escapes=True)
+    order, listed = places.argsort(), np.full((2, len(places) + 1), lanes.size)
+    listed[0, :-1], listed[1, :-1] = places[order], escapes[1, order]
     cells = _CELLS.array((2, LANES), np.int32)
     _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
     return lanes

@@ -47,7 +47,7 @@ _POINTS = Workspace()
 def choose_points(lanes: Array, model: TrackModel) -> Array:
     """The lattice point for each sample. Tracks without dither are simply rounded."""
     points = lane_array(_POINTS, len(model.coded), model.length, np.int32)
-    metrics = _METRICS.array((2 * _STATES, LANES), np.int16)
+    metrics = _METRICS.array((2 * _STATES + 4 * SUBBLOCK, LANES), np.int16)
     targets = _TARGETS.array(lanes.shape[1:])
     _search(lanes, model, metrics, targets, points)
     return points
@@ -73,13 +73,21 @@ def _nearest(target: Lanes, subset: Lanes) -> Lanes:
 
 
 @inline
-def _advance(old: Array, new: Array, target: Lanes, parity: int) -> Lanes:
+def _measure_misses(targets: Array, costs: Array) -> None:
+    """For each target and parity, the squared errors of the lower and the upper point."""
+    for t in range(len(targets)):
+        for parity in range(2):
+            miss = abs(_nearest(load(targets, t), floats(parity)) - load(targets, t))
+            store(costs, 4 * t + 2 * parity, ints(miss * miss * _METRIC_SCALE))
+            store(costs, 4 * t + 2 * parity + 1, ints((2 - miss) * (2 - miss) * _METRIC_SCALE))
+
+
+@inline
+def _advance(old: Array, new: Array, costs: Array, parity: int) -> Lanes:
     """From the states of this parity to the sixteen that they lead to. Returns their choices."""
-    miss = abs(_nearest(target, floats(parity)) - target)
     # Only differences count, so the metrics are kept near that of state 0.
     origin, chosen = load(old, 0), shorts(0)
-    lower = shorts(ints(miss * miss * _METRIC_SCALE)) - origin
-    upper = shorts(ints((2 - miss) * (2 - miss) * _METRIC_SCALE)) - origin
+    lower, upper = load(costs, 2 * parity) - origin, load(costs, 2 * parity + 1) - origin
     for place in range(_STATES // 2):
         # Two states lead to each, one by the lower point and one by the upper.
         state = 16 * parity + place
@@ -97,12 +105,14 @@ def _viterbi_forward(targets: Array, length: int, metrics: Array, choices: Array
 
     Returns the best last state.
     """
-    old, new = metrics[:_STATES], metrics[_STATES:]
+    old, new, costs = metrics, metrics[_STATES:], metrics[2 * _STATES :]
     for state in range(_STATES):
         store(old, state, _HANDICAP * _METRIC_SCALE if state else 0)
     for t in range(length):
-        target = load(targets, t)
-        chosen = _advance(old, new, target, 0) | _advance(old, new, target, 1) << 16
+        if not t % SUBBLOCK:
+            _measure_misses(targets[t : min(t + SUBBLOCK, length)], costs)
+        now = costs[4 * (t % SUBBLOCK) :]
+        chosen = _advance(old, new, now, 0) | _advance(old, new, now, 1) << 16
         prefetch(choices, t, PREFETCH_DISTANCE)
         store(choices, t, chosen)
         old, new = new, old

@@ -94,6 +94,22 @@ def from_lanes(lanes: Array, units: Units, out: Array) -> None:
         out[:] = target
 
 
+def track_sums(blocks: Array) -> Array:
+    """Of (groups, blocks, 16) float32, over the blocks. numpy is slow along a middle axis."""
+    sums = np.empty(len(blocks) * LANES, np.float32)
+    _sum_blocks(blocks, sums)
+    return sums
+
+
+@kernel
+def _sum_blocks(blocks: Array, sums: Array) -> None:
+    for group in range(len(blocks)):
+        total = floats(0)
+        for block in range(blocks.shape[1]):
+            total += load(blocks, (group, block))
+        store(sums, group * LANES, total)
+
+
 @kernel
 def copy_tracks(source: Array, tracks: Array, start: int, target: Array, places: Array) -> None:
     """Between lane arrays: each of `tracks`, from `start` on, fills its place."""

@@ -63,9 +63,11 @@ class PiecewiseScale(NamedTuple):
         return cls(*(np.ascontiguousarray(array[kept, columns]) for array in (starts, codes)))
 
     def at(self, blocks: Array) -> Array:
-        """The magnitudes at `blocks`, which has a column for each track."""
-        piece = (self.starts[:, None] <= blocks).sum(axis=0) - 1
-        return from_code(np.take_along_axis(self.codes, piece, axis=0))
+        """The magnitudes at `blocks`, which has a column for each track, or the steady ones."""
+        codes = self.codes[0]
+        for starts, later in zip(self.starts[1:], self.codes[1:], strict=True):
+            codes = np.where(starts <= blocks, later, codes)
+        return from_code(codes)
 
     def rms(self, length: int) -> Array:
         edges = np.minimum(self.starts * SUBBLOCK, length)

@@ -10,7 +10,6 @@ A floor that is too high damages data for good, and one that is too low only cos
 measures disagree, the lower one counts.
 """
 
-import math
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dtypes import Array
-from ..._model.interleave import by_track
+from ..._model.interleave import by_track, track_sums
 from ..._model.piecewise import SUBBLOCK, PiecewiseScale
 from ..._settings import Settings, floor_bands
 from ..._simd.vector import LANES
@@ -26,14 +25,12 @@ from ..prepare import Prepared
 from .periodogram import BINS_PER_MODE, EFFICIENCY, measure_spectra
 from .running_window import RunningWindow
 from .shared_noise import own_shares
+from .significance import significant
 from .steadiness import HIGHEST_BAND, MIDDLE_BAND, SPARSE, Steadiness, measure_steadiness
 from .white_level import WhiteLevel
 
 # A shorter track has no band with enough bins, and no room for a gate.
 _SHORTEST_TRACK = 128
-# A deviation under this many standard errors is taken for chance, in the array or in one track. On
-# white noise, the lowest of the bands then costs under 0.01 bits a sample, and rescues hardly ever.
-_ARRAY_SIGMAS, _TRACK_SIGMAS = 2.7, 3.1
 # The variance of the logarithm of `evenness` on white noise, times the number of subblocks.
 _EVENNESS_SCATTER = 0.2
 # Lines with more power than the noise beat with each other, and make it look uneven.
@@ -78,7 +75,7 @@ class NoiseFloor(NamedTuple):
         if self.loud is not None:
             lower = (self.level / self.loud_level).reshape(-1, 1, LANES)
             squared_errors = squared_errors * np.where(self.loud > 0, lower, 1)
-        harm: Array = squared_errors.sum(axis=1).ravel() / self.level
+        harm: Array = track_sums(squared_errors) / self.level
         return harm
 
     def of(self, tracks: Array) -> "NoiseFloor":
@@ -134,12 +131,12 @@ class _FloorSearch:
             gates = np.where(use_above, above.longest_quiet, middle.longest_quiet)
             view = _lower(self._gated_view(gates, broadened, view), view, broadened)
 
-        level = self.white * self._lowest_band(view) * self._evenness(middle, view)
+        level = self.white * self._over_white(view, middle)
         level = np.minimum(_at_quietest(level, middle), middle.between_spikes)
         level = np.where(masked, np.minimum(_above_lines(whole, above), level), level)
         if broadened.any():
             # Where no stretch is long enough to resolve the lines, assume the array's usual ratio.
-            usual = _median((level / self.white)[lined]) * self.white
+            usual = np.median((level / self.white)[lined]) * self.white
             level = np.where(broadened, np.minimum(usual * _SLACK, level), level)
         level = self.window.cap_floor(level, self.white, doubtful=gated)
         return self._with_loud_stretches(level, middle, whole)
@@ -169,56 +166,32 @@ class _FloorSearch:
         own = np.fmax(before.shares, before.shares * before.levels / levels)
         return _View(levels, np.minimum(own, usual), scatter, line_ratio)
 
-    def _lowest_band(self, view: _View) -> Array:
-        """Over the white level. The others are judged against the highest band, the widest."""
+    def _over_white(self, view: _View, steadiness: Steadiness) -> Array:
+        """The lowest band over the white level, and lower still if the noise is uneven."""
         deepest = np.where(np.isfinite(view.levels[-1]), _STOP_BAND * view.levels[-1], 0)
         levels = np.maximum(view.levels * view.shares, deepest * view.shares[-1])
-        scatter = view.scatter.copy()
+        # A line for each band, and a last one for the evenness.
+        logs, scatter = np.empty((2, len(levels) + 1, len(self.white)))
         for band, (low, high) in enumerate(pairwise(self.edges)):
             efficiency = 2 * EFFICIENCY * (high - low) / BINS_PER_MODE
-            scatter[band] = self.window.pool_band(band, levels[band], scatter[band], efficiency)
-        known = np.isfinite(levels) & np.isfinite(scatter)
+            scatter[band] = self.window.pool_band(
+                band, levels[band], view.scatter[band], efficiency
+            )
+        bands, band_scatter = logs[:-1], scatter[:-1]
+        unknown = ~np.isfinite(levels + band_scatter)
         # The logarithm of an unbiased level has a median that is low by a third of its variance.
-        logs = np.where(known, np.log(levels / self.white) + scatter / 3, 0)
-        scatter = np.where(known, scatter, np.inf)
-        highest = self._significant(logs[-1:], scatter[-1:])[0]
-        others = self._significant(logs[:-1] - logs[-1], scatter[:-1])
-        lowest = highest + others.min(axis=0, initial=0)
-        ratio: Array = np.exp(np.minimum(lowest, 0))
+        bands[:] = np.log(levels / self.white) + band_scatter / 3
+        bands[unknown], band_scatter[unknown] = 0, np.inf
+        # The others are judged against the highest band, the widest.
+        bands[:-1] -= bands[-1]
+        logs[-1] = np.where(view.line_ratio > _MOSTLY_LINES, 0, np.log(steadiness.evenness))
+        scatter[-1] = (
+            _EVENNESS_SCATTER / (self.prepared.length // SUBBLOCK) / steadiness.quiet_share
+        )
+        real = significant(logs, scatter, self.prepared.coded, self.window.overlap)
+        lowest = real[-2] + real[:-2].min(axis=0, initial=0)
+        ratio: Array = np.exp(np.minimum(lowest, 0) + np.minimum(real[-1], 0))
         return ratio
-
-    def _evenness(self, steadiness: Steadiness, view: _View) -> Array:
-        blocks = steadiness.quiet_share * (self.prepared.length // SUBBLOCK)
-        logs = np.where(view.line_ratio > _MOSTLY_LINES, 0, np.log(steadiness.evenness))
-        kept = self._significant(logs[None], _EVENNESS_SCATTER / blocks[None])[0]
-        evenness: Array = np.exp(np.minimum(kept, 0))
-        return evenness
-
-    def _significant(self, deviations: Array, scatter: Array) -> Array:
-        """What is real in each line of deviations, for the array as a whole or for one track.
-
-        The least of several noisy levels is too low, and would waste bits on white noise.
-        """
-        kept = np.zeros(deviations.shape)
-        for line, (values, variances) in enumerate(zip(deviations, scatter, strict=True)):
-            known = np.isfinite(variances) & np.isfinite(values) & (self.prepared.coded > 0)
-            if not (count := np.count_nonzero(known)):
-                continue
-            values, variances = values[known], variances[known]
-            typical, centre = _median(variances), _median(values)
-            # Beyond what chance gives, by a margin for the scatter of that comparison itself.
-            spread = (1.48 * _median(np.abs(values - centre))) ** 2
-            spread = max(spread - typical * (1 + 4 / math.sqrt(count)), 0)
-            # A median is 2/π as efficient as a mean, and a row's tracks share their running window.
-            centre *= float(
-                _belief(centre, typical * math.pi / 2 / count * self.window.overlap, _ARRAY_SIGMAS)
-            )
-            own = values - centre
-            kept_share = np.maximum(
-                _belief(own, variances, _TRACK_SIGMAS), spread / (spread + variances)
-            )
-            kept[line, known] = centre + own * kept_share
-        return kept
 
     def _with_loud_stretches(
         self, level: Array, steadiness: Steadiness, whole: _View
@@ -265,16 +238,3 @@ def _lower(view: _View, other: _View, chosen: Array) -> _View:
         scatter=np.where(better, view.scatter, other.scatter),
         line_ratio=np.where(chosen, np.fmax(view.line_ratio, other.line_ratio), other.line_ratio),
     )
-
-
-def _median(values: Array) -> float:
-    middle = np.sort(values)[(len(values) - 1) // 2 : len(values) // 2 + 1]
-    return float(middle[0] + middle[-1]) / 2
-
-
-def _belief(deviation: Array | float, variance: Array | float, sigmas: float) -> Array:
-    """The share of a deviation to keep: none within `sigmas`, and all from 1.4 times that on."""
-    # The logarithm of a χ² has a long low tail. Its cube root is nearly Gaussian.
-    gaussian = np.where(np.less(deviation, 0), 3 * np.expm1(np.divide(deviation, 3)), deviation)
-    share: Array = np.clip(gaussian**2 / (sigmas**2 * variance) - 1, 0, 1)
-    return share

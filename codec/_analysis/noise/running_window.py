@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._dtypes import Array
 from ..._simd.jit import kernel
+from ..._threads import wait_for_previous
 from ..prepare import Prepared
 
 # Steady noise disagrees with its past by this much in one frame of 370.
@@ -16,6 +17,9 @@ _AGREEMENT_SIGMAS = 3
 _MOST_RISE = 1.1
 # A stated band can reach past both ends of the four usual ones.
 _MOST_BANDS = 6
+# The columns of a history's noise. The floor is that of the last long, steady track, whose length
+# stands in for its samples.
+_WHITE, _FLOOR, _FLOOR_OVER_WHITE, _FIRST_BAND = range(4)
 # A logarithm, because the variance of samples near 1e-200 is no float.
 _ESTIMATE = np.dtype([("log_variance", float), ("samples", float)])
 
@@ -24,52 +28,33 @@ _ESTIMATE = np.dtype([("log_variance", float), ("samples", float)])
 class History:
     """For each row, the estimates so far, and the samples behind them. A slice is a view."""
 
+    noise: Array
+    """A frame is done with these once it has its floor, so the next frame can start then."""
     sigma: Array
-    white: Array
-    floor: Array
-    """The floor of the row's last long, steady track, and that track's length."""
-    floor_over_white: Array
-    bands: tuple[Array, ...]
     distant_shares: Array
     """Of each row's noise, what a partner in another frame leaves. The survey sets it."""
     quanta: Array
     """What each row will be rounded to once it is decoded, or 0."""
 
     def __getitem__(self, rows: slice) -> Self:
-        return self._of([estimates[rows] for estimates in self._all()])
-
-    def copy(self) -> Self:
-        return self._of([estimates.copy() for estimates in self._all()])
-
-    def adopt(self, other: Self) -> None:
-        for ours, theirs in zip(self._all(), other._all(), strict=True):
-            ours[:] = theirs
-
-    def _all(self) -> list[Array]:
-        return [
-            self.sigma,
-            self.white,
-            self.floor,
-            self.floor_over_white,
-            *self.bands,
-            self.distant_shares,
-            self.quanta,
-        ]
-
-    @classmethod
-    def _of(cls, estimates: list[Array]) -> Self:
-        sigma, white, floor, floor_over_white, *bands, distant_shares, quanta = estimates
-        return cls(sigma, white, floor, floor_over_white, tuple(bands), distant_shares, quanta)
+        return type(self)(
+            self.noise[rows], self.sigma[rows], self.distant_shares[rows], self.quanta[rows]
+        )
 
 
 def new_history(rows: int) -> History:
-    estimates = np.zeros((4 + _MOST_BANDS, rows), _ESTIMATE)
-    return History._of([*estimates, np.ones(rows, np.float32), np.zeros(rows)])
+    noise, sigma = (np.zeros((rows, count), _ESTIMATE) for count in (_FIRST_BAND + _MOST_BANDS, 1))
+    return History(noise, sigma, np.ones(rows, np.float32), np.zeros(rows))
+
+
+def _by_track(values: Array, prepared: Prepared, per_row: int) -> Array:
+    """The rows' values for each of their tracks. Idle lanes get the last row's."""
+    return values.take(np.arange(len(prepared.coded)) // per_row, mode="clip")
 
 
 def track_quanta(history: History, prepared: Prepared, per_row: int) -> Array:
     """The rows' quanta for each track, in its unit."""
-    quanta = np.resize(history.quanta.repeat(per_row), len(prepared.coded))
+    quanta = _by_track(history.quanta, prepared, per_row)
     in_units: Array = np.ldexp(quanta, -prepared.units.exponents)
     return in_units
 
@@ -91,25 +76,41 @@ class RunningWindow:
     @property
     def distant_shares(self) -> Array:
         """For each track."""
-        return np.resize(self.history.distant_shares.repeat(self.per_row), len(self.prepared.coded))
+        return _by_track(self.history.distant_shares, self.prepared, self.per_row)
 
     @property
     def quanta(self) -> Array:
         return track_quanta(self.history, self.prepared, self.per_row)
 
-    def pool(self, variances: Array, samples: Array, efficiency: float, past: Array) -> Array:
-        """Update (pieces, tracks) variances. Returns the samples that each track's now rests on."""
-        counted = (samples * self.prepared.coded).astype(np.float32)
-        exponents = self.prepared.units.exponents
-        _pool(variances, counted, exponents, self.per_row, efficiency, self.samples, past)
-        rests_on: Array = counted[-1]
-        return rests_on
+    def pool_white(self, levels: Array, samples: Array, efficiency: float) -> Array:
+        """Update the levels. Returns the samples that each now rests on."""
+        return self._pool(levels[None], samples[None], efficiency, self.history.noise, _WHITE)
 
     def pool_band(self, band: int, levels: Array, scatter: Array, efficiency: float) -> Array:
         """Update a band's levels, given the variances of their logarithms. Returns the new ones."""
-        samples = 2 / (efficiency * scatter)
-        pooled = self.pool(levels[None], samples[None], efficiency, self.history.bands[band])
-        return 2 / (efficiency * pooled)
+        samples, column = 2 / efficiency / scatter[None], _FIRST_BAND + band
+        return (
+            2
+            / efficiency
+            / self._pool(levels[None], samples, efficiency, self.history.noise, column)
+        )
+
+    def pool_sigma(self, variances: Array, samples: Array) -> None:
+        """Update (pieces, tracks) variances.
+
+        A frame that is coded again does this twice, which only gives its own samples more weight.
+        """
+        wait_for_previous()
+        self._pool(variances, samples, 1.0, self.history.sigma, 0)
+
+    def _pool(
+        self, variances: Array, samples: Array, efficiency: float, past: Array, column: int
+    ) -> Array:
+        counted = np.multiply(samples, self.prepared.coded, dtype=np.float32)
+        exponents = self.prepared.units.exponents
+        _pool(variances, counted, exponents, self.per_row, efficiency, self.samples, past, column)
+        rests_on: Array = counted[-1]
+        return rests_on
 
     def cap_floor(self, floor: Array, white: Array, doubtful: Array) -> Array:
         """Keep a `doubtful` or short track's floor from rising, unless its white level doubled."""
@@ -123,8 +124,7 @@ class RunningWindow:
             prepared.units.exponents,
             self.per_row,
             prepared.length,
-            history.floor,
-            history.floor_over_white,
+            history.noise,
         )
         return capped
 
@@ -138,13 +138,14 @@ def _pool(
     efficiency: float,
     window: int,
     estimates: Array,
+    column: int,
 ) -> None:
-    """Update the variances, their samples and one part of a history, in the order of time.
+    """Update the variances, their samples and one column of a history, in the order of time.
 
     An estimate from n samples has a relative variance of 2 / (n × efficiency).
     """
     for track in range(len(estimates) * per_row):
-        past = estimates[track // per_row]
+        past = estimates[track // per_row, column]
         unit = exponents[track] * math.log(4)
         for piece in range(len(variances)):
             count, variance = samples[piece, track], variances[piece, track]
@@ -169,13 +170,13 @@ def _cap(
     exponents: Array,
     per_row: int,
     length: int,
-    past_floors: Array,
-    past_ratios: Array,
+    estimates: Array,
 ) -> None:
-    for track in range(len(past_floors) * per_row):
+    for track in range(len(estimates) * per_row):
         if not (coded[track] and 0 < floors[track] < np.inf):
             continue
-        past, ratio = past_floors[track // per_row], past_ratios[track // per_row]
+        row = estimates[track // per_row]
+        past, ratio = row[_FLOOR], row[_FLOOR_OVER_WHITE]
         unit, white = exponents[track] * math.log(4), math.log(whites[track])
         if not (doubtful[track] or 2 * length <= past["samples"]):
             past["log_variance"], past["samples"] = math.log(floors[track]) + unit, length

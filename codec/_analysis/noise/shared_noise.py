@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dtypes import Array
+from ..._model.interleave import by_track
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import broadcast, load, store, transpose
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, sqrt, where
@@ -101,16 +102,16 @@ def remove_modes(spectra: TrackSpectra) -> tuple[Array, Array, _Removal]:
 def find_originals(entropy: Array, line_ratio: Array) -> Array:
     """For each track, the first whose spectrum has the same two figures to the last bit."""
     keys = entropy.view(np.uint32).astype(np.uint64) << 32 | line_ratio.view(np.uint32)
-    _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)
-    originals: Array = firsts[index]
+    order = keys.argsort(kind="stable")
+    originals: Array = order[keys[order].searchsorted(keys)]
     return originals
 
 
 def _blank_copies(rows: Array, spectra: TrackSpectra) -> Array:
     """A detector that was recorded twice counts once. Returns the original of each track."""
     originals = find_originals(spectra.entropy, spectra.line_ratio)
-    copies = np.flatnonzero(originals != np.arange(len(originals)))
-    rows[copies // LANES, :, copies % LANES] = 0
+    if len(copies := (originals != np.arange(len(originals))).nonzero()[0]):
+        rows[by_track(copies)] = 0
     return originals
 
 

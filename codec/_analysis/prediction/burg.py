@@ -98,15 +98,17 @@ def _burg_sums(matrix: Array, work: Array, order: int, noise: Lanes) -> tuple[La
         store(backward, lag, load(forward, order + 1 - lag))
     ahead = behind = cross = doubles(0)
     for i in range(order + 2):
-        with_forward, with_backward = noise * load(forward, i), noise * load(backward, i)
-        for j in range(order + 2):
+        # The matrix is symmetric, so the lower triangle and half the diagonal give half a sum.
+        half = (load(matrix, (i, i)) + noise) * 0.5
+        with_forward, with_backward = half * load(forward, i), half * load(backward, i)
+        for j in range(i):
             entry = load(matrix, (i, j))
             with_forward = fma(entry, load(forward, j), with_forward)
             with_backward = fma(entry, load(backward, j), with_backward)
         ahead = fma(load(forward, i), with_forward, ahead)
         behind = fma(load(backward, i), with_backward, behind)
-        cross = fma(load(forward, i), with_backward, cross)
-    return ahead, behind, cross
+        cross += fma(load(forward, i), with_backward, load(backward, i) * with_forward)
+    return 2 * ahead, 2 * behind, cross
 
 
 @inline

@@ -30,7 +30,7 @@ _FILTERS = Workspace()
 
 class Covariance(NamedTuple):
     matrix: Array
-    """matrix[i, j] = Σ weight(t) x[t - i] x[t - j]."""
+    """matrix[i, j] = Σ weight(t) x[t - i] x[t - j], for j up to i."""
     weights: Array
     chunk: Array
     weighted: Array
@@ -112,8 +112,5 @@ def measure_covariance(covariance: Covariance, samples: Array, mean: Lanes, lags
                 for j in range(1, i + 1):
                     store(matrix, (i, j), fma(load(x, i) * edge, load(x, j), load(matrix, (i, j))))
     for i in range(1, lags):
-        store(matrix, (0, i), load(matrix, (i, 0)))
         for j in range(1, i + 1):
-            value = load(matrix, (i, j)) + load(matrix, (i - 1, j - 1))
-            store(matrix, (i, j), value)
-            store(matrix, (j, i), value)
+            store(matrix, (i, j), load(matrix, (i, j)) + load(matrix, (i - 1, j - 1)))
