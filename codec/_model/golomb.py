@@ -19,7 +19,6 @@ _MAX_DIGITS = 58
 _MAX_CODE_BYTES = 2 * _MAX_DIGITS // 8 + 1
 # A line's centre need not be exact, and the median of so few values is quick to find.
 _CENTRE_SAMPLES = 15
-_ONE_COLUMN = np.ones(1, np.int32)
 NO_EVENTS = np.zeros((2, 0), np.int64)
 
 _TABLES = Workspace()
@@ -103,7 +102,11 @@ class TableReader:
         return self.table(1, present, limits).ravel()
 
     def number(self, what: str, most: int) -> int:
-        return int(self.table(1, _ONE_COLUMN, ValueRange(what, 0, most))[0, 0])
+        """A table of one value, which is its own centre."""
+        value, self._position = _read_centre(self._data, self._position)
+        if self._position > 8 * len(self._data) or not 0 <= value <= most:
+            raise ValueRange(what, 0, most).broken()
+        return value
 
     def events(self, places: int, values: ValueRange) -> Array:
         """A count, then a column for each event: its place and its value."""
@@ -250,6 +253,12 @@ def _write_tables(numbers: Array, lengths: Array, data: Array) -> int:
 
 
 @kernel
+def _read_centre(data: Array, position: int) -> tuple[int, int]:
+    code, position = _read_code(data, position, 0)
+    return _unzigzag(code), position
+
+
+@kernel
 def _read_table(
     data: Array, position: int, values: Array, depths: Array, low: int, high: int
 ) -> int:
@@ -260,7 +269,7 @@ def _read_table(
             count += depth > line
         if not count:
             break
-        centre, position = _read_code(data, position, 0)
+        centre, position = _read_centre(data, position)
         spread = 0
         if count > 1:
             spread, position = _read_code(data, position, 0)
@@ -269,7 +278,7 @@ def _read_table(
                 code = 0
                 if spread:
                     code, position = _read_code(data, position, spread - 1)
-                values[line, column] = value = _unzigzag(centre) + _unzigzag(code)
+                values[line, column] = value = centre + _unzigzag(code)
                 if not low <= value <= high:
                     return 8 * len(data) + 1
     return position

@@ -55,10 +55,10 @@ def new_filter(length: int) -> FilterState:
     return FilterState(_TAPS.array((MAX_ORDER, LANES)), history)
 
 
-def dither_seeds(seed: int, rows: Array, starts: Array) -> Array:
-    """Each detector gets a sequence of its own, and another in each track."""
+def dither_seeds(rows: Array, starts: Array) -> Array:
+    """Each detector gets a sequence of its own, and another in each track. Add a frame's seed."""
     # Odd multipliers with well-mixed bits, from the golden ratio and from MurmurHash3.
-    mixed = rows.astype(np.uint64) * 0x9E3779B1 + starts.astype(np.uint64) * 0x85EBCA6B + seed
+    mixed = rows.astype(np.uint64) * 0x9E3779B1 + starts.astype(np.uint64) * 0x85EBCA6B
     return mixed.astype(np.uint32).view(np.int32)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dtypes import Array
-from .._simd.jit import inline
+from .._simd.jit import inline, kernel
 from .._simd.load_store import load
 from .._simd.vector import Lanes, bits_float, where
 from .golomb import TableReader, TableWriter, ValueRange
@@ -55,12 +55,10 @@ class PiecewiseScale(NamedTuple):
         codes = np.minimum(np.maximum(codes, _SCALES.low), _SCALES.high)
         if starts is None or len(codes) == 1:
             return cls(np.zeros(codes.shape, np.int32), codes)
-        starts = np.broadcast_to(starts, codes.shape).astype(np.int32, order="C")
-        starts[1:][codes[1:] == codes[:-1]] = NEVER
-        pieces = (starts < NEVER).sum(axis=0).max()
-        kept = starts.argsort(axis=0)[:pieces] if pieces > 1 else np.zeros_like(starts[:1])
-        columns = np.arange(codes.shape[1])
-        return cls(*(np.ascontiguousarray(array[kept, columns]) for array in (starts, codes)))
+        kept = cls(*np.empty((2, *codes.shape), np.int32))
+        kept.starts[:], kept.codes[:] = starts, codes
+        pieces = _merge_pieces(kept)
+        return cls(kept.starts[:pieces], kept.codes[:pieces])
 
     def at(self, blocks: Array) -> Array:
         """The magnitudes at `blocks`, which has a column for each track, or the steady ones."""
@@ -98,6 +96,23 @@ class PiecewiseScale(NamedTuple):
         differences = tables.table(lines, changes, CODE_DIFFERENCES)
         codes = _SCALES.check(np.cumsum(np.vstack([first, differences]), axis=0))
         return cls(starts.astype(np.int32), codes.astype(np.int32))
+
+
+@kernel
+def _merge_pieces(scale: PiecewiseScale) -> int:
+    """Close up the pieces that change a track's code. Returns the most that a track has."""
+    starts, codes = scale
+    most = 1
+    for track in range(starts.shape[1]):
+        kept = 1
+        for piece in range(1, len(starts)):
+            start, code = starts[piece, track], codes[piece, track]
+            starts[piece, track] = NEVER
+            if start < NEVER and code != codes[kept - 1, track]:
+                starts[kept, track], codes[kept, track] = start, code
+                kept += 1
+        most = max(most, kept)
+    return most
 
 
 @inline

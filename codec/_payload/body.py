@@ -1,6 +1,7 @@
 """Everything in a frame after its header, as values and as bytes."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -93,9 +94,14 @@ class Body(NamedTuple):
 
 
 def track_seeds(header: FrameHeader, seed: int) -> Array:
-    tracks = Tracks(header.count, header.samples)
+    seeds: Array = _seeds_from_zero(Tracks(header.count, header.samples))
+    return seeds + np.uint32(seed).view(np.int32)
+
+
+@lru_cache(maxsize=8)
+def _seeds_from_zero(tracks: Tracks) -> Array:
     rows, pieces = np.divmod(np.arange(padded(tracks.number)), tracks.per_row)
-    return dither_seeds(seed, rows, tracks.starts[pieces])
+    return dither_seeds(rows, tracks.starts[pieces])
 
 
 def closed_up(values: Array, tracks: Array) -> Array:
@@ -141,7 +147,7 @@ def _read_coded(tables: TableReader, header: FrameHeader, kinds: Array) -> Coded
     if header.version > 1:
         seed = tables.number("seed", MAX_SEED)
     else:
-        seed = int(dither_seeds(0, np.array([header.first]), np.array([header.position]))[0])
+        seed = int(dither_seeds(np.array([header.first]), np.array([header.position]))[0])
         seed &= MAX_SEED
     seeds, usual = track_seeds(header, seed), (kinds == CODED).astype(np.int32)
     signal = CodedSignal.read(tables, usual, length, seeds, header.method.is_fixed_rate)

@@ -67,6 +67,8 @@ def _sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> tuple[Ar
     # Every second bin keeps about 0.8 of the degrees of freedom.
     amplitudes = spectra.amplitudes[:, spectra.edges[0] :: 2].transpose(0, 3, 1, 2)
     sketches = amplitudes.reshape(len(prepared.coded), -1)[:rows]
-    sketches = np.nan_to_num(sketches / np.linalg.norm(sketches, axis=1, keepdims=True))
+    sizes = np.sqrt(np.einsum("ij,ij->i", sketches, sketches))
+    sketches = sketches / sizes[:, None]
+    sketches[~((sizes > 0) & (sizes < np.inf))] = 0
     freedom = 2 * 0.8 * spectra.modes.sum(axis=0)
     return sketches, freedom[:rows], spectra.entropy[:rows], spectra.line_ratio[:rows]

@@ -113,11 +113,12 @@ class _FloorSearch:
     window: RunningWindow
 
     def run(self) -> NoiseFloor:
-        coded, middle = self.prepared.coded > 0, measure_steadiness(self.prepared, MIDDLE_BAND)
+        coded = self.prepared.coded > 0
+        middle = measure_steadiness(self.prepared, MIDDLE_BAND, np.ones_like(coded))
         whole = self._view(np.ones_like(middle.quiet))
         # Steady lines hide when the noise is quiet, and how quiet. Above them it shows.
         masked = coded & ((whole.line_ratio > _SOME_LINES) | (middle.quiet_share < _OFTEN_LOUD))
-        above = measure_steadiness(self.prepared, HIGHEST_BAND) if masked.any() else middle
+        above = measure_steadiness(self.prepared, HIGHEST_BAND, masked) if masked.any() else middle
         sharper = masked & (middle.quiet_share == 1) & (above.quiet_share < 1)
         gated = sharper | (coded & (middle.quiet_share < 1))
 

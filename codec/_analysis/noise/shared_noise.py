@@ -89,8 +89,8 @@ def remove_modes(spectra: TrackSpectra) -> tuple[Array, Array, _Removal]:
         kept=np.ones((bands, tracks), np.float32),
         partners=np.empty(tracks, np.int32),
         best=np.empty(tracks, np.float32),
-        template=np.empty(rows.shape[1], np.float32),
-        sums=_SUMS.array(rows.shape[1:]),
+        template=np.empty(rows.shape[1] + LANES, np.float32),
+        sums=_SUMS.array((rows.shape[1] + LANES, LANES)),
         scores=tiles[0],
         products=tiles[1],
     )
@@ -149,7 +149,7 @@ def _iterate(
     x: Array, low: int, high: int, scales: Array, direction: Array, work: _Removal
 ) -> float:
     """From a template to a direction, and to a better template. Returns the template's energy."""
-    for row in range(low, high):
+    for row in range(low, high + LANES):
         store(work.sums, row, 0)
     for group in range(len(x)):
         scale = load(scales, group * LANES)
@@ -164,11 +164,14 @@ def _iterate(
     inverse, energy = np.float32(1 / math.sqrt(length)), _TINY
     for track in range(len(direction)):
         direction[track] *= inverse
-    for row in range(low, high):
-        total = np.float32(0)
+    for row in range(low, high, LANES):
+        # Sixteen rows at a time are summed across their lanes.
+        transpose(work.sums, row, work.products, 0)
+        total = floats(0)
         for lane in range(LANES):
-            total += work.sums[row, lane]
-        work.template[row] = total * inverse
+            total += load(work.products, lane)
+        store(work.template, row, total * inverse)
+    for row in range(low, high):
         energy += work.template[row] ** 2
     return energy
 

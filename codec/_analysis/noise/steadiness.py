@@ -91,14 +91,16 @@ class _Pairs(NamedTuple):
     changes: Array
 
 
-def measure_steadiness(prepared: Prepared, taps: Array) -> Steadiness:
+def measure_steadiness(prepared: Prepared, taps: Array, wanted: Array) -> Steadiness:
+    """Valid for the `wanted` tracks. A group that has none is skipped."""
     groups, blocks = len(prepared.lanes), prepared.length // SUBBLOCK
     gates = np.empty((3, groups, blocks, LANES), np.float32)
     values = np.empty((len(Steadiness._fields) - len(gates), groups * LANES), np.float32)
     result = Steadiness(*gates, *values)
     work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
     grid = prepared.grid.astype(np.float32)
-    _measure(prepared.lanes, prepared.noisy, taps, prepared.noiseless, grid, work, result)
+    chosen = np.flatnonzero(wanted.reshape(-1, LANES).any(axis=1))
+    _measure(prepared.lanes, chosen, prepared.noisy, taps, prepared.noiseless, grid, work, result)
     return result
 
 
@@ -296,6 +298,7 @@ def _between_spikes(
 @kernel
 def _measure(
     lanes: Array,
+    groups: Array,
     noisy: Array,
     taps: Array,
     noiseless: Array,
@@ -304,7 +307,7 @@ def _measure(
     result: Steadiness,
 ) -> None:
     blocks = result.quiet.shape[1]
-    for group in range(len(lanes)):
+    for group in groups:
         first, quiet, loud = group * LANES, result.quiet[group], result.loud[group]
         grid = load(grids, first)
         _measure_pairs(lanes[group], noisy[group], taps, blocks, load(noiseless, first), grid, work)
