@@ -12,7 +12,7 @@ import numpy as np
 
 from .._dtypes import Array
 from .._model.interleave import MAX_EXPONENT, MAX_JUMP, MAX_OFFSET, RMS_OVER_TYPICAL, TrackStats
-from .._simd.jit import inline, kernel
+from .._simd.jit import brief_kernel, inline, kernel
 
 # Noise of even a third of a count repeats a value this often in under one place in 10,000.
 _STUCK_SAMPLES = 64
@@ -113,7 +113,7 @@ def _is_rail(hits: float, shortest_run: int) -> bool:
     return hits >= 2 * shortest_run - 2
 
 
-@kernel
+@brief_kernel
 def _find_stuck(scan: TrackStats, length: int, short_runs: bool, stuck: Array) -> None:
     for track in range(len(stuck)):
         run, hits = scan.longest_run[track], scan.extreme_hits[track]

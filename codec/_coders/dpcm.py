@@ -30,7 +30,7 @@ from .._model.lpc import (
     start_filter,
 )
 from .._model.piecewise import SUBBLOCK, scale_at
-from .._simd.jit import inline, kernel
+from .._simd.jit import brief_kernel, inline, kernel
 from .._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store, transpose
 from .._simd.vector import (
     LANES,
@@ -187,7 +187,7 @@ def _word_array(model: TrackModel, bits: int) -> Array:
     return lane_array(_WORDS, len(model.coded), model.length * bits // _WORD + 1, np.int32)
 
 
-@kernel
+@brief_kernel
 def _swap_layout(words: Array, packed: Array, tile: Array, to_packed: bool) -> None:
     """Between (groups, words, 16) and (tracks, words)."""
     for group in range(len(words)):

@@ -11,7 +11,7 @@ import numpy as np
 from .._container.records import Bytes, damaged
 from .._dtypes import Array
 from .._errors import FormatError
-from .._simd.jit import inline, kernel
+from .._simd.jit import brief_kernel, inline, kernel
 from .._simd.workspace import Workspace
 
 # Values lie within ±2**55, so no code has more than this many digits.
@@ -252,13 +252,13 @@ def _write_tables(numbers: Array, lengths: Array, data: Array) -> int:
     return position
 
 
-@kernel
+@brief_kernel
 def _read_centre(data: Array, position: int) -> tuple[int, int]:
     code, position = _read_code(data, position, 0)
     return _unzigzag(code), position
 
 
-@kernel
+@brief_kernel
 def _read_table(
     data: Array, position: int, values: Array, depths: Array, low: int, high: int
 ) -> int:

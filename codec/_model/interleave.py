@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from .._dtypes import Array
-from .._simd.jit import inline, kernel
+from .._simd.jit import brief_kernel, inline, kernel
 from .._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store, transpose
 from .._simd.vector import (
     LANES,
@@ -101,7 +101,7 @@ def track_sums(blocks: Array) -> Array:
     return sums
 
 
-@kernel
+@brief_kernel
 def _sum_blocks(blocks: Array, sums: Array) -> None:
     for group in range(len(blocks)):
         total = floats(0)

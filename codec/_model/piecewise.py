@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dtypes import Array
-from .._simd.jit import inline, kernel
+from .._simd.jit import brief_kernel, inline
 from .._simd.load_store import load
 from .._simd.vector import Lanes, bits_float, where
 from .golomb import TableReader, TableWriter, ValueRange
@@ -98,7 +98,7 @@ class PiecewiseScale(NamedTuple):
         return cls(starts.astype(np.int32), codes.astype(np.int32))
 
 
-@kernel
+@brief_kernel
 def _merge_pieces(scale: PiecewiseScale) -> int:
     """Close up the pieces that change a track's code. Returns the most that a track has."""
     starts, codes = scale

@@ -25,7 +25,16 @@ _USER = os.getuid() if hasattr(os, "getuid") else 0
 
 def kernel(function: Function) -> Function:
     """Compile on first use, for calls from Python. The call releases the GIL."""
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    return _cached(function, nogil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """One that keeps the GIL, since getting it back from another thread would take longer."""
+    return _cached(function, nogil=False)
+
+
+def _cached(function: Function, nogil: bool) -> Function:
+    compiled = numba.njit(function, nogil=nogil, **_OPTIONS)
     if root := _cache_root():
         # Numba's own cache misses changes to the modules that a kernel calls into.
         usual = numba.config.CACHE_DIR

@@ -16,7 +16,7 @@ from todpack.codec.internal import ROUND_TO
 
 def versions():
     kernels = [k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher]
-    return {k.py_func: len(k.signatures) for k in kernels if k.targetoptions.get("nogil")}
+    return {k.py_func: len(k.signatures) for k in kernels if "nogil" in k.targetoptions}
 
 def layouts(tod):
     frozen = np.frombuffer(b"-" + tod.tobytes(), tod.dtype, offset=1).reshape(tod.shape)

@@ -35,6 +35,14 @@ class Components(NamedTuple):
     variances: Array
 
 
+class _Iteration(NamedTuple):
+    directions: Array  # float64, which keeps a weak one orthogonal to a strong one
+    rounded: Array  # the same in float32
+    products: Array  # of each track with each template
+    templates: Array
+    overlaps: Array
+
+
 def principal_components(
     lanes: Array, length: int, inverse_noise: Array, trusted: Array, thinning: int
 ) -> Components:
@@ -42,14 +50,12 @@ def principal_components(
     blocks = length // (SUBBLOCK * thinning)
     filtered = _FILTERED.array((len(lanes), blocks * SUBBLOCK, LANES))
     _high_pass(lanes, thinning, inverse_noise, filtered)
-    products, mask = _random_start(len(trusted)), trusted[:, None].astype(float)
-    for remaining in reversed(range(_ROUNDS)):
-        skip = max(1, blocks // _EARLY_ROUND_BLOCKS) if remaining else 1
-        directions = products * mask
-        _orthonormalise(directions, np.empty((2, LANES)))
-        templates = project(filtered, directions, skip)
-        products = np.zeros(directions.shape, np.float32)
-        _correlate(filtered, templates, skip, products)
+    products = _random_start(len(trusted)).copy()
+    directions, single = np.empty(products.shape), np.empty_like(products)
+    work = _Iteration(
+        directions, single, products, _TEMPLATES.array(filtered.shape[1:]), np.empty((2, LANES))
+    )
+    _iterate(filtered, trusted, work)
     # Products this small stay on one thread.
     gram = directions.T @ products
     energies, rotation = np.linalg.eigh(gram)
@@ -59,17 +65,16 @@ def principal_components(
     )
 
 
-def project(lanes: Array, directions: Array, skip: int = 1) -> Array:
-    """(time, 16) sums over the tracks, in every `skip`th block."""
+def project(lanes: Array, directions: Array) -> Array:
+    """(time, 16) sums over the tracks, along float32 `directions`."""
     templates = _TEMPLATES.array(lanes.shape[1:])
-    templates[:] = 0
-    _project(lanes, directions.astype(np.float32, order="C"), skip, templates)
+    _project(lanes, directions, 1, templates)
     return templates
 
 
 @cache
 def _random_start(tracks: int) -> Array:
-    return np.random.default_rng(0).standard_normal((tracks, LANES))
+    return np.random.default_rng(0).standard_normal((tracks, LANES)).astype(np.float32)
 
 
 @inline
@@ -80,7 +85,7 @@ def _overlaps(columns: Array, column: int, out: Array) -> None:
     store(out, 0, total)
 
 
-@kernel
+@inline
 def _orthonormalise(columns: Array, work: Array) -> None:
     """Modified Gram-Schmidt. A column that depends on those before it becomes 0."""
     overlaps, sizes = work[0], work[1]
@@ -114,6 +119,9 @@ def _high_pass(lanes: Array, thinning: int, factors: Array, filtered: Array) -> 
 
 @kernel
 def _project(lanes: Array, directions: Array, skip: int, templates: Array) -> None:
+    """In every `skip`th block."""
+    for t in range(len(templates)):
+        store(templates, t, 0)
     for group in range(len(lanes)):
         x = lanes[group]
         for start in range(0, len(templates), SUBBLOCK * skip):
@@ -137,7 +145,7 @@ def _project(lanes: Array, directions: Array, skip: int, templates: Array) -> No
                 store(templates, t + 3, load(templates, t + 3) + d)
 
 
-@kernel
+@inline
 def _correlate(lanes: Array, templates: Array, skip: int, products: Array) -> None:
     for group in range(len(lanes)):
         x = lanes[group]
@@ -160,3 +168,20 @@ def _correlate(lanes: Array, templates: Array, skip: int, products: Array) -> No
                 store(products, track + 1, load(products, track + 1) + b)
                 store(products, track + 2, load(products, track + 2) + c)
                 store(products, track + 3, load(products, track + 3) + d)
+
+
+@kernel
+def _iterate(filtered: Array, trusted: Array, work: _Iteration) -> None:
+    """From the products to directions, and on to better products."""
+    directions, rounded, products, templates, overlaps = work
+    early_skip = max(1, len(templates) // SUBBLOCK // _EARLY_ROUND_BLOCKS)
+    for done in range(1, _ROUNDS + 1):
+        for track in range(len(trusted)):
+            store(directions, track, load(products, track) * np.float32(trusted[track]))
+        _orthonormalise(directions, overlaps)
+        for track in range(len(trusted)):
+            store(rounded, track, load(directions, track))
+            store(products, track, 0)
+        skip = early_skip if done < _ROUNDS else 1
+        _project(filtered, rounded, skip, templates)
+        _correlate(filtered, templates, skip, products)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..._dtypes import Array
-from ..._simd.jit import kernel
+from ..._simd.jit import brief_kernel
 from ..._threads import wait_for_previous
 from ..prepare import Prepared
 
@@ -129,7 +129,7 @@ class RunningWindow:
         return capped
 
 
-@kernel
+@brief_kernel
 def _pool(
     variances: Array,
     samples: Array,
@@ -161,7 +161,7 @@ def _pool(
             past["samples"] = samples[piece, track] = count + older
 
 
-@kernel
+@brief_kernel
 def _cap(
     floors: Array,
     whites: Array,

@@ -8,7 +8,6 @@ noise that independent errors would leave in it.
 
 import math
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -94,8 +93,7 @@ def remove_modes(spectra: TrackSpectra) -> tuple[Array, Array, _Removal]:
         scores=tiles[0],
         products=tiles[1],
     )
-    for band, (low, high) in enumerate(pairwise(spectra.edges.tolist())):
-        _remove_modes(rows, 2 * low, 2 * high, _random_template(rows.shape[1]), band, removal)
+    _remove_modes(rows, spectra.edges, _random_template(rows.shape[1]), removal)
     return rows, originals, removal
 
 
@@ -176,8 +174,8 @@ def _iterate(
     return energy
 
 
-@kernel
-def _remove_modes(x: Array, low: int, high: int, start: Array, band: int, work: _Removal) -> None:
+@inline
+def _remove_in_band(x: Array, low: int, high: int, start: Array, band: int, work: _Removal) -> None:
     scales, freedom = work.scales[band], work.freedom[band]
     tracks = _rescale(x, low, high, scales)
     for mode in range(min(_MOST_MODES, tracks // 2, int(freedom) // 3)):
@@ -204,6 +202,12 @@ def _remove_modes(x: Array, low: int, high: int, start: Array, band: int, work: 
             store(work.kept, (band, first), load(work.kept, (band, first)) - along * along)
         work.counts[band] += 1
         _rescale(x, low, high, scales)
+
+
+@kernel
+def _remove_modes(x: Array, edges: Array, start: Array, work: _Removal) -> None:
+    for band in range(len(edges) - 1):
+        _remove_in_band(x, 2 * edges[band], 2 * edges[band + 1], start, band, work)
 
 
 @inline

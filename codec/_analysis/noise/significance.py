@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..._dtypes import Array
-from ..._simd.jit import inline, kernel
+from ..._simd.jit import brief_kernel, inline
 
 # A deviation under this many standard errors is taken for chance, in the array or in one track. On
 # white noise, the lowest of the bands then costs under 0.01 bits a sample, and rescues hardly ever.
@@ -54,7 +54,7 @@ def _belief(deviation: float, variance: float, sigmas: float) -> float:
     return min(max(gaussian * gaussian / (sigmas * sigmas * variance) - 1, 0.0), 1.0)
 
 
-@kernel
+@brief_kernel
 def _keep_real(
     deviations: Array, variances: Array, coded: Array, overlap: float, scratch: Array
 ) -> None:
