@@ -82,3 +82,4 @@ def warm_up() -> None:
     decompress(compress(tod.astype(np.float32)))
     decompress(compress(tod, max_noise=0.01))
     decompress(compress(tod, lossless=True))
+    compress(rng.integers(99, size=512, dtype=np.int32))

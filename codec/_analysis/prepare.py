@@ -56,7 +56,7 @@ def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
     at_an_end = np.zeros(count, bool)
     if limits.short_runs and source.kind in "iu":
         at_an_end = (tracks.min(axis=1) <= limits.lowest) | (tracks.max(axis=1) >= limits.highest)
-    if tracks.dtype not in (np.float32, np.float64):
+    if tracks.dtype not in (np.float32, np.float64, np.int32):
         tracks = tracks.astype(np.float32 if tracks.itemsize <= 2 else np.float64)
     lanes, units, scan = to_lanes(tracks)
     coded = np.zeros(len(scan.peak), np.int32)

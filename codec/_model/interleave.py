@@ -72,7 +72,7 @@ def by_track(tracks: Array) -> tuple[Array, slice, Array]:
 
 
 def to_lanes(tracks: Array) -> tuple[Array, Units, TrackStats]:
-    """From native float32 or float64 tracks, with units that are guessed from a few samples."""
+    """From native float32, float64 or int32 tracks, with units guessed from a few samples."""
     count, length = tracks.shape
     if not _is_direct(tracks):
         tracks = tracks.copy()
