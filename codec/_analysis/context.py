@@ -14,7 +14,7 @@ from .._dtypes import Array, native
 from .._settings import Method, Settings, floor_bands
 from .._simd.vector import LANES
 from .cleaning import clean_tracks
-from .noise.distant_partners import SURVEY_SAMPLES, survey_partners
+from .noise.distant_partners import SURVEY_SAMPLES, Sketch, sketch, survey_partners
 from .noise.floor import measure_floor
 from .noise.periodogram import LONGEST
 from .noise.running_window import History, RunningWindow, new_history
@@ -28,11 +28,14 @@ _MOST_STRETCHES = 4
 
 
 class PartnerSurvey:
-    """The search for partners in other frames. It is made once, by the first job that asks."""
+    """The search for partners in other frames. It is made once, by the first jobs that ask."""
 
     def __init__(self, frames: Sequence[slice], samples: int, life: int = 1) -> None:
         self._frames, self._samples, self._life, self._spans = frames, samples, life, 0
         self._lock = threading.Lock()
+        self._times: slice | None = None
+        self._sketching = [threading.Lock() for _ in frames]
+        self._sketches: dict[int, Sketch] = {}
         self._shares: Array | None = None
 
     def for_next_span(self, samples: int) -> "PartnerSurvey":
@@ -46,12 +49,23 @@ class PartnerSurvey:
     def shares(self, read: Callable[[slice], Array], settings: Settings) -> Array:
         """For every detector, the `distant_shares` of its history."""
         with self._lock, np.errstate(all="ignore"):
+            if self._shares is not None:
+                return self._shares
+            times = self._times = self._times or _calmest_stretch(read(self._frames[0]))
+        sketches = self._sketches
+        # Each job takes the frames that no other is at, and then waits for those.
+        for wait in (False, True):
+            for index, (rows, lock) in enumerate(zip(self._frames, self._sketching, strict=True)):
+                if lock.acquire(blocking=wait):
+                    try:
+                        if index not in sketches and self._shares is None:
+                            sketches[index] = _sketch_rows(read(rows)[:, times], settings)
+                    finally:
+                        lock.release()
+        with self._lock, np.errstate(all="ignore"):
             if self._shares is None:
-                times = _calmest_stretch(read(self._frames[0]))
-                frames = (
-                    (_clean(read(rows)[:, times]), rows.stop - rows.start) for rows in self._frames
-                )
-                self._shares = survey_partners(frames, floor_bands(settings.band))
+                self._shares = survey_partners([sketches[index] for index in sorted(sketches)])
+                sketches.clear()
             return self._shares
 
 
@@ -95,6 +109,11 @@ def _calmest_stretch(rows: Array) -> slice:
     loudness = np.log(np.nan_to_num(changes, posinf=0).mean(axis=2) + 1e-300).mean(axis=1)
     start = starts[np.where(live >= 0.95 * live.max(), loudness, np.inf).argmin()]
     return slice(start, start + SURVEY_SAMPLES)
+
+
+def _sketch_rows(rows: Array, settings: Settings) -> Sketch:
+    with np.errstate(all="ignore"):
+        return sketch(_clean(rows), len(rows), floor_bands(settings.band))
 
 
 def _clean(rows: Array) -> Prepared:

@@ -113,7 +113,7 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     again, with almost no error, and γ would scale them up a second time.
     """
     prepared, nominal = frame.prepared, frame.header.gamma - 1
-    samples = prepared.length
+    samples: Array | int = prepared.length
     if len(prepared.holed):
         harm = frame.floor.harm(fixed.squared_errors * prepared.live)
         samples = track_sums(prepared.live) * SUBBLOCK

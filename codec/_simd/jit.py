@@ -60,7 +60,7 @@ def inline(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-class _InlineLibrary(codegen.JITCodeLibrary):
+class _InlineLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     """Numba would optimise each function and make its machine code, and again in every caller."""
 
     def _optimize_final_module(self) -> None:
@@ -69,7 +69,7 @@ class _InlineLibrary(codegen.JITCodeLibrary):
                 function.linkage = "available_externally"
 
 
-class _InlineCompiler(compiler.Compiler):
+class _InlineCompiler(compiler.Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _InlineLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)

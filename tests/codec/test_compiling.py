@@ -6,6 +6,13 @@ import sys
 
 from todpack import codec
 
+# The cache treats all kernels alike, so its tests use the one that compiles soonest.
+ONE_KERNEL = """
+import numpy as np
+from todpack.codec._model.interleave import track_sums
+print(track_sums(np.ones((1, 3, 16), np.float32)))
+"""
+
 
 def test_after_warming_up_nothing_is_compiled_or_loaded():
     script = """
@@ -60,7 +67,7 @@ def test_kernels_compile_once_with_a_notice_and_without_a_usable_home(tmp_path):
     (tmp_path / "file").touch()
     environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
     environment.update(HOME=str(tmp_path / "file"), TMPDIR=str(tmp_path))
-    command = [sys.executable, "-c", "from todpack import codec; codec.compress([1.0])"]
+    command = [sys.executable, "-c", ONE_KERNEL]
     first, second = (subprocess.run(command, env=environment, capture_output=True) for _ in "12")
     assert first.stderr.count(b"compiling its kernels") == 1
     assert (second.returncode, second.stderr) == (0, b"")
@@ -68,7 +75,7 @@ def test_kernels_compile_once_with_a_notice_and_without_a_usable_home(tmp_path):
 
 
 def test_a_cache_that_a_power_cut_damaged_heals(tmp_path):
-    command = [sys.executable, "-c", "from todpack import codec; print(codec.compress([1.0]))"]
+    command = [sys.executable, "-c", ONE_KERNEL]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     first = subprocess.run(command, env=environment, capture_output=True, check=True)
     for damage in ("empty index", "empty code", "zeros inside the code"):

@@ -1,4 +1,4 @@
-"""Encoder and Decoder, settings, threads and compilation."""
+"""Encoder and Decoder, settings and threads."""
 
 from itertools import pairwise
 
@@ -36,6 +36,18 @@ def test_threads_and_earlier_calls_make_no_difference(options):
     codec.compress(np.full((40, 999), np.nan) * noise(40, 999), **options)
     assert codec.compress(tod, frame_samples=300, threads=3, **options) == blob
     np.testing.assert_array_equal(codec.decompress(blob, threads=3), codec.decompress(blob))
+
+
+@pytest.mark.parametrize("options", ALL.values(), ids=ALL)
+@pytest.mark.parametrize("frame_samples", [200, 2400])
+def test_a_frame_that_overlaps_the_one_before_has_the_same_bytes(options, frame_samples):
+    tod = (
+        np.tile(everything(np.float64), 16) + noise(20, 9600, seed=4) * (np.arange(20) > 8)[:, None]
+    )
+    # Too much drift for its noise: default and budget code frames a second time, without it.
+    tod[9] += 3e6 * np.sin(np.arange(9600) / 2)
+    blobs = {codec.compress(tod, frame_samples=frame_samples, threads=n, **options) for n in (1, 4)}
+    assert len(blobs) == 1
 
 
 def test_side_channels_gaps_and_times_travel_exactly():

@@ -5,7 +5,7 @@ every detector, and only if some of those have distant partners does it compare 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,12 +32,12 @@ _CAUTION = 0.8
 _BATCH = 256
 
 
-def survey_partners(frames: Iterable[tuple[Prepared, int]], edges: tuple[float, ...]) -> Array:
-    """The share of each detector's noise that a distant partner leaves: 1 if it has none.
+Sketch = tuple[Array, Array, Array, Array]
+"""Of one frame's rows."""
 
-    `frames` gives the first samples of each frame's rows, and how many rows that is.
-    """
-    parts = [_sketch(prepared, rows, edges) for prepared, rows in frames]
+
+def survey_partners(parts: Sequence[Sketch]) -> Array:
+    """The share of each detector's noise that a distant partner leaves: 1 if it has none."""
     sketches, freedom, entropy, line_ratio = map(np.concatenate, zip(*parts, strict=True))
     frame = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
     originals, detectors = find_originals(entropy, line_ratio), np.arange(len(sketches))
@@ -59,7 +59,7 @@ def survey_partners(frames: Iterable[tuple[Prepared, int]], edges: tuple[float, 
     return found
 
 
-def _sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> tuple[Array, ...]:
+def sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> Sketch:
     """Each row's spectrum without lines or modes, at unit length; its freedom; and its key."""
     gates = np.ones((len(prepared.lanes), prepared.length // SUBBLOCK, LANES), np.float32)
     spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, edges)

@@ -155,10 +155,11 @@ def fit_predictor(
         doubles(load(targets.error, first)),
         doubles(load(targets.good_enough, first)),
     )
-    noise = error + doubles(load(targets.least_residual, first)) * targets.relative_error
+    least_residual = load(targets.least_residual, first)
+    noise = error + doubles(least_residual) * targets.relative_error
     most = _SHORT_ORDER if any_lane(good_enough > 0) else MAX_ORDER
     while True:
-        measure_covariance(covariance, x, mean, most + 1)
+        resolution = measure_covariance(covariance, x, mean, least_residual, most + 1)
         # The error follows the residual, which follows the taps, which follow the error.
         for _ in range(_MAX_ROUNDS):
             variance = _solve(covariance, most, count, noise, result, first)
@@ -167,6 +168,9 @@ def fit_predictor(
             if not any_lane(abs(implied - noise) * loop_gain > _SETTLED * noise):
                 break
             noise = implied
-        if most == MAX_ORDER or not any_lane(variance > good_enough):
+        if any_lane((variance + noise) * count < resolution) and any_lane(least_residual > 0):
+            least_residual = floats(0)  # It was no guess from below after all.
+        elif most == MAX_ORDER or not any_lane(variance > good_enough):
             return
-        most = MAX_ORDER
+        else:
+            most = MAX_ORDER

@@ -1,7 +1,8 @@
 """The covariance matrix of a track and its own past, for sixteen tracks at once.
 
 Unlike an autocorrelation it needs no window, so drift and lines do not leak, and it can leave
-out holes and glitches. It is summed in float64, since spectra may span eight decades.
+out holes and glitches. It is held in float64, since spectra may span eight decades. Where they span
+under four, its products are float32, which takes half the time.
 """
 
 from typing import NamedTuple
@@ -13,18 +14,20 @@ from ..._model.lpc import MAX_ORDER
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.jit import inline
 from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, any_lane, doubles, fma, minimum
+from ..._simd.vector import LANES, Lanes, any_lane, doubles, floats, fma, minimum
 from ..._simd.workspace import Workspace
 
 LAGS = MAX_ORDER + 1
 _LAG_BLOCKS = MAX_ORDER // SUBBLOCK
-# A chunk of float64 vectors, and the lags before it, stay in the fastest cache.
-_CHUNK_BLOCKS = 4
+# Samples in a chunk, which with the lags before it stays in the fastest cache.
+_DOUBLE_CHUNK, _SINGLE_CHUNK = 64, 128
+# float32 sums of a chunk blur a spectrum by under 1e-6 of its mean. Up to this ratio of the mean to
+# the least residual, that is a tenth of the scatter that a track's own noise gives.
+_SINGLE_RANGE = 1e4
 
 _COVARIANCE = Workspace()
 _WEIGHTS = Workspace()
 _CHUNK = Workspace()
-_WEIGHTED = Workspace()
 _FILTERS = Workspace()
 
 
@@ -32,8 +35,9 @@ class Covariance(NamedTuple):
     matrix: Array
     """matrix[i, j] = Σ weight(t) x[t - i] x[t - j], for j up to i."""
     weights: Array
-    chunk: Array
-    weighted: Array
+    double_chunk: Array
+    single_chunk: Array
+    """Each has the lags before a chunk, its samples, and those times their weights."""
     filters: Array
     """Room for the taps, and the forward and backward filters, that are fitted to it."""
 
@@ -41,9 +45,9 @@ class Covariance(NamedTuple):
 def new_covariance(length: int) -> Covariance:
     return Covariance(
         _COVARIANCE.array((LAGS, LAGS, LANES), np.float64),
-        _WEIGHTS.array((length // SUBBLOCK + 1, LANES), np.float64),
-        _CHUNK.array((MAX_ORDER + _CHUNK_BLOCKS * SUBBLOCK, LANES), np.float64),
-        _WEIGHTED.array((_CHUNK_BLOCKS * SUBBLOCK, LANES), np.float64),
+        _WEIGHTS.array((length // SUBBLOCK + 1, LANES)),
+        _CHUNK.array((MAX_ORDER + 2 * _DOUBLE_CHUNK, LANES), np.float64),
+        _CHUNK.array((MAX_ORDER + 2 * _SINGLE_CHUNK, LANES)),
         _FILTERS.array((3, LAGS, LANES), np.float64),
     )
 
@@ -51,61 +55,87 @@ def new_covariance(length: int) -> Covariance:
 @inline
 def weigh(covariance: Covariance, live: Array) -> Lanes:
     """1 for each whole block that is live, as are those that it looks back on. Counts samples."""
-    weights, count = covariance.weights, doubles(0)
+    weights, count = covariance.weights, floats(0)
     for block in range(len(weights)):
-        weight = doubles(0)
+        weight = floats(0)
         if _LAG_BLOCKS <= block < len(weights) - 1:
             least = load(live, block)
             for back in range(1, _LAG_BLOCKS + 1):
                 least = minimum(load(live, block - back), least)
             # A few bridged samples mislead the fit less than losing their blocks would.
-            weight = doubles(least > 0.7)
+            weight = floats(least > 0.7)
         store(weights, block, weight)
         count += weight * SUBBLOCK
-    return count
+    return doubles(count)
 
 
 @inline
-def _add_products(covariance: Covariance, count: int, lags: int) -> None:
+def _add_products(matrix: Array, x: Array, weighted: Array, lags: int) -> None:
     """Add a chunk's weighted x[t] x[t - lag] to the first column.
 
-    Three lags at a time: their sums and one sample fill AVX2's sixteen registers.
+    Three lags at a time: in float64, their sums and one sample fill AVX2's sixteen registers.
     """
-    matrix, _, x, weighted, _ = covariance
     for lag in range(0, lags, 3):
-        one, two = load(matrix, (lag, 0)), load(matrix, (lag + 1, 0))
-        three = load(matrix, (lag + 2, 0))
         # Separate views, or LLVM would keep each sample in a register that is not there.
         near, middle, far = x[MAX_ORDER - lag :], x[MAX_ORDER - lag - 1 :], x[MAX_ORDER - lag - 2 :]
-        for t in range(count):
+        now = load(weighted, 0)
+        one, two, three = now * load(near, 0), now * load(middle, 0), now * load(far, 0)
+        for t in range(1, len(weighted)):
             now = load(weighted, t)
             one, two = fma(now, load(near, t), one), fma(now, load(middle, t), two)
             three = fma(now, load(far, t), three)
-        store(matrix, (lag, 0), one)
-        store(matrix, (lag + 1, 0), two)
-        store(matrix, (lag + 2, 0), three)
+        store(matrix, (lag, 0), load(matrix, (lag, 0)) + doubles(one))
+        store(matrix, (lag + 1, 0), load(matrix, (lag + 1, 0)) + doubles(two))
+        store(matrix, (lag + 2, 0), load(matrix, (lag + 2, 0)) + doubles(three))
 
 
 @inline
-def measure_covariance(covariance: Covariance, samples: Array, mean: Lanes, lags: int) -> None:
-    """`lags` must be a multiple of three."""
-    matrix, weights, x, weighted, _ = covariance
+def _sum_first_column(
+    covariance: Covariance, chunk: Array, samples: Array, mean: Lanes, lags: int
+) -> None:
+    """The products have the type of `chunk`."""
+    size, stop = (len(chunk) - MAX_ORDER) // 2, (len(covariance.weights) - 1) * SUBBLOCK
+    for start in range(MAX_ORDER, stop, size):
+        weighted = chunk[MAX_ORDER + size :][: stop - start]
+        for lag in range(1, lags):
+            store(chunk, MAX_ORDER - lag, load(samples, start - lag) - mean)
+        for t in range(len(weighted)):
+            sample = load(samples, start + t) - mean
+            store(chunk, MAX_ORDER + t, sample)
+            store(weighted, t, sample * load(covariance.weights, (start + t) // SUBBLOCK))
+        _add_products(covariance.matrix, chunk, weighted, lags)
+
+
+@inline
+def _needs_doubles(weights: Array, samples: Array, mean: Lanes, least_residual: Lanes) -> bool:
+    excess = floats(0)
+    for block in range(len(weights) - 1):
+        squares = least_residual * (-_SINGLE_RANGE * SUBBLOCK)
+        for step in range(SUBBLOCK):
+            sample = load(samples, block * SUBBLOCK + step) - mean
+            squares = fma(sample, sample, squares)
+        excess = fma(squares, load(weights, block), excess)
+    return bool(any_lane(~(excess <= 0)))
+
+
+@inline
+def measure_covariance(
+    covariance: Covariance, samples: Array, mean: Lanes, least_residual: Lanes, lags: int
+) -> Lanes:
+    """`lags` must be a multiple of three. Returns the least Σ residual² that it can resolve."""
+    matrix, weights, x, single_chunk, _ = covariance
     blocks = len(weights) - 1
     for i in range(lags):
         for j in range(i + 1):
             store(matrix, (i, j), 0)
-    for block in range(_LAG_BLOCKS, blocks, _CHUNK_BLOCKS):
-        start, count = block * SUBBLOCK, min(_CHUNK_BLOCKS, blocks - block) * SUBBLOCK
-        for lag in range(1, lags):
-            store(x, MAX_ORDER - lag, load(samples, start - lag) - mean)
-        for t in range(count):
-            sample = doubles(load(samples, start + t) - mean)
-            store(x, MAX_ORDER + t, sample)
-            store(weighted, t, sample * load(weights, block + t // SUBBLOCK))
-        _add_products(covariance, count, lags)
+    needs_doubles = _needs_doubles(weights, samples, mean, least_residual)
+    if needs_doubles:
+        _sum_first_column(covariance, x, samples, mean, lags)
+    else:
+        _sum_first_column(covariance, single_chunk, samples, mean, lags)
     # One step down a diagonal changes a sum only where the weight changes.
     for block in range(_LAG_BLOCKS, blocks + 1):
-        edge = load(weights, block) - load(weights, block - 1)
+        edge = doubles(load(weights, block) - load(weights, block - 1))
         if any_lane(abs(edge) > 0):
             for i in range(1, lags):
                 store(x, i, load(samples, block * SUBBLOCK - i) - mean)
@@ -114,3 +144,4 @@ def measure_covariance(covariance: Covariance, samples: Array, mean: Lanes, lags
     for i in range(1, lags):
         for j in range(1, i + 1):
             store(matrix, (i, j), load(matrix, (i, j)) + load(matrix, (i - 1, j - 1)))
+    return load(matrix, (0, 0)) * (0 if needs_doubles else 0.1 / _SINGLE_RANGE)

@@ -18,10 +18,10 @@ def process(taps):
     return signal.lfilter([1], [1, *np.negative(taps)], noise(LANES, LENGTH + 500))[:, 500:]
 
 
-def fit(tracks, live=None, error=1e-6):
+def fit(tracks, live=None, error=1e-6, least_residual=0):
     live = np.ones((1, LENGTH // 16, LANES), np.float32) if live is None else live
     zeros = np.zeros(LANES, np.float32)
-    targets = NoiseTargets(zeros + np.float32(error), zeros, zeros, 0.0)
+    targets = NoiseTargets(zeros + np.float32(error), zeros + least_residual, zeros, 0.0)
     return fit_prediction(np.ascontiguousarray(tracks.T[None], np.float32), live, LENGTH, targets)
 
 
@@ -42,6 +42,13 @@ def test_the_taps_order_and_residual_are_found(taps):
     assert found.predictor.mean.mean() * MEAN_STEP == pytest.approx(20, abs=0.3)
     assert found.residual.variances[0].mean() == pytest.approx(1, rel=0.02)
     assert found.noise_gain.mean() == pytest.approx(np.sum(np.square(taps)), abs=0.1)
+
+
+@pytest.mark.parametrize(("height", "least_residual"), [(130, 1), (1e4, 1), (1e4, 1e6)])
+def test_float32_products_are_used_only_where_they_resolve_the_noise(height, least_residual):
+    tracks = noise(LANES, LENGTH) + height * np.sin(np.arange(LENGTH) / 3 + noise(LANES, 1))
+    guided, exact = (fit(tracks, least_residual=guess) for guess in (least_residual, 0))
+    assert guided.residual.variances[0] == pytest.approx(exact.residual.variances[0], rel=0.003)
 
 
 def test_dead_blocks_and_a_burst_do_not_mislead_the_fit():

@@ -82,6 +82,21 @@ def test_the_slots_follow_a_gaussian_and_each_has_one_owner():
         np.testing.assert_array_equal(found[:, lane], np.repeat(symbols[:-1], widths))
 
 
+def test_a_push_divides_exactly_at_every_width():
+    @numba.njit
+    def run(states, widths, words):
+        for row in range(len(states)):
+            store(states, row, push(load(states, row), ints(0), load(widths, row), words, LANES)[0])
+
+    widths = np.arange(1, 2**15 + 1).repeat(LANES).reshape(-1, LANES)
+    quotients = np.random.default_rng(0).integers(2**16, 2**17, widths.shape)
+    quotients[:, :4] = 2**17 - 1
+    rests = np.resize([0, 1, -2, -1], LANES) % widths
+    states = (quotients * widths + rests).astype(np.int32)
+    run(states, widths.astype(np.int32), np.empty(LANES, np.int32))
+    np.testing.assert_array_equal(states.view(np.uint32), quotients * SLOTS + rests)
+
+
 def test_symbols_come_back_and_cost_their_entropy():
     symbols = np.rint(noise(4000, LANES).clip(-3.5, 3.5) * SIGMAS + CENTRES).astype(np.int32)
     space = np.zeros(symbols.size + 3 * LANES, np.int32)

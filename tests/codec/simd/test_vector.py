@@ -1,5 +1,8 @@
 """The vector type against numpy."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import numba
@@ -82,18 +85,28 @@ def test_masked_lanes_are_packed_and_unpacked_in_order():
     @numba.njit
     def run(values, packed, words, unpacked):
         mask = load(values, 0) > 0
-        compress_store(packed, 0, mask, load(values, 0))
+        compress_store(packed, 1, mask, load(values, 0))
         store(unpacked, 0, expand_load(words, 2, mask))
         return movemask(mask), popcount(mask)
 
-    values, words = A.astype(np.int32), np.arange(100, 140, dtype=np.uint16)
-    packed, unpacked = np.zeros((2, LANES), np.int32)
-    bits, count = run(values, packed, words, unpacked)
-    chosen = values > 0
-    assert (bits, count) == (sum(1 << lane for lane in chosen.nonzero()[0]), chosen.sum())
-    assert packed[LANES - count :].tolist() == values[chosen].tolist()
-    assert unpacked[chosen].tolist() == list(range(102, 102 + count))
-    assert not unpacked[~chosen].any()
+    words, lanes = np.arange(40_000, 40_040, dtype=np.uint16), np.arange(LANES)
+    # Each half of a mask takes each of its 256 patterns.
+    for pattern in [*range(0, 1 << LANES, 255), *range(0, 1 << LANES, 257)]:
+        chosen = pattern >> lanes & 1 == 1
+        values = np.where(chosen, 7 + lanes, -lanes).astype(np.int32)
+        packed, unpacked = np.zeros(LANES + 2, np.int32), np.ones(LANES, np.int32)
+        bits, count = run(values, packed, words, unpacked)
+        assert (bits, count) == (pattern, chosen.sum())
+        assert [packed[0], *packed[-1 - count :]] == [0, *values[chosen], 0]
+        assert unpacked[chosen].tolist() == words[2 : 2 + count].tolist()
+        assert not unpacked[~chosen].any()
+
+
+def test_masks_work_as_well_in_the_form_that_other_cpus_use():
+    script = f"import runpy; runpy.run_path({__file__!r})"
+    script += "['test_masked_lanes_are_packed_and_unpacked_in_order']()"
+    environment = {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
 
 
 def test_transpose_and_the_bounds_check():
