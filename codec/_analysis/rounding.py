@@ -28,7 +28,7 @@ def quanta_of(stream: Stream) -> Array:
     listed = stated if isinstance(stated, list) else [stated]
     is_sound = all(isinstance(one, int | float) and 0 <= one < math.inf for one in listed)
     fits = is_sound and len(listed) in (1, stream.detectors)
-    return np.resize(np.array(listed if fits else [0], np.float64), stream.detectors)
+    return np.full(stream.detectors, listed if fits else 0, np.float64)
 
 
 def before_rounding(allowed: Array, quanta: Array) -> Array:

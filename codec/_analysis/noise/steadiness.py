@@ -99,7 +99,7 @@ def measure_steadiness(prepared: Prepared, taps: Array, wanted: Array) -> Steadi
     result = Steadiness(*gates, *values)
     work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
     grid = prepared.grid.astype(np.float32)
-    chosen = np.flatnonzero(wanted.reshape(-1, LANES).any(axis=1))
+    chosen = wanted.reshape(-1, LANES).any(axis=1)
     _measure(prepared.lanes, chosen, prepared.noisy, taps, prepared.noiseless, grid, work, result)
     return result
 
@@ -298,7 +298,7 @@ def _between_spikes(
 @kernel
 def _measure(
     lanes: Array,
-    groups: Array,
+    chosen: Array,
     noisy: Array,
     taps: Array,
     noiseless: Array,
@@ -307,7 +307,9 @@ def _measure(
     result: Steadiness,
 ) -> None:
     blocks = result.quiet.shape[1]
-    for group in groups:
+    for group in range(len(lanes)):
+        if not chosen[group]:
+            continue
         first, quiet, loud = group * LANES, result.quiet[group], result.loud[group]
         grid = load(grids, first)
         _measure_pairs(lanes[group], noisy[group], taps, blocks, load(noiseless, first), grid, work)
