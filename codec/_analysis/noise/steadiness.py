@@ -99,7 +99,7 @@ def measure_steadiness(prepared: Prepared, taps: Array, wanted: Array) -> Steadi
     result = Steadiness(*gates, *values)
     work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
     grid = prepared.grid.astype(np.float32)
-    chosen = wanted.reshape(-1, LANES).any(axis=1)
+    chosen = np.asarray(wanted.reshape(-1, LANES).any(axis=1))
     _measure(prepared.lanes, chosen, prepared.noisy, taps, prepared.noiseless, grid, work, result)
     return result
 
