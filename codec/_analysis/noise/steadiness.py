@@ -14,7 +14,7 @@ from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import broadcast, load, store
+from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, where
 from ..._simd.workspace import Workspace
 from ..prepare import Prepared
@@ -91,14 +91,16 @@ class _Pairs(NamedTuple):
     changes: Array
 
 
-def measure_steadiness(prepared: Prepared, taps: Array) -> Steadiness:
+def measure_steadiness(prepared: Prepared, taps: Array, wanted: Array) -> Steadiness:
+    """Valid for the `wanted` tracks. A group that has none is skipped."""
     groups, blocks = len(prepared.lanes), prepared.length // SUBBLOCK
     gates = np.empty((3, groups, blocks, LANES), np.float32)
     values = np.empty((len(Steadiness._fields) - len(gates), groups * LANES), np.float32)
     result = Steadiness(*gates, *values)
     work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
     grid = prepared.grid.astype(np.float32)
-    _measure(prepared.lanes, prepared.noisy, taps, prepared.noiseless, grid, work, result)
+    chosen = np.asarray(wanted.reshape(-1, LANES).any(axis=1))
+    _measure(prepared.lanes, chosen, prepared.noisy, taps, prepared.noiseless, grid, work, result)
     return result
 
 
@@ -114,8 +116,10 @@ def _measure_pairs(
         for t in range(start, stop):
             # Differences first, so that the taps' rounding lets no offset through.
             y, middle = floats(0), load(x, t)
-            for tap in range(7):
-                y = fma(load(x, t + tap - 3) - middle, broadcast(taps, tap), y)
+            for tap in range(3):
+                early, late = load(x, t + tap - 3) - middle, load(x, t + 3 - tap) - middle
+                y += fma(early, broadcast(taps, tap), late * broadcast(taps, 6 - tap))
+            prefetch(x, t, PREFETCH_DISTANCE)
             total, size = fma(y, y, total), size + abs(y)
         share = load(noisy, block)
         # Counts may repeat by chance, but keep their rounding.
@@ -294,6 +298,7 @@ def _between_spikes(
 @kernel
 def _measure(
     lanes: Array,
+    chosen: Array,
     noisy: Array,
     taps: Array,
     noiseless: Array,
@@ -303,6 +308,8 @@ def _measure(
 ) -> None:
     blocks = result.quiet.shape[1]
     for group in range(len(lanes)):
+        if not chosen[group]:
+            continue
         first, quiet, loud = group * LANES, result.quiet[group], result.loud[group]
         grid = load(grids, first)
         _measure_pairs(lanes[group], noisy[group], taps, blocks, load(noiseless, first), grid, work)

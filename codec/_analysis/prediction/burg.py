@@ -38,7 +38,7 @@ from .covariance import Covariance, measure_covariance, weigh
 
 # About what a reflection code takes in a frame's tables.
 BITS_PER_TAP = 5.5
-# The covariance is summed four lags at a time, and 11 taps need twelve lags.
+# The covariance is summed three lags at a time, and 11 taps need twelve lags.
 _SHORT_ORDER = 11
 # The loop that settles the coding error ends once that moves σ² by under 3%, or after these rounds.
 _SETTLED, _MAX_ROUNDS = 0.03, 10
@@ -98,15 +98,17 @@ def _burg_sums(matrix: Array, work: Array, order: int, noise: Lanes) -> tuple[La
         store(backward, lag, load(forward, order + 1 - lag))
     ahead = behind = cross = doubles(0)
     for i in range(order + 2):
-        with_forward, with_backward = noise * load(forward, i), noise * load(backward, i)
-        for j in range(order + 2):
+        # The matrix is symmetric, so the lower triangle and half the diagonal give half a sum.
+        half = (load(matrix, (i, i)) + noise) * 0.5
+        with_forward, with_backward = half * load(forward, i), half * load(backward, i)
+        for j in range(i):
             entry = load(matrix, (i, j))
             with_forward = fma(entry, load(forward, j), with_forward)
             with_backward = fma(entry, load(backward, j), with_backward)
         ahead = fma(load(forward, i), with_forward, ahead)
         behind = fma(load(backward, i), with_backward, behind)
-        cross = fma(load(forward, i), with_backward, cross)
-    return ahead, behind, cross
+        cross += fma(load(forward, i), with_backward, load(backward, i) * with_forward)
+    return 2 * ahead, 2 * behind, cross
 
 
 @inline
@@ -153,10 +155,11 @@ def fit_predictor(
         doubles(load(targets.error, first)),
         doubles(load(targets.good_enough, first)),
     )
-    noise = error + doubles(load(targets.least_residual, first)) * targets.relative_error
+    least_residual = load(targets.least_residual, first)
+    noise = error + doubles(least_residual) * targets.relative_error
     most = _SHORT_ORDER if any_lane(good_enough > 0) else MAX_ORDER
     while True:
-        measure_covariance(covariance, x, mean, most + 1)
+        resolution = measure_covariance(covariance, x, mean, least_residual, most + 1)
         # The error follows the residual, which follows the taps, which follow the error.
         for _ in range(_MAX_ROUNDS):
             variance = _solve(covariance, most, count, noise, result, first)
@@ -165,6 +168,9 @@ def fit_predictor(
             if not any_lane(abs(implied - noise) * loop_gain > _SETTLED * noise):
                 break
             noise = implied
-        if most == MAX_ORDER or not any_lane(variance > good_enough):
+        if any_lane((variance + noise) * count < resolution) and any_lane(least_residual > 0):
+            least_residual = floats(0)  # It was no guess from below after all.
+        elif most == MAX_ORDER or not any_lane(variance > good_enough):
             return
-        most = MAX_ORDER
+        else:
+            most = MAX_ORDER
