@@ -1,7 +1,7 @@
 """SPT-3G's array through producer, uplink and ground on this machine, and the cost of a backlog.
 
 python benchmarks/throughput.py [--spans 10] [--keep] [UPLINK OPTION...]. Needs Linux, and 3 GB in
-TMPDIR. With --keep, the uplink keeps a copy of up to 1 GB, and the backlog is not measured.
+TMPDIR. With --keep, the uplink keeps a copy of up to 2 GB, and the backlog is not measured.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.daemons import Site, until
+from support.requests import ask, outcome
 from todpack.service import Producer, Subscriber
 from todpack.validation._simulate import simulate
 
@@ -47,6 +48,14 @@ def throughput(site, data, spans, flags):
         f"samples a second, {speed / DETECTORS / RATE:.1f} × real time"
     )
     print(f"  peak memory: uplink {peak_memory(uplink)}, ground {peak_memory(ground)}")
+    if "--keep" in flags:
+        request = ask(site.archive, f"--samples=-{SPAN}:")
+        send(site, data, 2)
+        assert outcome(ground, request).state == "done"
+        print(
+            f"  after an exact request: uplink {peak_memory(uplink)}, ground {peak_memory(ground)}"
+        )
+        return
     with Subscriber(site.publish):
         send(site, data, spans)
         uplink.drained(600)
@@ -78,7 +87,7 @@ def main():
     print(f"{os.cpu_count()} cores, load average {os.getloadavg()[0]:.1f} before the start")
     for measure, spans in ((throughput, arguments.spans), (backlog, arguments.spans // 2)):
         with tempfile.TemporaryDirectory() as folder, Site(folder, is_forked=False) as site:
-            kept = ["--keep", site.folder / "kept", "--keep-limit=1GB"] * arguments.keep
+            kept = ["--keep", site.folder / "kept", "--keep-limit=2GB"] * arguments.keep
             measure(site, data, spans, [*flags, *kept])
         if arguments.keep:
             break

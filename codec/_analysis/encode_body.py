@@ -119,14 +119,16 @@ def verify_by_decoding(
 
     decoded = np.empty(tracks.shape, header.dtype)
     decode_tracks(header, body, decoded)
-    decoded, originals = decoded[chosen], tracks[chosen].astype(header.dtype)
+    decoded, originals = decoded[chosen], tracks[chosen].astype(header.dtype, copy=False)
     patterns = f"u{decoded.itemsize}"
     failed = np.zeros(len(offsets), bool)
     failed[chosen] = exact[chosen] & (decoded.view(patterns) != originals.view(patterns)).any(
         axis=1
     )
-    errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
-    real = prepared.live.sum(axis=1).ravel()[chosen] * SUBBLOCK
-    coded.receipts.error[chosen] = to_code(np.sqrt(worse_squares(errors, quanta[chosen]) / real))
     if failed.any():
         raise UnservedTracksError(failed)
+    if header.method is not Method.LOSSLESS:
+        errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
+        real = prepared.live.sum(axis=1).ravel()[chosen] * SUBBLOCK
+        squares = worse_squares(errors, quanta[chosen])
+        coded.receipts.error[chosen] = to_code(np.sqrt(squares / real))

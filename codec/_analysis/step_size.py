@@ -8,6 +8,7 @@ from .._coders.tcq import DISTORTION, MAX_POINT
 from .._container.header import FrameHeader
 from .._dtypes import Array, power_of_two
 from .._model.piecewise import PiecewiseScale, to_code
+from .._simd.vector import LANES
 from .measured import MeasuredFrame
 from .prepare import Prepared
 from .rounding import before_rounding
@@ -62,11 +63,22 @@ def common_grid(tracks: Array) -> Array:
         ones = np.bitwise_or.reduce(tracks, axis=1).astype(np.int64)
         grids: Array = np.abs((ones & -ones).astype(float))
     else:
-        fractions, exponents = np.frexp(tracks.astype(float))
-        digits = np.ldexp(fractions, 53).astype(np.int64)
-        lowest = np.ldexp((digits & -digits).astype(float), exponents - 53)
-        grids = lowest.min(axis=1, where=np.isfinite(tracks) & (tracks != 0), initial=np.inf)
+        grids = np.empty(len(tracks))
+        # A few at a time, so that the temporaries stay in the cache.
+        for first in range(0, len(tracks), LANES):
+            grids[first : first + LANES] = _lowest_digits(tracks[first : first + LANES])
     return grids
+
+
+def _lowest_digits(tracks: Array) -> Array:
+    """A sample, less itself without its last binary 1, is the value of that 1."""
+    sizes = np.abs(tracks.astype(np.float32 if tracks.itemsize <= 4 else np.float64))
+    bits = sizes.view(f"u{sizes.itemsize}")
+    # A power of two has no 1 in its fraction, and loses all.
+    has_fraction = (bits & ((1 << np.finfo(sizes.dtype).nmant) - 1)) != 0
+    digits = sizes - ((bits & (bits - 1)) * has_fraction).view(sizes.dtype)
+    lowest: Array = digits.min(axis=1, where=digits > 0, initial=np.inf)
+    return lowest
 
 
 def fits_exactly(tracks: Array) -> Array:

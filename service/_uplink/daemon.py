@@ -77,7 +77,7 @@ class Uplink(Daemon):
             allow=config.allow,
             insecure=config.insecure,
             strict=self.is_first_start,
-            rcvhwm=8,
+            rcvhwm=4,
             maxmsgsize=_LARGEST_PART,
             router_handover=1,
         )

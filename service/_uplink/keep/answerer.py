@@ -102,7 +102,7 @@ class Answerer:
             with suppress(ValidationError):
                 found.append(_Taken.model_validate(load_state(path)))
         self._taken = {one.request.id: one for one in sorted(found, key=lambda one: one.number)}
-        self._thread = ThreadPoolExecutor(1)
+        self._finder = ThreadPoolExecutor(1)  # Finding a piece can take minutes.
         self._pieces: dict[str, Iterator[KeptPiece | Shortfall]] = {}
         self._encoders: dict[str, tuple[Stream, int, SpanEncoder]] = {}
         self._repeats: set[str] = set()
@@ -200,7 +200,9 @@ class Answerer:
                 progress.place, pieces_of(self._keeper.folder, request)
             )
         try:
-            piece = yield from self._on_thread(lambda: next(self._pieces[request.id], None))
+            piece = yield from _on_thread(
+                self._finder, lambda: next(self._pieces[request.id], None)
+            )
             if isinstance(piece, KeptPiece):
                 yield from self._send_piece(request, piece, progress)
                 return
@@ -229,7 +231,7 @@ class Answerer:
         for record in (encoder.stream.to_record(), *map(pack_note, notes)):
             outbox.write(record)
         count = 0
-        while frame := (yield from self._on_thread(lambda: next(frames, None))):
+        while frame := (yield from _on_thread(self._keeper.thread, lambda: next(frames, None))):
             outbox.write(frame)
             count += 1
         outbox.write(pack_end(count, last=False))
@@ -279,15 +281,6 @@ class Answerer:
             self.lane.outbox.write(record)
         self._commit(self._state.progress)
 
-    def _on_thread(self, task: Callable[[], Result]) -> Generator[None, None, Result]:
-        future = self._thread.submit(task)
-        yield
-        while not wait([future], _WAIT_SECONDS).done:
-            yield
-        if error := future.exception():
-            raise _KeptError(getattr(error, "cause", None) or error)
-        return future.result()
-
     def _file(self, taken: _Taken) -> None:
         folder = make_folder(self._folder / "requests")
         sync(self._folder)
@@ -320,3 +313,15 @@ def _after(
     return (
         one for one in pieces if not (place and isinstance(one, KeptPiece) and one.place <= place)
     )
+
+
+def _on_thread(
+    thread: ThreadPoolExecutor, task: Callable[[], Result]
+) -> Generator[None, None, Result]:
+    future = thread.submit(task)
+    yield
+    while not wait([future], _WAIT_SECONDS).done:
+        yield
+    if error := future.exception():
+        raise _KeptError(getattr(error, "cause", None) or error)
+    return future.result()

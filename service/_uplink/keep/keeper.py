@@ -38,7 +38,9 @@ class CopyKeeper:
         self.shares_disk = False
         """With the spool, which then has the first claim to its room."""
         self._limit, self._spool = limit, spool
-        self._thread, self._lister = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self.thread = ThreadPoolExecutor(1)
+        """Answers code their frames on it too, since each coding thread holds 80 MB."""
+        self._lister = ThreadPoolExecutor(1)
         self._writer: KeptWriter | None = None
         self._device: int | None = None
         self._lock: IO[bytes] | None = None
@@ -118,7 +120,7 @@ class CopyKeeper:
 
     def _start(self, task: Callable[[KeptWriter], None]) -> Future[None]:
         self._began, self._is_given_up = time.monotonic(), False
-        self._job = self._thread.submit(self._attempt, task)
+        self._job = self.thread.submit(self._attempt, task)
         return self._job
 
     def _waiting(self, job: Future[None]) -> Iterator[None]:
