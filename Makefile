@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := cli codec formats service validation
-TESTS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
+# One more than the cores, since the daemons' tests spend much of their time waiting.
+TESTS ?= --numprocesses $$(($$(getconf _NPROCESSORS_ONLN) + 1)) --maxprocesses 5 --dist worksteal
 
 .PHONY: demo compiled test pipelines oldest lint docs image
 

@@ -66,8 +66,8 @@ def _lines(fields: dict[str, Any]) -> Iterator[str]:
     for stream in fields["streams"]:
         yield ""
         yield (
-            f"stream {stream['name']}: the noise increase of {stream['lossy_samples']:,} lossy "
-            f"samples of {counted(stream['detectors'], 'detector')}"
+            f"stream {stream['name']}: the noise increase of {stream['measured_samples']:,} of the "
+            f"{stream['lossy_samples']:,} lossy samples of {counted(stream['detectors'], 'detector')}"
         )
         spreads = {"median": "median", "95th percentile": "p95"}
         rows = [

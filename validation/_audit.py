@@ -1,6 +1,6 @@
 """The noise that a lossy copy really has, measured against the exact one, beside its receipts."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,28 @@ from ._measures import Band, median_and_p95, noise_increase
 
 # How many of the detectors whose noise rose most are listed.
 _WORST = 5
+# Finding the floor takes about as long as recording the samples did. So beyond this many of a
+# stream, half a minute's work, only one of so many frames of the same detectors is measured.
+_ALL_UP_TO, _THEN_ONE_IN = 1 << 26, 50
 
 
 class ReceiptAudit:
-    """Adds up each detector's harm, which is error² / floor², over the frames that it is shown."""
+    """Adds up each detector's harm, which is error² / floor², over the frames that it measures."""
 
     def __init__(self, band: Band = DEFAULT_BAND) -> None:
         self._band = band
         # By stream and detector: samples, and their sums of measured and of stated harm.
         self._sums: dict[str, dict[str, Array]] = defaultdict(dict)
+        self._lossy: Counter[str] = Counter()
+        self._frames: Counter[tuple[str, str]] = Counter()
 
     def add(
         self, stream: str, names: list[str], exact: Array, lossy: Array, receipt: Receipt
     ) -> None:
+        self._lossy[stream] += exact.size
+        self._frames[stream, names[0]] += 1
+        if self._lossy[stream] > _ALL_UP_TO and self._frames[stream, names[0]] % _THEN_ONE_IN != 1:
+            return
         increases = np.array([noise_increase(exact, lossy, self._band), receipt.noise_increase])
         terms = exact.shape[1] * np.vstack([np.ones(len(names)), increases * (2 + increases)])
         sums = self._sums[stream]
@@ -32,16 +41,18 @@ class ReceiptAudit:
                 sums[name] = sums.get(name, 0) + own
 
     def as_json(self) -> list[dict[str, Any]]:
-        return [_report(name, sums) for name, sums in sorted(self._sums.items()) if sums]
+        streams = sorted(self._sums.items())
+        return [_report(name, self._lossy[name], sums) for name, sums in streams if sums]
 
 
-def _report(stream: str, sums: dict[str, Array]) -> dict[str, Any]:
+def _report(stream: str, lossy: int, sums: dict[str, Array]) -> dict[str, Any]:
     names, (samples, *harms) = list(sums), np.array(list(sums.values())).T
     measured, stated = np.sqrt(1 + np.array(harms) / samples) - 1
     return {
         "name": stream,
         "detectors": len(names),
-        "lossy_samples": int(samples.sum()),
+        "lossy_samples": lossy,
+        "measured_samples": int(samples.sum()),
         "measured": dict(zip(("median", "p95"), median_and_p95(measured), strict=True)),
         "receipts": dict(zip(("median", "p95"), median_and_p95(stated), strict=True)),
         "worst": [

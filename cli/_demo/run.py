@@ -19,6 +19,7 @@ from .daemons import LocalDaemons, local_daemons
 # A tenth of SPT-3G, for nearly two minutes. The subscriber's queue can hold all of it.
 _DETECTORS, _SAMPLES, _RATE = 1400, 16_384, 152.6
 _BLOCK = 305  # two seconds
+_MEASURED = 4096  # samples in which the noise is measured, since finding the floor is slow
 _PATIENCE_SECONDS = 120
 _SWEEP = 4000  # The simulated planet crosses the array once in this many samples.
 
@@ -43,12 +44,13 @@ def run_demo(settings: Settings) -> None:
         crossing = _request_crossing(daemons, tod, planet)
         extra = _archived_bytes(daemons) - size
         daemons.stop()
-    median, p95 = median_and_p95(noise_increase(tod, decoded))
+    median, p95 = median_and_p95(noise_increase(tod[:, :_MEASURED], decoded[:, :_MEASURED]))
     results = {
         "sent": f"{decimal(tod.nbytes)} of float32, {_SAMPLES / _RATE:.0f} s at {_RATE} Hz",
         "archived": f"{decimal(size)}, {8 * size / tod.size:.2f} bits a sample",
         "ratio": f"{tod.nbytes / size:.1f}",
-        "noise increase": f"{median:.2%} median, {p95:.2%} at the 95th percentile",
+        "noise increase": f"{median:.2%} median, {p95:.2%} at the 95th percentile, "
+        f"in the first {_MEASURED / _RATE:.0f} s",
         "planet's flux": f"{gain(tod, decoded, planet):.2%} kept",
         "throughput": f"{tod.size / seconds / 1e6:.1f} million samples a second, end to end: "
         f"{_SAMPLES / _RATE / seconds:.0f} times real time",

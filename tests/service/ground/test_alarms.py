@@ -57,7 +57,7 @@ class North:
         self.ground._hear(probe.model_copy(update={"name": name}))
 
     def forget(self, subject, name):
-        memory._ask(self.archive, subject, name)
+        memory.ask_to_forget(self.archive, subject, name)
 
     @property
     def status(self):

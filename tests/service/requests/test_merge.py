@@ -13,6 +13,7 @@ from support.replay import run
 from support.requests import ask, noise, outcome, read, send
 from todpack.codec import InputError
 from todpack.formats import Archive
+from todpack.validation import _audit
 
 DATA = {"w1": noise(8000), "hk": noise(500, dtype="int16")}
 
@@ -143,3 +144,9 @@ def test_of_two_exact_versions_the_sound_one_is_read(copies, tag):
     content[-1000] ^= 1
     path.with_name(f"{path.name[:-12]}{tag}.tpk").write_bytes(content)
     assert_exact(copies[1])
+
+
+def test_a_long_stream_is_measured_in_some_frames_only(copies, monkeypatch):
+    monkeypatch.setattr(_audit, "_ALL_UP_TO", 1)
+    monkeypatch.setattr(_audit, "_THEN_ONE_IN", 2)
+    assert "32,000 of the 64,000 lossy samples" in run("merge", *copies).out
