@@ -65,10 +65,8 @@ def _lines(fields: dict[str, Any]) -> Iterator[str]:
         yield f"stream {name}: {counted(count, 'sample')} stay lossy, since this copy lacks them"
     for stream in fields["streams"]:
         yield ""
-        yield (
-            f"stream {stream['name']}: the noise increase of {stream['measured_samples']:,} of the "
-            f"{stream['lossy_samples']:,} lossy samples of {counted(stream['detectors'], 'detector')}"
-        )
+        share = f"{stream['measured_samples']:,} of the {stream['lossy_samples']:,} lossy samples"
+        yield f"stream {stream['name']}: the noise increase in {share}"
         spreads = {"median": "median", "95th percentile": "p95"}
         rows = [
             (text, stream["measured"][key], stream["receipts"][key])

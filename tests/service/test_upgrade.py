@@ -44,9 +44,9 @@ def release_1(tmp_path_factory):
 
 @pytest.fixture
 def run_old(site, release_1):
-    def run(folder, *arguments, **env):
+    def run(folder, *arguments):
         command = [sys.executable, "-c", WITHOUT_WARM_UP, *arguments]
-        env |= {"PYTHONPATH": str(release_1)}
+        env = {"PYTHONPATH": str(release_1)}
         site.daemons.append(DaemonProcess(folder, command, env=env, cwd=release_1))
         return site.daemons[-1]
 
@@ -119,12 +119,9 @@ def test_an_old_ground_leaves_new_files_in_its_inbox(site, run_old):
 
 
 def test_an_old_uplink_refuses_attachments_and_still_takes_the_samples(site, run_old):
-    spool, data = (
-        site.folder / "spool",
-        counts(3, 10),
-    )  # So few go verbatim, which plain Python can do.
+    spool, data = site.folder / "spool", counts(3, 100)
     flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
-    uplink, _ = run_old(spool, "uplink", *flags, NUMBA_DISABLE_JIT="1"), site.ground()
+    uplink, _ = run_old(spool, "uplink", *flags), site.ground()
     producer = Producer(site.ingest, "w", 10, timeout=120)
     producer.attach("log", "text")
     with pytest.raises(ServiceError, match="takes no attachments: upgrade it"):
@@ -132,7 +129,8 @@ def test_an_old_uplink_refuses_attachments_and_still_takes_the_samples(site, run
     producer.send(data)
     with pytest.raises(ServiceError, match="takes no attachments"):
         producer.close()
-    uplink.drained()
+    uplink.kill()  # before it has compiled its kernels
+    site.uplink("--lossless", flush_after=0.1).drained()
     np.testing.assert_array_equal(joined(site.archive), data)
 
 
