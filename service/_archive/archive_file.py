@@ -111,6 +111,8 @@ def repair(path: Path, aside: Path | None) -> None:
             log.warning("cut the torn tail off %s, and kept it as %s", path, kept)
         if not file.frames:
             path.unlink()
+            # Or a power cut could bring it back, when nothing marks it as open any more.
+            sync(path.parent)
             return
         os.truncate(path, file.size)
         file.end()

@@ -101,12 +101,12 @@ class Uplink(Daemon):
 
     def start(self) -> None:
         config = self.config
-        # A file is handed over whole, so it must be a small part of what a window allows.
+        # A segment is handed over, and freed, whole. So it must be a small part of a window.
         segment_size = int(min(config.segment_size, (config.window_quota or math.inf) / 200))
         spool = self._spool = Spool(
             config.spool,
             limit=config.spool_limit,
-            segment_size=segment_size if config.pickup else config.segment_size,
+            segment_size=segment_size,
             lanes=map(lane_name, sorted(config.priorities)),
         )
         self._lanes = list(spool.lanes.values())

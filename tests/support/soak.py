@@ -306,7 +306,7 @@ def judge(soak):
         merged = merge_kept(
             soak.folder / way / "kept", soak.archive, lambda *a: None, lambda *a: None
         )
-        assert not merged.faults
+        assert not merged.faults, merged.faults
     after = _judge_best_versions(soak)
     assert all(after[name][is_exact[name]].all() for name in STREAMS), "a merge lost exact samples"
     return worst, float(np.hstack(list(after.values())).mean())

@@ -1,3 +1,4 @@
+import os
 import random
 import shutil
 from dataclasses import replace
@@ -6,10 +7,11 @@ import numpy as np
 import pytest
 
 from support.daemons import archive_files, archived, counts, joined, notes
-from support.pipeline import Pole, client_of, store_all, stream_of, unpack_all
+from support.pipeline import Disk, Pole, client_of, store_all, stream_of, unpack_all
 from todpack import codec, formats
 from todpack.codec._container.records import Kind, peek, split
 from todpack.formats.internal import folder_name
+from todpack.service._archive.archive_file import repair
 from todpack.service._ground.archive_writer import ArchiveWriter
 from todpack.service._protocol.link_messages import LinkChunk
 from todpack.service._protocol.link_receiver import LinkReceiver
@@ -172,3 +174,14 @@ def test_damage_at_the_very_end_of_the_outbox_does_not_hold_up_its_span(tmp_path
     span, debris = receiver.receive(probe, b"")
     receiver.commit()
     assert (span.stop, len(debris.data), receiver.ack().stored) == (16, 27, len(content))
+
+
+def test_a_file_that_a_repair_removes_stays_removed(tmp_path, monkeypatch):
+    (path := tmp_path / "disk/a.tpk").parent.mkdir()
+    path.write_bytes(stream_of(counts(2, 5)).to_record())
+    disk = Disk(path.parent)
+    disk.sync(path), disk.sync(path.parent)
+    monkeypatch.setattr(os, "fsync", disk.fsync)
+    repair(path, aside=None)
+    disk.lose_power()
+    assert not path.exists()
