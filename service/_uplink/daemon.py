@@ -296,7 +296,7 @@ class Uplink(Daemon):
     def _probe_fields(self, lane: Lane) -> dict[str, Any]:
         """Every byte counts toward the quota, so only the ordinary lane speaks for the uplink."""
         fields: dict[str, Any] = {"name": self._name}
-        if self._keeper and lane.name in self._spool.lanes:
+        if self._keeper and self._spool.has_lasting_id and lane.name in self._spool.lanes:
             fields |= {"spool": self._spool.id, "parts": self._spool.parts(lane.name)}
         if not lane.name:
             others = sum(one.backlog for one in self._lanes if one is not lane)

@@ -86,6 +86,8 @@ class Spool:
         recover(self.journal, self.aside)
         self.needs_roll_back = True
         self._must_save = saved is None
+        self.has_lasting_id = saved is not None
+        """False until the first state is saved: a crash before that draws another id."""
         # A full disk must not stop the start: sending is what frees it.
         with suppress(OSError):
             self.roll_back()
@@ -185,6 +187,7 @@ class Spool:
             id=self.id, **ordinary, lanes=lanes, marks=marks, latest=self.journal.latest
         )
         save_state(self.folder / "state", state.model_dump())
+        self.has_lasting_id = True
 
     def _load(self) -> _SpoolState | None:
         try:

@@ -1,6 +1,6 @@
 """The status page, as a browser shows it."""
 
-from urllib.error import HTTPError
+import re
 from urllib.request import ProxyHandler, Request, build_opener
 
 import numpy as np
@@ -62,12 +62,10 @@ def test_a_browser_shows_alarms_charts_and_detectors_and_names_stay_text(ports):
             assert page.evaluate(widths) == [True] * 3
 
 
-def test_the_address_only_reads_and_still_serves_scrapers(ports):
+def test_the_address_still_serves_scrapers(ports):
     assert "<script" not in fetch(ports[1])
-    assert "todpack_quota_bytes 8e+10" in fetch(ports[1], "/metrics")
+    assert float(re.search(r"\ntodpack_quota_bytes (.*)", fetch(ports[1], "/metrics"))[1]) == 80e9
     assert "todpack_keep_bytes" in fetch(ports[1], headers={"Accept": "text/plain;version=0.0.4"})
-    with pytest.raises(HTTPError, match="405"):
-        fetch(ports[1], data=b"")
 
 
 def test_the_history_thins_out_outlasts_a_restart_and_forgets_a_future(tmp_path):

@@ -289,6 +289,16 @@ def test_a_stream_that_moved_is_answered_by_both_uplinks_and_a_live_log_is_refil
         np.testing.assert_array_equal(archive[:, :500], data[:, :500])
 
 
+def test_a_spool_whose_id_is_not_saved_does_not_claim_to_keep_a_copy(site):
+    """Or requests would wait for that id for ever."""
+    (obstacle := site.folder / "spool/.state.draft").mkdir(parents=True)
+    ground, uplink = site.ground(), keeping(site)
+    until(lambda: ground.ready().status.uplinks)
+    uplink.kill(), obstacle.rmdir(), uplink.start()
+    until(lambda: len(ground.status.uplinks) == 2)
+    assert outcome(ground, ask(site.archive)).state == "impossible"
+
+
 def test_a_request_can_be_cancelled_half_way(site):
     ground, uplink = site.ground(), keeping(site)
     send(site, noise(30_000))
