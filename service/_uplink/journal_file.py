@@ -88,7 +88,9 @@ def read_block(run: Run, path: Path, offset: int, record: bytes) -> tuple[Journa
 
 
 def is_torn(tail: bytes) -> bool:
-    """Whether a file's last bytes are what a crash leaves: half a record, or zeros."""
+    """Whether a file's last bytes are what a crash leaves: half a record, zeros, or both."""
+    # A record that has rotted still ends with its checksum, which is not four zeros.
+    tail = tail.rstrip(b"\0") if tail.endswith(bytes(4)) else tail
     try:
         return peek(tail)[1] > len(tail)
     except FormatError as error:

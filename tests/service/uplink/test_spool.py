@@ -87,6 +87,15 @@ def test_a_journal_that_rots_under_a_running_uplink_is_never_packed(tmp_path):
     np.testing.assert_array_equal(joined(delivered(Pole(tmp_path), tmp_path)), data[:, :8])
 
 
+@pytest.mark.parametrize(("zeros", "is_damage"), [(40, False), (4, False), (2, True)])
+def test_a_last_block_that_ends_in_zeros_is_torn_and_not_damaged(tmp_path, zeros, is_damage):
+    Pole(tmp_path).drain(client_of(counts(2, 16), 8))
+    [file] = (tmp_path / "journal").iterdir()
+    file.write_bytes(file.read_bytes()[:-zeros] + bytes(zeros))
+    assert Pole(tmp_path).spool.journal.next_sequence("session-1") == 1
+    assert (tmp_path / "damaged").exists() == is_damage
+
+
 def test_a_torn_outbox_is_cut_back(tmp_path):
     data = counts(2, 40)
     Pole(tmp_path, segment_size=1 << 20).drain(client_of(data, 8)).pack(flush=False)
