@@ -92,20 +92,27 @@ class UplinkWatch:
             return
         spool, number, lane = match[1], int(match[2]), match[4] or ""
         self.hear(f"files-{spool}", spool, 0, [])
-        # An answer counts its own spans.
-        if lane != ANSWER_LANE:
-            first = Numbering(last=0 if expects_first else number)
-            self._files.setdefault(_key(spool, lane), first).settle(number, number)
+        first = Numbering(last=0 if expects_first else number)
+        self._files.setdefault(_key(spool, lane), first).settle(number, number)
         self.memory.has_news = True
         self.memory.save()
 
+    def has_all_up_to(self, name: str) -> bool:
+        """Whether this drop file has been taken, and every earlier one of its lane."""
+        match = DROP_FILE.fullmatch(name)
+        if not (match and (files := self._files.get(_key(match[1], match[4] or "")))):
+            return False
+        return all(first > int(match[2]) for first, _ in [*files.lost, (files.last + 1, 0)])
+
     def lost_files(self) -> list[str]:
+        """But not those of answers, which are asked for again."""
         return [
             f"drop file {spool}-{first:012}-*{dot}{lane}.tpk has not come"
             + (f", nor the {last - first:,} after it" if last > first else "")
             for key, files in sorted(self._files.items())
             for spool, dot, lane in [key.partition(".")]
             for first, last in files.lost
+            if lane != ANSWER_LANE
         ]
 
     def give_up_files(self, spool: str | None = None, lane: str = "") -> None:

@@ -89,7 +89,7 @@ class RequestDesk:
     def take(self, item: Parsed, file: str) -> None:
         """Call once it is stored, with any drop file's name. After an OSError, call again."""
         if isinstance(item, Answer):
-            self._take_answer(item, self._file_patience if file else 0)
+            self._take_answer(item, file)
             return
         span = item if isinstance(item, ReceivedSpan) and is_sound(item) else None
         if span and (mark := answer_mark(span.stream)) and mark[1] in self._arrived:
@@ -152,11 +152,14 @@ class RequestDesk:
         self._records[record.id], self._arrived[record.request.id] = record, set()
         log.info("request %s asks for %s", record.id, printable(record.wanted))
 
-    def _take_answer(self, answer: Answer, patience: float) -> None:
+    def _take_answer(self, answer: Answer, file: str) -> None:
         """A link brings the spans before their note. Files may come in any order."""
         for record in self._waiting():
             if record.request.id == answer.request and answer.spool not in record.answers:
-                record.answers[answer.spool], record.judged_at = answer, time.time() + patience
+                record.answers[answer.spool] = answer
+                if file and answer.spans:
+                    record.last_files.append(printable(file))
+                    record.judged_at = time.time() + self._file_patience
                 self._unsaved.add(record.id)
         self._save()
 
@@ -177,7 +180,7 @@ class RequestDesk:
         elif is_answered and arrived >= sent:
             if (lossy := self._still_lossy(record) if sent else 0) is not None:
                 self._end(record, bool(sent), _reasons(answers, lossy))
-        elif is_answered and time.time() >= record.judged_at:
+        elif is_answered and not self._may_come_late(record):
             self._repeat(record, f"{sent - arrived:,} of its {sent:,} spans were lost or damaged")
         elif is_answered:
             record.reason = f"{arrived:,} of its {sent:,} spans have come"
@@ -192,6 +195,10 @@ class RequestDesk:
                 f"{arrived:,} spans have come"
             ] * bool(arrived)
             record.reason = "; ".join([*done, self._offers.progress(record)])
+
+    def _may_come_late(self, record: RequestRecord) -> bool:
+        has_all = all(map(self._uplinks.has_all_up_to, record.last_files))
+        return not has_all and time.time() < record.judged_at
 
     def _still_lossy(self, record: RequestRecord) -> int | None:
         """What the archive has of the request, and no answer covered. None until it is counted."""
@@ -226,7 +233,7 @@ class RequestDesk:
         log.warning("request %s is made again: %s", record.id, loss)
         self._forget(record)
         record.request = record.request.model_copy(update={"id": new_id()})
-        record.answers, record.tries = {}, record.tries + 1
+        record.answers, record.last_files, record.tries = {}, [], record.tries + 1
         self._arrived[record.request.id] = set()
         self._unsaved.add(record.id)
 

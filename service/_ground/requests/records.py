@@ -35,7 +35,9 @@ class RequestRecord(BaseModel):
     state: Literal["waiting", "done", "impossible"] = "waiting"
     reason: str = ""
     answers: dict[Tag, Answer] = {}  # by spool
-    judged_at: float = 0.0  # when answers whose spans have not all come count as damaged
+    # The drop files that ended answers, and the Unix time until which earlier ones may still come.
+    last_files: list[str] = []
+    judged_at: float = 0.0
     tries: int = 1
 
     def save(self, archive: Path) -> None:

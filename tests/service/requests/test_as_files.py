@@ -67,3 +67,18 @@ def test_a_file_that_does_not_come_is_asked_for_unless_it_comes_late(drop, is_la
         assert outcome(drop.north).state == "done"
     until(lambda: not drop.north.status.alarms)
     assert 0 < np.mean((read(drop.archive) - drop.data) ** 2) < 1
+
+
+def test_an_answer_whose_files_have_all_come_is_not_waited_for(drop):
+    until(lambda: carry(drop) and not list(drop.inbox.glob("*.sem")))
+    request = ask(drop.archive, "--samples", ":500")
+    carry(drop)
+    until(lambda: [one.state for one in drop.pole.status.requests] == ["done"])
+    until(lambda: not list(drop.pole.folder.glob("answers/outbox/*.tpk")))
+    path = min(drop.pickup.glob("*.answers.tpk"))
+    content = bytearray(path.read_bytes())
+    content[5000] ^= 1
+    path.write_bytes(content)
+    until(lambda: carry(drop) and is_settled(drop))
+    assert (outcome(drop.north, request).state, "is made again" in drop.north.log) == ("done", True)
+    np.testing.assert_array_equal(read(drop.archive)[:, :500], drop.data[:, :500])
