@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import time
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,15 @@ from todpack.service import ServiceError
 from todpack.service._daemon.status import read_status
 
 
+# A port is free until its daemon has started, so each of pytest's workers draws from its own.
+_FIRST_PORT = 10_000 + 4000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 5)
+_PORTS = cycle(random.SystemRandom().sample(range(_FIRST_PORT, _FIRST_PORT + 4000), 4000))
+
+
 def free_port():
     """Below the range that the system gives to outgoing connections, so it stays free."""
     while True:
-        port = random.SystemRandom().randrange(10_000, 30_000)
+        port = next(_PORTS)
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
