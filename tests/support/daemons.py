@@ -19,7 +19,6 @@ from todpack.formats.internal import run_file
 from todpack.service import ServiceError
 from todpack.service._daemon.status import read_status
 
-
 # A port is free until its daemon has started, so each of pytest's workers draws from its own.
 _FIRST_PORT = 10_000 + 4000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 5)
 _PORTS = cycle(random.SystemRandom().sample(range(_FIRST_PORT, _FIRST_PORT + 4000), 4000))
