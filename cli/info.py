@@ -140,8 +140,8 @@ def _stretch_line(stretch: dict[str, Any]) -> str:
     if None not in (stretch["start"], stretch["end"]):
         place += f" ({format_time(stretch['start'])} to {format_time(stretch['end'])})"
     usual, *others = stretch["codecs"] or [{"codec": "lost"}]
-    exceptions = [f"{one['codec']} for {quote_names(one['names'])}" for one in others]
-    return f"{place}: {', but '.join([usual['codec'], *filter(None, ['; '.join(exceptions)])])}"
+    exceptions = "; ".join(f"{one['codec']} for {quote_names(one['names'])}" for one in others)
+    return f"{place}: {usual['codec']}" + (f", but {exceptions}" if others else "")
 
 
 def _noise_rows(

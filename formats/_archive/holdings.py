@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .catalogue import StreamFiles, entries_of, labels_in, near, one_stream, streams_of
-from .index import IndexedSpan, uses_of
+from .index import IndexedSpan, spans_of, uses_of
 from .kept import Stretch, chosen_ranges, chosen_rows
 from .layout import has_runs
 from .read_plan import Window
@@ -51,10 +51,8 @@ class Holdings:
         """By run, the byte up to which they are all here."""
         reached: dict[str, int] = {}
         for files in self._files.values():
-            for span in entries_of(files.attached, attached=True):
-                if isinstance(span, IndexedSpan) and span.position == reached.get(
-                    span.stream.run, 0
-                ):
+            for span in spans_of(entries_of(files.attached, attached=True)):
+                if span.position == reached.get(span.stream.run, 0):
                     reached[span.stream.run] = span.stop
         return reached
 
@@ -74,13 +72,12 @@ class Holdings:
                 if stretches is None or (member.name and member.name.run in runs)
             ]
             sent = defaultdict(list)
-            for span in entries_of([m for m in members if m.name and m.name.tag == but_for != ""]):
-                if isinstance(span, IndexedSpan):
-                    sent[span.stream.run].append((span.position, span.stop))
-            spans = (span for span in entries_of(members) if isinstance(span, IndexedSpan))
+            answers = [m for m in members if but_for and m.name and m.name.tag == but_for]
+            for span in spans_of(entries_of(answers)):
+                sent[span.stream.run].append((span.position, span.stop))
             counts[name] = sum(
                 rows * (stop - first - _overlap(first, stop, sent[span.stream.run]))
-                for span in spans
+                for span in spans_of(entries_of(members))
                 if (rows := _lossy_rows(span, detectors))
                 for first, stop in chosen_ranges(span, window, stretches)
             )

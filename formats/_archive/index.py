@@ -3,7 +3,7 @@
 import json
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -285,5 +285,5 @@ class _Indexer:
         return self._size if found is None else min(found, self._size)
 
 
-def spans_of(entries: list[Entry]) -> Iterator[IndexedSpan]:
+def spans_of(entries: Iterable[Entry]) -> Iterator[IndexedSpan]:
     return (entry for entry in entries if isinstance(entry, IndexedSpan))

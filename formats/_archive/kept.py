@@ -27,16 +27,13 @@ class KeptSpan:
     span: IndexedSpan
     notes: list[dict[str, Any]]
 
-    def frames(self) -> Iterator[bytes]:
-        """As they are stored. Raises FormatError for one that is damaged."""
+    def records(self) -> Iterator[bytes]:
+        """As they are stored. Raises FormatError for a frame that is damaged."""
+        yield from map(pack_note, self.notes)
         with self.span.path.open("rb", buffering=0) as file:
             for frame in (*self.span.channels.values(), *self.span.frames):
                 unpack(record := read_frame(file, frame))
                 yield record
-
-    def records(self) -> Iterator[bytes]:
-        yield from map(pack_note, self.notes)
-        yield from self.frames()
 
 
 def kept_files(

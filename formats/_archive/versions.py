@@ -16,7 +16,7 @@ import numpy as np
 from ...codec import FormatError, Stream
 from ...codec.internal import Array, read_receipt, unpack
 from .descriptions import variant
-from .index import Entry, FrameLocation, FrameUse, IndexedSpan, MixedSpan, Rows, read_frame
+from .index import Entry, FrameLocation, FrameUse, IndexedSpan, MixedSpan, Rows, read_frame, uses_of
 from .layout import run_file
 from .selection import labels_of, own_labels, rows_of
 
@@ -82,10 +82,9 @@ def _cut(spans: list[IndexedSpan], start: int, stop: float) -> Iterator[IndexedS
 def _best(spans: list[IndexedSpan], position: int, stop: int) -> IndexedSpan:
     stream = _union(tuple(dict.fromkeys(span.stream for span in spans)))
     frames = [
-        FrameUse(span, frame, np.arange(frame.rows), places[frame.first : frame.first + frame.rows])
+        use._replace(rows=_places(span.stream, stream)[use.rows])
         for span in spans
-        for places in [_places(span.stream, stream)]
-        for frame in span.frames
+        for use in uses_of(span)
     ]
     winners = _winners(frames, stream.detectors)
     uses = [

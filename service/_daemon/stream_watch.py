@@ -13,7 +13,7 @@ from .status import StreamStatus, duration
 # A round bound on the status and the file, should a producer invent names without end.
 _MOST_STREAMS = 1000
 # The year 9999. Later times come from absurd rates, and cannot be shown as dates.
-_LAST_TIME = 253e9
+LAST_TIME = 253e9
 
 
 class _Heard(BaseModel):
@@ -45,7 +45,7 @@ class StreamWatch:
             last = stream.start + (stop - 1) / stream.rate
         heard = _Heard(
             arrived=now,
-            last_sample=last if 0 <= last < _LAST_TIME else now,
+            last_sample=last if 0 <= last < LAST_TIME else now,
             began=stream.run.partition("-")[0],
             session=session,
         )

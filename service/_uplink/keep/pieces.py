@@ -100,15 +100,11 @@ def _parts(folder: Path, wanted: PartRange) -> Iterator[KeptPiece | Shortfall]:
         run = folder / folder_name(*split_key(part.stream_key)) / folder_name(part.run)
         names = [name for name in run_files(run) if name.position < part.stop]
         earlier = sum(name.position <= part.position for name in names)
-        found = 0
+        found, stretch = 0, (part.run, part.position, part.stop)
         for name in names[max(0, earlier - 1) :]:
             for kept in spans_in(run / str(name), split_key(part.stream_key)[1]):
                 if isinstance(kept, KeptSpan):
-                    start, stop = (
-                        max(part.position, kept.span.position),
-                        min(part.stop, kept.span.stop),
-                    )
-                    if start < stop:
+                    for start, stop in chosen_ranges(kept.span, None, [stretch]):
                         found += stop - start
                         rows = np.arange(kept.span.stream.detectors)
                         yield KeptPiece(("", f"{part.number:019}", start), kept, start, stop, rows)

@@ -27,6 +27,7 @@ from ....formats.internal import (
 from ..._archive.archive_file import FILE_SIZE, ArchiveFile, repair, span_follows
 from ..._archive.run_folder import RunFolder
 from ..._common.state_files import spare_bytes
+from ..._protocol.ingest_messages import sample_size
 from ..._protocol.runs import Note, stream_key
 from ..journal_file import RawSpan
 
@@ -112,9 +113,8 @@ class KeptWriter:
 
         Frames are kept verbatim while it `is_hurried`.
         """
-        key, row_size = stream_key(stream), stream.detectors * np.dtype(stream.dtype).itemsize
-        row_size += sum(np.dtype(dtype).itemsize for dtype in stream.channels.values())
-        self.tend(reserve, coming=row_size * (span.stop - span.position))
+        key = stream_key(stream)
+        self.tend(reserve, coming=sample_size(stream) * (span.stop - span.position))
         run = self._open.get(key)
         follows = span_follows(span.position, notes)
         if run and (run.encoder.stream != stream or run.file.stop != follows):
