@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -156,13 +157,14 @@ def test_an_old_spool_reaches_a_new_ground_under_either_uplink(site, run_old, re
     shutil.copytree(FROZEN, site.folder, dirs_exist_ok=True)
     spool, ground = site.folder / "spool", site.ground()
     flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
-    uplink = (run_old if release == "old" else site.run)(spool, "uplink", *flags)
+    # The frozen spool grows older by the day, and would be `stale`.
+    run_new = partial(site.run, env={"TODPACK_UPLINK_STALE_AFTER": "1e10"})
+    uplink = (run_old if release == "old" else run_new)(spool, "uplink", *flags)
     data = counts(3, 100)
     with Producer(site.ingest, "fresh", 10, timeout=120) as producer:
         producer.send(data)
     uplink.drained()
-    until(lambda: not ground.ready().status.alarms)  # The old spool was `stale`.
-    assert not ground.stop().status.alarms
+    assert not ground.ready().stop().status.alarms
     np.testing.assert_array_equal(joined(site.archive, "fresh"), data)
     with np.load(FROZEN / "expected.npz") as expected:
         np.testing.assert_equal(summary(site.archive), dict(expected))
