@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import linalg, signal
 
 from support.codec import LOSSY, noise, receipts, rms, round_trip
 from support.scenes import SCENES, Scene
@@ -82,6 +82,19 @@ def test_each_kind_of_hidden_floor(kind, parameters, most_bits, name):
 @pytest.mark.parametrize("kind", ["half_wave_plate", "pair_noise", "scan_noise"])
 def test_arrays_of_other_sizes(kind, shape, name):
     check(SCENES[kind](*shape), name)
+
+
+@pytest.mark.parametrize(
+    ("detectors", "modes", "frame_samples"),
+    [(4, 2, None), (6, 3, 4096), (8, 4, 4096), (8, 4, None), (16, 8, 16384), (32, 8, 32768)],
+)
+def test_modes_shared_by_few_detectors_or_in_long_frames(detectors, modes, frame_samples):
+    """So few do not show each one's own noise, so this judges the worst of their sums."""
+    couplings = 3 * noise(detectors, modes, seed=1)
+    tod = noise(detectors, 32768, seed=2) + couplings @ noise(modes, 32768, seed=3)
+    error = round_trip(tod, max_noise=0.01, frame_samples=frame_samples)[0] - tod
+    added = linalg.eigvalsh(np.cov(error), np.eye(detectors) + couplings @ couplings.T)
+    assert np.sqrt(1 + added.max()) - 1 <= MOST_NOISE["budget"][1]
 
 
 @promising

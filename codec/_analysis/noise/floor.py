@@ -144,7 +144,7 @@ class _FloorSearch:
 
     def _view(self, gates: Array) -> _View:
         spectra = measure_spectra(self.prepared.lanes, self.prepared.noisy, gates, self.edges)
-        shares = own_shares(spectra, self.prepared.noiseless, self.window.distant_shares)
+        shares = own_shares(spectra, self.prepared.noiseless, self.window)
         return _View(spectra.levels, shares, spectra.scatter, spectra.line_ratio)
 
     def _gated_view(self, gates: Array, chosen: Array, before: _View) -> _View:

@@ -69,6 +69,10 @@ class RunningWindow:
     samples: int
 
     @property
+    def rows(self) -> int:
+        return len(self.history.noise)
+
+    @property
     def overlap(self) -> float:
         """How many of the frame's tracks have about the same samples in their windows."""
         return min(self.per_row, max(self.samples / self.prepared.length, 1))

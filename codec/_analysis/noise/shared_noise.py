@@ -13,20 +13,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dtypes import Array
-from ..._model.interleave import by_track
+from ..._model.interleave import by_track, copy_tracks, padded
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import broadcast, load, store, transpose
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, sqrt, where
 from ..._simd.workspace import Workspace
 from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
+from .running_window import RunningWindow
 
 _MOST_MODES = 16
 # A mode three times as strong as the chance ones converges in this many rounds.
 _ROUNDS = 4
 # Over the Marchenko-Pastur edge, which noise that is not quite steady exceeds a little.
 _EDGE_MARGIN = 1.25
-# A mode that has more than this share in one track is left to the search for partners.
-_MOST_LEVERAGE = 0.3
+# The most that a pair's mode can have. Pairs are left to the search for partners.
+_PAIR_ENERGY = 2.0
+# The account of what the modes leave of a track's own noise is rough, and not trusted below this.
+_LEAST_KEPT = 0.25
 # χ² of a partner's correlations, less 2 ln(tracks). Chance exceeds it for under one track in 100.
 _PARTNER_SCORE = 20
 # In a band where their correlation is under this many standard errors, partners are not used.
@@ -37,6 +40,7 @@ _LEAST_SHARE = 1e-9
 _CACHED_ROWS = 128
 _TINY = 2.0**-80
 
+_PIECES = Workspace()
 _MODES = Workspace()
 _SUMS = Workspace()
 _TILES = Workspace()
@@ -52,49 +56,61 @@ class _Removal(NamedTuple):
     kept: Array  # the share of independent noise that the removal leaves
     partners: Array  # -1 for none
     best: Array  # the score with that partner
+    start: Array  # a random template
     template: Array
     sums: Array  # (rows, 16)
     scores: Array  # (16, 16)
     products: Array  # the same
 
 
-def own_shares(spectra: TrackSpectra, noiseless: Array, distant: Array) -> Array:
-    """(bands, tracks), at most 1. The modes are taken out of the spectra's amplitudes.
-
-    `distant` is the share that each track's partner in another frame leaves.
-    """
-    rows, originals, removal = remove_modes(spectra)
-    shares = np.ones(spectra.levels.shape, np.float32)
-    _find_shares(rows, spectra.edges, removal, band_scratch(rows.shape[1] // 2), shares)
+def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -> Array:
+    """(bands, tracks), at most 1. The spectra's amplitudes are used up."""
+    x, originals = _without_copies(spectra)
+    # Only tracks of the same time share noise, so each piece of the rows is searched on its own.
+    pieces, width = window.per_row, padded(window.rows)
+    tracks = np.arange(window.rows * pieces)
+    row, piece = np.divmod(tracks, pieces)
+    modes = np.zeros((pieces, len(spectra.modes), width), np.float32)
+    modes[piece, :, row] = spectra.modes.T[: len(tracks)]
+    if pieces > 1:
+        apart = _PIECES.array((pieces * width // LANES, *x.shape[1:]))
+        apart[:] = 0
+        copy_tracks(x, tracks, 0, apart, piece * width + row)
+        x = apart
+    shares, partners = np.ones(modes.shape, np.float32), np.empty((pieces, width), np.int32)
+    work, bins = _new_removal(x, *modes.shape[1:]), band_scratch(x.shape[1] // 2)
+    _find_shares(x, modes, spectra.edges, work, bins, shares, partners)
+    row, piece = np.divmod(np.minimum(originals, len(tracks) - 1), pieces)
+    shares, alone = shares[piece, :, row].T, partners[piece, row] < 0
     # A partner here and a distant one may share the same noise, which must not count twice.
-    shares = np.where(removal.partners < 0, shares * distant, np.minimum(shares, distant))
-    shares = shares[:, originals]
+    distant = window.distant_shares[originals]
+    shares = np.where(alone, shares * distant, np.minimum(shares, distant))
     real = (shares > _LEAST_SHARE) & (shares < 1) & (shares * spectra.levels > noiseless)
     return np.where(real, shares, 1)
 
 
-def remove_modes(spectra: TrackSpectra) -> tuple[Array, Array, _Removal]:
-    """From the amplitudes, which are returned with two rows for each bin. Also the originals."""
-    amplitudes, (bands, tracks) = spectra.amplitudes, spectra.levels.shape
-    rows = amplitudes.reshape(len(amplitudes), -1, LANES)
-    originals = _blank_copies(rows, spectra)
-    measured = np.maximum((spectra.modes > 0).sum(axis=1), 1)
+def remove_modes(spectra: TrackSpectra) -> None:
+    """From the amplitudes of tracks that are all of one time."""
+    x, _ = _without_copies(spectra)
+    _remove_modes(x, spectra.modes, spectra.edges, _new_removal(x, *spectra.modes.shape))
+
+
+def _new_removal(x: Array, bands: int, tracks: int) -> _Removal:
     tiles = _TILES.array((2, LANES, LANES))
-    removal = _Removal(
+    return _Removal(
         directions=_MODES.array((bands, _MOST_MODES, tracks)),
-        counts=np.zeros(bands, np.int64),
-        freedom=2.0 * spectra.modes.sum(axis=1) / measured,
+        counts=np.empty(bands, np.int64),
+        freedom=np.empty(bands),
         scales=np.empty((bands, tracks), np.float32),
-        kept=np.ones((bands, tracks), np.float32),
+        kept=np.empty((bands, tracks), np.float32),
         partners=np.empty(tracks, np.int32),
         best=np.empty(tracks, np.float32),
-        template=np.empty(rows.shape[1] + LANES, np.float32),
-        sums=_SUMS.array((rows.shape[1] + LANES, LANES)),
+        start=_random_template(x.shape[1]),
+        template=np.empty(x.shape[1] + LANES, np.float32),
+        sums=_SUMS.array((x.shape[1] + LANES, LANES)),
         scores=tiles[0],
         products=tiles[1],
     )
-    _remove_modes(rows, spectra.edges, _random_template(rows.shape[1]), removal)
-    return rows, originals, removal
 
 
 def find_originals(entropy: Array, line_ratio: Array) -> Array:
@@ -105,12 +121,16 @@ def find_originals(entropy: Array, line_ratio: Array) -> Array:
     return originals
 
 
-def _blank_copies(rows: Array, spectra: TrackSpectra) -> Array:
-    """A detector that was recorded twice counts once. Returns the original of each track."""
+def _without_copies(spectra: TrackSpectra) -> tuple[Array, Array]:
+    """The amplitudes with two rows for each bin, and the original of each track.
+
+    A detector that was recorded twice counts once.
+    """
+    x = spectra.amplitudes.reshape(len(spectra.amplitudes), -1, LANES)
     originals = find_originals(spectra.entropy, spectra.line_ratio)
     if len(copies := (originals != np.arange(len(originals))).nonzero()[0]):
-        rows[by_track(copies)] = 0
-    return originals
+        x[by_track(copies)] = 0
+    return x, originals
 
 
 @cache
@@ -175,21 +195,22 @@ def _iterate(
 
 
 @inline
-def _remove_in_band(x: Array, low: int, high: int, start: Array, band: int, work: _Removal) -> None:
+def _remove_in_band(x: Array, low: int, high: int, band: int, work: _Removal) -> None:
     scales, freedom = work.scales[band], work.freedom[band]
     tracks = _rescale(x, low, high, scales)
-    for mode in range(min(_MOST_MODES, tracks // 2, int(freedom) // 3)):
+    # Half of the tracks' worth of modes would leave the rest looking like partners.
+    for mode in range(min(_MOST_MODES, (tracks - 1) // 2, int(freedom) // 3)):
         direction = work.directions[band, mode]
         for row in range(low, high):
-            work.template[row] = start[row]
+            work.template[row] = work.start[row]
         for _ in range(_ROUNDS):
             energy = _iterate(x, low, high, scales, direction, work)
-        left = tracks - mode
-        edge = tracks / left * (1 + math.sqrt(left / (freedom - mode))) ** 2
-        leverage = 0.0
-        for along in direction:
-            leverage = max(leverage, along * along)
-        if not (energy > _EDGE_MARGIN * edge and leverage < _MOST_LEVERAGE):
+        # The tracks that have lost part of their own noise were scaled up, and now look alike.
+        independent = 0.0
+        for track in range(len(direction)):
+            independent += direction[track] ** 2 / max(work.kept[band, track], _LEAST_KEPT)
+        edge = independent * (1 + math.sqrt((tracks - mode) / (freedom - mode))) ** 2
+        if not energy > max(_EDGE_MARGIN * edge, _PAIR_ENERGY):
             return
         for group in range(len(x)):
             first = group * LANES
@@ -205,9 +226,15 @@ def _remove_in_band(x: Array, low: int, high: int, start: Array, band: int, work
 
 
 @kernel
-def _remove_modes(x: Array, edges: Array, start: Array, work: _Removal) -> None:
-    for band in range(len(edges) - 1):
-        _remove_in_band(x, 2 * edges[band], 2 * edges[band + 1], start, band, work)
+def _remove_modes(x: Array, modes: Array, edges: Array, work: _Removal) -> None:
+    """`modes` are the independent bins of each band and track."""
+    for band in range(len(modes)):
+        total, measured = 0.0, 0
+        for track in range(modes.shape[1]):
+            total, measured = total + modes[band, track], measured + (modes[band, track] > 0)
+            work.kept[band, track] = 1
+        work.counts[band], work.freedom[band] = 0, 2 * total / max(measured, 1)
+        _remove_in_band(x, 2 * edges[band], 2 * edges[band + 1], band, work)
 
 
 @inline
@@ -291,15 +318,16 @@ def _subtract_partner(x: Array, low: int, high: int, band: int, track: int, work
         both += 2 * sign * work.directions[band, mode, track] * work.directions[band, mode, partner]
     # With little of either left, the modes have already taken out all that the two share.
     if r * r * work.freedom[band] > _PARTNER_SIGMAS**2 and both > 0.5:
-        weight, scale = sign * scales[partner] / scales[track], math.sqrt(max(kept, 0.25) / both)
+        weight, scale = (
+            sign * scales[partner] / scales[track],
+            math.sqrt(max(kept, _LEAST_KEPT) / both),
+        )
         for row in range(low, high):
             own[row] = (own[row] - weight * theirs[row]) * scale if own[row] and theirs[row] else 0
 
 
-@kernel
-def _find_shares(x: Array, edges: Array, work: _Removal, bins: BandScratch, shares: Array) -> None:
-    """`x` is (groups, rows, 16), with two rows for each bin."""
-    _find_partners(x, edges, work)
+@inline
+def _measure_rest(x: Array, edges: Array, work: _Removal, bins: BandScratch, shares: Array) -> None:
     for band in range(len(shares)):
         low, high, count = edges[band], edges[band + 1], work.counts[band]
         for group in range(len(x)):
@@ -317,5 +345,27 @@ def _find_shares(x: Array, edges: Array, work: _Removal, bins: BandScratch, shar
                 store(bins.power, k, power)
                 store(bins.weights, k, floats(power > 0))
             # Each mode takes one of the degrees of freedom in frequency with it too.
-            left = maximum(load(work.kept, (band, first)), 0.25) * (1 - count / work.freedom[band])
+            kept = maximum(load(work.kept, (band, first)), _LEAST_KEPT)
+            left = kept * (1 - count / work.freedom[band])
             store(shares, (band, first), level_between_lines(bins, low, high) / left)
+
+
+@kernel
+def _find_shares(
+    tracks: Array,
+    modes: Array,
+    edges: Array,
+    work: _Removal,
+    bins: BandScratch,
+    shares: Array,
+    partners: Array,
+) -> None:
+    """`tracks` is (groups, rows, 16), with two rows for each bin, and one piece after another."""
+    groups = len(tracks) // len(modes)
+    for piece in range(len(modes)):
+        x = tracks[piece * groups : (piece + 1) * groups]
+        _remove_modes(x, modes[piece], edges, work)
+        _find_partners(x, edges, work)
+        _measure_rest(x, edges, work, bins, shares[piece])
+        for track in range(len(work.partners)):
+            partners[piece, track] = work.partners[track]
