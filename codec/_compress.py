@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._container.header import MAX_ROWS
 from ._container.records import Bytes, split, unpack
 from ._decoder import SafeSpanReader, as_bytes, decode_spans
 from ._dtypes import Array, as_samples, lossy_type
@@ -83,3 +84,5 @@ def warm_up() -> None:
     decompress(compress(tod, max_noise=0.01))
     decompress(compress(tod, lossless=True))
     compress(rng.integers(99, size=512, dtype=np.int32))
+    # Several frames, which look for partners in each other.
+    compress(rng.normal(size=(MAX_ROWS + 1, 256)))

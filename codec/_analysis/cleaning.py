@@ -35,7 +35,7 @@ _BANDS = (0.02, 0.1, 0.25, 0.5)
 def clean_tracks(tracks: Array, refused: Array, method: Method, bits: int = 0) -> Prepared:
     limits = _glitch_limits(method, bits, tracks)
     prepared = prepare(tracks, refused, limits)
-    if len(false_jumps := _find_false_jumps(prepared)):
+    if prepared.jumps.size and len(false_jumps := _find_false_jumps(prepared)):
         limits.jump[false_jumps] = np.inf
         prepared = prepare(tracks, refused, limits)
     if method is not Method.LOSSLESS and len(prepared.holed):

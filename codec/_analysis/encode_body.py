@@ -98,8 +98,9 @@ def verify_by_decoding(
 ) -> None:
     """Decode where the kernels cannot vouch for their error, and correct the receipts."""
     offsets = prepared.units.offsets
-    track, heights = prepared.jumps[0] // prepared.length, np.abs(prepared.jumps[1])
-    reach = prepared.peak + np.bincount(track, heights, len(offsets))
+    reach, (places, heights) = prepared.peak, prepared.jumps
+    if len(places):
+        reach = reach + np.bincount(places // prepared.length, np.abs(heights), len(offsets))
     on_lattice = (coded.kinds == RESCUED) | (not header.method.is_fixed_rate)
     exact = on_lattice & (coded.by_track(lambda model: model.dithered) == 0)
     if header.method is Method.LOSSLESS:

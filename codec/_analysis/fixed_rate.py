@@ -125,10 +125,10 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     # A second pass blurs the levels, and what is left of them shows only in the whole frame.
     slopes = fixed.slope[(prepared.coded > 0) & ~(too_noisy | too_exact | scaled)]
     if len(slopes) >= _FEWEST_SLOPES:
-        chance = _NOT_GAUSSIAN * slopes.std() / math.sqrt(len(slopes))
-        scaled |= slopes.mean() > max(
-            chance, _HARMLESS_GAIN * math.sqrt(nominal) * max(TRACK_SAMPLES / prepared.length, 1)
-        )
+        mean = float(slopes.sum()) / len(slopes)
+        harmless = _HARMLESS_GAIN * math.sqrt(nominal) * max(TRACK_SAMPLES / prepared.length, 1)
+        if mean > harmless and mean > _NOT_GAUSSIAN * slopes.std() / math.sqrt(len(slopes)):
+            scaled[:] = True
     ill_served: Array = (too_noisy | too_exact | scaled) & (prepared.coded > 0)
     return ill_served
 

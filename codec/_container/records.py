@@ -35,6 +35,9 @@ class Kind(IntEnum):
     END = 4
 
 
+_KINDS = {kind.value: kind for kind in Kind}
+
+
 class TruncatedError(FormatError):
     """The input stops in the middle of something."""
 
@@ -66,7 +69,7 @@ def pack(kind: Kind, *parts: Bytes, version: int = 1) -> bytes:
 
 def peek(head: Bytes) -> tuple[Kind, int]:
     """The kind and whole size of the record that starts with these bytes."""
-    if not MAGIC.startswith(bytes(head[: len(MAGIC)])):
+    if not MAGIC.startswith(head[: len(MAGIC)]):
         cause = "a record's signature is missing"
         raise FormatError(
             f"this is not todpack data, or it is damaged ({cause}): "
@@ -83,13 +86,9 @@ def peek(head: Bytes) -> tuple[Kind, int]:
             f"the data has format version {version}, and this todpack reads up to {VERSION}: "
             "upgrade todpack"
         )
-    if (
-        version == 0
-        or not Kind.DESCRIPTION <= kind <= Kind.END
-        or size + OVERHEAD > MAX_RECORD_SIZE
-    ):
+    if version == 0 or kind not in _KINDS or size + OVERHEAD > MAX_RECORD_SIZE:
         raise damaged("a record has an impossible version, kind or length")
-    return Kind(kind), size + OVERHEAD
+    return _KINDS[kind], size + OVERHEAD
 
 
 def version_of(record: Bytes) -> int:

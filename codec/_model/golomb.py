@@ -4,9 +4,11 @@ A table has a column for each track or event, and `depths` says how many lines e
 Each line is coded as differences from a centre, with a parameter that suits its spread.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from .._container.records import Bytes, damaged
 from .._dtypes import Array
@@ -32,11 +34,12 @@ class ValueRange(NamedTuple):
     high: int
 
     @classmethod
+    @cache
     def around_zero(cls, what: str, size: int) -> "ValueRange":
         return cls(what, -size, size)
 
     def check(self, values: Array) -> Array:
-        if values.size and not self.low <= values.min() <= values.max() <= self.high:
+        if not _all_within(values.reshape(-1), self.low, self.high):
             raise self.broken()
         return values
 
@@ -46,18 +49,19 @@ class ValueRange(NamedTuple):
 
 class TableWriter:
     def __init__(self) -> None:
-        self._numbers: list[Array] = []
+        self._shapes: list[int] = []
+        self._numbers: list[Array | tuple[int]] = []
         self._sections: list[Bytes] = []
 
     def table(self, lines: Array, depths: Array | None = None) -> None:
         """`lines` is (lines, columns), or one line. Without `depths`, all of it is written."""
         if lines.size:
-            columns = lines.shape[-1]
-            shape = np.array((lines.size // columns, columns))
-            self._numbers += (shape, shape[:1].repeat(columns) if depths is None else depths, lines)
+            self._shapes += (lines.size // lines.shape[-1], lines.shape[-1], depths is not None)
+            self._numbers += (lines,) if depths is None else (depths, lines)
 
     def number(self, value: int) -> None:
-        self._numbers.append(np.array((1, 1, 1, value)))
+        self._shapes += (1, 1, False)
+        self._numbers.append((value,))
 
     def events(self, events: Array) -> None:
         """Write columns whose first line is a rising place."""
@@ -75,7 +79,8 @@ class TableWriter:
     def parts(self) -> list[Bytes]:
         numbers = np.concatenate(self._numbers, axis=None, dtype=np.int64)
         data = _TABLES.array((3 * len(numbers) * _MAX_CODE_BYTES,), np.uint8)
-        bits = _write_tables(numbers, np.empty(_MAX_DIGITS, np.int64), data)
+        shapes = np.array(self._shapes, np.int64).reshape(-1, 3)
+        bits = _write_tables(shapes, numbers, np.empty(_MAX_DIGITS, np.int64), data)
         return [data[: -(-bits // 8)].tobytes(), *self._sections]
 
 
@@ -128,12 +133,7 @@ class TableReader:
 
 @inline
 def _digits(value: int) -> int:
-    count = 0
-    for width in (32, 16, 8, 4, 2, 1):
-        if value >> width:
-            value >>= width
-            count += width
-    return count + value
+    return int(64 - leading_zeros(value))
 
 
 @inline
@@ -175,10 +175,13 @@ def _read_code(data: Array, position: int, order: int) -> tuple[int, int]:
         digits += 1
     if digits >= _MAX_DIGITS or position + digits >= end:
         return 0, end + 1
-    value = 0
-    for bit in range(position, position + digits + 1):
-        value = 2 * value + ((data[bit >> 3] >> (7 - (bit & 7))) & 1)
-    return value - (1 << order), position + digits + 1
+    value, stop = 0, position + digits + 1
+    while position < stop:
+        unread = 8 - (position & 7)
+        taken = min(unread, stop - position)
+        value = value << taken | (data[position >> 3] >> (unread - taken)) & ((1 << taken) - 1)
+        position += taken
+    return value - (1 << order), stop
 
 
 @inline
@@ -235,21 +238,29 @@ def _write_line(data: Array, position: int, values: Array, count: int, lengths: 
 
 
 @kernel
-def _write_tables(numbers: Array, lengths: Array, data: Array) -> int:
-    """`numbers` holds each table's shape, depths and lines, and is used up. Counts the bits."""
+def _write_tables(shapes: Array, numbers: Array, lengths: Array, data: Array) -> int:
+    """`numbers` holds each table's depths, if any, and lines, and is used up. Counts the bits."""
     position = start = 0
-    while start < len(numbers):
-        lines, columns, depths = numbers[start], numbers[start + 1], numbers[start + 2 :]
+    for table in range(len(shapes)):
+        lines, columns, has_depths = shapes[table, 0], shapes[table, 1], shapes[table, 2]
         for line in range(lines):
-            values, count = depths[(line + 1) * columns :], 0
+            values, count = numbers[start + (has_depths + line) * columns :], 0
             for column in range(columns):
                 values[count] = values[column]
-                count += depths[column] > line
+                count += not has_depths or numbers[start + column] > line
             if not count:
                 break
             position = _write_line(data, position, values, count, lengths)
-        start += 2 + (lines + 1) * columns
+        start += (has_depths + lines) * columns
     return position
+
+
+@brief_kernel
+def _all_within(values: Array, low: int, high: int) -> bool:
+    within = True
+    for value in values:
+        within &= low <= value <= high
+    return within
 
 
 @brief_kernel

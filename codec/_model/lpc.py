@@ -8,7 +8,7 @@ from .._dtypes import Array
 from .._simd.jit import inline
 from .._simd.load_store import load, store
 from .._simd.vector import LANES, Lanes, any_lane, floats, shift_unsigned
-from .._simd.workspace import Workspace
+from .._simd.workspace import Workspace, per_thread
 from .piecewise import SUBBLOCK, PiecewiseScale, subblocks_in
 
 MAX_ORDER = 32
@@ -49,9 +49,9 @@ class FilterState(NamedTuple):
     history: Array  # sample t is row t + MAX_ORDER
 
 
+@per_thread
 def new_filter(length: int) -> FilterState:
     history = _HISTORY.array((MAX_ORDER + subblocks_in(length) * SUBBLOCK, LANES))
-    history[:MAX_ORDER] = 0
     return FilterState(_TAPS.array((MAX_ORDER, LANES)), history)
 
 
@@ -84,9 +84,10 @@ def reflection(code: Lanes) -> Lanes:
 
 @inline
 def start_filter(state: FilterState, predictor: Predictor, first: int) -> int:
-    """Clear the taps, and return the highest order in the group."""
+    """Clear the taps and the past, and return the highest order in the group."""
     for lag in range(MAX_ORDER):
         store(state.taps, lag, 0)
+        store(state.history, lag, 0)
     order = 0
     while order < MAX_ORDER and any_lane(load(predictor.order, first) > order):
         order += 1

@@ -85,11 +85,13 @@ class PiecewiseScale(NamedTuple):
 
     @classmethod
     def read(cls, tables: TableReader, coded: Array, length: int) -> Self:
-        first = np.where(coded, tables.line(coded, _SCALES), UNIT_CODE)
+        first = tables.line(coded, _SCALES)
+        first[coded == 0] = UNIT_CODE
         blocks = ValueRange("change of σ or step", 0, subblocks_in(length) - 1)
         changes = tables.line(coded, blocks)
-        if not (lines := int(changes.max())):
+        if not np.count_nonzero(changes):
             return cls(np.zeros((1, len(first)), np.int32), first[None].astype(np.int32))
+        lines = int(changes.max())
         gaps = tables.table(lines, changes, blocks._replace(low=1))
         starts = blocks.check(np.cumsum(np.vstack([0 * first, gaps]), axis=0))
         starts[np.arange(lines + 1)[:, None] > changes] = NEVER

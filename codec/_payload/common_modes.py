@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._dtypes import Array, power_of_two
+from .._dtypes import Array
 from .._model.golomb import TableReader, TableWriter, ValueRange
 from .._model.interleave import lane_array
 from .._simd.jit import kernel
@@ -29,8 +29,12 @@ class ModeWeights(NamedTuple):
     track_exponents: Array
 
     def values(self) -> Array:
-        steps = power_of_two(self.mode_exponents)[:, None] * power_of_two(self.track_exponents)
-        return np.ascontiguousarray(self.counts * steps, np.float32)
+        exponents = np.add.outer(self.mode_exponents, self.track_exponents, dtype=np.int32)
+        values: Array = np.ldexp(self.counts.astype(np.float32), exponents)
+        return values
+
+    def first(self, modes: int) -> "ModeWeights":
+        return ModeWeights(self.counts[:modes], self.mode_exponents[:modes], self.track_exponents)
 
 
 class Modes(NamedTuple):

@@ -5,11 +5,16 @@ Fresh memory for every frame would cost as much in page faults as the kernels ta
 
 import math
 import threading
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._dtypes import Array
+
+Build = TypeVar("Build", bound=Callable[..., Any])
 
 _CACHE_LINE = 64
 # A frame asks one buffer for a few shapes at most.
@@ -35,3 +40,16 @@ class Workspace(threading.local):
             self._memory = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
         view = self._views[shape, dtype] = np.ndarray(shape, dtype, self._memory)
         return view
+
+
+def per_thread(build: Build) -> Build:
+    """For a function that gathers a kernel's working memory: each thread keeps its last results."""
+    own = threading.local()
+
+    @wraps(build)
+    def kept(*shape: int) -> Any:
+        if not hasattr(own, "build"):
+            own.build = lru_cache(_MOST_VIEWS)(build)
+        return own.build(*shape)
+
+    return cast(Build, kept)

@@ -6,36 +6,24 @@ import numpy as np
 
 from ..._coders.ectcq import encode_lattice
 from ..._coders.tcq import MAX_POINT
-from ..._dtypes import Array, power_of_two
+from ..._dtypes import Array
 from ..._model.interleave import copy_tracks
 from ..._model.lpc import TrackModel
 from ..._model.piecewise import SUBBLOCK, PiecewiseScale
-from ..._payload.common_modes import (
-    MAX_WEIGHT,
-    MAX_WEIGHT_EXPONENT,
-    NO_MODES,
-    Modes,
-    ModeWeights,
-    add_modes,
-    first_lanes,
-)
+from ..._payload.common_modes import NO_MODES, Modes, ModeWeights, add_modes, first_lanes
 from ..._payload.signal import CodedSignal
+from ..._simd.jit import brief_kernel
+from ..._simd.load_store import broadcast, load, store
 from ..._simd.vector import LANES
 from ..._simd.workspace import Workspace
 from ..prediction.burg import BITS_PER_TAP, NoiseTargets
 from ..prediction.fit_lpc import Prediction, Weighting, fit_once, fit_prediction, lattice_sigma
 from ..prepare import Prepared
-from .pca import Components, principal_components, project
+from .candidates import promising
+from .pca import principal_components, project
 
 # With fewer, a template costs more than it can save.
 _FEWEST_TRACKS, _FEWEST_SAMPLES = 3, 128
-# Below this multiple of the strongest pattern in pure noise, a pattern cannot pay for itself.
-_WORTH_TRYING = 1.5
-# In units of the noise. Its rounding error then about replaces the noise that a template takes out.
-_TEMPLATE_STEP = 2.9
-# A weight's step, in units of the track's noise over the template's rms. Its rounding then adds
-# 0.06² / 12, or 0.03%, to the residual's variance.
-_WEIGHT_STEP = 0.06
 # The numbers of modes that are tried, on sixteen tracks and this many samples, to save time.
 _TRIAL_COUNTS = (1, 2, 3, 4, 6, 9, 12)
 _TRIAL_SAMPLES = 2048
@@ -44,6 +32,8 @@ _TEMPLATE_OVERHEAD_BITS = 100
 # A Gaussian block's mean log2 variance, as `Residual.cost` reads it, is low by this much.
 _COST_BIAS = 0.15
 
+# A product with this is the mean over the probes, in a fraction of the time.
+_MEAN = np.full(LANES, 1 / LANES)
 _ZEROS = np.zeros(LANES, np.float32)
 _TEMPLATE_TARGETS = NoiseTargets(_ZEROS + np.float32(1e-6), _ZEROS, _ZEROS, 0.0)
 _UNIT_STEP = PiecewiseScale.of(_ZEROS + 1)
@@ -68,7 +58,7 @@ class RateDistortionCost:
 
     def choose(self, variances: Array, probes: Array, tap_bits: Array, side_bits: Array) -> int:
         """The best trial, from its probes' residual variances and its costs in bits a sample."""
-        return int((np.log2(variances).mean(axis=1) / 2 + tap_bits + side_bits).argmin())
+        return int((np.log2(variances) @ _MEAN / 2 + tap_bits + side_bits).argmin())
 
 
 class FixedRateCost(RateDistortionCost):
@@ -88,7 +78,7 @@ class FixedRateCost(RateDistortionCost):
         # The nominal loss is that of a residual at the floor. By choice, doing over 10% better
         # than that earns nothing, and doing over 15% worse counts double.
         excess = variances / self._floors[probes]
-        loss = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)).mean(axis=1) / 2
+        loss = np.log2(np.maximum(excess, 0.9) * np.maximum(excess, 1.15)) @ _MEAN / 2
         # A policy, not a measurement: a bit above the nominal rate must buy 1.3 bits' worth of
         # noise, and past 0.21 bits a sample, 7% of the default rate, it must buy over six.
         price = 1.3 * side_bits + 5 * np.maximum(side_bits - 0.21, 0)
@@ -97,7 +87,7 @@ class FixedRateCost(RateDistortionCost):
         # equal noise, the lattice needs half a bit less than Lloyd-Max.
         rescued = excess > 2
         if 2 * np.count_nonzero(rescued[best]) > LANES:
-            extra = np.where(rescued, np.log2(excess) / 2 - 0.5, 0).mean(axis=1)
+            extra = np.where(rescued, np.log2(excess) / 2 - 0.5, 0) @ _MEAN
             best = int((extra + tap_bits + side_bits).argmin())
         return best
 
@@ -107,7 +97,7 @@ def choose_modes(
 ) -> tuple[Modes, Array] | None:
     """The modes and their decoded templates, as (time, 16)."""
     length, coded = prepared.length, prepared.coded > 0
-    tracks = int(coded.sum())
+    tracks = int(np.count_nonzero(coded))
     if tracks < _FEWEST_TRACKS or length < _FEWEST_SAMPLES:
         return None
     noise = np.sqrt(cost.noise(targets.least_residual + targets.error))
@@ -116,28 +106,22 @@ def choose_modes(
     components = principal_components(
         prepared.lanes, length, inverse_noise, _trusted(prepared), thinning
     )
-    components = _promising(components, tracks, length // thinning)
-    if not (most := len(components.variances)):
+    if not (candidates := promising(components, noise, prepared.coded, length // thinning)):
         return None
-
-    directions = np.zeros((len(coded), LANES), np.float32)
-    directions[:, :most] = components.directions * (inverse_noise / _TEMPLATE_STEP)[:, None]
-    templates = project(prepared.lanes, directions)
+    weights, most = candidates.weights, len(candidates.weight_bits)
+    templates = project(prepared.lanes, candidates.directions)
     np.rint(templates, out=templates)
-    weights = _round_weights(components, noise)
-    peak = max(templates.max(), -templates.min())
-    if not peak < MAX_POINT / 2 or np.abs(weights.counts).max() > MAX_WEIGHT:
+    if not max(templates.max(), -templates.min()) < MAX_POINT / 2:
         return None
     whole = np.ones((1, *prepared.live.shape[1:]), np.float32)
     prediction = fit_prediction(templates[None], whole, length, _TEMPLATE_TARGETS)
 
     counts = [0, *(count for count in _TRIAL_COUNTS if count < most), most]
-    side_bits = np.append(0, _mode_bits(prediction, weights, coded, length)).cumsum()[counts]
-    probes = np.flatnonzero(coded)[np.arange(LANES) * tracks // LANES]
+    mode_bits = (_template_bits(prediction, length)[:most] + candidates.weight_bits).tolist()
+    side_bits = np.array([sum(mode_bits[:count]) / (tracks * length) for count in counts])
+    probes = coded.nonzero()[0][np.arange(0, LANES * tracks, tracks) // LANES]
     variances, tap_bits = _try_counts(prepared, probes, templates, weights, counts, targets)
-    if not (
-        count := counts[cost.choose(variances, probes, tap_bits, side_bits / (tracks * length))]
-    ):
+    if not (count := counts[cost.choose(variances, probes, tap_bits, side_bits)]):
         return None
     unused, sigma = np.zeros(LANES, np.int32), lattice_sigma(prediction, 0.0, 1.0)
     model = TrackModel(
@@ -150,10 +134,7 @@ def choose_modes(
         seeds=unused,
     )
     codes, escapes, _ = encode_lattice(templates[None], NO_MODES, model)
-    kept = ModeWeights(
-        weights.counts[:count], weights.mode_exponents[:count], weights.track_exponents
-    )
-    return Modes(CodedSignal(model, escapes, codes), kept), templates
+    return Modes(CodedSignal(model, escapes, codes), weights.first(count)), templates
 
 
 def without_modes(prepared: Prepared, modes: Modes, templates: Array) -> Array:
@@ -172,39 +153,11 @@ def _trusted(prepared: Prepared) -> Array:
     return trusted
 
 
-def _promising(components: Components, tracks: int, samples: int) -> Components:
-    """Those that stand above the noise, and are not just one track's own trouble."""
-    noise_edge = (1 + math.sqrt(tracks / samples)) ** 2
-    # A direction's squares sum to 1, so one above 0.7 is mostly a single track.
-    spread = (components.directions**2).max(axis=0) < 0.7
-    kept = np.flatnonzero((components.variances > _WORTH_TRYING * noise_edge) & spread)[
-        : tracks - 1
-    ]
-    return Components(*(array[..., kept] for array in components))
-
-
-def _round_weights(components: Components, noise: Array) -> ModeWeights:
-    def nearest_exponent(steps: Array) -> Array:
-        exponents: Array = np.frexp(steps * math.sqrt(0.5))[1]
-        return np.minimum(np.maximum(exponents, -MAX_WEIGHT_EXPONENT), MAX_WEIGHT_EXPONENT)
-
-    by_mode = nearest_exponent(_WEIGHT_STEP * _TEMPLATE_STEP / np.sqrt(components.variances))
-    by_track = nearest_exponent(noise)
-    exact = components.loadings.T * (noise * _TEMPLATE_STEP / power_of_two(by_track))
-    counts = np.rint(exact / power_of_two(by_mode)[:, None]).astype(np.int64, order="C")
-    return ModeWeights(counts, by_mode, by_track)
-
-
-def _mode_bits(prediction: Prediction, weights: ModeWeights, coded: Array, length: int) -> Array:
-    """About what each mode would add to the frame."""
-    entropy = (prediction.residual.cost + _COST_BIAS + math.log2(2 * math.pi * math.e)) / 2
+def _template_bits(prediction: Prediction, length: int) -> Array:
+    entropy = (prediction.residual.cost + (_COST_BIAS + math.log2(2 * math.pi * math.e))) / 2
     # The formula for entropy fails, and goes negative, for a σ well under the step.
-    template = length * np.maximum(entropy, 0.3)
-    template += BITS_PER_TAP * prediction.predictor.order + _TEMPLATE_OVERHEAD_BITS
-    # A Gaussian integer takes log2(4.1σ) bits, and a little more in a Golomb code.
-    counts = weights.counts[:, coded]
-    result: Array = template[: len(counts)] + counts.shape[1] * np.log2(1 + 5 * counts.std(axis=1))
-    return result
+    bits: Array = length * np.maximum(entropy, 0.3)
+    return bits + BITS_PER_TAP * prediction.predictor.order + _TEMPLATE_OVERHEAD_BITS
 
 
 def _try_counts(
@@ -222,17 +175,26 @@ def _try_counts(
     live = np.empty((len(counts), span // SUBBLOCK, LANES), np.float32)
     copy_tracks(prepared.lanes, probes, start, samples, np.arange(LANES))
     copy_tracks(prepared.live, probes, start // SUBBLOCK, live, np.arange(LANES))
-    samples[1:], live[1:] = samples[0], live[0]
-    every = np.concatenate([probes] * len(counts))
-    used = np.arange(counts[-1])[:, None] < np.array(counts).repeat(LANES)
-    add_modes(samples, templates[start : start + span], -weights.values()[:, every] * used, samples)
+    live[1:] = live[0]
+    _subtract_modes(templates[start:], weights.values().take(probes, 1), np.array(counts), samples)
 
-    targets = targets.of(every)
+    targets = targets.of(np.concatenate([probes] * len(counts)))
     weighting = Weighting(live, live, live)
     (predictor, noise_gain, residual), _ = fit_once(
         samples, weighting, span, targets, span, _TRIAL_FIT
     )
     variances = np.exp2(residual.cost + _COST_BIAS) + targets.error * (1 + noise_gain)
     variances /= np.maximum(1 - targets.relative_error * noise_gain, 0.1)
-    tap_bits = BITS_PER_TAP * predictor.order.reshape(-1, LANES).mean(axis=1) / prepared.length
+    tap_bits = predictor.order.reshape(-1, LANES) @ _MEAN * (BITS_PER_TAP / prepared.length)
     return variances.reshape(-1, LANES), tap_bits
+
+
+@brief_kernel
+def _subtract_modes(templates: Array, weights: Array, counts: Array, trials: Array) -> None:
+    """Each trial becomes the first, less its count of modes."""
+    for t in range(trials.shape[1]):
+        rest = load(trials, (0, t))
+        for trial in range(1, len(counts)):
+            for mode in range(counts[trial - 1], counts[trial]):
+                rest -= load(weights, mode) * broadcast(templates, (t, mode))
+            store(trials, (trial, t), rest)

@@ -11,7 +11,6 @@ measures disagree, the lower one counts.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -114,28 +113,34 @@ class _FloorSearch:
 
     def run(self) -> NoiseFloor:
         coded = self.prepared.coded > 0
-        middle = measure_steadiness(self.prepared, MIDDLE_BAND, np.ones_like(coded))
+        middle = measure_steadiness(self.prepared, MIDDLE_BAND, self.prepared.coded)
         whole = self._view(np.ones_like(middle.quiet))
         # Steady lines hide when the noise is quiet, and how quiet. Above them it shows.
         masked = coded & ((whole.line_ratio > _SOME_LINES) | (middle.quiet_share < _OFTEN_LOUD))
-        above = measure_steadiness(self.prepared, HIGHEST_BAND, masked) if masked.any() else middle
+        above = middle
+        if is_masked := masked.any():
+            above = measure_steadiness(self.prepared, HIGHEST_BAND, masked.astype(np.int32))
         sharper = masked & (middle.quiet_share == 1) & (above.quiet_share < 1)
         gated = sharper | (coded & (middle.quiet_share < 1))
 
         view, use_above = whole, sharper.reshape(-1, 1, LANES)
-        if gated.any():
+        if is_gated := gated.any():
             gates = np.where(use_above, above.quiet, middle.quiet)
             view = _lower(self._gated_view(gates, gated, whole), whole, gated)
         lined = coded & (view.line_ratio > _SOME_LINES)
         # A gate's gaps broaden every line. One unbroken stretch may show more between them.
-        if (broadened := gated & lined).any():
+        broadened = gated & lined
+        if is_broadened := is_gated and broadened.any():
             gates = np.where(use_above, above.longest_quiet, middle.longest_quiet)
             view = _lower(self._gated_view(gates, broadened, view), view, broadened)
 
         level = self.white * self._over_white(view, middle)
-        level = np.minimum(_at_quietest(level, middle), middle.between_spikes)
-        level = np.where(masked, np.minimum(_above_lines(whole, above), level), level)
-        if broadened.any():
+        if is_gated:
+            level = _at_quietest(level, middle)
+        level = np.minimum(level, middle.between_spikes)
+        if is_masked:
+            level = np.where(masked, np.minimum(_above_lines(whole, above), level), level)
+        if is_broadened:
             # Where no stretch is long enough to resolve the lines, assume the array's usual ratio.
             usual = np.median((level / self.white)[lined]) * self.white
             level = np.where(broadened, np.minimum(usual * _SLACK, level), level)
@@ -173,11 +178,9 @@ class _FloorSearch:
         levels = np.maximum(view.levels * view.shares, deepest * view.shares[-1])
         # A line for each band, and a last one for the evenness.
         logs, scatter = np.empty((2, len(levels) + 1, len(self.white)))
-        for band, (low, high) in enumerate(pairwise(self.edges)):
-            efficiency = 2 * EFFICIENCY * (high - low) / BINS_PER_MODE
-            scatter[band] = self.window.pool_band(
-                band, levels[band], view.scatter[band], efficiency
-            )
+        widths = np.subtract(self.edges[1:], self.edges[:-1])
+        efficiencies = widths * (2 * EFFICIENCY / BINS_PER_MODE)
+        scatter[:-1] = self.window.pool_bands(levels, view.scatter, efficiencies)
         bands, band_scatter = logs[:-1], scatter[:-1]
         unknown = ~np.isfinite(levels + band_scatter)
         # The logarithm of an unbiased level has a median that is low by a third of its variance.

@@ -15,7 +15,7 @@ from ..._simd.approx import quantile, rough_log2
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, sqrt, where
-from ..._simd.workspace import Workspace
+from ..._simd.workspace import Workspace, per_thread
 from .fft import FftPlan, fft, fft_plan
 
 LONGEST = 4096
@@ -76,6 +76,7 @@ class BandScratch(NamedTuple):
     weights: Array
 
 
+@per_thread
 def band_scratch(bins: int) -> BandScratch:
     return BandScratch(*_POWER.array((2, bins, LANES)))
 

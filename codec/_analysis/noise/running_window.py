@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -59,6 +60,13 @@ def track_quanta(history: History, prepared: Prepared, per_row: int) -> Array:
     return in_units
 
 
+class _TrackLayout(NamedTuple):
+    coded: Array
+    exponents: Array
+    per_row: int
+    length: int
+
+
 @dataclass(frozen=True)
 class RunningWindow:
     """A history as one frame's tracks see it. Each method also brings the history up to date."""
@@ -88,16 +96,18 @@ class RunningWindow:
 
     def pool_white(self, levels: Array, samples: Array, efficiency: float) -> Array:
         """Update the levels. Returns the samples that each now rests on."""
-        return self._pool(levels[None], samples[None], efficiency, self.history.noise, _WHITE)
+        rests_on = samples.copy()
+        lines = (levels[None, None], rests_on[None, None])
+        self._pool(*lines, np.array([efficiency]), self.history.noise, _WHITE)
+        return rests_on
 
-    def pool_band(self, band: int, levels: Array, scatter: Array, efficiency: float) -> Array:
-        """Update a band's levels, given the variances of their logarithms. Returns the new ones."""
-        samples, column = 2 / efficiency / scatter[None], _FIRST_BAND + band
-        return (
-            2
-            / efficiency
-            / self._pool(levels[None], samples, efficiency, self.history.noise, column)
-        )
+    def pool_bands(self, levels: Array, scatter: Array, efficiencies: Array) -> Array:
+        """Update the levels, given the variances of their logarithms. Returns the new ones."""
+        per_sample = (2 / efficiencies[:, None]).astype(np.float32)
+        samples = per_sample / scatter
+        self._pool(levels[:, None], samples[:, None], efficiencies, self.history.noise, _FIRST_BAND)
+        pooled: Array = per_sample / samples
+        return pooled
 
     def pool_sigma(self, variances: Array, samples: Array) -> None:
         """Update (pieces, tracks) variances.
@@ -105,31 +115,22 @@ class RunningWindow:
         A frame that is coded again does this twice, which only gives its own samples more weight.
         """
         wait_for_previous()
-        self._pool(variances, samples, 1.0, self.history.sigma, 0)
+        self._pool(variances[None], samples[None].copy(), np.ones(1), self.history.sigma, 0)
 
     def _pool(
-        self, variances: Array, samples: Array, efficiency: float, past: Array, column: int
-    ) -> Array:
-        counted = np.multiply(samples, self.prepared.coded, dtype=np.float32)
-        exponents = self.prepared.units.exponents
-        _pool(variances, counted, exponents, self.per_row, efficiency, self.samples, past, column)
-        rests_on: Array = counted[-1]
-        return rests_on
+        self, variances: Array, samples: Array, efficiencies: Array, past: Array, first: int
+    ) -> None:
+        _pool(variances, samples, efficiencies, self._tracks, self.samples, past, first)
+
+    @cached_property
+    def _tracks(self) -> _TrackLayout:
+        prepared = self.prepared
+        return _TrackLayout(prepared.coded, prepared.units.exponents, self.per_row, prepared.length)
 
     def cap_floor(self, floor: Array, white: Array, doubtful: Array) -> Array:
         """Keep a `doubtful` or short track's floor from rising, unless its white level doubled."""
-        prepared, history = self.prepared, self.history
         capped = floor.astype(np.float32)
-        _cap(
-            capped,
-            white,
-            doubtful,
-            prepared.coded,
-            prepared.units.exponents,
-            self.per_row,
-            prepared.length,
-            history.noise,
-        )
+        _cap(capped, white, doubtful, self._tracks, self.history.noise)
         return capped
 
 
@@ -137,45 +138,40 @@ class RunningWindow:
 def _pool(
     variances: Array,
     samples: Array,
-    exponents: Array,
-    per_row: int,
-    efficiency: float,
+    efficiencies: Array,
+    tracks: _TrackLayout,
     window: int,
     estimates: Array,
-    column: int,
+    first: int,
 ) -> None:
-    """Update the variances, their samples and one column of a history, in the order of time.
+    """Update (columns, pieces, tracks) variances and samples, and a history from column `first`.
 
     An estimate from n samples has a relative variance of 2 / (n × efficiency).
     """
-    for track in range(len(estimates) * per_row):
-        past = estimates[track // per_row, column]
-        unit = exponents[track] * math.log(4)
-        for piece in range(len(variances)):
-            count, variance = samples[piece, track], variances[piece, track]
-            if not (count >= 1 and 0 < variance < np.inf):
-                continue
-            change = past["log_variance"] - unit - math.log(variance)
-            scatter = 2 / efficiency * (1 / count + 1 / past["samples"])
-            agrees = past["samples"] > 0 and change**2 < _AGREEMENT_SIGMAS**2 * scatter
-            older = max(0.0, min(past["samples"], window - count)) if agrees else 0.0
-            if older:
-                variances[piece, track] *= (count + older * math.exp(change)) / (count + older)
-            past["log_variance"] = math.log(variances[piece, track]) + unit
-            past["samples"] = samples[piece, track] = count + older
+    for column in range(len(variances)):
+        for track in range(len(estimates) * tracks.per_row):
+            past = estimates[track // tracks.per_row, first + column]
+            unit = tracks.exponents[track] * math.log(4)
+            for piece in range(variances.shape[1] if tracks.coded[track] else 0):
+                place = (column, piece, track)
+                count, variance = samples[place], variances[place]
+                if not (count >= 1 and 0 < variance < np.inf):
+                    continue
+                change = past["log_variance"] - unit - math.log(variance)
+                scatter = 2 / efficiencies[column] * (1 / count + 1 / past["samples"])
+                agrees = past["samples"] > 0 and change**2 < _AGREEMENT_SIGMAS**2 * scatter
+                older = max(0.0, min(past["samples"], window - count)) if agrees else 0.0
+                if older:
+                    variances[place] *= (count + older * math.exp(change)) / (count + older)
+                past["log_variance"] = math.log(variances[place]) + unit
+                past["samples"] = samples[place] = count + older
 
 
 @brief_kernel
 def _cap(
-    floors: Array,
-    whites: Array,
-    doubtful: Array,
-    coded: Array,
-    exponents: Array,
-    per_row: int,
-    length: int,
-    estimates: Array,
+    floors: Array, whites: Array, doubtful: Array, tracks: _TrackLayout, estimates: Array
 ) -> None:
+    coded, exponents, per_row, length = tracks
     for track in range(len(estimates) * per_row):
         if not (coded[track] and 0 < floors[track] < np.inf):
             continue

@@ -7,7 +7,6 @@ noise that independent errors would leave in it.
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..._model.interleave import by_track, copy_tracks, padded
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import broadcast, load, store, transpose
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, sqrt, where
-from ..._simd.workspace import Workspace
+from ..._simd.workspace import Workspace, per_thread
 from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
 from .running_window import RunningWindow
 
@@ -78,10 +77,10 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -
         copy_tracks(x, tracks, 0, apart, piece * width + row)
         x = apart
     shares, partners = np.ones(modes.shape, np.float32), np.empty((pieces, width), np.int32)
-    work, bins = _new_removal(x, *modes.shape[1:]), band_scratch(x.shape[1] // 2)
+    work, bins = _new_removal(x.shape[1], *modes.shape[1:]), band_scratch(x.shape[1] // 2)
     _find_shares(x, modes, spectra.edges, work, bins, shares, partners)
     row, piece = np.divmod(np.minimum(originals, len(tracks) - 1), pieces)
-    shares, alone = shares[piece, :, row].T, partners[piece, row] < 0
+    shares, alone = shares[piece, :, row].T.copy(), partners[piece, row] < 0
     # A partner here and a distant one may share the same noise, which must not count twice.
     distant = window.distant_shares[originals]
     shares = np.where(alone, shares * distant, np.minimum(shares, distant))
@@ -92,10 +91,11 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -
 def remove_modes(spectra: TrackSpectra) -> None:
     """From the amplitudes of tracks that are all of one time."""
     x, _ = _without_copies(spectra)
-    _remove_modes(x, spectra.modes, spectra.edges, _new_removal(x, *spectra.modes.shape))
+    _remove_modes(x, spectra.modes, spectra.edges, _new_removal(x.shape[1], *spectra.modes.shape))
 
 
-def _new_removal(x: Array, bands: int, tracks: int) -> _Removal:
+@per_thread
+def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
     tiles = _TILES.array((2, LANES, LANES))
     return _Removal(
         directions=_MODES.array((bands, _MOST_MODES, tracks)),
@@ -105,9 +105,9 @@ def _new_removal(x: Array, bands: int, tracks: int) -> _Removal:
         kept=np.empty((bands, tracks), np.float32),
         partners=np.empty(tracks, np.int32),
         best=np.empty(tracks, np.float32),
-        start=_random_template(x.shape[1]),
-        template=np.empty(x.shape[1] + LANES, np.float32),
-        sums=_SUMS.array((x.shape[1] + LANES, LANES)),
+        start=np.random.default_rng(0).standard_normal(rows, np.float32),
+        template=np.empty(rows + LANES, np.float32),
+        sums=_SUMS.array((rows + LANES, LANES)),
         scores=tiles[0],
         products=tiles[1],
     )
@@ -131,11 +131,6 @@ def _without_copies(spectra: TrackSpectra) -> tuple[Array, Array]:
     if len(copies := (originals != np.arange(len(originals))).nonzero()[0]):
         x[by_track(copies)] = 0
     return x, originals
-
-
-@cache
-def _random_template(rows: int) -> Array:
-    return np.random.default_rng(0).standard_normal(rows, np.float32)
 
 
 @inline

@@ -16,7 +16,7 @@ from ..._simd.approx import quantile
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, where
-from ..._simd.workspace import Workspace
+from ..._simd.workspace import Workspace, per_thread
 from ..prepare import Prepared
 
 MIDDLE_BAND = np.array([1, 0, -3, 0, 3, 0, -1], np.float32) / math.sqrt(20)
@@ -92,16 +92,19 @@ class _Pairs(NamedTuple):
 
 
 def measure_steadiness(prepared: Prepared, taps: Array, wanted: Array) -> Steadiness:
-    """Valid for the `wanted` tracks. A group that has none is skipped."""
+    """Valid for the tracks where `wanted` is 1. A group that has none is skipped."""
     groups, blocks = len(prepared.lanes), prepared.length // SUBBLOCK
     gates = np.empty((3, groups, blocks, LANES), np.float32)
     values = np.empty((len(Steadiness._fields) - len(gates), groups * LANES), np.float32)
     result = Steadiness(*gates, *values)
-    work = _Pairs(*_PAIRS.array((len(_Pairs._fields), max(blocks, _SPIKE_SAMPLES), LANES)))
-    grid = prepared.grid.astype(np.float32)
-    chosen = np.asarray(wanted.reshape(-1, LANES).any(axis=1))
-    _measure(prepared.lanes, chosen, prepared.noisy, taps, prepared.noiseless, grid, work, result)
+    grid, work = prepared.grid, _new_pairs(max(blocks, _SPIKE_SAMPLES))
+    _measure(prepared.lanes, wanted, prepared.noisy, taps, prepared.noiseless, grid, work, result)
     return result
+
+
+@per_thread
+def _new_pairs(blocks: int) -> _Pairs:
+    return _Pairs(*_PAIRS.array((len(_Pairs._fields), blocks, LANES)))
 
 
 @inline
@@ -298,7 +301,7 @@ def _between_spikes(
 @kernel
 def _measure(
     lanes: Array,
-    chosen: Array,
+    wanted: Array,
     noisy: Array,
     taps: Array,
     noiseless: Array,
@@ -308,9 +311,9 @@ def _measure(
 ) -> None:
     blocks = result.quiet.shape[1]
     for group in range(len(lanes)):
-        if not chosen[group]:
-            continue
         first, quiet, loud = group * LANES, result.quiet[group], result.loud[group]
+        if not any_lane(load(wanted, first) > 0):
+            continue
         grid = load(grids, first)
         _measure_pairs(lanes[group], noisy[group], taps, blocks, load(noiseless, first), grid, work)
         for block in range(blocks):

@@ -12,7 +12,7 @@ from ..._simd.approx import quantile, rough_exp2, rough_log2
 from ..._simd.jit import inline, kernel
 from ..._simd.load_store import broadcast, load, prefetch, store
 from ..._simd.vector import LANES, Lanes, floats, fma, maximum, where
-from ..._simd.workspace import Workspace
+from ..._simd.workspace import Workspace, per_thread
 from ..prepare import Prepared
 from .fft import FftPlan, fft, fft_plan
 
@@ -70,21 +70,12 @@ def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float)
     # In the lowest two bins, the chord that each segment loses adds power of its own.
     low = min(max(math.ceil(band[0] * size), 2), size // 2)
     high = max(math.floor(band[1] * size), low) + 1
-    bins = size // 2 + 1
-    scratch = _WelchScratch(
-        z=_TRANSFORM.array((2 * size, LANES)),
-        powers=_POWERS.array((pairs, bins, LANES)),
-        spectrum=_SPECTRUM.array((bins, LANES)),
-        ones=np.ones((bins, LANES), np.float32),
-        levels=np.empty((pairs, LANES), np.float32),
-        exposures=np.empty((pairs, LANES), np.float32),
-    )
     # A median is 2/π as efficient as a mean, and Hann ties neighbouring bins in twos.
     efficiency = 2 / math.pi * (high - low) / hop
     level, samples, unpredictable, harmonic_mean = np.empty((4, tracks), np.float32)
     white = WhiteLevel(level, samples, efficiency, unpredictable, harmonic_mean)
     plan = _WelchPlan(length, hop, low, high, _hann(size), fft_plan(size))
-    _measure(prepared.lanes, prepared.live, plan, scratch, white)
+    _measure(prepared.lanes, prepared.live, plan, _new_scratch(size, pairs), white)
     return white
 
 
@@ -93,6 +84,19 @@ def median_over_mean(samples: Array) -> Array:
     segments = np.maximum(samples // (SEGMENT // 2) - 1, 1)
     ratio: Array = (1 - 1 / (9 * segments)) ** 3
     return ratio
+
+
+@per_thread
+def _new_scratch(size: int, pairs: int) -> _WelchScratch:
+    bins = size // 2 + 1
+    return _WelchScratch(
+        z=_TRANSFORM.array((2 * size, LANES)),
+        powers=_POWERS.array((pairs, bins, LANES)),
+        spectrum=_SPECTRUM.array((bins, LANES)),
+        ones=np.ones((bins, LANES), np.float32),
+        levels=np.empty((pairs, LANES), np.float32),
+        exposures=np.empty((pairs, LANES), np.float32),
+    )
 
 
 @cache

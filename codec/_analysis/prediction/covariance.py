@@ -15,7 +15,7 @@ from ..._model.piecewise import SUBBLOCK
 from ..._simd.jit import inline
 from ..._simd.load_store import load, store
 from ..._simd.vector import LANES, Lanes, any_lane, doubles, floats, fma, minimum
-from ..._simd.workspace import Workspace
+from ..._simd.workspace import Workspace, per_thread
 
 LAGS = MAX_ORDER + 1
 _LAG_BLOCKS = MAX_ORDER // SUBBLOCK
@@ -42,6 +42,7 @@ class Covariance(NamedTuple):
     """Room for the taps, and the forward and backward filters, that are fitted to it."""
 
 
+@per_thread
 def new_covariance(length: int) -> Covariance:
     return Covariance(
         _COVARIANCE.array((LAGS, LAGS, LANES), np.float64),

@@ -26,7 +26,7 @@ from ..._simd.approx import quantile, rough_log2
 from ..._simd.jit import inline
 from ..._simd.load_store import load, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, sqrt, where
-from ..._simd.workspace import Workspace
+from ..._simd.workspace import Workspace, per_thread
 
 # In blocks. Anything shorter is a source or a glitch, and must not pass for a change of the noise.
 _SHORTEST_PIECE = 16
@@ -68,9 +68,9 @@ class SubblockStats(NamedTuple):
     sums: Array
 
 
+@per_thread
 def new_subblock_stats(blocks: int) -> SubblockStats:
-    memory = _BLOCKS.array((len(SubblockStats._fields), blocks + 1, LANES))
-    return SubblockStats(*(memory[index] for index in range(len(memory))))
+    return SubblockStats(*_BLOCKS.array((len(SubblockStats._fields), blocks + 1, LANES)))
 
 
 def new_residual(groups: int, blocks: int, window: int, space: Workspace) -> Residual:

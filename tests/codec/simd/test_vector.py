@@ -33,7 +33,7 @@ from todpack.codec._simd.vector import (
     sqrt,
     where,
 )
-from todpack.codec._simd.workspace import Workspace
+from todpack.codec._simd.workspace import Workspace, per_thread
 
 A, B = (10 * noise(2, LANES)).astype(np.float32)
 
@@ -144,3 +144,12 @@ def test_a_workspace_is_reused_but_never_shared():
     assert np.shares_memory(array, one.array((5, 5), np.int16))
     assert not np.shares_memory(array, other.array((100,)))
     assert not np.shares_memory(array, elsewhere[0])
+
+
+def test_working_memory_is_gathered_once_for_each_thread_and_shape():
+    new, elsewhere = per_thread(lambda size: np.empty(size)), []
+    thread = threading.Thread(target=lambda: elsewhere.append(new(3)))
+    thread.start()
+    thread.join()
+    assert new(3) is new(3) is not elsewhere[0]
+    assert len(new(4)) == 4
