@@ -15,6 +15,9 @@ compiled: .venv/base
 	$(BIN)/python -m compileall -q $(PACKAGES) tests/support
 	$(BIN)/python -c "from todpack import codec; codec.warm_up()"
 
+# The tests fill the cores already, and the idle threads of BLAS would spin on them.
+test pipelines oldest: export OPENBLAS_NUM_THREADS = 1
+
 # tests/conftest.py ends the run with what was skipped, and why.
 test: .venv/all compiled
 	$(BIN)/python -m pytest $(TESTS)
