@@ -18,12 +18,12 @@ from todpack.codec._container import records as _records
 from todpack.codec._container.header import read_header
 from todpack.codec._frames import _read, decode_frame, needs_its_row, read_receipt, relabel, reseed
 
-FROZEN = Path(__file__).parent / "frozen" / "1"
-EACH_VERSION = pytest.mark.parametrize(
-    ("name", "frozen"),
-    [pytest.param(name, True, id=f"{name}, version 1") for name in VERSION_1_CASES]
-    + [pytest.param(name, False, id=f"{name}, newest") for name in CASES],
-)
+FROZEN = Path(__file__).parent / "frozen"
+FROZEN_CASES = [(1, name) for name in VERSION_1_CASES] + [(2, name) for name in CASES]
+
+
+def blob_of(version, name):
+    return (FROZEN / f"{version}/{name}.tpk").read_bytes()
 
 
 def assert_same(decoded, expected):
@@ -31,16 +31,18 @@ def assert_same(decoded, expected):
     assert decoded.tobytes() == expected.tobytes()
 
 
-@pytest.mark.parametrize("name", VERSION_1_CASES)
-def test_frozen_files_decode_as_they_always_did(name):
-    blob, expected = (FROZEN / f"{name}.tpk").read_bytes(), np.load(FROZEN / "expected.npz")[name]
+@pytest.mark.parametrize(("version", "name"), FROZEN_CASES)
+def test_frozen_files_decode_as_they_always_did(version, name):
+    blob, expected = blob_of(version, name), np.load(FROZEN / f"{version}/expected.npz")[name]
+    assert {read_header(frame).version for frame in frames(blob)} == {version}
     assert_same(codec.decompress(blob), expected)
 
 
-@EACH_VERSION
-def test_a_decoder_written_from_the_page_agrees(name, frozen):
+@pytest.mark.parametrize(("version", "name"), FROZEN_CASES)
+def test_a_decoder_written_from_the_page_agrees(version, name):
+    """On version 1 as it was frozen, and on the newest as today's encoder writes it."""
     tod, options = CASES[name]
-    blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
+    blob = blob_of(version, name) if version < _records.VERSION else codec.compress(tod, **options)
     decoded, stated = reference.decode(blob)
     assert_same(decoded, codec.decompress(blob))
     for by_track, receipt in zip(stated, receipts(blob), strict=True):
@@ -48,31 +50,33 @@ def test_a_decoder_written_from_the_page_agrees(name, frozen):
             assert sizes == pytest.approx({name: getattr(receipt, name)[track] for name in sizes})
 
 
-@pytest.mark.parametrize("name", ["default-3", "budget-1"])
-def test_the_frozen_files_use_every_part_of_the_format(name):
-    _, body = _read(frames((FROZEN / f"{name}.tpk").read_bytes())[0])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, "default-3"), (1, "budget-1"), (2, "default-wide"), (2, "budget-wide")],
+)
+def test_the_frozen_files_use_every_part_of_the_format(name, version):
+    _, body = _read(frames(blob_of(version, name))[0])
     model = body.coded.signal.model
     assert body.coded.modes
     assert body.verbatim
     assert all(part.size for part in (body.patches, body.coded.jumps, body.coded.signal.escapes))
     assert len(model.sigma.starts) > 1
+    assert len(model.step.starts) > 1 or name != "budget-wide"
     assert set(model.dithered[model.coded > 0]) == {0, 1}
 
 
 def test_the_rescued_case_has_both_kinds_of_lattice_track_beside_modes():
-    _, body = _read(frames(codec.compress(CASES["rescued"][0]))[0])
+    _, body = _read(frames(blob_of(2, "rescued"))[0])
     model = body.coded.rescued.model
     assert body.coded.modes
     assert body.coded.signal.model.coded.any()
     assert set(model.dithered[model.coded > 0]) == {0, 1}
 
 
-@pytest.mark.parametrize("frozen", [True, False], ids=["version 1", "newest"])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", VERSION_1_CASES)
-def test_a_frame_that_is_renumbered_keeps_its_values_and_receipts(name, frozen):
-    tod, options = CASES[name]
-    blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
-    for frame in frames(blob):
+def test_a_frame_that_is_renumbered_keeps_its_values_and_receipts(name, version):
+    for frame in frames(blob_of(version, name)):
         moved = relabel(frame, first=37, stream_id=5)
         assert (read_header(moved).first, needs_its_row(moved)) == (37, False)
         assert_same(decode_frame(moved), decode_frame(frame))
@@ -82,7 +86,7 @@ def test_a_frame_that_is_renumbered_keeps_its_values_and_receipts(name, frozen):
 
 @pytest.mark.parametrize("name", ["default-3", "budget-1"])
 def test_a_frame_that_release_1_0_renumbered_is_mended_by_its_true_row(name):
-    [frame] = frames((FROZEN / f"{name}.tpk").read_bytes())
+    [frame] = frames(blob_of(1, name))
     body = bytearray(_records.unpack(frame)[1])
     body[20:24] = (37).to_bytes(4, "little")
     renumbered = _records.pack(_records.Kind.FRAME, body)
@@ -94,14 +98,15 @@ def test_decoding_is_the_same_on_a_cpu_without_vector_extensions():
     script = f"""
 import numpy as np, pathlib
 from todpack import codec
-folder = pathlib.Path({str(FROZEN)!r})
-for name, expected in np.load(folder / "expected.npz").items():
-    assert codec.decompress((folder / f"{{name}}.tpk").read_bytes()).tobytes() == expected.tobytes()
-    print(name)
+for folder in sorted(pathlib.Path({str(FROZEN)!r}).iterdir()):
+    for name, expected in np.load(folder / "expected.npz").items():
+        decoded = codec.decompress((folder / f"{{name}}.tpk").read_bytes())
+        assert decoded.tobytes() == expected.tobytes()
+        print(name)
 """
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.split() == list(VERSION_1_CASES)
+    assert output.split() == [name for _, name in FROZEN_CASES]
 
 
 @pytest.mark.parametrize("options", ALL.values(), ids=ALL)
@@ -143,10 +148,9 @@ def test_a_header_cannot_ask_for_more_than_the_limits():
         decode_frame(_records.pack(_records.Kind.FRAME, body))
 
 
-@EACH_VERSION
-def test_mutations_behind_valid_checksums_do_no_harm(name, frozen):
-    rng, (tod, options) = np.random.default_rng(0), CASES[name]
-    blob = (FROZEN / f"{name}.tpk").read_bytes() if frozen else codec.compress(tod, **options)
+@pytest.mark.parametrize(("version", "name"), FROZEN_CASES)
+def test_mutations_behind_valid_checksums_do_no_harm(version, name):
+    rng, blob = np.random.default_rng(0), blob_of(version, name)
     outcomes = [check_survives(mutate(blob, rng)) for _ in range(150)]
     assert "refused" in outcomes
 

@@ -44,6 +44,19 @@ def rescued():
     return tod
 
 
+def wide():
+    """As `everything`, but so that a mode pays and most tracks keep their fixed rate."""
+    tod, time = noise(24, 1200), np.arange(1200)
+    tod[0] *= np.where(time < 400, 1, 100)
+    tod[1] *= np.where(time < 900, 1, 1.7)
+    tod[2, 700:702] += 7
+    tod[1:] += 3 * noise(1200, seed=4)
+    tod[4], tod[9] = np.rint(3 * tod[4]), np.rint(noise(1200, seed=6))
+    tod[5, 200:] -= 5000
+    tod[6, 300:400], tod[7], tod[8, [0, 17]] = 7, 3, [np.inf, np.nan]
+    return tod.astype(np.float32)
+
+
 VERSION_1_CASES = {
     "plain-1": (everything(detectors=9, samples=420), {"bits": 1, "plain": True}),
     "default-3": (everything(), {"bits": 3}),
@@ -58,6 +71,8 @@ VERSION_1_CASES = {
 }
 CASES = {
     **VERSION_1_CASES,
+    "default-wide": (wide(), {"bits": 3}),
+    "budget-wide": (wide(), {"max_noise": 0.01}),
     "rescued": (rescued(), {"bits": 3}),
     "grids-float64": (calibrated(np.float64, off_grid=False), {"lossless": True}),
     "grids-float32": (calibrated(np.float32, off_grid=True), {"lossless": True}),
