@@ -3,6 +3,8 @@
 import os
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
+from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -14,7 +16,10 @@ from pydantic import (
     ByteSize,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationError,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
@@ -22,11 +27,14 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from ...codec import InputError, Settings
 from ...codec.internal import NOISE_RANGE, parse_noise
 from ...formats.internal import parse_data_rate, parse_quota
-from .._common.errors import explain
 from .._common.sockets import is_local
 
 # The settings that together choose a codec.
 _CHOICE = frozenset({"bits", "plain", "max_noise", "lossless"})
+# `metrics = false` turns them off.
+_SWITCHES = frozenset({"plain", "lossless", "insecure", "metrics"})
+_SWITCH = TypeAdapter(bool)
+_MANUAL = "Settings in docs/operations.md"
 _DAY = 86_400
 # Each priority has a connection and a heartbeat of its own.
 _MOST_PRIORITIES = 8
@@ -65,7 +73,17 @@ Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Size = Annotated[ByteSize, Field(ge=64_000)]
 
 
-class Codec(BaseModel):
+class _SettingsTable(BaseModel):
+    @field_validator("*", mode="before")
+    @classmethod
+    def _check_switch(cls, value: object, info: ValidationInfo) -> object:
+        # Pydantic would take true for the number 1.
+        if isinstance(value, bool) and info.field_name not in _SWITCHES:
+            raise ValueError("it is no switch: give it a value, or leave it out")
+        return value
+
+
+class Codec(_SettingsTable):
     model_config = ConfigDict(extra="forbid")
     bits: int | None = None
     plain: bool | None = None
@@ -83,32 +101,59 @@ class StreamTable(Codec):
     priority: Annotated[int, Field(ge=-999, le=999)] | None = None
 
 
-def _from_label(value: object) -> object:
-    if not isinstance(value, str):
+def _from_label(value: object) -> dict[str, Any]:
+    if isinstance(value, dict):
         return value
+    if not isinstance(value, str):
+        raise InputError(f'{value!r} is no codec: write it like "lossless" or {{ bits = 4 }}')
     settings = Settings.from_label(value)
     if settings.max_noise:
         return {"max_noise": value.removeprefix("budget-")}
     return {"bits": settings.bits, "plain": settings.plain, "lossless": settings.lossless}
 
 
+def _is_off(switch: object) -> bool:
+    """A variable's value is still text here."""
+    with suppress(ValidationError):
+        return not _SWITCH.validate_python(switch)
+    return False
+
+
+def _chooses_codec(layer: Mapping[str, Any]) -> bool:
+    """A switch that is off chooses none: it cancels only itself."""
+    stated = (key for key in _CHOICE if layer.get(key) is not None)
+    return any(not (key in _SWITCHES and _is_off(layer[key])) for key in stated)
+
+
 def _overlay(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
     """A choice of codec replaces the one below it whole, as the two could not be combined."""
-    hidden = _CHOICE if _CHOICE & above.keys() else frozenset()
+    hidden = _CHOICE if _chooses_codec(above) else frozenset()
     merged = {**{k: value for k, value in below.items() if k not in hidden}, **above}
-    tables = [layer.get("streams") for layer in (above, below)]
-    if isinstance(tables[0], dict) and isinstance(tables[1], dict):
-        # The upper layer's patterns come first, and its values win.
-        merged["streams"] = {**tables[0], **tables[1], **tables[0]}
-        # A flag can name only a codec, and must not take the file's priority away.
-        for name in tables[0].keys() & tables[1].keys():
-            upper, lower = _from_label(tables[0][name]), tables[1][name]
-            if isinstance(upper, dict) and isinstance(lower, dict) and "priority" in lower:
-                merged["streams"][name] = {"priority": lower["priority"], **upper}
+    upper, lower = above.get("streams"), below.get("streams")
+    if isinstance(upper, dict) and isinstance(lower, dict):
+        # The upper layer's patterns come first.
+        merged["streams"] = {**upper, **lower, **upper}
+        for name in upper.keys() & lower.keys():
+            merged["streams"][name] = _overlay(_from_label(lower[name]), _from_label(upper[name]))
     return merged
 
 
-class DaemonConfig(BaseSettings):
+def _complaint(item: Mapping[str, Any], model: type[BaseModel]) -> str:
+    """One of pydantic's errors, with a remedy."""
+    where, place = ".".join(map(str, item["loc"])), item["loc"]
+    if item["type"] == "missing" and len(place) == 1:
+        return f"{where} is missing: give --{where}"
+    if item["type"] == "extra_forbidden":
+        known = (model if len(place) == 1 else StreamTable).model_fields
+        alike = get_close_matches(place[-1], known, n=1)
+        return f"{where} is not a setting: " + (f"write {alike[0]}" if alike else f"see {_MANUAL}")
+    if item["type"] == "value_error":
+        return f"{where}: " * bool(where) + str(item["ctx"]["error"])
+    cause = item["msg"].replace("Input", "it")
+    return f"{where} cannot be {item['input']!r} ({cause}): correct it, see {_MANUAL}"
+
+
+class DaemonConfig(BaseSettings, _SettingsTable):
     key: Path | None = None
     allow: Path | None = None
     insecure: bool = False
@@ -124,6 +169,8 @@ class DaemonConfig(BaseSettings):
                 raise InputError(f"{name} is not a setting: check its spelling")
         try:
             from_file = tomllib.loads(file.read_text("utf-8-sig")) if file else {}
+        except OSError as error:
+            raise InputError(f"{file} cannot be read ({error.strerror}): check --config") from None
         except UnicodeDecodeError:
             raise InputError(f"{file} is in another encoding: save it as UTF-8") from None
         except tomllib.TOMLDecodeError as error:
@@ -135,9 +182,8 @@ class DaemonConfig(BaseSettings):
         except SettingsError as error:
             raise InputError(f"the environment is invalid ({error}): write it as JSON") from None
         except ValidationError as error:
-            if missing := [e["loc"][0] for e in error.errors() if e["type"] == "missing"]:
-                raise InputError(f"a setting is missing: give --{missing[0]}") from None
-            raise InputError(f"invalid setting: {explain(error)}") from None
+            complaints = [_complaint(item, cls) for item in error.errors()[:3]]
+            raise InputError(f"invalid setting: {'. '.join(complaints)}") from None
 
     @classmethod
     def settings_customise_sources(cls, *sources: Any, **named: Any) -> tuple[Any, ...]:
@@ -195,16 +241,17 @@ class UplinkConfig(DaemonConfig, Codec):
         return Settings(**_overlay(self.stated() | shared, self._own_settings(stream)))
 
     def shares_level(self, stream: str) -> bool:
-        return not _CHOICE & self._own_settings(stream).keys()
+        return not _chooses_codec(self._own_settings(stream))
 
     def priority_of(self, stream: str) -> int:
         return next((t.priority for t in self._tables(stream) if t.priority is not None), 0)
 
     def _own_settings(self, stream: str) -> dict[str, Any]:
-        """A table that gives only a priority does not hide the codec of a later pattern."""
-        return next(
-            (t.stated() for t in self._tables(stream) if t.stated() or t.priority is None), {}
-        )
+        """Each from the first table that gives it. An empty table hides the later ones."""
+        own: dict[str, Any] = {}
+        for table in reversed(self._tables(stream)):
+            own = _overlay(own, table.stated()) if table.model_fields_set else {}
+        return own
 
     def _tables(self, stream: str) -> list[StreamTable]:
         """That of the stream's own name, and then those of the patterns that it matches."""

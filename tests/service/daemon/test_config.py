@@ -38,6 +38,47 @@ def test_each_stream_may_have_its_own_codec(tmp_path):
     ]
 
 
+def test_each_setting_comes_from_the_first_table_that_gives_it(tmp_path, monkeypatch):
+    file = tmp_path / "uplink.toml"
+    file.write_text(
+        "quota = '1GB/h'\n[streams]\nhk1 = {frame_samples = 512}\nhk2 = {}\nlog = 'lossless'\n"
+        "hk3 = {bits = 4, frame_samples = 128}\n'hk*' = 'lossless'\n'h*' = {frame_samples = 64}"
+    )
+    monkeypatch.setenv("TODPACK_UPLINK_STREAMS", '{"log": {"frame_samples": 32}}')
+    config = UplinkConfig.load(file, {**LEAST, "streams": {"hk3": "plain-2"}})
+    assert [
+        (settings.label, settings.frame_samples, config.shares_level(name))
+        for name in ("hk1", "hk2", "hk3", "hk4", "log")
+        for settings in [config.settings_for(name)]
+    ] == [
+        ("lossless", 512, False),
+        ("budget-10%", None, True),
+        ("plain-2", 128, False),
+        ("lossless", 64, False),
+        ("lossless", 32, False),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("below", "switch", "label"),
+    [
+        ("lossless = true", "plain", "lossless"),
+        ("lossless = true", "lossless", "default-3"),
+        ("max_noise = '0.1%'", "plain", "budget-0.1%"),
+        ("max_noise = '0.1%'", "lossless", "budget-0.1%"),
+        ("bits = 4\nplain = true", "plain", "default-4"),
+    ],
+)
+def test_a_false_switch_cancels_only_itself(tmp_path, monkeypatch, below, switch, label):
+    file, table = tmp_path / "uplink.toml", f"[streams]\nhk1 = {{{switch} = false}}"
+    for text in (f"{below}\n{table}", f"{table}\n[streams.'hk*']\n{below}"):
+        file.write_text(text)
+        assert UplinkConfig.load(file, LEAST).settings_for("hk1").label == label
+    file.write_text(below)
+    monkeypatch.setenv(f"TODPACK_UPLINK_{switch.upper()}", "false")
+    assert UplinkConfig.load(file, LEAST).settings_for("hk1").label == label
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -52,7 +93,15 @@ def test_each_stream_may_have_its_own_codec(tmp_path):
         ({"bits": 3, "lossless": True}, "choose one"),
         ({"streams": {"w1": {"bits": 9}}}, "from 1 to 8"),
         ({"streams": {"w1": "zip"}}, "names no codec"),
-        ({"spool_limt": "1GB"}, "spool_limt"),
+        ({"spool_limt": "1GB"}, "spool_limt is not a setting: write spool_limit"),
+        ({"streams": {"w1": {"lossles": True}}}, "w1.lossles is not a setting: write lossless"),
+        ({"zzz": 1}, "zzz is not a setting: see Settings"),
+        ({"streams": {"w1": 3}}, "3 is no codec: write it like"),
+        ({"bits": True}, "bits: it is no switch"),
+        ({"flush_after": True}, "flush_after: it is no switch"),
+        ({"streams": {"w1": {"priority": True}}}, "priority: it is no switch"),
+        ({"threads": 0}, r"threads cannot be 0 \(.* 1\): correct it"),
+        ({"band": [0.1]}, r"band.1 cannot be \[0.1\]"),
         ({"metrics": "http"}, "like 9101"),
         ({"key": "pole.key_secret"}, "protects nothing"),
         ({"marker": ".tpk"}, "another suffix"),
@@ -67,6 +116,8 @@ def test_bad_files_variables_and_folders_are_named(tmp_path, monkeypatch):
     (tmp_path / "bad.toml").write_text("archive: x")
     with pytest.raises(InputError, match="not valid TOML"):
         GroundConfig.load(tmp_path / "bad.toml", {})
+    with pytest.raises(InputError, match=r"absent\.toml .*: check --config"):
+        GroundConfig.load(tmp_path / "absent.toml", {})
     with pytest.raises(InputError, match="inside the archive"):
         GroundConfig.load(None, {"archive": tmp_path, "inbox": tmp_path / "in"})
     monkeypatch.setenv("TODPACK_GROUND_ARCHIV", "x")
