@@ -14,9 +14,15 @@ NO_FLOOR = "their receipts are against the white level, and can understate the h
 _LOG_SECONDS = 10  # Between lines of progress, where there is no terminal for a bar.
 
 
-def printable(text: str) -> str:
-    """Users' text with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+def one_line(text: str) -> str:
+    # As in all of this package, imports wait, so that --help does not load numpy.
+    from ..formats.internal import printable
+
+    return printable(text, most=None)
+
+
+def several_lines(text: str) -> str:
+    return "\n".join(map(one_line, text.split("\n")))
 
 
 @contextmanager
@@ -36,7 +42,7 @@ def progress() -> Iterator[Advance]:
 
         def advance(share: float | None, text: str) -> None:
             total = None if share is None else 1
-            bar.update(task, total=total, completed=share, description=printable(text))
+            bar.update(task, total=total, completed=share, description=one_line(text))
 
         yield advance
 
@@ -49,7 +55,7 @@ def _log_lines() -> Advance:
         if time.monotonic() >= due:
             due = time.monotonic() + _LOG_SECONDS
             done = "" if share is None else f"{share:.0%} "
-            print(done + printable(text), file=sys.stderr, flush=True)
+            print(done + one_line(text), file=sys.stderr, flush=True)
 
     return advance
 
@@ -57,30 +63,17 @@ def _log_lines() -> Advance:
 def report_failure(path: Path, reason: str) -> None:
     """Say that one file of several failed, while the others go on."""
     named = reason if str(path) in reason else f"{path}: {reason}"
-    print(printable(f"todpack: error: {named}"), file=sys.stderr)
-
-
-def one_line(text: str) -> str:
-    return printable(text.replace("\n", "\\n"))
+    print(several_lines(f"todpack: error: {named}"), file=sys.stderr)
 
 
 def note(text: str) -> None:
     print(one_line(f"todpack: note: {text}"), file=sys.stderr)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def shape(detectors: int, samples: int) -> str:
+    from ..formats.internal import counted
+
     return f"{counted(detectors, 'detector')} × {counted(samples, 'sample')}"
-
-
-def date(seconds: float) -> str:
-    """Unix time to the second, or as it is if that is no date."""
-    if not 0 <= seconds < 253e9:
-        return f"{seconds:g} s"
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 
 
 def describe_size(fields: dict[str, Any]) -> str:

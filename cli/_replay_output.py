@@ -19,7 +19,7 @@ from ..validation.internal import (
     replay_page,
     require_report_extra,
 )
-from ._console import printable, progress, report_failure
+from ._console import one_line, progress, report_failure, several_lines
 
 # With more files than this, only their total gets a table.
 _MOST_TABLES = 8
@@ -59,12 +59,12 @@ def replay_and_print(
     if output.json:
         print(json.dumps(summary.as_json(), indent=2), flush=True)
     elif summary.files:
-        print(printable("\n".join(_text(summary))), flush=True)
+        print(several_lines("\n".join(_text(summary))), flush=True)
     if output.report and summary.files:
         with atomic_output(output.report, output.force) as temporary, progress() as advance:
             advance(None, "drawing the report")
             temporary.write_text(replay_page(config, summary), encoding="utf-8")
-        print(printable(f"Wrote {output.report}"), file=sys.stderr)
+        print(one_line(f"Wrote {output.report}"), file=sys.stderr)
     if summary.failures and len(paths) > 1:
         failed = f"{len(summary.failures)} of {len(paths)} files could not be replayed"
         print(f"todpack: error: {failed}", file=sys.stderr)

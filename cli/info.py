@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import _options
-from ._console import NO_FLOOR, counted, describe_size, note, one_line, report_failure, shape
+from ._console import NO_FLOOR, describe_size, note, one_line, report_failure, shape
 
 if TYPE_CHECKING:
     from ..formats.internal import StreamSummary
@@ -33,7 +33,7 @@ def info(
     """Show what a file or archive holds, the noise that was added, and any gaps or damage."""
     from .. import formats
     from ..codec import FormatError, InputError
-    from ..formats.internal import detect, summarise, summarise_recording, time_window
+    from ..formats.internal import counted, detect, summarise, summarise_recording, time_window
 
     unread = 0
     if (kind := detect(path)) in ("tpk", "archive"):
@@ -119,6 +119,8 @@ def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[st
 
 def _codec_lines(codecs: list[dict[str, Any]]) -> list[str]:
     """A quota leaves many budgets, which share one line."""
+    from ..formats.internal import counted
+
     budgets = [one for one in codecs if one["codec"].startswith("budget-")]
     budgets = budgets if len(budgets) > _BUDGETS_LISTED else []
     lines = [
@@ -147,6 +149,8 @@ def _stretch_line(stretch: dict[str, Any]) -> str:
 def _noise_rows(
     summary: "StreamSummary", fields: dict[str, Any], units: str
 ) -> Iterator[tuple[str, list[str]]]:
+    from ..formats.internal import counted
+
     for key, title in _LEVELS.items():
         if fields[key]:
             yield title, [f"{fields[key]['median']:.4g}{units} (median)"]

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from . import _options
-from ._console import counted, note, one_line, progress
+from ._console import note, one_line, progress
 
 
 def merge(
@@ -24,7 +24,7 @@ def merge(
     It may be interrupted and repeated. A lossy file is removed once the exact one is on the disk.
     """
     from ..codec import FormatError
-    from ..formats.internal import merge_kept
+    from ..formats.internal import counted, merge_kept
     from ..validation.internal import ReceiptAudit
 
     audit = ReceiptAudit(_options.codec_settings(None, False, None, False, band=band).band)
@@ -55,6 +55,8 @@ def merge(
 
 
 def _lines(fields: dict[str, Any]) -> Iterator[str]:
+    from ..formats.internal import counted
+
     yield (
         f"{counted(fields['upgraded_samples'], 'sample')} made exact, "
         f"{fields['added_samples']:,} added, "

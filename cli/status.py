@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ._console import NO_FLOOR, counted, date
+from ._console import NO_FLOOR
 
 if TYPE_CHECKING:
     from ..service.internal import Status
@@ -65,6 +65,8 @@ def status(
 def _lines(status: "Status") -> Iterator[str]:
     from rich.filesize import decimal
 
+    from ..formats.internal import counted, format_time
+
     yield f"{status.role} in {status.folder}: {status.state} (pid {status.pid})"
     for name, text in status.alarms.items():
         yield f"  ALARM {name}: {text}"
@@ -77,13 +79,13 @@ def _lines(status: "Status") -> Iterator[str]:
     yield f"  room     {decimal(status.free_bytes)}"
     yield f"  samples  {status.samples_per_second:,.0f} a second"
     yield (
-        f"  faults   {status.refusals} refusals, {status.damaged} damaged, "
-        f"{status.duplicates} duplicates"
+        f"  faults   {counted(status.refusals, 'refusal')}, {status.damaged} damaged, "
+        f"{counted(status.duplicates, 'duplicate')}"
     )
     if status.quota:
         yield f"  quota    {status.quota}"
     if keep := status.keep:
-        reach = "" if keep.since is None else f", back to {date(keep.since)}"
+        reach = "" if keep.since is None else f", back to {format_time(keep.since, 'seconds')}"
         missed = f"; {counted(keep.missed, 'span')} not kept" if keep.missed else ""
         yield f"  kept     {decimal(keep.bytes)} in {keep.folder}{reach}{missed}"
     for name, uplink in status.uplinks.items():
@@ -99,15 +101,16 @@ def _lines(status: "Status") -> Iterator[str]:
             yield f"    {one.reason}"
     for name, stream in status.streams.items():
         counts = (
-            f"{stream.detectors} detectors, {stream.codec}, {stream.samples:,} samples at "
-            f"{stream.bits_per_sample:.2f} bits, {stream.gaps} gaps, {stream.overlaps} overlaps"
+            f"{counted(stream.detectors, 'detector')}, {stream.codec}, "
+            f"{counted(stream.samples, 'sample')} at {stream.bits_per_sample:.2f} bits, "
+            f"{counted(stream.gaps, 'gap')}, {counted(stream.overlaps, 'overlap')}"
         )
         idle = "no samples" if stream.attachment_bytes else "no span"
         yield f"  stream {name}: {counts if stream.samples else f'{idle} since the start'}"
         if stream.attachment_bytes:
             yield f"    attachments: {decimal(stream.attachment_bytes)}"
         if stream.last_sample_seconds is not None:
-            last = date(stream.last_sample_seconds)
+            last = format_time(stream.last_sample_seconds, "seconds")
             closed = ", closed by its producer" if stream.closed else ""
             yield f"    last sample {last}, heard {stream.silent_seconds:,.0f} s ago{closed}"
         if stream.worst:

@@ -33,11 +33,11 @@ from ._common.atomic import (
 from ._common.detect import detect
 from ._common.extras import needs_extra
 from ._common.folders import find_recordings, passed_over, strays_in_archive
-from ._common.messages import quote_names
+from ._common.messages import counted, printable, quote_names
 from ._common.rates import parse_data_rate, parse_quota
 from ._common.read_options import ReadOptions
 from ._common.recording import slice_block
-from ._common.times import format_time
+from ._common.times import LAST_DATE, format_time
 from ._compress import (
     AttachmentEncoder,
     CompressedFile,
@@ -117,9 +117,12 @@ __all__ = [  # noqa: RUF022
     "sync",
     "write_whole",
     # Text from and to the user
+    "LAST_DATE",
+    "counted",
     "format_time",
     "needs_extra",
     "parse_data_rate",
     "parse_quota",
+    "printable",
     "quote_names",
 ]

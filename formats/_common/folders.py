@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...codec import TodpackError
 from .detect import ZARR_METADATA, UnknownFormatError, detect, folder_format, named_like_recording
-from .messages import quote_names
+from .messages import counted, quote_names
 
 _MARKERS = frozenset(("format", *ZARR_METADATA))
 # A file with one of these names that cannot be opened is no loss.
@@ -37,7 +37,7 @@ def find_recordings(arguments: Iterable[str | os.PathLike[str]]) -> FoundFiles:
 
 def passed_over(others: list[Path], why: str = "not a recording") -> list[str]:
     """The notice that names them, if there are any."""
-    count = f"{len(others):,} file{'' if len(others) == 1 else 's'}"
+    count = counted(len(others), "file")
     return [f"passed over {count} ({why}): {quote_names(list(map(str, others)))}"] if others else []
 
 

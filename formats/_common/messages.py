@@ -1,4 +1,4 @@
-"""Lists of names and choices: their order, and how errors and notices show them."""
+"""Names, counts and choices: their order, and how errors and notices show them."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,17 @@ def quote_names(names: Sequence[str], most: int = 6) -> str:
     """The first few, and a count of the rest."""
     shown = ", ".join(map(repr, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(text: str, most: int | None = 300) -> str:
+    """Others' text with control characters spelled out, so that it cannot steer a terminal."""
+    if not (text := text[:most]).isprintable():
+        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text[:most]
 
 
 def natural_key(name: str) -> list[tuple[str, int]]:

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Times = NDArray[np.float64]
 
+# A clock that reads less counts from the start of the recording. The last is in the year 9987.
+FIRST_DATE, LAST_DATE = 1e8, 253e9
+
 
 def parse_iso(moment: str) -> float:
     """Unix seconds of an ISO 8601 time, in UTC unless it names another zone."""
@@ -14,11 +17,11 @@ def parse_iso(moment: str) -> float:
     return (parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)).timestamp()
 
 
-def format_time(seconds: float) -> str:
+def format_time(seconds: float, timespec: str = "milliseconds") -> str:
     """A date, unless the clock plainly counts from the start of the recording."""
-    if not 1e8 <= seconds < 2e11:
+    if not FIRST_DATE <= seconds < LAST_DATE:
         return f"{seconds:.3f} s"
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec=timespec)[:-6] + "Z"
 
 
 def rate_of(times: Times, resolution: float = 0.0) -> float | None:

@@ -19,7 +19,7 @@ from .._archive.reader import whole_plan
 from .._archive.summary import StreamSummary, summarise_files
 from .._common.atomic import atomic_folder, atomic_output, check_distinct
 from .._common.detect import SUFFIXES
-from .._common.messages import format_choices
+from .._common.messages import counted, format_choices
 from .._common.recording import Progress
 from .._common.times import format_time
 from .g3.put_together import G3_SUFFIXES, in_scan_order, put_frames_together, takes_samples
@@ -244,7 +244,7 @@ def _write_users(
         for attachment in users_attachments(files, window, losses, notices):
             index.append(_append(folder, attachment))
         (folder / _INDEX).write_text(json.dumps(index, indent=1))
-    yield Restored(output, f"{len(index):,} attachment{'s' * (len(index) != 1)}", notices)
+    yield Restored(output, counted(len(index), "attachment"), notices)
     if losses:
         raise FormatError(f"{losses[0]}. The rest is in {output}: for all, use another copy")
 

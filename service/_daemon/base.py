@@ -10,10 +10,11 @@ from abc import ABC, abstractmethod
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ...formats.internal import make_top_folder
+from ...formats.internal import make_top_folder, printable
 from .._common.sockets import Connection, Listener
 from .config import DaemonConfig
 from .counters import Counters
+from .memory import and_others
 from .metrics import serve_metrics
 from .page.history import ChartHistory
 from .page.render import Snapshot
@@ -124,7 +125,7 @@ class Daemon(ABC):
         self._logged_refusals += 1
         if "refused" in self.alarms and self._logged_refusals <= _REFUSALS_LOGGED:
             log.warning("refused: %r", reason)
-        self.alarm("refused", reason if reason.isprintable() else repr(reason))
+        self.alarm("refused", printable(reason, most=None))
 
     def damage_alarm(self, aside: Path) -> str | None:
         """The alarm for damage, which lasts until someone has looked and moved the files away."""
@@ -146,9 +147,8 @@ class Daemon(ABC):
             log.error("alarm noise: %s", texts[name])
             self._logged_streams.add(name)
             self._log_shows_noise = True
-        if texts:
-            others = f" (and in {len(texts) - 1} more of the streams)" if len(texts) > 1 else ""
-            self.alarms["noise"] = texts[min(texts)] + others
+        if text := and_others([texts[name] for name in sorted(texts)]):
+            self.alarms["noise"] = text
         elif self.alarms.pop("noise", None) and self._log_shows_noise:
             log.info("alarm noise is over")
             self._log_shows_noise = False

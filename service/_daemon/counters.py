@@ -14,7 +14,7 @@ from cachetools import FIFOCache
 
 from ...codec import FormatError, Stream
 from ...codec.internal import TRACK_SAMPLES, Array, FrameHeader, Receipt, read_header, read_receipt
-from ...formats.internal import StreamSummary
+from ...formats.internal import StreamSummary, printable
 from .._protocol.runs import Note, owner_name
 from .status import NoisyDetector, StreamStatus
 
@@ -179,7 +179,3 @@ class Counters:
         then, samples, link_bytes = self._recent[0]
         elapsed = max(now - then, 1e-3)
         return (self.samples - samples) / elapsed, (self.link_bytes - link_bytes) / elapsed
-
-
-def printable(text: str, most: int = 300) -> str:
-    return (text if text.isprintable() else repr(text))[:most]

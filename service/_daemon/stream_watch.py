@@ -7,13 +7,12 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from ...codec import Stream
+from ...formats.internal import LAST_DATE
 from .memory import Memory, and_others, names_to_forget
 from .status import StreamStatus, duration
 
 # A round bound on the status and the file, should a producer invent names without end.
 _MOST_STREAMS = 1000
-# The year 9999. Later times come from absurd rates, and cannot be shown as dates.
-LAST_TIME = 253e9
 
 
 class _Heard(BaseModel):
@@ -45,7 +44,8 @@ class StreamWatch:
             last = stream.start + (stop - 1) / stream.rate
         heard = _Heard(
             arrived=now,
-            last_sample=last if 0 <= last < LAST_TIME else now,
+            # Later times come from absurd rates.
+            last_sample=last if 0 <= last < LAST_DATE else now,
             began=stream.run.partition("-")[0],
             session=session,
         )

@@ -9,11 +9,12 @@ from pathlib import Path
 import zmq
 
 from ...codec import warm_up
+from ...formats.internal import printable
 from .._common.sockets import Listener
 from .._common.state_files import spare_bytes
 from .._daemon.base import Daemon
 from .._daemon.config import GroundConfig
-from .._daemon.counters import SpanSummary, printable
+from .._daemon.counters import SpanSummary
 from .._daemon.memory import and_others, names_to_forget
 from .._daemon.status import QuotaStatus, Status
 from .._protocol.link_messages import MAX_LINK_MESSAGE, LinkProbe

@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...codec import Settings, Stream
 from ...codec.internal import NOISE_RANGE
-from ...formats.internal import format_time, time_window
+from ...formats.internal import counted, format_time, quote_names, time_window
 from .._common.errors import MessageError, explain
 from .ingest_messages import Count
 from .runs import Note
@@ -114,12 +114,13 @@ def describe(request: Request) -> str:
         return f"{numbers} of spool {parts.spool}{lane}, lost or damaged"
     words = ["every stream" if request.stream is None else f"stream {request.stream!r}"]
     if names := request.detectors:
-        words.append(", ".join(names) if len(names) <= 3 else f"{len(names):,} detectors")
+        listed = f" ({quote_names(names)})" * (len(names) <= 3)
+        words.append(counted(len(names), "detector") + listed)
     ends = {"from": request.start, "to": request.stop}
     if times := [f"{word} {format_time(end)}" for word, end in ends.items() if end is not None]:
         words.append(" ".join(times))
     if request.stretches is not None:
-        words.append(f"{sum(stop - first for _, first, stop in request.stretches):,} samples")
+        words.append(counted(sum(stop - first for _, first, stop in request.stretches), "sample"))
     if request.samples:
         words.append(f"samples {request.samples[0]}:{request.samples[1] or ''}")
     words.append(Settings(max_noise=request.max_noise, lossless=not request.max_noise).label)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...codec import Stream
-from ...formats.internal import append, make_folder, remove_drafts, sync, write_whole
+from ...formats.internal import append, counted, make_folder, remove_drafts, sync, write_whole
 from .._protocol.ingest_server import IngestBatch
 from .._protocol.runs import new_run_name, stream_key
 from .journal_file import file_name, pack_block, pack_preface
@@ -76,7 +76,8 @@ class Journal:
             self._end_runs(batch.session)
             self.latest = max(self.latest, name)
             stream = run.stream
-            log.info("stream %r begins run %s of %d detectors", stream.name, name, stream.detectors)
+            detectors = counted(stream.detectors, "detector")
+            log.info("stream %r begins run %s of %s", stream.name, name, detectors)
         self.runs[name], run.ended = run, False
         offset = self.sizes[path] - len(record)
         block = JournalBlock(path, offset, position=position, samples=batch.samples, arrived=now)

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formats.internal import counted
 from .._measures import median_and_p95
 from .gain import GainSums
 from .round_trip import Usage
@@ -132,8 +133,7 @@ class FileResult(ReplayResult):
     def description(self) -> str:
         dead = self.detectors - self.live_detectors
         return (
-            f"{self.format}, signal {self.signal}: {self.detectors:,} "
-            + ("detector" if self.detectors == 1 else "detectors")
+            f"{self.format}, signal {self.signal}: {counted(self.detectors, 'detector')}"
             + (f" ({dead:,} dead)" if dead else "")
             + f" × {self.samples:,} samples"
             + (f" at {self.rate:.6g} Hz" if self.rate else "")

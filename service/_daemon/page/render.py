@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from rich.filesize import decimal
 
-from ....formats.internal import format_time
-from ..counters import NoiseMap, printable
+from ....formats.internal import counted, format_time, printable
+from ..counters import NoiseMap
 from ..status import Status, StreamStatus, duration
 from .charts import Markup, chart, tag
 from .history import Point, quotas_of
@@ -48,7 +48,7 @@ def render_page(snapshot: Snapshot) -> bytes:
         tag("title", f"({len(status.alarms)}) {title}" if status.alarms else title),
         tag("style", _style()),
     )
-    about = f"{printable(status.folder)}, as of {_date(status.updated)}"
+    about = f"{printable(status.folder)}, as of {format_time(status.updated, 'seconds')}"
     body = tag(
         "body",
         tag("header", tag("h1", title), tag("p", about, class_="muted")),
@@ -65,11 +65,6 @@ def render_page(snapshot: Snapshot) -> bytes:
 @cache
 def _style() -> Markup:
     return Markup(files(__package__).joinpath("page.css").read_text("utf-8"))
-
-
-def _date(seconds: float) -> str:
-    text = format_time(seconds)
-    return f"{text[:10]} {text[11:19]} UTC" if text.endswith("Z") else text
 
 
 def _percent(fraction: float) -> str:
@@ -117,9 +112,8 @@ def _tiles(status: Status) -> Iterator[Markup]:
             "Noise level", _percent(worst.noise), f"the ceiling is {_percent(worst.ceiling)}"
         )
     if keep := status.keep:
-        yield tile(
-            "Kept", _size(keep.bytes), "" if keep.since is None else f"back to {_date(keep.since)}"
-        )
+        reach = "" if keep.since is None else f"back to {format_time(keep.since, 'seconds')}"
+        yield tile("Kept", _size(keep.bytes), reach)
 
 
 def _charts(status: Status, points: Sequence[Point]) -> Iterator[Markup]:
@@ -165,8 +159,9 @@ def _about(stream: StreamStatus) -> str:
         return (
             "attachments only" if stream.attachment_bytes else f"no span since the start, {heard}"
         )
-    shape = f"{stream.detectors:,} detectors, {stream.codec}"
-    return f"{shape}, {stream.bits_per_sample:.2f} bits a sample, {stream.gaps:,} gaps, {heard}"
+    shape = f"{counted(stream.detectors, 'detector')}, {stream.codec}"
+    gaps = counted(stream.gaps, "gap")
+    return f"{shape}, {stream.bits_per_sample:.2f} bits a sample, {gaps}, {heard}"
 
 
 def _detector_map(noise: NoiseMap) -> Markup:
@@ -197,7 +192,7 @@ def _tables(status: Status) -> Iterator[Markup]:
     ]
     yield from _table("Uplinks", ("name", "heard", "backlog", "alarms"), uplinks)
     requests = [
-        (one.id, _date(one.made), one.wanted, one.state, one.reason)
+        (one.id, format_time(one.made, "seconds"), one.wanted, one.state, one.reason)
         for one in status.requests[::-1]
     ]
     yield from _table("Requests", ("id", "made", "for", "state", ""), requests)

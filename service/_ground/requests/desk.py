@@ -11,9 +11,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
 from ....codec import TodpackError
-from ....formats.internal import Holdings, run_file
+from ....formats.internal import Holdings, counted, printable, run_file
 from ..._daemon.config import GroundConfig
-from ..._daemon.counters import printable
 from ..._daemon.memory import names_to_forget
 from ..._daemon.status import RequestStatus
 from ..._protocol.link_messages import LinkProbe
@@ -171,6 +170,7 @@ class RequestDesk:
     def _judge(self, record: RequestRecord) -> None:
         request, answers = record.request, record.answers.values()
         sent, arrived = sum(one.spans for one in answers), len(self._arrived[request.id])
+        spans = counted(sent, "span")
         is_answered = answers and not self._offers.awaited(record)
         if request.parts and not (arrived or self._parts.lacks_any(request.parts)):
             log.info("request %s is withdrawn: what it asked for has come", record.id)
@@ -181,9 +181,9 @@ class RequestDesk:
             if (lossy := self._still_lossy(record) if sent else 0) is not None:
                 self._end(record, bool(sent), _reasons(answers, lossy))
         elif is_answered and not self._may_come_late(record):
-            self._repeat(record, f"{sent - arrived:,} of its {sent:,} spans were lost or damaged")
+            self._repeat(record, f"loss or damage took {sent - arrived:,} of its {spans}")
         elif is_answered:
-            record.reason = f"{arrived:,} of its {sent:,} spans have come"
+            record.reason = f"received {arrived:,} of its {spans}"
         # If one uplink has sent all that the archive has of the stream, no other is waited for.
         elif arrived >= sent > 0 and request.stream is not None and self._still_lossy(record) == 0:
             self._end(record, True, _reasons(answers, 0))
@@ -191,9 +191,8 @@ class RequestDesk:
             self._end(record, False, "no uplink keeps a copy: give one --keep")
         else:
             self._offers.as_files(record)
-            done = ["it is being cancelled"] * request.cancel + [
-                f"{arrived:,} spans have come"
-            ] * bool(arrived)
+            done = ["it is being cancelled"] * request.cancel
+            done += [f"received {counted(arrived, 'span')}"] * bool(arrived)
             record.reason = "; ".join([*done, self._offers.progress(record)])
 
     def _may_come_late(self, record: RequestRecord) -> bool:

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from ....codec import InputError
-from ....formats.internal import Holdings, check_archive, time_window
+from ....formats.internal import LAST_DATE, Holdings, check_archive, time_window
 from ..._common.errors import ServiceError
 from ..._daemon.memory import ask_to_forget
 from ..._daemon.status import RequestStatus, read_status
-from ..._daemon.stream_watch import LAST_TIME
 from ..._protocol.requests import MAX_REQUEST_SIZE, Request, describe
 from .records import RequestRecord, new_id, read_records, statuses_of
 
@@ -78,7 +77,7 @@ def cancel_request(archive: Path, request: str) -> None:
 
 def _times(start: str | None, stop: str | None) -> dict[str, float]:
     first, last = time_window(start, stop) or (-math.inf, math.inf)
-    if any(LAST_TIME < abs(end) < math.inf for end in (first, last)):
+    if any(LAST_DATE < abs(end) < math.inf for end in (first, last)):
         raise InputError("that time is beyond the year 9999: write a date, or Unix seconds")
     if not first < last:
         raise InputError("--stop is not after --start: swap them")

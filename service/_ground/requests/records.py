@@ -10,9 +10,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from ....formats.internal import make_folder
+from ....formats.internal import make_folder, printable
 from ..._common.state_files import load_state, save_state
-from ..._daemon.counters import printable
 from ..._daemon.status import RequestStatus
 from ..._protocol.requests import Answer, Request, Tag
 

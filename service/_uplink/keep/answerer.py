@@ -20,9 +20,16 @@ from pydantic import BaseModel, Field, ValidationError
 
 from ....codec import Settings, Stream
 from ....codec.internal import SpanEncoder, pack_end, pack_note
-from ....formats.internal import format_time, make_folder, narrowed_stream, recoded, sync
+from ....formats.internal import (
+    counted,
+    format_time,
+    make_folder,
+    narrowed_stream,
+    printable,
+    recoded,
+    sync,
+)
 from ..._common.state_files import load_state, save_state
-from ..._daemon.counters import printable
 from ..._daemon.status import RequestStatus
 from ..._protocol.requests import (
     ANSWER_LANE,
@@ -261,9 +268,8 @@ class Answerer:
         )
         self._send_answer(answer)
         self._file(taken.model_copy(update={"answer": answer}))
-        log.info(
-            "request %s is answered with %d spans. %s", request.id, answer.spans, answer.reason
-        )
+        spans = counted(answer.spans, "span")
+        log.info("request %s is answered with %s. %s", request.id, spans, answer.reason)
         for held in (self._state.progress, self._pieces, self._encoders):
             held.pop(request.id, None)
         for old in [one for one in self._taken.values() if one.answer][:-_MOST_ENDED]:

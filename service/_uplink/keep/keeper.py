@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from ....codec import Stream
-from ....formats.internal import GROUND_MARK, KEPT_MARK, has_runs, make_top_folder, sync
-from ..._daemon.counters import printable
+from ....formats.internal import GROUND_MARK, KEPT_MARK, has_runs, make_top_folder, printable, sync
 from ..._daemon.status import KeepStatus
 from ..._protocol.requests import PartMark
 from ..._protocol.runs import Note, stream_key

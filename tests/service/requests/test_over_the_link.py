@@ -193,7 +193,7 @@ def test_an_answer_that_is_damaged_on_the_way_is_asked_for_again(site):
     segment.write_bytes(content)
     ground.start(), uplink.start()
     assert outcome(ground, request).state == "done"
-    assert "1 of its 4 spans were lost or damaged" in ground.log
+    assert "damage took 1 of its 4 spans" in ground.log
     np.testing.assert_array_equal(read(site.archive), data)
 
 
@@ -280,7 +280,7 @@ def test_a_stream_that_moved_is_answered_by_both_uplinks_and_a_live_log_is_refil
         producer.send(data)
     second.drained()
     request = ask(site.archive, "--stream", "w1")
-    until(lambda: "1 spans have come; it goes to uplink" in ground.status.requests[0].reason)
+    until(lambda: "received 1 span; it goes to uplink" in ground.status.requests[0].reason)
     second.stop(), first.start()
     assert outcome(ground, request).reason == ""
     with formats.Archive(site.archive) as archive:
@@ -305,7 +305,7 @@ def test_a_request_can_be_cancelled_half_way(site):
     uplink.drained().stop()
     keeping(site, "--quota", "100kB/s", quota_window=1)
     request = ask(site.archive)
-    until(lambda: "spans have come" in ground.status.requests[0].reason)
+    until(lambda: "received" in ground.status.requests[0].reason)
     assert not run("request", site.archive, "--cancel", request).code
     assert outcome(ground, request).reason == "it was cancelled"
     assert 0 < len(list(site.archive.glob("w1/*/*.upgrade-*"))) < 30
