@@ -14,11 +14,11 @@ def decompress(
         Path, typer.Argument(metavar="FILE.tpk|ARCHIVE", help="The ground may be running.")
     ],
     output: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="OUT",
             help="An .npz, .npy, .h5, .g3 or .g3.gz file. With --original, a file of the "
-            "original's format, or a folder.",
+            "original's format, or a folder, such as restored/.",
         ),
     ],
     original: Annotated[
@@ -42,7 +42,7 @@ def decompress(
     """Decode a .tpk file or the ground's archive, or a part of one."""
     from ..codec import InputError
     from ..formats import Archive
-    from ..formats.internal import export, output_format, parse_range, restore, time_window
+    from ..formats.internal import export, output_format, parse_range, restore
 
     if original:
         if detectors or samples is not None or salvage:
@@ -51,12 +51,12 @@ def decompress(
                 "--salvage"
             )
         with progress() as advance:
-            window = time_window(start, stop)
             for one in restore(
                 source,
                 output,
                 stream=stream,
-                window=window,
+                start=start,
+                stop=stop,
                 force=force,
                 threads=threads,
                 progress=advance,
@@ -65,7 +65,8 @@ def decompress(
                     note(notice)
                 print(one_line(f"{one.path}: {one.about}"), flush=True)
         return
-    output_format(output, force)
+    path = Path(output)
+    output_format(path, force)
     archive = Archive(
         source,
         stream=stream,
@@ -77,7 +78,7 @@ def decompress(
         threads=threads,
     )
     with archive, progress() as advance:
-        notices = export(archive, output, force, advance)
+        notices = export(archive, path, force, advance)
     for notice in (*archive.notices, *notices):
         note(notice)
-    print(one_line(f"{output}: {shape(*archive.shape)}"))
+    print(one_line(f"{path}: {shape(*archive.shape)}"))

@@ -33,7 +33,7 @@ def info(
     """Show what a file or archive holds, the noise that was added, and any gaps or damage."""
     from .. import formats
     from ..codec import FormatError, InputError
-    from ..formats.internal import counted, detect, summarise, summarise_recording, time_window
+    from ..formats.internal import counted, detect, summarise, summarise_recording
 
     unread = 0
     if (kind := detect(path)) in ("tpk", "archive"):
@@ -42,7 +42,9 @@ def info(
         # A selection asks about part of an archive, and must not wait for a second listing.
         if kind == "archive" and (stream, start, stop) == (None, None, None):
             unread = _report_strays(path)
-        summaries = summarise(path, stream, time_window(start, stop))
+        summaries = summarise(path, stream, start, stop)
+        if (start, stop) != (None, None) and not any(one.timeline.samples for one in summaries):
+            note(f"{path} has no samples there: without --start and --stop, info shows its extent")
     else:
         if any(option is not None for option in (stream, start, stop)):
             raise InputError(f"{path} is not compressed: drop --stream, --start and --stop")
@@ -100,7 +102,7 @@ def _rows(summary: "StreamSummary", fields: dict[str, Any]) -> Iterator[tuple[st
     yield "data", [f"{held}, {fields['dtype']}{units and ' in' + units}"] if fields["dtype"] else []
     yield "rate", [f"{fields['rate']:.9g} Hz" if fields["rate"] else "not recorded"]
     ends = [format_time(fields[key]) for key in ("start", "end") if fields[key] is not None]
-    yield "time", [" to ".join(ends) or "not recorded"]
+    yield "time", [" to ".join(ends) or ("not recorded" if fields["samples"] else "no samples")]
     yield "side channels", [", ".join(_shortened(fields["channels"]))] if fields["channels"] else []
     yield "size", [describe_size(fields)]
     if size := fields["attachment_bytes"]:

@@ -1,8 +1,9 @@
 """What todpack's other packages may use of this one. It is not public, and may change."""
 
 from ._archive.attachments import END, observation_of
+from ._archive.catalogue import first_time
 from ._archive.holdings import Holdings
-from ._archive.kept import KeptSpan, chosen_ranges, chosen_rows, first_time, kept_files, kept_spans
+from ._archive.kept import KeptSpan, chosen_ranges, chosen_rows, kept_files, kept_spans
 from ._archive.layout import (
     GROUND_MARK,
     KEPT_MARK,

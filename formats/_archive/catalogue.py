@@ -2,25 +2,30 @@
 
 import math
 import os
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ...codec import InputError, Stream
+from ...codec import FormatError, InputError, Stream
 from .._common.detect import detect
 from .._common.folders import visible_paths
 from .._common.messages import format_choices
+from .._common.times import FIRST_DATE
 from .descriptions import first_description
 from .index import Damage, Entry, IndexedSpan, index_file, spans_of
 from .layout import OPEN_FILES, RunFile, run_file
 from .outlines import Outline, OutlineCache, described_as, outline_of, stamp_of, surveyed
-from .read_plan import Window
-from .selection import labels_of, merged
+from .read_plan import Window, times_of
+from .selection import Moment, labels_of, merged, time_window
 from .versions import best_versions
+
+# A year, and perhaps a month, a day and a time. With only the hour, it is plausible Unix seconds.
+_UNDASHED_DATE = re.compile(r"(19[7-9]|20\d)\d((0[1-9]|1[0-2])([0-3]\d(\d{4}|\d{6})?)?)?")
 
 
 @dataclass(slots=True, eq=False)
@@ -227,6 +232,35 @@ def near(path: Path, members: list[ArchiveMember], window: Window | None) -> lis
                 kept |= beside
                 pending += beside
     return [members[at] for at in sorted(kept)]
+
+
+def chosen_window(
+    start: Moment | None, stop: Moment | None, streams: Collection[StreamFiles]
+) -> Window | None:
+    """Digits such as 2026 are seconds only if these streams' clocks count from their start."""
+    for moment in (start, stop):
+        if isinstance(moment, str) and _UNDASHED_DATE.fullmatch(moment.strip()):
+            known = [time for files in streams if (time := _first_time_in(files)) is not None]
+            if max(known, default=FIRST_DATE) >= FIRST_DATE:
+                raise InputError(
+                    f"{moment!r} may be a date or Unix seconds: write a date like 2026-06-21, or "
+                    f"seconds like {moment.strip()}.0"
+                )
+    return time_window(start, stop)
+
+
+def _first_time_in(files: StreamFiles) -> float | None:
+    times = (first_time(member.path) for member in files.samples)
+    return next((time for time in times if time is not None), None)
+
+
+def first_time(path: Path) -> float | None:
+    """Of a file's first sample, if it records times."""
+    span = next(spans_of(index_file(path)), None)
+    with suppress(FormatError):
+        if span and (times := times_of(span)) is not None and math.isfinite(times[0]):
+            return float(times[0])
+    return None
 
 
 def first_stream(members: list[ArchiveMember]) -> Stream | None:

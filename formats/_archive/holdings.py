@@ -6,7 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from .catalogue import StreamFiles, entries_of, labels_in, near, one_stream, streams_of
+from .catalogue import (
+    StreamFiles,
+    chosen_window,
+    entries_of,
+    labels_in,
+    near,
+    one_stream,
+    streams_of,
+)
 from .index import IndexedSpan, spans_of, uses_of
 from .kept import Stretch, chosen_ranges, chosen_rows
 from .layout import has_runs
@@ -28,6 +36,9 @@ class Holdings:
 
     def only_stream(self) -> str:
         return one_stream(self._archive, self._stream)[0]
+
+    def window(self, start: str | None, stop: str | None) -> Window | None:
+        return chosen_window(start, stop, self._files.values())
 
     def names(self, detectors: Sequence[str]) -> tuple[str, ...]:
         """Those that are chosen, as `decompress` would choose them. None are named if it is all."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...codec import FormatError, InputError, Stream
+from ...codec import InputError, Stream
 from ...codec.internal import pack_note, unpack
 from .catalogue import ArchiveMember, near, streams_of
-from .index import Damage, IndexedSpan, Rows, index_file, read_frame, spans_of
-from .read_plan import Window, times_of, within
+from .index import Damage, IndexedSpan, Rows, index_file, read_frame
+from .read_plan import Window, within
 from .selection import own_labels, pick, rows_of
 
 Stretch = tuple[str, int, int]
@@ -115,12 +115,3 @@ def chosen_ranges(
     with suppress(InputError):  # A run without times is in no window.
         return [(span.position + a, span.position + b) for a, b in within(span, window)[0]]
     return []
-
-
-def first_time(path: Path) -> float | None:
-    """Of a file's first sample, if it records times."""
-    span = next(spans_of(index_file(path)), None)
-    with suppress(FormatError):
-        if span and (times := times_of(span)) is not None and np.isfinite(times[0]):
-            return float(times[0])
-    return None

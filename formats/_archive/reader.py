@@ -19,6 +19,7 @@ from .attachments import users_attachments
 from .catalogue import (
     ArchiveMember,
     check_compressed,
+    chosen_window,
     entries_of,
     first_stream,
     labels_in,
@@ -28,7 +29,7 @@ from .catalogue import (
 from .descriptions import Names, compact, variant
 from .index import Damage, Rows
 from .read_plan import ReadPlan, SpanSlice, View, Window, plan, refusal
-from .selection import Detectors, Moment, labels_of, own_labels, pick, rows_of, time_window
+from .selection import Detectors, Moment, labels_of, own_labels, pick, rows_of
 
 
 class Archive(Recording):
@@ -68,7 +69,7 @@ class Archive(Recording):
         if not (salvage and self.path.is_file()):
             check_compressed(self.path)
         self.signal, self._files = one_stream(self.path, stream)
-        members, window = self._files.samples, time_window(start, stop)
+        members, window = self._files.samples, chosen_window(start, stop, [self._files])
         self._window, self._salvage = window, salvage
         nearby = near(self.path, members, window)
         first = first_stream(nearby or members)

@@ -13,10 +13,10 @@ from ...codec.internal import Array, FrameHeader, Method, Receipt, read_header, 
 from .._common.gaps import Timeline
 from .._common.recording import Recording
 from .attachments import observations, users_attachments
-from .catalogue import ArchiveMember, StreamFiles, entries_of, near, streams_of
+from .catalogue import ArchiveMember, StreamFiles, chosen_window, entries_of, near, streams_of
 from .index import Damage, IndexedSpan, MixedSpan, Rows, read_frame, spans_of, uses_of
 from .read_plan import Window, times_of, within
-from .selection import labels_of, own_labels
+from .selection import Moment, labels_of, own_labels
 from .stretches import Stretches
 
 # How many of the detectors whose noise rose most are listed.
@@ -213,10 +213,11 @@ def _spread(values: list[float | None]) -> dict[str, float] | None:
 
 
 def summarise(
-    path: Path, stream: str | None = None, window: Window | None = None
+    path: Path, stream: str | None = None, start: Moment | None = None, stop: Moment | None = None
 ) -> list[StreamSummary]:
     """Test every checksum and add up the receipts. Of the samples, only the times are decoded."""
     streams = streams_of(path, stream)
+    window = chosen_window(start, stop, streams.values())
     return [summarise_files(path, name, files, window) for name, files in streams.items()]
 
 

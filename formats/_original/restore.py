@@ -13,7 +13,7 @@ import numpy as np
 from ...codec import FormatError, InputError, TodpackError
 from ...codec.internal import Attachment, damaged
 from .._archive.attachments import StoredObservation, observations, users_attachments
-from .._archive.catalogue import StreamFiles, check_compressed, one_stream
+from .._archive.catalogue import StreamFiles, check_compressed, chosen_window, one_stream
 from .._archive.read_plan import Window
 from .._archive.reader import whole_plan
 from .._archive.summary import StreamSummary, summarise_files
@@ -42,26 +42,37 @@ class Restored:
 
 def restore(
     path: Path,
-    output: Path,
+    destination: str,
     *,
     stream: str | None,
-    window: Window | None,
+    start: str | None,
+    stop: str | None,
     force: bool,
     threads: int,
     progress: Progress,
 ) -> Iterator[Restored]:
-    """Write each recording that has samples in the window, whole."""
+    """Write each recording that has samples at these times, whole.
+
+    `destination` is a folder if it is one, if it ends with a slash, or if there are several.
+    """
     check_compressed(path)
     name, files = one_stream(path, stream)
+    output, window = Path(destination), chosen_window(start, stop, [files])
     found, replaced = _without_replaced(observations(path, files, window))
-    told: list[str] = []
-    has_own = any(users_attachments(files, window, told, told)) or bool(told)
+    has_own = _has_own(files, window)
     if not (found or has_own):
-        there = "has no recording at those times" if window and files.attached else ""
+        if window and (observations(path, files, None) or _has_own(files, None)):
+            raise InputError(
+                f"{path} has no recording at those times: `todpack info` shows its extent"
+            )
         raise InputError(
-            f"{path} {there or 'holds only samples, without the rest of their file'}: drop "
-            "--original, or compress the recording again without --no-side-channels"
+            f"{path} holds only samples, without the rest of their file: drop --original, or "
+            "compress the recording again without --no-side-channels"
         )
+    if destination.endswith("/") and not output.is_dir():
+        if output.exists():
+            raise InputError(f"{output} is a file: name a folder, or drop the slash")
+        output.mkdir(parents=True)
     if not found:
         yield from _write_users(files, window, output, force)
         return
@@ -100,6 +111,12 @@ def restore(
         raise FormatError(
             f"{len(failures):,} of {len(found):,} recordings are not restored. {failures[0]}"
         )
+
+
+def _has_own(files: StreamFiles, window: Window | None) -> bool:
+    """Whether the stream has attachments of its user's, or has lost some."""
+    told: list[str] = []
+    return any(users_attachments(files, window, told, told)) or bool(told)
 
 
 def _without_replaced(found: list[StoredObservation]) -> tuple[list[StoredObservation], set[str]]:

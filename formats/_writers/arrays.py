@@ -68,6 +68,20 @@ class ArrayWriter:
 
     def write_data(self, sink: Sink, blocks: Iterable[Block]) -> Timeline:
         """`data` alone."""
+        streams = self._streams
+        others = {
+            "the times": any(map(_has_times, streams)),
+            "the rate": not math.isnan(self._rate),
+            "the names": self._named,
+            "the units": bool(self._units),
+        }
+        if channels := list(dict.fromkeys(n for s in streams for n in s.channels if n != "time")):
+            others[f"side channel {quote_names(channels)}"] = True
+        if lost := [text for text, is_there in others.items() if is_there]:
+            self.notices.append(
+                f"left out, as .npy holds only the samples: {', '.join(lost)}. To keep them, "
+                "write .npz or .h5"
+            )
         return self._fill(sink, blocks, {})
 
     def write_all(self, sink: Sink, blocks: Iterable[Block]) -> Timeline:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ....codec import InputError
-from ....formats.internal import LAST_DATE, Holdings, check_archive, time_window
+from ....formats.internal import LAST_DATE, Holdings, check_archive
 from ..._common.errors import ServiceError
 from ..._daemon.memory import ask_to_forget
 from ..._daemon.status import RequestStatus, read_status
@@ -43,7 +43,8 @@ def make_request(
     held, notices = Holdings(archive, stream), []
     if stream is not None and not held.has_samples:
         notices.append(f"the archive has no samples of {stream!r}: the name is taken on trust")
-    fields: dict[str, Any] = {"stream": stream, "max_noise": max_noise, **_times(start, stop)}
+    times = _times(held.window(start, stop))
+    fields: dict[str, Any] = {"stream": stream, "max_noise": max_noise, **times}
     if (detectors or samples) and held.has_samples:
         fields["stream"] = held.only_stream()
     if detectors:
@@ -75,8 +76,8 @@ def cancel_request(archive: Path, request: str) -> None:
     ask_to_forget(archive, "request", request)
 
 
-def _times(start: str | None, stop: str | None) -> dict[str, float]:
-    first, last = time_window(start, stop) or (-math.inf, math.inf)
+def _times(window: tuple[float, float] | None) -> dict[str, float]:
+    first, last = window or (-math.inf, math.inf)
     if any(LAST_DATE < abs(end) < math.inf for end in (first, last)):
         raise InputError("that time is beyond the year 9999: write a date, or Unix seconds")
     if not first < last:

@@ -173,3 +173,22 @@ def test_detectors_that_share_a_name_stay_apart(tmp_path):
     with np.load(tmp_path / "a.npz") as back:
         assert list(back["names"]) == ["a", "a#2"]
         assert_array_equal(back["data"], DATA[:2, :100])
+
+
+@pytest.mark.parametrize("text", ["2026", "202606", "20260621", "202606211200"])
+def test_a_date_without_dashes_is_not_taken_for_seconds(archive, tmp_path, text):
+    for command in (["info", archive], ["decompress", archive, tmp_path / "a.npz"]):
+        assert "may be a date or Unix seconds" in refused(*command, "--start", text)
+    assert "may be a date" in refused(*command, "--original", "--stop", text)
+    assert formats.Archive(archive, start=f"{int(text) % 10**9}.0").samples
+
+
+def test_a_clock_that_starts_at_zero_is_selected_by_seconds(tmp_path):
+    path = store(tmp_path / "a.tpk", segment(0, 300, stream_of(DATA[:2], start=2024.0)))
+    assert_array_equal(formats.Archive(path, start="2025", stop="2026")[:], DATA[:2, 100:200])
+
+
+def test_info_says_when_the_times_hold_no_samples(archive):
+    shown = ok("info", archive, "--start", "2030-01-01")
+    assert "no samples there" in shown.err
+    assert "not recorded" not in shown.out

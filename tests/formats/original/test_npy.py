@@ -145,6 +145,7 @@ def test_what_original_cannot_do_is_refused(npz, tmp_path):
     assert "truncated" in refused("decompress", packed, out, "--original")
     assert "left out: 'gains'" in ok("compress", npz, packed, "--force", "--no-side-channels").err
     assert "without --no-side-channels" in refused("decompress", packed, out, "--original")
+    assert "--no-side" in refused("decompress", packed, out, "--original", "--start", 0)
     assert not out.exists()
 
 
@@ -158,5 +159,9 @@ def test_a_folder_of_files_comes_back_under_their_own_names(tmp_path):
     assert "holds 2 recordings" in refused(*command, tmp_path / "one.npz")
     ok(*command, tmp_path / "one.npz", "--start", START + 1010)
     assert_array_equal(np.load(tmp_path / "one.npz")["data"], -TOD)
+    ok(*command, f"{tmp_path}/new/v1.2/", "--start", START + 1010)
+    assert_array_equal(np.load(tmp_path / "new/v1.2/a.npz")["data"], -TOD)
+    assert "is a file" in refused(*command, f"{tmp_path}/one.npz/", "--force")
+    assert "shows its extent" in refused(*command, tmp_path / "none", "--stop", START - 1)
     ok(*command, tmp_path / "all")
     assert sorted(path.name for path in (tmp_path / "all").iterdir()) == ["a.npz", "a~2.npz"]

@@ -3,6 +3,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from support.files import SAMPLES, START, encoded, load, noise, ok, refused, store, stream_of
+from todpack import codec
 
 DATA = noise(600, 100, "int16")
 
@@ -26,3 +27,12 @@ def test_runs_that_one_table_cannot_hold_are_refused(tmp_path):
     assert "the rate changes" in refused("decompress", tmp_path / "g", tmp_path / "a.h5")
     ok("decompress", tmp_path / "g", tmp_path / "a.npz", "--start", START + 30)
     assert np.load(tmp_path / "a.npz")["rate"] == 50
+
+
+def test_what_an_npy_file_leaves_out_is_noted(tmp_path):
+    stream = stream_of(DATA, channels={"az": "int64"})
+    path = store(tmp_path / "a.tpk", encoded(stream, (0, DATA, {"az": np.arange(100)})))
+    noted = ok("decompress", path, tmp_path / "a.npy").err
+    assert "the times, the rate, the names, side channel 'az'" in noted
+    bare = store(tmp_path / "b.tpk", [codec.compress(DATA, lossless=True)])
+    assert not ok("decompress", bare, tmp_path / "b.npy").err

@@ -52,7 +52,9 @@ def test_it_makes_the_archive_exact_and_measures_the_noise_beside_the_receipts(c
     before, lossy = contents(kept), read(archive)
     true = np.sqrt(1 + np.mean((lossy - DATA["w1"])[4:] ** 2) / 100**2) - 1
     report = json.loads(run("merge", kept, archive, "--json").out)
-    assert (report["upgraded_samples"], report["exact_already"]) == (64_000, 4000)
+    requested = 4 * 2990
+    assert report["upgraded_samples"] == 64_000 - requested
+    assert report["exact_already"] == 4000 + requested
     [stream] = report["streams"]
     assert stream["measured"]["median"] == pytest.approx(true, rel=0.15)
     assert stream["receipts"]["median"] == pytest.approx(true, rel=0.15)
