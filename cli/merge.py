@@ -16,7 +16,13 @@ def merge(
         Path, typer.Argument(metavar="KEPT", help="An uplink's --keep folder. It is only read.")
     ],
     archive: Annotated[Path, typer.Argument(metavar="ARCHIVE", help="The ground may be running.")],
-    band: _options.Band = None,
+    band: Annotated[
+        tuple[float, float] | None,
+        typer.Option(
+            metavar="LOW HIGH",
+            help="The uplink's --band, if it had one: the noise is then measured only there.",
+        ),
+    ] = None,
     as_json: _options.Json = False,
 ) -> None:
     """Upgrade an archive to exact from a kept copy, and report the noise that it really had.
@@ -61,7 +67,7 @@ def _lines(fields: dict[str, Any]) -> Iterator[str]:
         f"{counted(fields['upgraded_samples'], 'sample')} made exact, "
         f"{fields['added_samples']:,} added, "
         f"{fields['exact_already']:,} were exact already; "
-        f"{counted(fields['removed_files'], 'file')} replaced"
+        f"{counted(fields['removed_files'], 'file')} removed"
     )
     for name, count in fields["still_lossy"].items():
         yield f"stream {name}: {counted(count, 'sample')} stay lossy, since this copy lacks them"

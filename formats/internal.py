@@ -34,6 +34,7 @@ from ._common.atomic import (
 from ._common.detect import detect
 from ._common.extras import needs_extra
 from ._common.folders import find_recordings, passed_over, strays_in_archive
+from ._common.gaps import reach_of
 from ._common.messages import counted, printable, quote_names
 from ._common.rates import parse_data_rate, parse_quota
 from ._common.read_options import ReadOptions
@@ -100,6 +101,7 @@ __all__ = [  # noqa: RUF022
     "kept_spans",
     "merge_kept",
     "narrowed_stream",
+    "reach_of",
     "recoded",
     "run_file",
     "run_files",

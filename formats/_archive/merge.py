@@ -19,11 +19,11 @@ import numpy as np
 from ...codec import FormatError, InputError, Stream
 from ...codec.internal import HEAD_SIZE, Array, Receipt, TooNewError, pack_end, peek, read_receipt
 from .._common.atomic import make_folder, sync, write_whole
-from .._common.gaps import same_run
+from .._common.gaps import reach_of, same_run
 from .._common.recording import Progress
 from .catalogue import ArchiveMember, check_compressed, streams_of
 from .holdings import Holdings
-from .index import Damage, Entry, IndexedSpan, index_file, read_frame, spans_of
+from .index import Damage, Entry, IndexedSpan, index_file, read_frame, spans_of, uses_of
 from .kept import KeptSpan, kept_spans
 from .layout import (
     GROUND_MARK,
@@ -35,7 +35,8 @@ from .layout import (
     run_files,
 )
 from .read_plan import decode_channel, decode_rows
-from .selection import own_labels, rows_of
+from .selection import own_labels
+from .versions import best_spans, places_in
 
 # Takes a stream's name, detectors' names, their exact and their lossy samples, and the receipt.
 Judge = Callable[[str, list[str], Array, Array, Receipt], None]
@@ -135,15 +136,15 @@ class _RunMerge:
         for kept in group:
             self._compare(kept.span, spans)
         final = [_range(span) for one in held.values() if self._is_final(*one) for span in one[0]]
-        if all(_covers(final, *_range(kept.span)) for kept in group):
-            self._result.were_exact += self._count(group)
-        else:
+        exact, lossy = self._count_held([span for _, span in spans], group)
+        if not all(_covers(final, *_range(kept.span)) for kept in group):
             # This may replace a damaged file of an earlier merge, which must then not be removed.
             held.pop(self._write(group), None)
-            had = [_range(span) for _, span in spans]
-            added = [kept for kept in group if not _covers(had, *_range(kept.span))]
-            self._result.added += self._count(added)
-            self._result.upgraded += self._count(group) - self._count(added)
+        if not self._is_attached:
+            values = self.stream.detectors * sum(kept.span.samples for kept in group)
+            self._result.were_exact += exact
+            self._result.upgraded += lossy
+            self._result.added += values - exact - lossy
         # An earlier merge may have died between a file's rename and this.
         for folder in (self._folder, self._folder.parent, self._archive):
             sync(folder)
@@ -152,9 +153,13 @@ class _RunMerge:
             if not self._is_final(own, is_damaged):
                 self._remove_if_needless(name, own, is_damaged)
 
-    def _count(self, group: list[KeptSpan]) -> int:
-        values = self.stream.detectors * sum(kept.span.samples for kept in group)
-        return 0 if self._is_attached else values
+    def _count_held(self, spans: list[IndexedSpan], group: list[KeptSpan]) -> tuple[int, int]:
+        """Of the group's values, how many the archive has exactly, and how many only lossy."""
+        counts = {True: 0, False: 0}
+        for span in (best for kept in group for best in best_spans(spans, *_range(kept.span))):
+            for use in uses_of(span):
+                counts[use.frame.is_exact] += len(use.rows) * span.samples
+        return counts[True], counts[False]
 
     def _near(self, first: int, stop: int) -> list[RunFile]:
         names = [name for name in self._files if name.position < stop]
@@ -200,8 +205,7 @@ class _RunMerge:
             if start >= stop:
                 continue
             differs = FormatError(f"it is not the data that {span.path} has at position {start}")
-            labels = own_labels(span.stream)
-            places = np.array(list(rows_of(own_labels(kept.stream), labels).values()), np.intp)
+            labels, places = own_labels(span.stream), places_in(span.stream, kept.stream)
             if not same_run(span.stream, kept.stream) or len(places) < len(labels):
                 raise differs
             ours, theirs = (slice(start - s.position, stop - s.position) for s in (kept, span))
@@ -266,10 +270,7 @@ def _range(span: IndexedSpan) -> tuple[int, int]:
 
 
 def _covers(ranges: list[tuple[int, int]], start: int, stop: int) -> bool:
-    for first, last in sorted(ranges):
-        if first <= start < last:
-            start = last
-    return start >= stop
+    return reach_of(ranges, start) >= stop
 
 
 def _is_other_data(truth: Array, values: Array, receipt: Receipt, samples: int) -> bool:

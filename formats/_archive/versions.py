@@ -15,6 +15,7 @@ import numpy as np
 
 from ...codec import FormatError, Stream
 from ...codec.internal import Array, read_receipt, unpack
+from .._common.gaps import reach_of
 from .descriptions import variant
 from .index import Entry, FrameLocation, FrameUse, IndexedSpan, MixedSpan, Rows, read_frame, uses_of
 from .layout import run_file
@@ -33,7 +34,8 @@ def best_versions(files: Iterable[tuple[list[Entry], float]]) -> Iterator[Entry]
         notes = [entry for _, entry in others if isinstance(entry, dict)]
         others += [pair for pair in _placed(entries, done) if pair[1] not in notes + told]
         others.sort(key=lambda pair: pair[0])
-        for span in _cut([span for span in spans if span.position < following], done, following):
+        begun = [span for span in spans if span.position < following]
+        for span in best_spans(begun, done, following):
             while others and others[0][0] <= span.position:
                 entry = others.pop(0)[1]
                 told += [entry] if isinstance(entry, dict) else []
@@ -52,11 +54,8 @@ def _is_made_good(entry: Entry, spans: list[IndexedSpan]) -> bool:
     reached, stop = entry.get("position"), entry.get("stop")
     if not (isinstance(reached, int) and isinstance(stop, int)):
         return False
-    for span in sorted(spans, key=lambda span: span.position):
-        name = run_file(span.path.name)
-        if name and name.kind == "upgrade" and span.position <= reached < span.stop:
-            reached = span.stop
-    return reached >= stop
+    upgrades = (s for s in spans if (name := run_file(s.path.name)) and name.kind == "upgrade")
+    return reach_of(((span.position, span.stop) for span in upgrades), reached) >= stop
 
 
 def _placed(entries: list[Entry], first: int) -> Iterator[tuple[float, Entry]]:
@@ -69,7 +68,8 @@ def _placed(entries: list[Entry], first: int) -> Iterator[tuple[float, Entry]]:
             yield reached, entry
 
 
-def _cut(spans: list[IndexedSpan], start: int, stop: float) -> Iterator[IndexedSpan]:
+def best_spans(spans: list[IndexedSpan], start: int, stop: float) -> Iterator[IndexedSpan]:
+    """What versions of one run have between these positions, without overlaps."""
     edges = {int(min(max(e, start), stop)) for span in spans for e in (span.position, span.stop)}
     waiting, over = sorted(spans, key=lambda span: -span.position), list[IndexedSpan]()
     for position, end in pairwise(sorted(edges)):
@@ -82,7 +82,7 @@ def _cut(spans: list[IndexedSpan], start: int, stop: float) -> Iterator[IndexedS
 def _best(spans: list[IndexedSpan], position: int, stop: int) -> IndexedSpan:
     stream = _union(tuple(dict.fromkeys(span.stream for span in spans)))
     frames = [
-        use._replace(rows=_places(span.stream, stream)[use.rows])
+        use._replace(rows=places_in(span.stream, stream)[use.rows])
         for span in spans
         for use in uses_of(span)
     ]
@@ -160,5 +160,6 @@ def _union(streams: Sequence[Stream]) -> Stream:
 
 
 @lru_cache(maxsize=16)
-def _places(part: Stream, whole: Stream) -> Rows:
+def places_in(part: Stream, whole: Stream) -> Rows:
+    """The row in `whole` of each detector of `part` that it has."""
     return np.array(list(rows_of(own_labels(whole), own_labels(part)).values()), np.intp)

@@ -1,6 +1,7 @@
 """Where a stream's samples do not follow on from one another: gaps, overlaps and new runs."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -128,6 +129,14 @@ def _continues(stream: Stream, new: Stream) -> bool:
     if stream.rate and new.rate and not math.isclose(stream.rate, new.rate, rel_tol=SAME_RATE):
         return False
     return stream == replace(new, rate=stream.rate, start=stream.start)
+
+
+def reach_of(ranges: Iterable[tuple[int, int]], start: int) -> int:
+    """How far these ranges of positions cover from `start` on, without a hole."""
+    for first, stop in sorted(ranges):
+        if first <= start < stop:
+            start = stop
+    return start
 
 
 def same_run(one: Stream, other: Stream) -> bool:

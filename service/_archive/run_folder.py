@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cachetools import LRUCache
 
-from ...formats.internal import RunFile, folder_name, run_files
+from ...formats.internal import RunFile, folder_name, reach_of, run_files
 from .._protocol.runs import split_key
 from .archive_file import ArchiveFile, survey
 
@@ -63,8 +63,7 @@ class RunFolder:
             return False
         reach = self._stop(self._starts[index - 1])
         if reach < position:
-            for follows, stop in self._other_versions(("partial", "upgrade"), position):
-                reach = max(reach, stop) if follows <= reach else reach
+            reach = reach_of(self._other_versions(("partial", "upgrade"), position), reach)
         return reach < position
 
     def is_refilled_before(self, position: int) -> bool:
