@@ -10,7 +10,8 @@ from abc import ABC, abstractmethod
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ...formats.internal import make_top_folder, printable
+from ...formats.internal import KEPT_MARK, make_top_folder, printable
+from .._common.errors import ServiceError
 from .._common.sockets import Connection, Listener
 from .config import DaemonConfig
 from .counters import Counters
@@ -80,6 +81,11 @@ class Daemon(ABC):
 
     def run(self) -> None:
         """Until SIGTERM or SIGINT."""
+        if (self._folder / KEPT_MARK).exists():
+            raise ServiceError(
+                f"{self._folder} is an uplink's kept copy: give the {self._status.role} its own "
+                "folder. `todpack merge` brings a kept copy into an archive"
+            )
         _log_to_stderr()
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._stop)
