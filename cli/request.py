@@ -24,7 +24,10 @@ def request(
         bool, typer.Option("--lossless", help="Ask for every sample exactly. This is the default.")
     ] = False,
     max_noise: Annotated[
-        str | None, typer.Option(metavar="0.1%", help="Ask for this noise budget instead.")
+        str | None,
+        typer.Option(
+            metavar="0.1%", help="Ask for this noise budget instead. Lossless streams stay exact."
+        ),
     ] = None,
     cancel: Annotated[
         str | None, typer.Option(metavar="ID", help="Stop a request that is waiting.")

@@ -247,7 +247,8 @@ class Answerer:
 
     def _settings(self, request: Request, stream: Stream) -> Settings:
         live = self._settings_for(owner_name(stream))
-        if stream.attached_to is not None or not (request.parts or request.max_noise):
+        must_be_exact = live.lossless or stream.attached_to is not None
+        if must_be_exact or not (request.parts or request.max_noise):
             return Settings(lossless=True)
         if request.parts:
             return live
