@@ -39,19 +39,16 @@ def status(
     Exits with 0 if all is well, 1 if the daemon is not running, and 3 if it has an alarm.
     """
     from ..service import ServiceError
-    from ..service.internal import forget, read_records, read_status, running_folders, statuses_of
+    from ..service.internal import forget, running_folders, status_with_requests
 
     if retire_stream or retire_uplink or dismiss:
         if not folder:
             raise ServiceError("it is not clear which daemon is meant: name its spool or archive")
         forget(folder, retire_stream or [], retire_uplink or [], dismiss or [])
     folders = [folder] if folder else running_folders()
-    statuses = list(map(read_status, folders))
+    statuses = list(map(status_with_requests, folders))
     if not statuses:
         raise ServiceError("no daemon of yours is running here: name a spool or an archive folder")
-    for one, path in zip(statuses, folders, strict=True):
-        if one.role == "ground" and one.state != "running":
-            one.requests = statuses_of(read_records(path))
     if as_json:
         print("\n".join(json.dumps(one.model_dump()) for one in statuses))
     else:
@@ -67,6 +64,10 @@ def _lines(status: "Status") -> Iterator[str]:
 
     from ..formats.internal import counted, format_time
 
+    if not status.pid:
+        yield f"no ground has run in {status.folder} yet"
+        yield from _request_lines(status)
+        return
     yield f"{status.role} in {status.folder}: {status.state} (pid {status.pid})"
     for name, text in status.alarms.items():
         yield f"  ALARM {name}: {text}"
@@ -95,10 +96,7 @@ def _lines(status: "Status") -> Iterator[str]:
         )
         if uplink.quota:
             yield f"    quota: {uplink.quota}"
-    for one in status.requests:
-        yield f"  request {one.id}, {one.state}: {one.wanted}"
-        if one.reason:
-            yield f"    {one.reason}"
+    yield from _request_lines(status)
     for name, stream in status.streams.items():
         counts = (
             f"{counted(stream.detectors, 'detector')}, {stream.codec}, "
@@ -120,3 +118,10 @@ def _lines(status: "Status") -> Iterator[str]:
         if stream.over_promise:
             worst = ", ".join(map(str, stream.worst_over_promise))
             yield f"    {stream.over_promise:,} over their promise: {worst}"
+
+
+def _request_lines(status: "Status") -> Iterator[str]:
+    for one in status.requests:
+        yield f"  request {one.id}, {one.state}: {one.wanted}"
+        if one.reason:
+            yield f"    {one.reason}"

@@ -6,26 +6,24 @@ from pathlib import Path
 from ._clients.playback import Playback, PlaybackResult, parse_speed
 from ._common.keys import generate_keys
 from ._daemon.memory import forget
-from ._daemon.status import RequestStatus, Status, read_status, running_folders
+from ._daemon.status import Status, read_status, running_folders
 from ._ground.requests.make import cancel_request, make_request
-from ._ground.requests.records import read_records, statuses_of
+from ._ground.requests.records import status_with_requests
 
 __all__ = [
     "Playback",
     "PlaybackResult",
-    "RequestStatus",
     "Status",
     "cancel_request",
     "forget",
     "generate_keys",
     "make_request",
     "parse_speed",
-    "read_records",
     "read_status",
     "run_ground",
     "run_uplink",
     "running_folders",
-    "statuses_of",
+    "status_with_requests",
 ]
 
 # The daemons are imported only to be run, so that `todpack status` does not wait for them.

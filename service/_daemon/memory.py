@@ -1,7 +1,8 @@
-"""What a daemon must remember to notice that something is absent, and how it is told to forget."""
+"""What a daemon remembers across restarts beside its data, and how it is told to forget."""
 
 import logging
 import secrets
+import shlex
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -23,12 +24,12 @@ State = TypeVar("State", bound=BaseModel)
 # Round figures that spare the disk: how long news may stay unsaved, and how long a mere time may.
 _NEWS_SECONDS = 1
 _ROUTINE_SECONDS = 60
-# How long a request waits for its daemon, which looks several times a second.
+# How long a forget-file waits for its daemon, which looks several times a second.
 _ANSWER_SECONDS = 30
 
 
 class Memory(Generic[State]):
-    """A state and its file. Only alarms depend on it, so a lost one is begun afresh."""
+    """A state and its file. No sample depends on it, so a lost one is begun afresh."""
 
     def __init__(self, path: Path, model: type[State]) -> None:
         self.has_news = False
@@ -73,20 +74,20 @@ def forget(folder: Path, streams: list[str], uplinks: list[str], alarms: list[st
             raise ServiceError(
                 f"the {status.role} cannot forget the {subject} {unknown[0]!r}: {choice}"
             )
-    requests = [
-        ask_to_forget(folder, subject, name) for subject, names, _ in wishes for name in names
-    ]
+    files = [ask_to_forget(folder, subject, name) for subject, names, _ in wishes for name in names]
     deadline, taken_at = time.monotonic() + _ANSWER_SECONDS, time.time()
-    while (waits := any(map(Path.exists, requests))) or read_status(folder).updated <= taken_at:
+    while (waits := any(map(Path.exists, files))) or read_status(folder).updated <= taken_at:
         if time.monotonic() > deadline:
-            raise ServiceError(f"the {status.role} does not answer: the request waits in {folder}")
+            raise ServiceError(
+                f"the {status.role} does not answer: it will forget them when it does"
+            )
         time.sleep(0.05)
         if waits:
             taken_at = time.time()
 
 
 def ask_to_forget(folder: Path, subject: Subject, name: str) -> Path:
-    """Leave a request in a daemon's folder. The daemon deletes it as it acts."""
+    """Leave a forget-file in a daemon's folder. The daemon deletes it as it acts."""
     path = folder / f".forget-{subject}-{secrets.token_hex(4)}"
     write_whole(path, [name.encode(errors="replace")])
     with suppress(FileNotFoundError):
@@ -101,6 +102,11 @@ def names_to_forget(folder: Path, subject: Subject) -> Iterator[str]:
             path.unlink()
             log.info("forgetting the %s %r, as asked", subject, name)
             yield name
+
+
+def status_command(folder: Path, *flags: str) -> str:
+    """For a message, so that it can be pasted into a shell."""
+    return f"`{shlex.join(['todpack', 'status', str(folder.absolute()), *flags])}`"
 
 
 def and_others(texts: list[str]) -> str | None:

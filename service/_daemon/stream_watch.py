@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from ...codec import Stream
 from ...formats.internal import LAST_DATE
-from .memory import Memory, and_others, names_to_forget
+from .memory import Memory, and_others, names_to_forget, status_command
 from .status import StreamStatus, duration
 
 # A round bound on the status and the file, should a producer invent names without end.
@@ -81,9 +81,10 @@ class StreamWatch:
             status.last_sample_seconds, status.closed = heard.last_sample, heard.closed
             status.silent_seconds = now - heard.arrived
             if status.silent_seconds > self._stopped_after and not heard.closed:
+                retire = status_command(self._folder, "--retire-stream", name)
                 stopped.append(
                     f"stream {name!r} has had no sample for {duration(status.silent_seconds)}: "
-                    "check its producer, or give todpack status --retire-stream"
+                    f"check its producer, or run {retire}"
                 )
         self.memory.save_if_due(is_last)
         return and_others(stopped)

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -15,7 +16,7 @@ from .._common.state_files import spare_bytes
 from .._daemon.base import Daemon
 from .._daemon.config import GroundConfig
 from .._daemon.counters import SpanSummary
-from .._daemon.memory import and_others, names_to_forget
+from .._daemon.memory import and_others, names_to_forget, status_command
 from .._daemon.status import QuotaStatus, Status
 from .._protocol.link_messages import MAX_LINK_MESSAGE, LinkProbe
 from .._protocol.requests import Answer
@@ -190,15 +191,15 @@ class Ground(Daemon):
                 self._uplinks.give_up_files()
         losses.keep_holes(archive.holes)
         losses.memory.save_if_due(self._stopping)
-        wiped = losses.state.wiped
+        wiped, dismiss = losses.state.wiped, partial(status_command, archive.folder, "--dismiss")
         self.alarm(
-            "wiped", wiped and f"{wiped}: restore or request it, then give todpack status --dismiss"
+            "wiped", wiped and f"{wiped}: restore or request it, then run {dismiss('wiped')}"
         )
         missing = and_others(
             self._uplinks.lost_files()
             + [f"{lack(key, position)} of run {run}" for key, run, position in losses.state.holes]
         )
-        remedy = "look for a late file, or give todpack status --dismiss"
+        remedy = f"look for a late file, or run {dismiss('missing')}"
         if self._desk.is_asking_again:
             remedy = "the ground has asked for it again, so wait for the answer"
         self.alarm("missing", missing and f"{missing}: {remedy}")

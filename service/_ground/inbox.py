@@ -119,4 +119,6 @@ def _check_origin(head: bytes) -> None:
     except FormatError:
         return
     if not is_uplinks(stream):
-        raise InputError("no uplink wrote it: move it away, or stream it with todpack replay --to")
+        raise InputError(
+            "no uplink wrote it: move it away. `todpack replay --help` shows how to send it to one"
+        )

@@ -8,7 +8,7 @@ from pathlib import Path
 from cachetools import LRUCache
 from pydantic import BaseModel
 
-from .._daemon.memory import Memory, and_others, names_to_forget
+from .._daemon.memory import Memory, and_others, names_to_forget, status_command
 from .._daemon.status import QuotaStatus, UplinkStatus, duration
 from .._protocol.requests import ANSWER_LANE
 from .numbering import Numbering
@@ -139,9 +139,10 @@ class UplinkWatch:
                 quota=uplink.quota,
             )
             if seconds > self._silent_after:
+                retire = status_command(self._folder, "--retire-uplink", label)
                 silent.append(
                     f"uplink {label!r} has not been heard for {duration(seconds)}: "
-                    "check it and the link, or give todpack status --retire-uplink"
+                    f"check it and the link, or run {retire}"
                 )
         self.memory.save_if_due(is_last)
         return statuses, and_others(silent)

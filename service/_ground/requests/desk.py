@@ -64,8 +64,8 @@ class RequestDesk:
         # By request: the run and position of each span that is stored.
         self._arrived: dict[str, set[tuple[str, int]]] = {}
         self._count_earlier_spans()
-        # By request: how many answers it had when the archive was checked, and what is still lossy.
-        self._checks: dict[str, tuple[int, Future[int]]] = {}
+        # By request: how many answers it had when the archive was checked, and what that showed.
+        self._checks: dict[str, tuple[int, Future[str]]] = {}
         self._checker = ThreadPoolExecutor(1)
         # By record, when it was first found that nobody keeps a copy, and an uplink heard since.
         self._doubted: dict[str, tuple[float, float | None]] = {}
@@ -178,15 +178,15 @@ class RequestDesk:
         elif is_answered and request.cancel:
             self._end(record, bool(arrived), CANCELLED)
         elif is_answered and arrived >= sent:
-            if (lossy := self._still_lossy(record) if sent else 0) is not None:
-                self._end(record, bool(sent), _reasons(answers, lossy))
+            if (unanswered := self._unanswered(record) if sent else "") is not None:
+                self._end(record, bool(sent), _reasons(answers, unanswered))
         elif is_answered and not self._may_come_late(record):
             self._repeat(record, f"loss or damage took {sent - arrived:,} of its {spans}")
         elif is_answered:
             record.reason = f"received {arrived:,} of its {spans}"
         # If one uplink has sent all that the archive has of the stream, no other is waited for.
-        elif arrived >= sent > 0 and request.stream is not None and self._still_lossy(record) == 0:
-            self._end(record, True, _reasons(answers, 0))
+        elif arrived >= sent > 0 and request.stream is not None and self._unanswered(record) == "":
+            self._end(record, True, _reasons(answers, ""))
         elif self._is_hopeless(record):
             self._end(record, False, "no uplink keeps a copy: give one --keep")
         else:
@@ -199,16 +199,16 @@ class RequestDesk:
         has_all = all(map(self._uplinks.has_all_up_to, record.last_files))
         return not has_all and time.time() < record.judged_at
 
-    def _still_lossy(self, record: RequestRecord) -> int | None:
-        """What the archive has of the request, and no answer covered. None until it is counted."""
+    def _unanswered(self, record: RequestRecord) -> str | None:
+        """What `_compare` says, or None until it has."""
         request, answers = record.request, len(record.answers)
         if request.parts or request.samples:
-            return 0
+            return ""
         if self._checks.get(request.id, (0,))[0] != answers:
             # It may read a whole archive's headers, and the link must go on meanwhile.
             self._checks[request.id] = (
                 answers,
-                self._checker.submit(_unanswered, self._archive, request),
+                self._checker.submit(_compare, self._archive, request),
             )
         check = self._checks[request.id][1]
         return check.result() if wait([check], _CHECK_SECONDS).done else None
@@ -266,19 +266,24 @@ class RequestDesk:
             self._unsaved.remove(name)
 
 
-def _unanswered(archive: Path, request: Request) -> int:
+def _compare(archive: Path, request: Request) -> str:
+    """What to say of the chosen samples that no answer covered. Empty only if there are none."""
     try:
         choice = request.window, request.stretches, request.detectors
-        return sum(Holdings(archive, request.stream).lossy_samples(*choice, request.id).values())
+        lossy = sum(Holdings(archive, request.stream).lossy_samples(*choice, request.id).values())
     except (TodpackError, OSError) as error:
         log.warning("cannot compare request %s with the archive: %s", request.id, error)
-        return 0
+        return (
+            "it is unknown whether all of it came, as the archive could not be read: see the "
+            "ground's log, and `todpack info`"
+        )
+    if not lossy:
+        return ""
+    return f"{counted(lossy, 'sample')} stayed as before: not kept, or later than the request"
 
 
-def _reasons(answers: Collection[Answer], lossy: int) -> str:
+def _reasons(answers: Collection[Answer], unanswered: str) -> str:
     """If one uplink had it, that the others had not is no news."""
     has_any = any(one.spans for one in answers)
     texts = [one.reason for one in answers if not (has_any and one.reason.startswith(NO_SUCH))]
-    if lossy:
-        texts.append(f"{lossy:,} samples are as they were: they were not kept, or came later")
-    return "; ".join(dict.fromkeys(filter(None, texts)))
+    return "; ".join(dict.fromkeys(filter(None, [unanswered, *texts])))

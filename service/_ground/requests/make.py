@@ -13,7 +13,7 @@ from typing import Any
 from ....codec import InputError
 from ....formats.internal import LAST_DATE, Holdings, check_archive
 from ..._common.errors import ServiceError
-from ..._daemon.memory import ask_to_forget
+from ..._daemon.memory import ask_to_forget, status_command
 from ..._daemon.status import RequestStatus, read_status
 from ..._protocol.requests import MAX_REQUEST_SIZE, Request, describe
 from .records import RequestRecord, new_id, read_records, statuses_of
@@ -51,6 +51,11 @@ def make_request(
         fields["detectors"] = held.names(detectors) if held.has_samples else tuple(detectors)
     elif len(attached := held.attachments()) <= _MOST_ATTACHED_RUNS:
         fields["attachments_from"] = attached
+    else:
+        notices.append(
+            f"no attachments are asked for, as the archive has over {_MOST_ATTACHED_RUNS:,} runs "
+            "of them: ask for one --stream at a time, or get them with `todpack merge`"
+        )
     if samples and held.has_samples:
         fields["stretches"] = held.stretches(samples)
     elif samples:
@@ -72,7 +77,9 @@ def cancel_request(archive: Path, request: str) -> None:
     check_archive(archive)
     waiting = [record.id for record in read_records(archive) if record.state == "waiting"]
     if request not in waiting:
-        raise InputError(f"no request {request!r} is waiting: todpack status lists those that are")
+        raise InputError(
+            f"no request {request!r} is waiting: {status_command(archive)} lists those that are"
+        )
     ask_to_forget(archive, "request", request)
 
 

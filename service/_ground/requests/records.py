@@ -11,8 +11,9 @@ from typing import Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from ....formats.internal import make_folder, printable
+from ..._common.errors import ServiceError
 from ..._common.state_files import load_state, save_state
-from ..._daemon.status import RequestStatus
+from ..._daemon.status import RequestStatus, Status, read_status
 from ..._protocol.requests import Answer, Request, Tag
 
 _FOLDER = ".requests"
@@ -76,3 +77,18 @@ def statuses_of(records: Iterable[RequestRecord]) -> list[RequestStatus]:
         )
         for record in ended[-_SHOWN:] + waiting[-_SHOWN:]
     ]
+
+
+def status_with_requests(folder: Path) -> Status:
+    """Requests can be made while the ground is away, or before it has ever run: its pid is 0."""
+    try:
+        status = read_status(folder)
+    except ServiceError:
+        if not any(read_records(folder)):
+            raise
+        status = Status(
+            role="ground", folder=str(folder.resolve()), pid=0, updated=0, state="stopped"
+        )
+    if status.role == "ground" and status.state != "running":
+        status.requests = statuses_of(read_records(folder))
+    return status

@@ -8,7 +8,8 @@ def test_only_the_close_of_a_streams_latest_producer_excuses_its_silence(tmp_pat
     watch.hear(stream, 10, "old")
     watch.hear(stream, 20, "new")
     watch.close("old")
-    assert "'w1' has had no sample" in watch.update({}, is_last=False)
+    assert "'w1' has had no sample" in (alarm := watch.update({}, is_last=False))
+    assert f"`todpack status {tmp_path} --retire-stream w1`" in alarm
     watch.close("new")
     assert watch.update({}, is_last=True) is None
     watch = StreamWatch(tmp_path, stopped_after=0)

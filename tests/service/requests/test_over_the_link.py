@@ -101,7 +101,7 @@ def test_what_cannot_be_sent_is_told_with_its_reason(site):
     )
     whole = outcome(ground, ask(site.archive, "--max-noise", "0.1%"))
     first = round((keep.since - START) * RATE)
-    assert f"{8 * first:,} samples are as they were" in whole.reason
+    assert f"{8 * first:,} samples stayed as before" in whole.reason
     assert (early.state, partly.state, nameless.state) == ("impossible", "done", "impossible")
     for one in (early, partly):
         assert "the copy reaches back to 2027-01-15T08:0" in one.reason
