@@ -1,7 +1,9 @@
 """The names in an archive: STREAM/RUN/RUN-POSITION.tpk, with a suffix for all but first copies."""
 
+import glob
 import hashlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +13,11 @@ OPEN_FILES = ".open"
 """A folder with a namesake of each file that is still being written."""
 GROUND_MARK, KEPT_MARK = "_KEEP.txt", ".kept"
 """Files that show whose a folder is. No stream's folder can have these names."""
+STATUS_FILE = ".status"
+"""In the folder of either daemon."""
 
+# No other folder's name has an @.
+_ATTACHED = "@attachments"
 _SAFE_NAME = re.compile(r"[0-9A-Za-z][\w.+-]{0,99}", re.ASCII)
 _FILE_NAME = re.compile(r"(.+)-(\d{19})(?:\.(partial|upgrade|patch)(?:-([0-9a-f]{8}))?)?\.tpk")
 
@@ -50,8 +56,22 @@ def run_files(folder: Path) -> list[RunFile]:
     return sorted(name for name in names if name and name.run == folder.name)
 
 
+def all_run_files(archive: Path) -> Iterator[RunFile]:
+    """In no order."""
+    return filter(None, (run_file(path.name) for path in archive.glob("[!.]*/[!.]*/*.tpk")))
+
+
 def has_runs(archive: Path) -> bool:
-    return any(run_file(path.name) for path in archive.glob("[!.]*/[!.]*/*.tpk"))
+    return any(all_run_files(archive))
+
+
+def run_folders(archive: Path, run: str) -> Iterator[Path]:
+    """Wherever a stream has a run of this name."""
+    return archive.glob(f"*/{glob.escape(run)}/")
+
+
+def holds_attachments(file: Path) -> bool:
+    return file.parents[1].name.endswith(_ATTACHED)
 
 
 def check_archive(folder: Path) -> None:
@@ -78,5 +98,4 @@ def folder_name(text: str, is_attached: bool = False) -> str:
     if not _SAFE_NAME.fullmatch(text):
         digest = hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:12]
         text = re.sub(r"[^0-9A-Za-z]+", "_", text)[:60] + f"={digest}"
-    # No other folder's name has an @.
-    return text + "@attachments" * is_attached
+    return text + _ATTACHED * is_attached

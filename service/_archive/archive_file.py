@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ...codec import FormatError, Stream
 from ...codec.internal import Kind, Span, pack_end, pack_note, peek, read_header, read_note
-from ...formats.internal import append, sync
+from ...formats.internal import OPEN_FILES, append, remove_drafts, run_file, run_folders, sync
 from .._common.state_files import drop_cached, mapped, set_aside, sound_records
 from .._protocol.runs import Note
 from .._protocol.span_parser import ReceivedSpan
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 # A file is ended at this size. Until then it cannot be moved away, and a restart reads it through.
 FILE_SIZE = 128 << 20
+# In a namesake, this tells a file that was removed from one that a crash kept from being written.
+WRITTEN = b"written\n"
 
 
 @dataclass
@@ -94,6 +96,24 @@ def survey(path: Path) -> ArchiveFile:
                         file.stop, file.frames = header.stop, frames
                         file.size = offset + size
     return file
+
+
+def repair_open_files(archive: Path, aside: Path | None) -> list[str]:
+    """End the files that a daemon left open. Returns the names of those that have vanished."""
+    vanished = []
+    for namesake in (archive / OPEN_FILES).iterdir():
+        if not (name := run_file(namesake.name)):
+            continue
+        is_lost = namesake.read_bytes() == WRITTEN
+        for folder in run_folders(archive, name.run):
+            remove_drafts(folder)
+            if (folder / namesake.name).is_file():
+                is_lost = False
+                repair(folder / namesake.name, aside)
+        if is_lost:
+            vanished.append(namesake.name)
+        namesake.unlink()
+    return vanished
 
 
 def repair(path: Path, aside: Path | None) -> None:

@@ -27,6 +27,7 @@ class RunFolder:
         self.path = archive / folder_name(*split_key(stream)) / run
         self.open_file: ArchiveFile | None = None
         self._run = run
+        self._open_start = 0
         self._stops: LRUCache[int, int] = LRUCache(_REMEMBERED_STOPS)
         self._extents: dict[RunFile, tuple[int, int]] = {}
         self._starts = [name.position for name in run_files(self.path) if not name.kind]
@@ -38,11 +39,11 @@ class RunFolder:
         if position not in self._starts:
             insort(self._starts, position)
         self._stops.pop(position, None)
-        self.open_file = file
+        self.open_file, self._open_start = file, position
 
     def close(self) -> None:
         if file := self.open_file:
-            start = int(file.path.stem[-19:])
+            start = self._open_start
             # What a file held that vanished before its end is wanted again.
             self._stops[start] = file.stop if file.ended else start
         self.open_file = None

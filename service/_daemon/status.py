@@ -13,11 +13,11 @@ from rich.filesize import decimal
 
 from ...codec import FormatError
 from ...codec.internal import pack_note, peek, read_note
+from ...formats.internal import STATUS_FILE
 from .._common.errors import ServiceError
 
 Role = Literal["uplink", "ground"]
 
-_FILE = ".status"
 # The file is padded once to this round size, then overwritten, so a full disk cannot stop it.
 _RESERVED = 64 << 10
 # A running daemon writes its status several times a second. A minute allows for a slow disk.
@@ -131,8 +131,8 @@ class StatusFile:
     """Holds a folder for one daemon. The system lets go of the lock however the daemon ends."""
 
     def __init__(self, folder: Path, role: Role) -> None:
-        self._descriptor = os.open(folder / _FILE, os.O_RDWR | os.O_CREAT, 0o644)
-        self._path = folder / _FILE
+        self._descriptor = os.open(folder / STATUS_FILE, os.O_RDWR | os.O_CREAT, 0o644)
+        self._path = folder / STATUS_FILE
         self._listing: Path | None = None
         self.had_run = os.fstat(self._descriptor).st_size > 0
         """Whether a daemon has got as far as listening in this folder before."""
@@ -180,7 +180,7 @@ class StatusFile:
             raise ServiceError(
                 f"another todpack daemon is using {folder}: stop it, or give each its own folder"
             )
-        before = _parse(folder / _FILE)
+        before = _parse(folder / STATUS_FILE)
         if before and before.role != role:
             raise ServiceError(
                 f"{folder} belongs to a todpack {before.role}: give the {role} its own folder"
@@ -188,7 +188,7 @@ class StatusFile:
 
 
 def read_status(folder: Path) -> Status:
-    path = folder / _FILE
+    path = folder / STATUS_FILE
     # A read that overlaps the daemon's write fails its checksum, so try a few times.
     for _ in range(10):
         if status := _parse(path):
@@ -210,7 +210,7 @@ def running_folders() -> list[Path]:
     for listing in _registry().iterdir():
         with suppress(OSError):
             folder = listing.readlink()
-            if (folder / _FILE).exists() and read_status(folder).state != "stopped":
+            if (folder / STATUS_FILE).exists() and read_status(folder).state != "stopped":
                 folders.add(folder)
             else:
                 listing.unlink()

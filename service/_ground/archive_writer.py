@@ -1,6 +1,5 @@
 """Stores each span once, in its place, however often and in whatever order it comes."""
 
-import glob
 import hashlib
 import logging
 import time
@@ -13,7 +12,14 @@ from cachetools import LRUCache
 from ...codec import Stream
 from ...codec.internal import pack_end
 from ...formats.internal import OPEN_FILES, make_folder, remove_drafts, sync, write_whole
-from .._archive.archive_file import FILE_SIZE, ArchiveFile, records_of, repair, span_follows
+from .._archive.archive_file import (
+    FILE_SIZE,
+    WRITTEN,
+    ArchiveFile,
+    records_of,
+    repair_open_files,
+    span_follows,
+)
 from .._archive.run_folder import RunFolder
 from .._common.state_files import set_aside
 from .._protocol.requests import answer_mark, without_mark
@@ -28,8 +34,6 @@ _IDLE_SECONDS = 3600
 # These only bound memory. A run that is forgotten is read from its folder again.
 _MOST_RUNS = 4096
 _MOST_HOLES = 4096
-# In a namesake, this tells a file that was removed from one that a crash kept from being written.
-_WRITTEN = b"written\n"
 
 
 class ArchiveWriter:
@@ -47,7 +51,6 @@ class ArchiveWriter:
         self.damaged = 0
         self.holes: set[tuple[str, str, int]] = set()
         self.reached: dict[str, tuple[str, int]] = {}
-        self.vanished: list[str] = []
         self._file_size = file_size
         # Folders whose last change may not be on the disk. Nothing is stored until it is.
         self._unsynced: list[Path] = []
@@ -57,16 +60,7 @@ class ArchiveWriter:
         self._writing: dict[str, RunFolder] = {}
         self._unplaced_notes: dict[str, list[Note]] = {}
         remove_drafts(self._open)
-        for listing in self._open.glob("[0-9]*-*.tpk"):
-            is_lost = listing.read_bytes() == _WRITTEN
-            for run_folder in folder.glob(f"*/{glob.escape(listing.name.rpartition('-')[0])}/"):
-                remove_drafts(run_folder)
-                if (run_folder / listing.name).is_file():
-                    is_lost = False
-                    repair(run_folder / listing.name, folder / ".torn")
-            if is_lost:
-                self.vanished.append(listing.name)
-            listing.unlink()
+        self.vanished = repair_open_files(folder, folder / ".torn")
         self._unsynced.append(self._open)
 
     def store(self, item: ReceivedSpan | CorruptBytes) -> ReceivedSpan | None:
@@ -175,7 +169,7 @@ class ArchiveWriter:
         run.open(span.position, file)
         self._writing[run.stream] = run
         with suppress(OSError):
-            listing.write_bytes(_WRITTEN)
+            listing.write_bytes(WRITTEN)
 
     def _store_upgrade(self, span: ReceivedSpan, kind: str, request: str) -> None:
         run = self._run_folder(span.stream)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from ...formats.internal import GROUND_MARK, make_folder, write_whole
+from ...formats.internal import GROUND_MARK, has_runs, make_folder, write_whole
 from .._daemon.memory import Memory
 
 _MARKER_TEXT = b"Leave this file here. Without it, todpack takes its archive to have been wiped.\n"
@@ -34,7 +34,7 @@ class Losses:
         self._witness = place.parent / f".{place.name}.todpack"
         self._has_witness = False
         if not self.state.is_marked:
-            self.state.is_inherited = any(archive.glob("[!.]*/*/*.tpk"))
+            self.state.is_inherited = has_runs(archive)
             with suppress(OSError):
                 self.state.is_marked = self._witness.exists() and not self.state.is_inherited
 

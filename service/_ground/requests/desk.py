@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
 from ....codec import TodpackError
-from ....formats.internal import Holdings, counted, printable, run_file
+from ....formats.internal import Holdings, all_run_files, counted, printable
 from ..._daemon.config import GroundConfig
 from ..._daemon.memory import names_to_forget
 from ..._daemon.status import RequestStatus
@@ -143,8 +143,8 @@ class RequestDesk:
 
     def _count_earlier_spans(self) -> None:
         self._arrived = {record.request.id: set() for record in self._waiting()}
-        for path in self._archive.glob("[!.]*/*/*.*-*.tpk") if self._arrived else ():
-            if (name := run_file(path.name)) and name.tag in self._arrived:
+        for name in all_run_files(self._archive) if self._arrived else ():
+            if name.tag in self._arrived:
                 self._arrived[name.tag].add((name.run, name.position))
 
     def _add(self, record: RequestRecord) -> None:

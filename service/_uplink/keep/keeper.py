@@ -9,7 +9,15 @@ from pathlib import Path
 from typing import IO
 
 from ....codec import Stream
-from ....formats.internal import GROUND_MARK, KEPT_MARK, has_runs, make_top_folder, printable, sync
+from ....formats.internal import (
+    GROUND_MARK,
+    KEPT_MARK,
+    STATUS_FILE,
+    has_runs,
+    make_top_folder,
+    printable,
+    sync,
+)
 from ..._daemon.status import KeepStatus
 from ..._protocol.requests import PartMark
 from ..._protocol.runs import Note, stream_key
@@ -176,7 +184,7 @@ class CopyKeeper:
     def _claim(self) -> None:
         """Old files in it will be removed, so it must be this uplink's alone."""
         folder = make_top_folder(self.folder)
-        is_daemons = (folder / GROUND_MARK).exists() or (folder / ".status").exists()
+        is_daemons = (folder / GROUND_MARK).exists() or (folder / STATUS_FILE).exists()
         if is_daemons or (not (folder / KEPT_MARK).exists() and has_runs(folder)):
             raise OSError(errno.EEXIST, "it holds other data, so --keep needs another folder")
         if self._lock:

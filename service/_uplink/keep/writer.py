@@ -18,13 +18,13 @@ from ....codec.internal import Array, SpanEncoder, pack_note
 from ....formats.internal import (
     OPEN_FILES,
     first_time,
+    holds_attachments,
     make_folder,
-    remove_drafts,
     run_files,
     sync,
     write_whole,
 )
-from ..._archive.archive_file import FILE_SIZE, ArchiveFile, repair, span_follows
+from ..._archive.archive_file import FILE_SIZE, ArchiveFile, repair_open_files, span_follows
 from ..._archive.run_folder import RunFolder
 from ..._common.state_files import spare_bytes
 from ..._protocol.ingest_messages import sample_size
@@ -89,12 +89,7 @@ class KeptWriter:
         self._files: deque[KeptFile] = deque()
         self._oldest: Path | None = None
         self._written = 0
-        for mark in self._marks.iterdir():
-            for path in folder.glob(f"*/{mark.name.rpartition('-')[0]}/"):
-                remove_drafts(path)
-                if (path / mark.name).is_file():
-                    repair(path / mark.name, aside=None)
-            mark.unlink()
+        repair_open_files(folder, aside=None)
         self._older: Future[deque[KeptFile]] | None = listing()
 
     @property
@@ -191,7 +186,7 @@ class KeptWriter:
         # Files may be moved away, as to a disk that is to be shipped.
         while self._files and not self._older and not self._files[0].path.exists():
             self.size -= self._files.popleft().size
-        samples = (file.path for file in self._files if "@" not in file.path.parents[1].name)
+        samples = (file.path for file in self._files if not holds_attachments(file.path))
         oldest = None if self._older else next(samples, None)
         if oldest != self._oldest:
             self._oldest, self.since = (
