@@ -1,6 +1,5 @@
 """Which uplinks the ground has heard, when, and which of their drop files it still lacks."""
 
-import re
 import time
 from itertools import count
 from pathlib import Path
@@ -10,11 +9,10 @@ from pydantic import BaseModel
 
 from .._daemon.memory import Memory, and_others, names_to_forget, status_command
 from .._daemon.status import QuotaStatus, UplinkStatus, duration
+from .._protocol.drop_files import drop_file, drop_name
 from .._protocol.requests import ANSWER_LANE
 from .numbering import Numbering
 
-# The spool, the number, the Unix time and any lane.
-DROP_FILE = re.compile(r"([0-9a-f]{8})-(\d{12})-(\d{1,20})(?:\.(p-?\d+|answers))?\.tpk", re.ASCII)
 # One probe's interval. What a dead session left in the socket's queue is read sooner than this.
 _OVERLAP_SECONDS = 1
 _MOST_UPLINKS = 4096  # A round bound on memory.
@@ -88,9 +86,9 @@ class UplinkWatch:
 
     def take_file(self, name: str, expects_first: bool) -> None:
         """Count a drop file, durably. Without `expects_first`, a new spool may begin anywhere."""
-        if not (match := DROP_FILE.fullmatch(name)):
+        if not (file := drop_file(name)):
             return
-        spool, number, lane = match[1], int(match[2]), match[4] or ""
+        spool, number, _, lane = file
         self.hear(f"files-{spool}", spool, 0, [])
         first = Numbering(last=0 if expects_first else number)
         self._files.setdefault(_key(spool, lane), first).settle(number, number)
@@ -99,18 +97,18 @@ class UplinkWatch:
 
     def has_all_up_to(self, name: str) -> bool:
         """Whether this drop file has been taken, and every earlier one of its lane."""
-        match = DROP_FILE.fullmatch(name)
-        if not (match and (files := self._files.get(_key(match[1], match[4] or "")))):
+        file = drop_file(name)
+        if not (file and (files := self._files.get(_key(file.spool, file.lane)))):
             return False
-        return all(first > int(match[2]) for first, _ in [*files.lost, (files.last + 1, 0)])
+        return all(first > file.number for first, _ in [*files.lost, (files.last + 1, 0)])
 
     def lost_files(self) -> list[str]:
         """But not those of answers, which are asked for again."""
         return [
-            f"drop file {spool}-{first:012}-*{dot}{lane}.tpk has not come"
+            f"drop file {drop_name(spool, first, None, lane)} has not come"
             + (f", nor the {last - first:,} after it" if last > first else "")
             for key, files in sorted(self._files.items())
-            for spool, dot, lane in [key.partition(".")]
+            for spool, _, lane in [key.partition(".")]
             for first, last in files.lost
             if lane != ANSWER_LANE
         ]

@@ -16,6 +16,7 @@ from .._common.errors import ServiceError
 from .._daemon.counters import Counters, SpanSummary
 from .._protocol.requests import PartMark
 from .._protocol.runs import Note, owner_name
+from .jobs import JobRunner
 from .journal_file import RawSpan
 from .keep.keeper import CopyKeeper
 from .lanes import Lane
@@ -68,7 +69,7 @@ class Compressor:
         self._pool = ThreadPoolExecutor(threads)
         self._ahead = _FRAMES_AHEAD * threads
         self._listening_since = time.time()
-        self._job: Iterator[None] | None = None
+        self._jobs = JobRunner()
         self._encoders: LRUCache[int, SpanEncoder] = LRUCache(_MOST_ENCODERS)
         self._backlog: dict[str, int] = {}
         self._hurried: dict[str, int] = {}
@@ -99,18 +100,12 @@ class Compressor:
         try:
             if self._spool.needs_roll_back:
                 self._spool.roll_back()
-            while job := self._job or self._next_job(flush):
-                self._job = job
-                for _ in job:
-                    if time.monotonic() > deadline:
-                        return True
-                self._job = None
+            return self._jobs.run(deadline, lambda: self._next_job(flush))
         except OSError:
-            self._job = None
+            self._jobs.abandon()
             with suppress(OSError):
                 self._spool.roll_back()
             raise
-        return False
 
     def _span(self, run: Run) -> int:
         if run.stream.attached_to is not None:

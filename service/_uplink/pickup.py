@@ -20,6 +20,7 @@ from ...codec.internal import pack_end, read_end
 from ...formats.internal import make_top_folder, remove_drafts, sync, write_whole
 from .._common.errors import MessageError
 from .._common.state_files import spare_bytes
+from .._protocol.drop_files import drop_name
 from .._protocol.requests import ANSWER_LANE, MAX_REQUEST_SIZE, Request, unsealed_request
 from .lanes import Lane, take_turn
 from .outbox import Segment
@@ -45,10 +46,10 @@ class Pickup:
         folder: Path,
         marker: str,
         seconds: float,
-        lanes: list[Lane] | None = None,
+        lanes: list[Lane],
         quota: QuotaController | None = None,
     ) -> None:
-        self._spool, self._lanes, self._quota = spool, lanes or list(spool.lanes.values()), quota
+        self._spool, self._lanes, self._quota = spool, lanes, quota
         self._look_at = 0.0
         self._unusable: dict[Path, int] = {}
         self._folder = make_top_folder(folder)
@@ -73,8 +74,7 @@ class Pickup:
         self._restore_folder()
         if spare_bytes(self._folder) < segment.size:
             raise OSError("its disk is full")
-        name = f"{self._spool.id}-{segment.name}"
-        path = (self._folder / name).with_suffix(f".{lane.name}.tpk" if lane.name else ".tpk")
+        path = self._folder / drop_name(self._spool.id, segment.number, segment.created, lane.name)
         write_whole(path, self._content(lane, segment))
         write_whole(path.with_suffix(self._marker), [marker := f"{segment.size}\n".encode()])
         log.info("handed over %s", path)

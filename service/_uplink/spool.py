@@ -79,7 +79,6 @@ class Spool:
             own, place = self._states.setdefault(name, OutboxState()), f"outbox.{name}".rstrip(".")
             outbox = Outbox.recovered(folder / place, self.aside, segment_size, own, bool(saved))
             self.lanes[name] = Lane(name, outbox)
-        self.outbox = self.lanes[""].outbox
         self.marks = Marks(folder, self.aside, state.marks)
         latest = max([state.latest, *state.marks])
         self.journal = Journal(folder / "journal", self.marks, latest, segment_size // 2)

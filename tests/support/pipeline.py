@@ -12,6 +12,7 @@ from todpack.service._protocol.ingest_client import IngestClient
 from todpack.service._protocol.ingest_server import IngestServer
 from todpack.service._protocol.span_parser import SpanParser
 from todpack.service._uplink.compressor import Compressor
+from todpack.service._uplink.pickup import Pickup
 from todpack.service._uplink.spool import Spool
 
 EXACT = Settings(lossless=True, frame_samples=16)
@@ -35,7 +36,7 @@ class Pole:
     def __init__(self, folder, settings=EXACT, segment_size=2000):
         Path(folder).mkdir(exist_ok=True)
         self.spool = Spool(Path(folder), None, segment_size)
-        self.outbox = self.spool.outbox
+        self.outbox = self.spool.lanes[""].outbox
         self.ingest_server = IngestServer(self.spool.journal.next_sequence)
         self.compressor = Compressor(
             self.spool, lambda name: settings, Counters(), 1e12, 1e12, threads=2
@@ -60,6 +61,9 @@ class Pole:
     def pack(self, flush=True):
         self.compressor.work(float("inf"), flush)
         return self
+
+    def pickup(self, folder):
+        return Pickup(self.spool, folder, ".sem", 0, list(self.spool.lanes.values()))
 
     def content(self):
         data = b""

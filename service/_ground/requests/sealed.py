@@ -13,8 +13,8 @@ from pydantic import BaseModel
 
 from ....formats.internal import write_whole
 from ..._daemon.memory import Memory
+from ..._protocol.drop_files import drop_file
 from ..._protocol.requests import PartMark, Request, Tag, sealed_request
-from ..uplink_watch import DROP_FILE
 
 # A file that has been taken away is written again after this long, in case it was lost.
 _REPEAT_SECONDS = 3600
@@ -39,9 +39,9 @@ class SealedFiles:
 
     def learn(self, file: str, part: PartMark | None) -> None:
         """From a sound part of this drop file. Without a mark, its uplink keeps no copy now."""
-        name = DROP_FILE.fullmatch(file)
-        spool, secret = (part.spool, part.secret) if part else (name[1] if name else "", "")
-        made = int(name[3]) if name else 0
+        name = drop_file(file)
+        spool, secret = (part.spool, part.secret) if part else (name.spool if name else "", "")
+        made = name.made if name else 0
         if made < self._latest.get(spool, 0) and not secret:
             return  # A late file.
         self._latest[spool] = max(made, self._latest.get(spool, 0))

@@ -41,6 +41,7 @@ from ..._protocol.requests import (
     describe,
 )
 from ..._protocol.runs import new_run_name, owner_name
+from ..jobs import JobRunner
 from ..lanes import Lane
 from ..outbox import Outbox, OutboxState
 from ..spool import Spool
@@ -113,7 +114,7 @@ class Answerer:
         self._pieces: dict[str, Iterator[KeptPiece | Shortfall]] = {}
         self._encoders: dict[str, tuple[Stream, int, SpanEncoder]] = {}
         self._repeats: set[str] = set()
-        self._job: Iterator[None] | None = None
+        self._jobs = JobRunner()
         self._needs_roll_back, self._is_saved = True, False
         self._turn = 0
         # Before the first span, whose part brings the secret. A failure shows at the next try.
@@ -166,17 +167,12 @@ class Answerer:
         deadline = time.monotonic() + seconds
         try:
             self.get_ready()
-            while job := self._job or (self._next_job() if may_begin else None):
-                self._job = job
-                for _ in job:
-                    if time.monotonic() > deadline:
-                        return True
-                self._job = None
+            return self._jobs.run(deadline, lambda: self._next_job() if may_begin else None)
         except OSError:
-            self._job, self._needs_roll_back = None, True
+            self._jobs.abandon()
+            self._needs_roll_back = True
             self._pieces.clear()
             raise
-        return False
 
     def save(self) -> None:
         self._save(self.lane.outbox.head, self._state.progress)

@@ -14,7 +14,6 @@ from todpack.service._daemon.config import GroundConfig
 from todpack.service._daemon.status import StatusFile, read_status
 from todpack.service._ground.daemon import Ground
 from todpack.service._protocol.link_sender import LinkSender
-from todpack.service._uplink.pickup import Pickup
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 
@@ -82,7 +81,7 @@ def files(tmp_path):
     pole = Pole(tmp_path / "spool", segment_size=1)
     for run, (first, stop) in enumerate([(0, 48), (48, 64), (64, 80)]):
         pole.drain(client_of(DATA[:, first:stop], 16, f"session-{run}", first)).pack()
-    pickup = Pickup(pole.spool, tmp_path / "pickup", ".sem", 0)
+    pickup = pole.pickup(tmp_path / "pickup")
     while pickup.export(flush=True):
         pass
     return sorted((tmp_path / "pickup").glob("*.tpk"))
@@ -268,7 +267,7 @@ def test_moving_finished_files_and_pruning_folders_is_no_fault(north, files, kep
 def test_a_pruned_pickup_folder_is_made_again_unless_its_disk_is_gone(tmp_path):
     pole = Pole(tmp_path / "spool", segment_size=1)
     pole.drain(client_of(DATA, 16, stream=stream_of(DATA))).pack()
-    pickup = Pickup(pole.spool, tmp_path / "carrier/out", ".sem", 0)
+    pickup = pole.pickup(tmp_path / "carrier/out")
     shutil.rmtree(tmp_path / "carrier")
     assert pickup.export(flush=True)
     assert len(list((tmp_path / "carrier/out").iterdir())) == 2

@@ -6,12 +6,11 @@ from support.daemons import counts
 from support.pipeline import Pole, client_of
 from todpack.codec._container.records import split
 from todpack.service._ground.inbox import Inbox
-from todpack.service._uplink.pickup import Pickup
 
 
 def test_an_empty_marker_does_not_vouch_for_a_file_that_is_still_arriving(tmp_path):
     pole = Pole(tmp_path / "spool", segment_size=1 << 20).drain(client_of(counts(3, 64), 16)).pack()
-    Pickup(pole.spool, tmp_path / "drop", ".sem", 0).export(flush=True)
+    pole.pickup(tmp_path / "drop").export(flush=True)
     [path] = (tmp_path / "drop").glob("*.tpk")
     content, inbox = path.read_bytes(), Inbox(path.parent, ".sem")
     path.with_suffix(".sem").write_bytes(b"")
