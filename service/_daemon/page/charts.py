@@ -3,7 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from html import escape
+
+from markupsafe import Markup, escape
 
 Line = Sequence[float | None]
 
@@ -13,14 +14,10 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 412, 8, 166
 _BREAK_SHARE, _BREAK_SECONDS = 0.02, 30
 
 
-class Markup(str):
-    """Any other string is text, and `tag` escapes it."""
-
-
 def tag(name: str, /, *content: str, **attributes: object) -> Markup:
-    """A trailing _ of an attribute's name is dropped."""
-    pairs = "".join(f' {key.rstrip("_")}="{escape(str(one))}"' for key, one in attributes.items())
-    inside = "".join(one if isinstance(one, Markup) else escape(one) for one in content)
+    """Content that is not Markup is escaped. A trailing _ of an attribute's name is dropped."""
+    pairs = "".join(f' {key.rstrip("_")}="{escape(one)}"' for key, one in attributes.items())
+    inside = Markup().join(content)
     return Markup(f"<{name}{pairs}>" + f"{inside}</{name}>" * (name not in ("meta", "link")))
 
 

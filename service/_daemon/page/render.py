@@ -7,12 +7,13 @@ from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
+from markupsafe import Markup
 from rich.filesize import decimal
 
 from ....formats.internal import counted, format_time, printable
 from ..counters import NoiseMap
 from ..status import Status, StreamStatus, duration
-from .charts import Markup, chart, tag
+from .charts import chart, tag
 from .history import Point, quotas_of
 
 HEADERS = {
