@@ -7,15 +7,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
 from uuid import uuid4
 
 from ...codec import Block, InputError, Stream
+from ...formats import Recording
+from ...formats.internal import OBSERVATION, carrying, quote_names, slice_block, with_times_only
 from .producer import Producer
-
-# formats is imported where it is used: `todpack status` loads this module, and needs no reader.
-if TYPE_CHECKING:
-    from ...formats import Recording
 
 # Wall-clock time between blocks. A round figure, short enough for the flow to look steady.
 _BLOCK_SECONDS = 0.25
@@ -78,7 +75,7 @@ class Playback:
         return samples
 
     def send(
-        self, recording: "Recording", advance: Callable[[float | None, str], None]
+        self, recording: Recording, advance: Callable[[float | None, str], None]
     ) -> PlaybackResult:
         """`advance` is told the share that is done, or None if that is unknown, and the path."""
         _check(recording)
@@ -90,10 +87,8 @@ class Playback:
         return replace(result, seconds=time.monotonic() - began)
 
     @contextmanager
-    def _carrying(self, recording: "Recording", name: str) -> Iterator[str | None]:
+    def _carrying(self, recording: Recording, name: str) -> Iterator[str | None]:
         """Sends all else of the recording. Yields its identity, unless there is nothing else."""
-        from ...formats.internal import carrying
-
         if not self._side_channels:
             yield None
             return
@@ -112,7 +107,7 @@ class Playback:
 
     def _play(
         self,
-        recording: "Recording",
+        recording: Recording,
         name: str,
         identity: str | None,
         advance: Callable[[float | None, str], None],
@@ -145,8 +140,6 @@ class Playback:
         )
 
     def _as_sent(self, stream: Stream, identity: str | None) -> Stream:
-        from ...formats.internal import OBSERVATION, with_times_only
-
         # Samples from an archive must not join the recording that they once belonged to.
         meta = {key: value for key, value in stream.meta.items() if key != OBSERVATION}
         stream = replace(stream, meta=meta | ({OBSERVATION: identity} if identity else {}))
@@ -167,21 +160,17 @@ class Playback:
         )
 
     def _blocks(self, chunks: Iterator[Block], rate: float) -> Iterator[Block]:
-        from ...formats.internal import slice_block
-
         for chunk in chunks:
             length = chunk.data.shape[1]
             step = max(1, int(min(length, rate * self._speed * _BLOCK_SECONDS)))
             yield from (slice_block(chunk, first, first + step) for first in range(0, length, step))
 
 
-def _nothing_to_send(recording: "Recording") -> InputError:
+def _nothing_to_send(recording: Recording) -> InputError:
     return InputError(f"{recording.path} holds no samples: there is nothing to send")
 
 
-def _check(recording: "Recording") -> None:
-    from ...formats.internal import quote_names
-
+def _check(recording: Recording) -> None:
     if recording.stream.rate is None:
         raise InputError(f"{recording.path} does not state its sample rate: give --rate HZ")
     if recording.samples == 0:
