@@ -109,8 +109,8 @@ def run_uplink(folder, ingested=(), requests=()):
     try:
         while wire.unread:
             uplink._receive_blocks()
-        uplink._keeper.tend(0)
-        uplink._keeper._job.exception()
+        uplink._kept_copy.tend(0)
+        uplink._kept_copy._job.exception()
         for request in requests:
             uplink._answerer.take(request)
         uplink._compressor.work(float("inf"), flush=True)
@@ -120,7 +120,7 @@ def run_uplink(folder, ingested=(), requests=()):
             pass
         report(uplink)
     finally:
-        uplink._keeper.close()
+        uplink._kept_copy.close()
     return b"".join(path.read_bytes() for path in sorted(places["pickup"].glob("*.tpk")))
 
 

@@ -117,7 +117,7 @@ def read_refusal(message: Bytes) -> str:
     return reason or "its answer makes no sense"
 
 
-def read_request(header: Bytes) -> IngestRequest:
+def read_ingest_header(header: Bytes) -> IngestRequest:
     if len(header) > MAX_MESSAGE_SIZE:
         raise MessageError("the message's first part exceeds 16 MiB: start with a JSON header")
     try:

@@ -18,7 +18,7 @@ from .ingest_messages import (
     OpenRequest,
     checksum,
     read_arrays,
-    read_request,
+    read_ingest_header,
     read_stream,
 )
 
@@ -88,7 +88,7 @@ class IngestServer:
     def receive(self, sender: bytes, parts: Sequence[Bytes], has_room: bool = True) -> None:
         name = None
         try:
-            request = read_request(parts[0])
+            request = read_ingest_header(parts[0])
             name = request.session
             if isinstance(request, OpenRequest):
                 self._open(sender, request)

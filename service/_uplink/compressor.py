@@ -18,7 +18,7 @@ from .._protocol.requests import PartMark
 from .._protocol.runs import Note, owner_name
 from .jobs import JobRunner
 from .journal_file import RawSpan
-from .keep.keeper import CopyKeeper
+from .keep.kept_copy import KeptCopy
 from .lanes import Lane
 from .quota.level import SharedLevel
 from .run_state import Run, gap_note
@@ -55,12 +55,17 @@ class Compressor:
         threads: int = 1,
         *,
         lane_for: Callable[[str], str] = lambda stream: "",
-        keeper: CopyKeeper | None = None,
+        kept_copy: KeptCopy | None = None,
         secret: Callable[[], str] = lambda: "",
         level: SharedLevel | None = None,
     ) -> None:
-        """With a `keeper`, each span is also kept exactly. Its part has a number and `secret`."""
-        self._lane_for, self._keeper, self._secret, self._level = lane_for, keeper, secret, level
+        """With a `kept_copy`, each span also goes there. Its part has a number and `secret`."""
+        self._lane_for, self._kept_copy, self._secret, self._level = (
+            lane_for,
+            kept_copy,
+            secret,
+            level,
+        )
         self._spool = spool
         self._settings_for = settings_for
         self._counters = counters
@@ -95,8 +100,8 @@ class Compressor:
         deadline = time.monotonic() + seconds
         if self.is_behind:
             self._listening_since = time.time()
-            if self._keeper:
-                self._keeper.hurry()
+            if self._kept_copy:
+                self._kept_copy.hurry()
         try:
             if self._spool.needs_roll_back:
                 self._spool.roll_back()
@@ -157,10 +162,10 @@ class Compressor:
         outbox, sound = lane.outbox, self._pool.submit(span.verify)
         marks: list[Note] = []
         keeping: Iterable[None] = ()
-        if self._keeper:
+        if self._kept_copy:
             number, secret = self._spool.parts(lane.name) + 1, self._secret()
             mark = PartMark(spool=self._spool.id, lane=lane.name, number=number, secret=secret)
-            keeping = self._keeper.keep(stream, span, notes, mark, sound)
+            keeping = self._kept_copy.keep(stream, span, notes, mark, sound)
             marks.append(mark.to_note())
         for record in (stream.to_record(), *map(pack_note, marks + notes)):
             outbox.write(record)

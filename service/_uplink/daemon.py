@@ -25,7 +25,7 @@ from .._protocol.link_messages import ProbeQuota
 from .._protocol.requests import read_request
 from .compressor import Compressor
 from .keep.answerer import Answerer
-from .keep.keeper import CopyKeeper
+from .keep.kept_copy import KeptCopy
 from .lanes import Lane, lane_name
 from .link_client import LinkClient, connect
 from .pickup import Pickup
@@ -54,7 +54,7 @@ class Uplink(Daemon):
         self._link: LinkClient | None = None
         self._pickup: Pickup | None = None
         self._level: SharedLevel | None = None
-        self._keeper: CopyKeeper | None = None
+        self._kept_copy: KeptCopy | None = None
         self._answerer: Answerer | None = None
         self._taken: dict[str, None] = {}  # the requests that the next probe confirms
         self._failures: dict[str, tuple[float, str]] = {}
@@ -63,7 +63,7 @@ class Uplink(Daemon):
 
     def run(self) -> None:
         super().run()
-        if self._warm_up.is_running or self._keeper:
+        if self._warm_up.is_running or self._kept_copy:
             # An orderly exit would take the compiler's libraries apart while it is using them,
             # and would wait for a thread on a keep disk that hangs.
             os._exit(0)
@@ -123,7 +123,7 @@ class Uplink(Daemon):
             max_hold=config.max_hold,
             threads=config.threads,
             lane_for=lru_cache(1024)(lambda stream: lane_name(config.priority_of(stream))),
-            keeper=self._keeper,
+            kept_copy=self._kept_copy,
             secret=lambda: self._answerer.secret if self._answerer and config.pickup else "",
             level=level,
         )
@@ -167,8 +167,8 @@ class Uplink(Daemon):
         if self._is_warm and self._may_try("pack"):
             with self._guard("pack"):
                 self._has_work = self._compressor.work(_PACK_SECONDS, flush="full" in self.alarms)
-        if self._keeper and self._answerer:
-            self._keeper.tend(self._spool.journal.size)
+        if self._kept_copy and self._answerer:
+            self._kept_copy.tend(self._spool.journal.size)
             self._answer(self._answerer)
         self._deliver(flush="full" in self.alarms)
 
@@ -186,8 +186,8 @@ class Uplink(Daemon):
             self._spool.save()
             if self._answerer:
                 self._answerer.save()
-        if self._keeper:
-            self._keeper.close()
+        if self._kept_copy:
+            self._kept_copy.close()
         log.info("%d bytes stay in the spool", self._spool.size)
 
     def describe(self, status: Status) -> None:
@@ -206,9 +206,9 @@ class Uplink(Daemon):
             status.quota = self._level.status
             self.alarm("quota", self._level.trouble)
             self._level.save_if_due(self._stopping)
-        if self._keeper and self._answerer:
-            status.keep, status.requests = self._keeper.status, self._answerer.statuses()
-            self.alarm("keep", self._keeper.trouble)
+        if self._kept_copy and self._answerer:
+            status.keep, status.requests = self._kept_copy.status, self._answerer.statuses()
+            self.alarm("keep", self._kept_copy.trouble)
         if count := self._ingest.refused_keys - self._refused_keys:
             self._refused_keys += count
             self.refuse("a producer's key is not allowed: add it to --allow, if it is ours", count)
@@ -219,21 +219,21 @@ class Uplink(Daemon):
 
     def _start_keeping(self, folder: Path, settings_for: Callable[[str], Settings]) -> None:
         config = self.config
-        self._keeper = CopyKeeper(folder, config.keep_limit, config.spool)
+        self._kept_copy = KeptCopy(folder, config.keep_limit, config.spool)
         most = min(
             _MOST_ANSWERS,
             _ANSWERS_IN_SPOOL * (config.spool_limit or math.inf),
             LEAST_SHARE * (config.window_quota or math.inf),
         )
-        self._answerer = Answerer(self._spool, self._keeper, settings_for, int(most))
+        self._answerer = Answerer(self._spool, self._kept_copy, settings_for, int(most))
         self._lanes.append(self._answerer.lane)
 
     def _room(self) -> int:
-        keeper, answerer = self._keeper, self._answerer
+        kept_copy, answerer = self._kept_copy, self._answerer
         room, reason = self._spool.room(answerer.lane.outbox.size if answerer else 0)
         self.alarm("full", reason if room <= 0 else None)
         # The kept copy gives way to a spool on its disk, so its size is room for a backlog too.
-        yielding = keeper.size if keeper and keeper.shares_disk else 0
+        yielding = kept_copy.size if kept_copy and kept_copy.shares_disk else 0
         self._free = self._spool.room_for_backlog(yielding)
         return max(0, room)
 
@@ -296,7 +296,7 @@ class Uplink(Daemon):
     def _probe_fields(self, lane: Lane) -> dict[str, Any]:
         """Every byte counts toward the quota, so only the ordinary lane speaks for the uplink."""
         fields: dict[str, Any] = {"name": self._name}
-        if self._keeper and self._spool.has_lasting_id and lane.name in self._spool.lanes:
+        if self._kept_copy and self._spool.has_lasting_id and lane.name in self._spool.lanes:
             fields |= {"spool": self._spool.id, "parts": self._spool.parts(lane.name)}
         if not lane.name:
             others = sum(one.backlog for one in self._lanes if one is not lane)

@@ -45,7 +45,7 @@ from ..jobs import JobRunner
 from ..lanes import Lane
 from ..outbox import Outbox, OutboxState
 from ..spool import Spool
-from .keeper import CopyKeeper
+from .kept_copy import KeptCopy
 from .pieces import KeptPiece, Place, Shortfall, pieces_of
 
 log = logging.getLogger(__name__)
@@ -85,12 +85,12 @@ class Answerer:
     """`most` bounds the bytes that wait in the lane. `settings_for` gives a stream's live codec."""
 
     def __init__(
-        self, spool: Spool, keeper: CopyKeeper, settings_for: Callable[[str], Settings], most: int
+        self, spool: Spool, kept_copy: KeptCopy, settings_for: Callable[[str], Settings], most: int
     ) -> None:
         self._folder = spool.folder / ANSWER_LANE
-        self._spool_id, self._keeper, self._settings_for, self._most = (
+        self._spool_id, self._kept_copy, self._settings_for, self._most = (
             spool.id,
-            keeper,
+            kept_copy,
             settings_for,
             most,
         )
@@ -189,7 +189,7 @@ class Answerer:
                 progress = self._state.progress.get(taken.request.id, _AnswerProgress())
                 self._end(taken, progress.model_copy(update={"reasons": [CANCELLED]}))
         waiting = self._waiting()[:_AT_ONCE]
-        if not waiting or self.lane.backlog >= self._most or not self._keeper.is_usable:
+        if not waiting or self.lane.backlog >= self._most or not self._kept_copy.is_usable:
             return None
         self._turn += 1
         return self._go_on(waiting[self._turn % len(waiting)])
@@ -200,7 +200,7 @@ class Answerer:
         progress = self._state.progress.setdefault(request.id, _AnswerProgress())
         if request.id not in self._pieces:
             self._pieces[request.id] = _after(
-                progress.place, pieces_of(self._keeper.folder, request)
+                progress.place, pieces_of(self._kept_copy.folder, request)
             )
         try:
             piece = yield from _on_thread(
@@ -234,7 +234,7 @@ class Answerer:
         for record in (encoder.stream.to_record(), *map(pack_note, notes)):
             outbox.write(record)
         count = 0
-        while frame := (yield from _on_thread(self._keeper.thread, lambda: next(frames, None))):
+        while frame := (yield from _on_thread(self._kept_copy.thread, lambda: next(frames, None))):
             outbox.write(frame)
             count += 1
         outbox.write(pack_end(count, last=False))
@@ -251,7 +251,7 @@ class Answerer:
         return Settings(max_noise=request.max_noise, window=live.window, band=live.band)
 
     def _end(self, taken: _Taken, progress: _AnswerProgress) -> None:
-        request, reasons, since = taken.request, progress.reasons, self._keeper.since
+        request, reasons, since = taken.request, progress.reasons, self._kept_copy.since
         if not (progress.spans or reasons):
             reasons = [f"{NO_SUCH} samples"]
         is_too_early = since is not None and request.start is not None and request.start < since - 1

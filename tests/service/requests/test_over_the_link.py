@@ -18,9 +18,9 @@ from todpack.service import Producer
 from todpack.service._daemon.counters import Counters
 from todpack.service._ground.requests.records import read_records
 from todpack.service._uplink.compressor import Compressor
-from todpack.service._uplink.keep import keeper
+from todpack.service._uplink.keep import kept_copy
 from todpack.service._uplink.keep.answerer import Answerer
-from todpack.service._uplink.keep.keeper import CopyKeeper
+from todpack.service._uplink.keep.kept_copy import KeptCopy
 from todpack.service._uplink.spool import Spool
 
 
@@ -180,7 +180,7 @@ def test_an_answer_that_is_damaged_on_the_way_is_asked_for_again(site):
     # The uplink gets the request as the ground would offer it, and answers with no link.
     answerer = Answerer(
         Spool(uplink.folder, None, 1 << 20),
-        CopyKeeper(site.folder / "kept", None, uplink.folder),
+        KeptCopy(site.folder / "kept", None, uplink.folder),
         None,
         1,
     )
@@ -218,11 +218,11 @@ def test_a_whole_recording_comes_back_exact_and_mixed_types_are_written(site):
 
 def test_a_keep_disk_that_hangs_is_left_behind(tmp_path, monkeypatch):
     is_mended = threading.Event()
-    monkeypatch.setattr(keeper, "_PATIENCE_SECONDS", 0.1)
-    monkeypatch.setattr(keeper, "log_part", lambda *part: is_mended.wait(60))
+    monkeypatch.setattr(kept_copy, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(kept_copy, "log_part", lambda *part: is_mended.wait(60))
     pole = Pole(tmp_path / "spool")
-    copy = CopyKeeper(tmp_path / "kept", None, pole.spool.folder)
-    pole.compressor = Compressor(pole.spool, lambda name: EXACT, Counters(), 0, 0, keeper=copy)
+    copy = KeptCopy(tmp_path / "kept", None, pole.spool.folder)
+    pole.compressor = Compressor(pole.spool, lambda name: EXACT, Counters(), 0, 0, kept_copy=copy)
     assert len(unpack_all(pole.drain(client_of(counts(2, 64), 64)).pack().content())) == 4
     assert (copy.missed, "hangs" in copy.trouble) == (4, True)
     is_mended.set()
@@ -234,9 +234,9 @@ def test_an_uplink_that_is_behind_keeps_more_bytes_of_the_same_samples(tmp_path,
     data, sizes = (counts(600, 500) / 100 + 3000 * np.sin(np.arange(500))).astype(dtype), []
     settings = Settings(bits=3, frame_samples=500)
     for folder in (tmp_path / "calm", tmp_path / "hurried"):
-        pole, copy = Pole(folder), CopyKeeper(folder / "kept", None, folder)
+        pole, copy = Pole(folder), KeptCopy(folder / "kept", None, folder)
         pole.compressor = Compressor(
-            pole.spool, lambda name: settings, Counters(), 0, 0, keeper=copy
+            pole.spool, lambda name: settings, Counters(), 0, 0, kept_copy=copy
         )
         if folder.name == "hurried":
             copy.hurry()

@@ -17,15 +17,17 @@ from todpack.service._ground.uplink_watch import UplinkWatch
 from todpack.service._protocol.requests import Request
 from todpack.service._uplink.compressor import Compressor
 from todpack.service._uplink.keep.answerer import Answerer
-from todpack.service._uplink.keep.keeper import CopyKeeper
+from todpack.service._uplink.keep.kept_copy import KeptCopy
 
 
 @pytest.fixture
 def pole(tmp_path):
     """It has kept one span, which is in the archive too."""
     pole = Pole(tmp_path / "spool")
-    pole.kept = CopyKeeper(tmp_path / "kept", None, pole.spool.folder)
-    pole.compressor = Compressor(pole.spool, lambda name: EXACT, Counters(), 0, 0, keeper=pole.kept)
+    pole.kept = KeptCopy(tmp_path / "kept", None, pole.spool.folder)
+    pole.compressor = Compressor(
+        pole.spool, lambda name: EXACT, Counters(), 0, 0, kept_copy=pole.kept
+    )
     store_all(
         tmp_path / "archive", unpack_all(pole.drain(client_of(counts(3, 16), 16)).pack().content())
     )

@@ -36,7 +36,7 @@ _HURRY_SECONDS = 20
 _LOG_MARGIN_SECONDS = 2 * 3600
 
 
-class CopyKeeper:
+class KeptCopy:
     """`trouble` is the text of the `keep` alarm. `missed` counts the spans that were not kept."""
 
     def __init__(self, folder: Path, limit: int | None, spool: Path) -> None:
