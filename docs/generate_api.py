@@ -85,11 +85,26 @@ def _signature(name: str, parameters: griffe.Parameters, returns: object = None)
 
 
 def _prose(item: griffe.Object) -> str:
-    """The docstring as Markdown, with its lines of arguments as a list."""
-    paragraphs = map(_escaped, item.docstring.value.split("\n\n") if item.docstring else [])
-    return "\n\n".join(
-        _ARGUMENT.sub(r"- `\1`: ", text) if _ARGUMENT.match(text) else text for text in paragraphs
+    """The docstring as Markdown, with its arguments, attributes and errors as lists."""
+    if not item.docstring:
+        return ""
+    sections = item.docstring.parse(
+        "google", warnings=False, returns_multiple_items=False, returns_named_value=False
     )
+    return "\n\n".join(map(_section, sections))
+
+
+def _section(section: griffe.DocstringSection) -> str:
+    if section.kind is griffe.DocstringSectionKind.text:
+        return "\n\n".join(
+            _ARGUMENT.sub(r"- `\1`: ", text) if _ARGUMENT.match(text) else text
+            for text in map(_escaped, section.value.split("\n\n"))
+        )
+    entries = [(one, _escaped(" ".join(one.description.split()))) for one in section.value]
+    if section.kind is griffe.DocstringSectionKind.returns:
+        return f"**Returns:** {entries[0][1]}"
+    lines = [f"- `{getattr(one, 'name', one.annotation)}`: {text}" for one, text in entries]
+    return "\n".join([f"**{section.kind.value.capitalize()}**", "", *lines])
 
 
 def _escaped(text: str) -> str:

@@ -46,7 +46,7 @@ def open(
     path: the file, or the folder of a dirfile, a Zarr store or an archive.
     signal: the dataset, key, column, list of columns or stream that holds the detectors.
     rate: samples a second, if the file does not say or is wrong.
-    time_axis: 0 or 1, the axis of a 2-D array along which time runs.
+    time_axis: the axis along which time runs: 0 or 1, or a higher one in a cube.
     time: the column that holds the times, if there are several.
     """
     path = Path(path)
