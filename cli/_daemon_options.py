@@ -11,9 +11,6 @@ Config = Annotated[
 Key = Annotated[
     Path | None, typer.Option(metavar="FILE", help="This daemon's secret key, from keygen.")
 ]
-Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Listen beyond loopback without keys: anyone gets in.")
-]
 Metrics = Annotated[
     str | None,
     typer.Option(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ._daemon_options import Config, Insecure, Key, Metrics, given_flags
+from ._daemon_options import Config, Key, Metrics, given_flags
 
 
 def ground(
@@ -29,7 +29,10 @@ def ground(
         Path | None,
         typer.Option(metavar="DIR", help="Admit only subscribers whose public keys are here."),
     ] = None,
-    insecure: Insecure = False,
+    insecure: Annotated[
+        bool,
+        typer.Option("--insecure", help="Listen beyond loopback without keys: anyone gets in."),
+    ] = False,
     metrics: Metrics = None,
     config: Config = None,
 ) -> None:

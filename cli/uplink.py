@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ._daemon_options import Config, Insecure, Key, Metrics, given_flags
+from ._daemon_options import Config, Key, Metrics, given_flags
 from ._options import Band, Bits, Lossless, MaxNoise, Plain, Window
 
 
@@ -75,13 +75,21 @@ def uplink(
         Path | None,
         typer.Option(metavar="DIR", help="Admit only producers whose public keys are here."),
     ] = None,
-    insecure: Insecure = False,
+    insecure: Annotated[
+        bool,
+        typer.Option(
+            "--insecure",
+            help="Without keys, listen beyond loopback, where anyone gets in, and accept an "
+            "unencrypted link to the ground.",
+        ),
+    ] = False,
     metrics: Metrics = None,
     config: Config = None,
 ) -> None:
     """Take samples from producers, compress them, and carry them to the ground.
 
     Each option is also a key of the --config file, and a variable such as TODPACK_UPLINK_SPOOL.
+    There, --stream is the table `streams`.
     """
     from ..codec import InputError
     from ..service.internal import run_uplink
