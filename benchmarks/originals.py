@@ -112,7 +112,8 @@ def repeats(scratch: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_sections(parser, ("rounding", "recordings", "repeats"))
-    usual = Path(os.environ.get("TODPACK_RECORDINGS", "."), "originals")
+    in_tree = Path(__file__).parents[1] / "build" / "recordings"
+    usual = Path(os.environ.get("TODPACK_RECORDINGS", in_tree), "originals")
     parser.add_argument("--folder", type=Path, default=usual, help="where the recordings are")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

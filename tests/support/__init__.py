@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-RECORDINGS = Path(os.environ.get("TODPACK_RECORDINGS", ROOT.parent / "shared" / "data"))
+RECORDINGS = Path(os.environ.get("TODPACK_RECORDINGS", ROOT / "build" / "recordings"))
 TODPACK = [sys.executable, "-m", "todpack.cli"]
 
 
