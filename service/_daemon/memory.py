@@ -79,7 +79,7 @@ def forget(folder: Path, streams: list[str], uplinks: list[str], alarms: list[st
     while (waits := any(map(Path.exists, files))) or read_status(folder).updated <= taken_at:
         if time.monotonic() > deadline:
             raise ServiceError(
-                f"the {status.role} does not answer: it will forget them when it does"
+                f"the {status.role} does not answer: check its log. It will still act when it can"
             )
         time.sleep(0.05)
         if waits:
@@ -106,7 +106,9 @@ def names_to_forget(folder: Path, subject: Subject) -> Iterator[str]:
 
 def status_command(folder: Path, *flags: str) -> str:
     """For a message, so that it can be pasted into a shell."""
-    return f"`{shlex.join(['todpack', 'status', str(folder.absolute()), *flags])}`"
+    with suppress(OSError):  # A wipe may have taken the current folder too.
+        folder = folder.absolute()
+    return f"`{shlex.join(['todpack', 'status', str(folder), *flags])}`"
 
 
 def and_others(texts: list[str]) -> str | None:
