@@ -60,12 +60,8 @@ class Compressor:
         level: SharedLevel | None = None,
     ) -> None:
         """With a `kept_copy`, each span also goes there. Its part has a number and `secret`."""
-        self._lane_for, self._kept_copy, self._secret, self._level = (
-            lane_for,
-            kept_copy,
-            secret,
-            level,
-        )
+        self._lane_for, self._level = lane_for, level
+        self._kept_copy, self._secret = kept_copy, secret
         self._spool = spool
         self._settings_for = settings_for
         self._counters = counters

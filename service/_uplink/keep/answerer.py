@@ -88,12 +88,8 @@ class Answerer:
         self, spool: Spool, kept_copy: KeptCopy, settings_for: Callable[[str], Settings], most: int
     ) -> None:
         self._folder = spool.folder / ANSWER_LANE
-        self._spool_id, self._kept_copy, self._settings_for, self._most = (
-            spool.id,
-            kept_copy,
-            settings_for,
-            most,
-        )
+        self._spool_id, self._kept_copy = spool.id, kept_copy
+        self._settings_for, self._most = settings_for, most
         try:
             self._state, was_saved = (
                 _AnswerState.model_validate(load_state(self._folder / "state")),
