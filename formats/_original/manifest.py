@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .._signal.layout import Layout
 from .._signal.packing import Packing
@@ -72,6 +72,9 @@ class StoredScan(BaseModel):
 
 
 class Manifest(BaseModel):
+    # A marker or a limit may be infinite.
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
     files: list[StoredFile]
     scans: list[StoredScan]
     about: dict[str, Any] = {}

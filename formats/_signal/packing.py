@@ -18,11 +18,12 @@ class Packing:
     dtype: str
     """The values' type. An integer type has no scale, and no offset but FITS's shift of sign."""
     scale: float = 1
-    offset: float = 0
-    missing: tuple[float, ...] = ()
+    # A float cannot hold every 64-bit integer, and the annotations decide how JSON keeps these.
+    offset: int | float = 0
+    missing: tuple[int | float, ...] = ()
     """The markers for "no value". They, and the valid range, are numbers of the type `meant`."""
-    valid_min: float | None = None
-    valid_max: float | None = None
+    valid_min: int | float | None = None
+    valid_max: int | float | None = None
 
     def is_missing(self, stored: NDArray[Any]) -> NDArray[np.bool_]:
         numbers = stored.astype(self.meant, copy=False)

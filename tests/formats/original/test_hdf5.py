@@ -182,3 +182,16 @@ def test_the_pipelines_own_files_come_back(tmp_path, name):
     path = Path(shutil.copy(SAMPLES / f"{name}.h5", tmp_path))
     assert "written back" not in ok("compress", path, tmp_path / "a.tpk").err
     assert not differences(path, restored(path, "--lossless"))
+
+
+@pytest.mark.parametrize("options", [("--lossless",), ("--max-noise", "1%")], ids=str)
+@pytest.mark.parametrize(
+    "marker", [np.int64(-(2**63) + 2), np.uint64(2**64 - 2), np.float32(np.inf), -np.inf], ids=str
+)
+def test_a_marker_that_json_could_round_or_drop_comes_back(tmp_path, marker, options):
+    tod = (1000 + TOD[:, :500]).astype(np.asarray(marker).dtype)
+    tod[0, 5] = marker
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", data=tod).attrs["_FillValue"] = marker
+    with h5py.File(restored(tmp_path / "a.h5", *options)) as file:
+        assert_array_equal(file["data"][:] == marker, tod == marker)
