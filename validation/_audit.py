@@ -10,8 +10,8 @@ from ._measures import Band, median_and_p95, noise_increase
 
 # How many of the detectors whose noise rose most are listed.
 _WORST = 5
-# Finding the floor takes about as long as recording the samples did. So beyond this many of a
-# stream, half a minute's work, only one of so many frames of the same detectors is measured.
+# Finding the floor is slow. After a stream's first 2**26 samples, which take half a minute, only
+# one in 50 frames of the same detectors is measured.
 _ALL_UP_TO, _THEN_ONE_IN = 1 << 26, 50
 
 

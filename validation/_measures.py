@@ -40,8 +40,8 @@ def white_level(tod: ArrayLike, band: Band = BAND) -> Floats:
         One level for each detector. It is 0 for a constant detector, and NaN for one with no
         segment free of NaN and infinity.
     """
-    rows = np.atleast_2d(np.asarray(tod))
-    meter = WhiteMeter(len(rows), band, segment=max(min(SEGMENT, rows.shape[1]), 2))
+    rows = _rows(tod)
+    meter = WhiteMeter(len(rows), _in_range(band), segment=max(min(SEGMENT, rows.shape[1]), 2))
     meter.add(rows)
     return meter.level
 
@@ -62,8 +62,8 @@ def noise_floor(tod: ArrayLike, band: Band = DEFAULT_BAND) -> Floats:
     Returns:
         One rms for each detector. It is 0 or NaN where the white level is.
     """
-    rows = np.atleast_2d(np.asarray(tod))
-    return steady_floor(block_floors(rows, band), finite_counts(rows))
+    rows = _rows(tod)
+    return steady_floor(block_floors(rows, _in_range(band)), finite_counts(rows))
 
 
 def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = DEFAULT_BAND) -> Floats:
@@ -81,9 +81,9 @@ def noise_increase(original: ArrayLike, decoded: ArrayLike, band: Band = DEFAULT
     Raises:
         InputError: The shapes differ.
     """
-    before, after = np.atleast_2d(np.asarray(original)), np.atleast_2d(np.asarray(decoded))
+    before, after = _rows(original), _rows(decoded)
     _check_shapes(before, after)
-    return increase_over(block_floors(before, band), before, after)
+    return increase_over(block_floors(before, _in_range(band)), before, after)
 
 
 def gain(original: ArrayLike, decoded: ArrayLike, signal: ArrayLike) -> float:
@@ -100,8 +100,8 @@ def gain(original: ArrayLike, decoded: ArrayLike, signal: ArrayLike) -> float:
     Raises:
         InputError: The original and the decoded data differ in shape, or the signal is all zero.
     """
-    error = difference(np.asarray(original), np.asarray(decoded))
-    known = np.where(np.isfinite(original), np.asarray(signal, np.float64), 0.0)
+    error = difference(_unmasked(original), _unmasked(decoded))
+    known = np.where(np.isfinite(_unmasked(original)), np.asarray(signal, np.float64), 0.0)
     unit = np.abs(known).max(initial=0.0)
     if not unit > 0:
         raise InputError("the signal is zero everywhere: inject one to measure the gain")
@@ -189,12 +189,35 @@ def difference(original: NDArray[Any], decoded: NDArray[Any]) -> Floats:
     """decoded − original. A NaN or infinity kept in place is 0; one lost or made is infinite."""
     _check_shapes(original, decoded)
     with np.errstate(invalid="ignore", over="ignore"):
-        error: Floats = np.subtract(decoded, original, dtype=np.float64)
+        # In float64, the original would lose the very digits that a lossy codec has lost.
+        is_wide = original.itemsize >= 8 and original.dtype != np.float64
+        exact = np.subtract(decoded, original, dtype=np.longdouble if is_wide else np.float64)
+        error: Floats = exact.astype(np.float64, copy=False)
     odd = ~np.isfinite(error)
     if odd.any():
         before, after = original[odd], decoded[odd]
         error[odd] = np.where((before == after) | (np.isnan(before) & np.isnan(after)), 0, np.inf)
     return error
+
+
+def _in_range(band: Band) -> Band:
+    if not band[0] <= min(band[1], 0.5):
+        raise InputError(
+            f"the band {band!r} holds no frequency: give rising fractions of the sample rate, "
+            f"up to 0.5, such as {BAND}"
+        )
+    return band
+
+
+def _rows(tod: ArrayLike) -> NDArray[Any]:
+    return np.atleast_2d(_unmasked(tod))
+
+
+def _unmasked(tod: ArrayLike) -> NDArray[Any]:
+    """A masked sample is missing, as a NaN is."""
+    if np.ma.is_masked(tod):
+        tod = np.ma.asarray(tod, np.float64).filled(np.nan)
+    return np.asarray(tod)
 
 
 def _check_shapes(original: NDArray[Any], decoded: NDArray[Any]) -> None:

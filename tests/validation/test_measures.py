@@ -67,3 +67,25 @@ def test_shapes_must_agree(samples):
     for original, decoded in ((tod[:2], tod), (tod, tod[1:]), (tod, tod[:, 1:])):
         with pytest.raises(InputError, match="one shape"):
             noise_increase(original, decoded)
+
+
+def test_masked_samples_are_missing():
+    tod = np.random.default_rng(0).standard_normal((4, 8192))
+    tod[:, ::1000] = 1e6
+    masked = np.ma.masked_greater(tod, 100)
+    assert white_level(masked) == pytest.approx(1, rel=0.1)
+    assert noise_floor(masked) == pytest.approx(1, rel=0.1)
+    assert noise_increase(masked, masked + 0.1) == pytest.approx(0.005, rel=0.2)
+
+
+@pytest.mark.parametrize("band", [(10, 40), (0.25, 0.1)])
+def test_a_band_without_frequencies_is_refused(band):
+    tod = np.ones((2, 512))
+    for measure in (white_level, noise_floor, lambda tod, band: noise_increase(tod, tod, band)):
+        with pytest.raises(InputError, match="fractions of the sample rate"):
+            measure(tod, band)
+
+
+def test_the_rounding_of_wide_integers_is_an_error():
+    counts = 2**60 + np.arange(1, 101)
+    assert gain(counts, counts.astype(float), np.ones(100)) == 1 - 50.5
