@@ -25,6 +25,9 @@ from ._frames import decode_frame, needs_its_row
 from ._settings import Method
 from ._threads import run_all, thread_count
 
+SALVAGE_WORDS = "are lost to damage"
+"""In a ground's note on a damaged span. Release 1.0 wrote them, so they can never be reworded."""
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -70,7 +73,7 @@ class SafeSpanReader(SpanReader):
         if kind is Kind.DESCRIPTION:
             self.described = [*self.described, self.stream][:2]
         elif kind is Kind.NOTE:
-            self._renumbered |= "are lost to damage" in str(read_note(record).get("text"))
+            self._renumbered |= SALVAGE_WORDS in str(read_note(record).get("text"))
         elif span and self._renumbered and any(needs_its_row(frame) for _, frame in span.frames):
             raise FormatError(
                 "release 1.0 renumbered these frames when it salvaged them, so they would decode "

@@ -73,9 +73,6 @@ def verbatim_frame(rows: Array, *, stream_id: int, position: int, first: int) ->
         is_channel=False,
         source=data.dtype,
         method=Method.LOSSLESS,
-        bits=0,
-        gamma=1.0,
-        max_noise=0.0,
     )
     parts = verbatim_body(Tracks(*data.shape).cut(data)).parts(header)
     return pack(Kind.FRAME, header.pack(), _GRIDS_SIZE.pack(0), *parts, version=header.version)

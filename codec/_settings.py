@@ -8,13 +8,12 @@ from typing import Self
 
 from ._errors import InputError, whole_number
 
-# The fewest bits at which the paper's quantiser adds under 2% to the noise.
-
 
 class _UnstatedBand(tuple[float, float]):
     """The default band. The same two numbers, if a user states them, also confine the floor."""
 
 
+# The fewest bits at which the paper's quantiser adds under 2% to the noise.
 DEFAULT_BITS = 3
 MAX_BITS = 8
 # Two spans. From this many samples, white noise's σ is known to 1 / sqrt(2 × 8192), or 0.8%.
@@ -151,7 +150,9 @@ def _check_noise(value: object, as_written: str | None = None) -> None:
         raise InputError(f"the noise budget {as_written or value} is out of range: {remedy}")
 
 
-def _checked_band(band: tuple[float, float]) -> tuple[float, float]:
+def _checked_band(band: tuple[float, float] | None) -> tuple[float, float]:
+    if band is None:
+        return DEFAULT_BAND
     try:
         low, high = map(float, band)
     except (TypeError, ValueError):

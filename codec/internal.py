@@ -31,7 +31,7 @@ from ._container.records import (
     unpack,
 )
 from ._container.sequence import RecordValidator, Span, SpanReader, continues_span, same_span
-from ._decoder import decode_spans
+from ._decoder import SALVAGE_WORDS, decode_spans
 from ._dtypes import Array, as_samples, native, sample_type
 from ._encoder import SpanEncoder, StreamEncoder
 from ._errors import whole_number
@@ -100,6 +100,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "SpanEncoder",
     "StreamEncoder",
     "decode_spans",
+    "SALVAGE_WORDS",
     # Attachments, and samples that go back into a file of counts
     "MAX_ATTACHMENT_SIZE",
     "Attachment",

@@ -58,7 +58,7 @@ def gaussian_for(fraction: Lanes, sigma: Lanes) -> GaussianModel:
 
 @inline
 def first_slot(gaussian: GaussianModel, symbol: Lanes) -> Lanes:
-    """Abramowitz and Stegun 7.1.27: a Gaussian to 0.0003, with tails that are kinder to outliers.
+    """Abramowitz and Stegun 26.2.18: a Gaussian to 0.0003, with tails that are kinder to outliers.
 
     Every operation is monotonic even when rounded, so symbols never overlap.
     """

@@ -22,7 +22,7 @@ from .records import (
 
 # Limits of the format. A frame is what damage costs, and what one thread holds in memory.
 MAX_ROWS = 512
-# That many tracks, each half as long again as usual.
+# 512 tracks of 6,144 samples: a track is at most 1.5 × 4,096 long.
 MAX_FRAME_SAMPLES = 3 << 20
 # Leaves headroom for arithmetic in an int64.
 MAX_POSITION = 1 << 62

@@ -84,13 +84,23 @@ class Body(NamedTuple):
         kinds = tables.line(present, known)
         coded = _read_coded(tables, header, kinds) if kinds.any() else None
         verbatim = tables.section()
-        places = tracks.number * tracks.length
-        starts, lengths = patches = tables.events(places, ValueRange("patch", 1, places))
-        if patches.size and (lengths > np.diff(starts, append=places)).any():
-            raise damaged("a frame's patches overlap")
+        patches = read_patches(tables, tracks.number * tracks.length)
         body = cls(coded, verbatim, patches, tables.section())
         tables.finish()
         return body
+
+
+def read_patches(tables: TableReader, places: int) -> Array:
+    starts, lengths = patches = tables.events(places, ValueRange("patch", 1, places))
+    if patches.size and (lengths > np.diff(starts, append=places)).any():
+        raise damaged("a frame's patches overlap")
+    return patches
+
+
+def apply_patches(patches: Array, values: Array, tracks: Array) -> None:
+    starts, lengths = patches
+    shifts = np.repeat(starts + lengths - np.cumsum(lengths), lengths)
+    tracks[np.divmod(np.arange(len(shifts)) + shifts, tracks.shape[1])] = np.repeat(values, lengths)
 
 
 def track_seeds(header: FrameHeader, seed: int) -> Array:
@@ -114,7 +124,7 @@ def closed_up(values: Array, tracks: Array) -> Array:
 def _stored_receipts(header: FrameHeader, coded: CodedTracks) -> ReceiptCodes:
     """Which tracks store each. A lossless frame has no receipts, and an exact track no error."""
     lossy = (coded.kinds != VERBATIM) & (header.method is not Method.LOSSLESS)
-    erring = lossy if header.method.is_fixed_rate else coded.signal.model.dithered > 0
+    erring = lossy if header.method.is_fixed_rate else lossy & (coded.signal.model.dithered > 0)
     return ReceiptCodes(white=lossy, floor=lossy & (header.version > 1), error=erring)
 
 

@@ -11,7 +11,7 @@ from .._container.records import damaged
 from .._dtypes import Array, power_of_two
 from .._model.interleave import by_track, copy_tracks, from_lanes
 from .._simd.workspace import Workspace
-from .body import RESCUED, VERBATIM, Body, CodedTracks, closed_up
+from .body import RESCUED, VERBATIM, Body, CodedTracks, apply_patches, closed_up
 from .common_modes import NO_MODES, add_modes, shared_signal
 
 _WHOLE = Workspace()
@@ -33,13 +33,10 @@ def decode_tracks(header: FrameHeader, body: Body, out: Array) -> None:
             out[:] = whole
     if len(verbatim):
         out[verbatim] = decode_verbatim(body.verbatim, (len(verbatim), out.shape[1]), header.source)
-    starts, lengths = body.patches
+    starts, _ = body.patches
     if len(starts):
         values = decode_verbatim(body.patch_values, (1, len(starts)), header.dtype)[0]
-        places = np.arange(lengths.sum()) + np.repeat(
-            starts + lengths - np.cumsum(lengths), lengths
-        )
-        out[np.divmod(places, out.shape[1])] = np.repeat(values, lengths)
+        apply_patches(body.patches, values, out)
     if bool(len(verbatim)) != bool(body.verbatim) or bool(len(starts)) != bool(body.patch_values):
         raise damaged("a frame has a section that nothing uses")
 

@@ -12,6 +12,7 @@ from .._container.partition import Tracks
 from .._container.records import Bytes, damaged
 from .._dtypes import Array
 from .._model.golomb import NO_EVENTS, TableReader, TableWriter, ValueRange
+from .body import apply_patches, read_patches
 
 ON_GRID, DIVIDES, SINGLE_RESULT, SINGLE_STEPS = 1, 2, 4, 8
 """The flags in a track's form. The last two round the result, or every step, to float32."""
@@ -54,10 +55,7 @@ class Grids(NamedTuple):
             steps, remainders = self.terms.astype(out.dtype)[:, :, None]
             np.multiply(counts, np.maximum(steps, 1), out=out)
             out += remainders
-        starts, lengths = self.patches
-        shifts = np.repeat(starts + lengths - np.cumsum(lengths), lengths)
-        places = np.arange(len(shifts)) + shifts
-        out[np.divmod(places, out.shape[1])] = np.repeat(self.patch_values, lengths)
+        apply_patches(self.patches, self.patch_values, out)
 
     def _restore_floats(self, counts: Array, out: Array) -> None:
         length, low_bits = counts.shape[1], memoryview(self.low_bits)
@@ -124,9 +122,7 @@ class Grids(NamedTuple):
             sound = terms[1] < terms[0]
         if not sound[present].all():
             raise damaged("a frame has an impossible grid")
-        starts, lengths = patches = tables.events(places, ValueRange("patch", 1, places))
-        if (lengths > np.diff(starts, append=places)).any():
-            raise damaged("a frame's patches overlap")
+        starts, _ = patches = read_patches(tables, places)
         section, values = tables.section(), np.empty(0, source)
         tables.finish()
         if len(starts):

@@ -151,7 +151,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
             self.given = True
             logging.getLogger("todpack").warning(
                 "todpack is compiling its kernels for this machine, each when it is first needed: "
-                "under a minute in all"
+                "about a minute in all, on a free core"
             )
 
     def on_end(self, ended: Any) -> None:

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from ...codec import Stream
+from ...codec.internal import SALVAGE_WORDS
 from .._common.gaps import same_run
 from .descriptions import Names, first_description
 from .layout import run_file
 
 SUFFIX = ".partial.tpk"
-_LOSS = re.compile(r"(\d{1,7}) detectors and \d+ side channels are lost to damage from position .*")
+_LOSS = re.compile(rf"(\d{{1,7}}) detectors and \d+ side channels {SALVAGE_WORDS} from position .*")
 # Release 1.0 shared detectors evenly among frames, in groups of this many if they fitted.
 _GROUP = 16
 # Bounds the search, whatever a note claims.

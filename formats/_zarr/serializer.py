@@ -19,7 +19,14 @@ from zarr.core.buffer import Buffer, NDBuffer
 from zarr.core.indexing import SelectorTuple
 
 from ...codec import FormatError, InputError, Settings, compress, decompress
-from ...codec.internal import DEFAULT_BAND, DEFAULT_WINDOW, Array, nominal_noise, whole_number
+from ...codec.internal import (
+    DEFAULT_BAND,
+    DEFAULT_WINDOW,
+    NOISE_RANGE,
+    Array,
+    nominal_noise,
+    whole_number,
+)
 from .chunk import SHORTEST_PIECE, Chunk, Piece, without_padding
 from .time_axis import harmed_axis, likelier_axis
 
@@ -27,7 +34,7 @@ from .time_axis import harmed_axis, likelier_axis
 # one task. This carries the old chunks from the one call to the other.
 _DECODED: ContextVar[tuple[Chunk | None, ...]] = ContextVar("decoded", default=())
 
-_FINEST_BUDGET = 0.001
+_FINEST_BUDGET = NOISE_RANGE[0]
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class TodpackCodec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
             del stated["window"]
         if isinstance(self.settings.band, type(DEFAULT_BAND)):
             del stated["band"]
-        # With a window, only an axis tells this band from the default that 1.0 wrote.
+        # `from_dict` takes a window without time_axis for 1.0's, and would drop this band.
         if self.time_axis is not None or {"window", "band"} <= stated.keys():
             stated["time_axis"] = None if self.time_axis is None else int(self.time_axis)
         return {"name": "todpack", "configuration": stated}
@@ -169,8 +176,10 @@ class TodpackCodec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
         members, columns = np.flatnonzero(ready.any(axis=1)), np.flatnonzero(ready.any(axis=0))
         span = slice(columns[0], columns[-1] + 1)
         samples = np.where(ready, chunk.rows, np.nan)
-        # Doubt about the axis costs bits: first those of a finer step, and then all of them.
-        for settings in (_for_length(self.settings, len(columns)), _budget(self.settings, 0)):
+        # Were time another axis, the error might be too large. Then try the finest budget, and
+        # if that fails too, the samples stay exact.
+        finest = _budget(self.settings, _FINEST_BUDGET)
+        for settings in (_for_length(self.settings, len(columns)), finest):
             blob = compress(samples[members, span], **asdict(settings))
             decoded = samples.copy()
             decoded[members, span] = decompress(blob)

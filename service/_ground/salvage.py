@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ...codec import FormatError, Stream
-from ...codec.internal import FrameHeader, Method, Span, read_header, relabel, reseed
+from ...codec.internal import SALVAGE_WORDS, FrameHeader, Method, Span, read_header, relabel, reseed
 from .._protocol.span_parser import ReceivedSpan
 
 
@@ -35,7 +35,7 @@ def narrowed(span: ReceivedSpan) -> ReceivedSpan | None:
     kept = dict(channels[header.first] for header, _ in span.frames if header.is_channel)
     text = (
         f"{stream.detectors - len(names)} detectors and {len(channels) - len(kept)} side channels "
-        f"are lost to damage from position {span.position} to {span.stop}"
+        f"{SALVAGE_WORDS} from position {span.position} to {span.stop}"
     )
     note = {"kind": "damaged", "text": text, "position": span.position, "stop": span.stop}
     survivors = replace(stream, detectors=len(names), names=names, channels=kept)

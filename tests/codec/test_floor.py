@@ -188,6 +188,12 @@ def test_a_short_last_frame_keeps_the_floor_of_those_before():
     assert rms(errors[:, 4096:]) ** 2 < 1.012**2 - 1
 
 
+def test_a_band_of_none_is_unstated():
+    tod = SCENES["rising_noise"](4, 4096).data
+    unstated, stated = (codec.compress(tod, band=band) for band in (None, (0.1, 0.25)))
+    assert codec.compress(tod) == unstated != stated
+
+
 def test_a_stated_band_confines_the_floor():
     tod = SCENES["rising_noise"](32, 8192).data
     unstated, stated = (

@@ -26,7 +26,7 @@ FRAMES = "frames"
 _LENGTH, _SERIAL = struct.Struct("<I"), struct.Struct("<Q")
 _WINDOW_LOG = 26  # A limit of the format: 64 MB.
 _PIECE_SIZE = 1 << 22
-_UNPACKED_AT_ONCE = 256  # So many bytes can stand for 8 MB.
+_UNPACKED_AT_ONCE = 256  # Compressed bytes. Even so few can unpack to 8 MB.
 
 
 class ChannelHole(BaseModel):
@@ -51,7 +51,7 @@ class FrameRecord(BaseModel):
     times: int = 0
     """The CRC-32 of the samples' ticks."""
     signals: dict[str, str] = {}
-    """The keys that hold templates, each with what its rows' names have before the detectors'."""
+    """The keys that hold templates, each with the prefix of its detectors' names in the stream."""
     holes: dict[str, list[ChannelHole]] = {}
     left_out: int = 0
     """So many frames were not sent here. No frame follows such a record."""
