@@ -66,8 +66,10 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -
     """(bands, tracks), at most 1. The spectra's amplitudes are used up."""
     x, originals = _without_copies(spectra)
     # Only tracks of the same time share noise, so each piece of the rows is searched on its own.
-    pieces, width = window.per_row, padded(window.rows)
-    tracks = np.arange(window.rows * pieces)
+    # Two rows can only be partners, which are found as well in full groups, and sooner.
+    tracks = np.arange(window.rows * window.per_row)
+    pieces = window.per_row if window.rows > 2 else 1
+    width = padded(len(tracks) // pieces)
     row, piece = np.divmod(tracks, pieces)
     modes = np.zeros((pieces, len(spectra.modes), width), np.float32)
     modes[piece, :, row] = spectra.modes.T[: len(tracks)]
