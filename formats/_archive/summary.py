@@ -272,8 +272,10 @@ def _read(summary: StreamSummary, members: list[ArchiveMember], window: Window |
                     selected.setdefault(entry.stream.id, entry.stream)
                     _add_span(summary, entry)
             except FormatError as error:
-                offset = next(iter([*entry.channels.values(), *entry.frames])).offset
-                summary.damage.append(str(Damage(entry.path, offset, error.cause)))
+                # Only the times were decoded.
+                sides = entry.sides if isinstance(entry, MixedSpan) else entry
+                offset = min((frame.offset for frame in sides.channels.values()), default=0)
+                summary.damage.append(str(Damage(sides.path, offset, error.cause)))
         else:
             summary.notes.append(entry)
     if window is None:
@@ -292,18 +294,24 @@ def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
     summary.size += channel_size
     labels, codecs = own_labels(span.stream), []
     for source, frame, own, rows in uses_of(span):
-        with source.path.open("rb", buffering=0) as file:
-            record = read_frame(file, frame)
-        header, values = read_header(record), len(rows) * span.samples
+        try:
+            with source.path.open("rb", buffering=0) as file:
+                header = read_header(record := read_frame(file, frame))
+            receipt = None if header.method is Method.LOSSLESS else read_receipt(record)
+        except FormatError as error:
+            if (text := str(Damage(source.path, frame.offset, error.cause))) not in summary.damage:
+                summary.damage.append(text)
+            continue
+        values = len(rows) * span.samples
         summary.size += frame.size * values // (frame.rows * source.samples)
         summary.codecs[header.label, float(f"{header.gamma:.7g}")] += 1
         summary.values += values
         codecs.append((header, rows))
-        if header.method is Method.LOSSLESS:
+        if receipt is None:
             summary.exact_values += values
         else:
             names = [labels[row] for row in rows.tolist()]
-            summary.receipts.add(names, header, read_receipt(record), own, span.samples)
+            summary.receipts.add(names, header, receipt, own, span.samples)
     summary.stretches.add(first, span.samples, times, labels, codecs)
 
 

@@ -12,6 +12,7 @@ from support.pipeline import Disk, PowerCut
 from support.replay import run
 from support.requests import ask, noise, outcome, read, send
 from todpack.codec import InputError
+from todpack.codec.internal import Kind, pack, peek, read_header, split, unpack
 from todpack.formats import Archive
 from todpack.validation import _audit
 
@@ -146,6 +147,21 @@ def test_of_two_exact_versions_the_sound_one_is_read(copies, tag):
     content[-1000] ^= 1
     path.with_name(f"{path.name[:-12]}{tag}.tpk").write_bytes(content)
     assert_exact(copies[1])
+
+
+def test_a_malformed_frame_under_a_request_is_told_once_with_its_file(copies):
+    path = min(path for path in copies[1].glob("w1/*/*.tpk") if "patch" not in path.name)
+    records = [bytes(record) for record in split(path.read_bytes())]
+    at = next(
+        index
+        for index, record in enumerate(records)
+        if peek(record)[0] is Kind.FRAME and not read_header(record).is_channel
+    )
+    records[at] = pack(Kind.FRAME, unpack(records[at])[1][:-9], version=2)
+    path.write_bytes(b"".join(records))
+    result = run("info", copies[1], "--stream", "w1")
+    told = f"{path.name} is damaged at byte {sum(map(len, records[:at]))} "
+    assert (result.code, (result.out + result.err).count(told)) == (1, 1)
 
 
 def test_a_long_stream_is_measured_in_some_frames_only(copies, monkeypatch):
