@@ -21,6 +21,9 @@ Moment = float | str | datetime
 
 _RANGE = r"(-?\d{1,19})?:(-?\d{1,19})?"
 
+# A few bytes can claim millions of unnamed detectors. Beside names, each would need a label.
+_MOST_LISTED = 1 << 19
+
 
 class _Numbers(Sequence[str]):
     """The labels "0", "1", ..., made on demand: a description can claim millions of them."""
@@ -61,9 +64,18 @@ def merged(lists: Iterable[Sequence[str]]) -> Sequence[str]:
     for labels in lists:
         if isinstance(labels, _Numbers) and not names:
             numbers = max(numbers, len(labels))
-        else:
+        elif names or len(rows_of(_Numbers(numbers), labels)) < len(labels):
+            _check_listable(len(labels) if isinstance(labels, _Numbers) else numbers)
             names |= dict.fromkeys(labels if names else chain(_Numbers(numbers), labels))
     return tuple(names) or _Numbers(numbers)
+
+
+def _check_listable(unnamed: int) -> None:
+    if unnamed > _MOST_LISTED:
+        raise InputError(
+            f"some files have {unnamed:,} detectors without names, and others have names, so "
+            "they cannot be read as one stream: move those that do not belong, or read them apart"
+        )
 
 
 def rows_of(labels: Sequence[str], names: Iterable[str]) -> dict[str, int]:

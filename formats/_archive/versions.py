@@ -162,4 +162,6 @@ def _union(streams: Sequence[Stream]) -> Stream:
 @lru_cache(maxsize=16)
 def places_in(part: Stream, whole: Stream) -> Rows:
     """The row in `whole` of each detector of `part` that it has."""
+    if not (part.names or whole.names):
+        return np.arange(min(part.detectors, whole.detectors))
     return np.array(list(rows_of(own_labels(whole), own_labels(part)).values()), np.intp)

@@ -3,13 +3,17 @@
 import json
 import math
 import tracemalloc
+from dataclasses import replace
 
 import h5py
 import numpy as np
+import pytest
 
 from support.files import encoded, noise, ok, refused, run, store, stream_of
 from todpack import codec, formats
 from todpack.codec._container.records import pack_end, pack_note
+from todpack.codec.internal import relabel
+from todpack.formats.internal import RunFile
 
 DATA = noise(2, 50)
 
@@ -55,3 +59,31 @@ def test_info_on_a_span_that_has_lost_all_but_its_side_channel(tmp_path):
     records = encoded(stream, (0, noise(2, 200), {"az": np.arange(200)}))
     result = run("info", store(tmp_path / "a.tpk", records[:2] + records[3:]))
     assert (result.status, "): lost" in result.out) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "names", "words"),
+    [
+        ("upgrade", None, "damaged"),
+        ("patch", ("0", "7"), "damaged"),
+        ("patch", ("a", "b"), "apart"),
+    ],
+)
+def test_millions_of_detectors_are_not_listed_beside_another_version(tmp_path, kind, names, words):
+    def write(name, stream):
+        frame = encoded(stream_of(noise(2, 100)), (0, noise(2, 100)))[1]
+        records = [stream.to_record(), relabel(frame, stream_id=stream.id), pack_end(1, True)]
+        store(tmp_path / "w" / "r" / str(name), records)
+
+    vast = codec.Stream(1 << 22, "f4", name="w", run="r")
+    write(RunFile("r", 0), vast)
+    write(
+        RunFile("r", 0, kind, "0" * 8), replace(vast, detectors=2, names=names) if names else vast
+    )
+    tracemalloc.start()
+    try:
+        result = run("info", tmp_path)
+        assert (result.status, words in result.err) == (1, True)
+        assert tracemalloc.get_traced_memory()[1] < 250e6
+    finally:
+        tracemalloc.stop()
