@@ -73,7 +73,7 @@ class _AnswerState(OutboxState):
 class _Taken(BaseModel):
     request: Request
     number: int
-    time: float
+    time: float = Field(allow_inf_nan=False)
     answer: Answer | None = None
 
 

@@ -8,6 +8,7 @@ from support.pipeline import EXACT, Pole, client_of, store_all, unpack_all
 from support.replay import run
 from support.requests import ask
 from todpack.codec import FormatError, Settings
+from todpack.service._common.state_files import load_state, save_state
 from todpack.service._daemon.config import GroundConfig
 from todpack.service._daemon.counters import Counters
 from todpack.service._ground.losses import Losses
@@ -45,6 +46,16 @@ def answer(pole, request, live=EXACT):
 def test_a_budget_leaves_a_lossless_stream_exact(pole, live, label):
     span, _ = answer(pole, Request(id="0123abcd", max_noise=0.01), live)
     assert [header.label for header, _ in span.frames] == [label]
+
+
+def test_a_stored_request_with_an_impossible_time_is_taken_afresh(pole):
+    request = Request(id="0123abcd")
+    answer(pole, request)
+    [path] = pole.spool.folder.glob("answers/requests/*")
+    save_state(path, {**load_state(path), "time": np.inf})
+    answerer = Answerer(pole.spool, pole.kept, lambda name: EXACT, 1 << 20)
+    answerer.take(request)
+    assert [np.isfinite(one.made) for one in answerer.statuses()] == [True]
 
 
 def test_a_request_is_shown_before_any_ground_has_run(pole, tmp_path):
