@@ -89,6 +89,11 @@ class MixedSpan(IndexedSpan):
     """The span that gives the side channels."""
 
 
+def sides_of(span: IndexedSpan) -> IndexedSpan:
+    """The span whose file holds this one's side channels."""
+    return span.sides if isinstance(span, MixedSpan) else span
+
+
 def uses_of(span: IndexedSpan) -> list[FrameUse]:
     if isinstance(span, MixedSpan):
         return span.uses

@@ -14,7 +14,7 @@ from .._common.gaps import Timeline
 from .._common.recording import Recording
 from .attachments import observations, users_attachments
 from .catalogue import ArchiveMember, StreamFiles, chosen_window, entries_of, near, streams_of
-from .index import Damage, IndexedSpan, MixedSpan, Rows, read_frame, spans_of, uses_of
+from .index import Damage, IndexedSpan, Rows, read_frame, sides_of, spans_of, uses_of
 from .read_plan import Window, times_of, within
 from .selection import Moment, labels_of, own_labels
 from .stretches import Stretches
@@ -273,7 +273,7 @@ def _read(summary: StreamSummary, members: list[ArchiveMember], window: Window |
                     _add_span(summary, entry)
             except FormatError as error:
                 # Only the times were decoded.
-                sides = entry.sides if isinstance(entry, MixedSpan) else entry
+                sides = sides_of(entry)
                 offset = min((frame.offset for frame in sides.channels.values()), default=0)
                 summary.damage.append(str(Damage(sides.path, offset, error.cause)))
         else:
@@ -288,7 +288,7 @@ def _add_span(summary: StreamSummary, span: IndexedSpan) -> None:
     summary.streams.setdefault(span.stream.id, span.stream)
     first, times = summary.timeline.samples, times_of(span)
     summary.timeline.add(span.stream, span.position, span.samples, times)
-    sides = span.sides if isinstance(span, MixedSpan) else span
+    sides = sides_of(span)
     channel_size = sum(one.size for one in span.channels.values()) * span.samples // sides.samples
     summary.channel_size += channel_size
     summary.size += channel_size
