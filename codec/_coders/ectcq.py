@@ -74,6 +74,7 @@ from .tcq import MAX_POINT, choose_points, next_state, trellis_dither
 
 MAX_ESCAPE = 4 * MAX_POINT
 
+_PADDING = np.zeros(LANES + 1, np.int32)
 _ESCAPES = Workspace()
 _WORDS = Workspace()
 _ERRORS = Workspace()
@@ -108,8 +109,10 @@ def decode_lattice(
     """The samples, in `space`."""
     if len(data) % 2:
         raise damaged("a frame's entropy code stops inside a word")
-    words = np.concatenate([np.frombuffer(data, "<u2"), np.zeros(LANES + 1, np.uint16)])
-    listed = np.concatenate([escapes[0], np.zeros(LANES + 1, np.int64)]).astype(np.int32)
+    words, listed = (
+        np.concatenate([values, _PADDING], dtype=np.int32)
+        for values in (np.frombuffer(data, "<u2"), escapes[0])
+    )
     lanes = lane_array(space, len(model.coded), model.length)
     if not _decode(words, listed, shared, model, new_filter(model.length), lanes):
         raise damaged("a frame's entropy code does not end as it must")

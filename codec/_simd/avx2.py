@@ -76,12 +76,12 @@ def _permuted(builder: Any, half: Any, name: str, orders: list[list[int]], bits:
 
 
 def expand_load(builder: Any, address: Any, mask: Any) -> Any:
-    """As `load_store.expand_load`, from the address of an integer."""
+    """As `load_store.expand_load`, from the address of an int32."""
     ranks = [[(bits % (1 << lane)).bit_count() for lane in range(_HALF)] for bits in range(256)]
-    stored, halves = ir.VectorType(address.type.pointee, _HALF), []
+    halves = []
     for bits in _half_bits(builder, mask):
-        half = builder.load(builder.bitcast(address, stored.as_pointer()), align=1)
-        halves.append(_permuted(builder, builder.zext(half, _INTS), "expansions", ranks, bits))
+        half = builder.load(builder.bitcast(address, _INTS.as_pointer()), align=1)
+        halves.append(_permuted(builder, half, "expansions", ranks, bits))
         address = builder.gep(address, [builder.ctpop(bits)])
     return builder.and_(_joined(builder, halves, mask.type), mask)
 

@@ -147,21 +147,20 @@ def popcount(_: Any, mask: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def expand_load(_: Any, array: Any, index: Any, mask: Any) -> Any:
-    """Consecutive integers from `index` on, one to each lane of `mask`. Other lanes get 0."""
-    stored = Vector(array.dtype)
+    """Consecutive integers from `index` on, one to each lane of `mask`. Other lanes get 0.
+
+    They are int32, since the first CPUs with AVX-512 would deal narrower ones a lane at a time.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values)
-        address = builder.bitcast(address, stored.ir.element.as_pointer())
+        address = builder.bitcast(address, INTS.ir.element.as_pointer())
         if avx2.IN_USE:
             return avx2.expand_load(builder, address, values[2])
-        name = f"llvm.masked.expandload.{stored.suffix}"
-        dealt = call_llvm(
-            builder, name, stored.ir, address, values[2], ir.Constant(stored.ir, None)
-        )
-        return builder.zext(dealt, INTS.ir)
+        name = f"llvm.masked.expandload.{INTS.suffix}"
+        return call_llvm(builder, name, INTS.ir, address, values[2], INTS.ir(None))
 
-    return INTS(array, index, mask), generate
+    return (INTS(array, index, mask), generate) if array.dtype == types.int32 else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -25,7 +25,6 @@ _ELEMENTS = {
     types.float64: ("f64", ir.DoubleType()),
     types.int32: ("i32", ir.IntType(32)),
     types.int16: ("i16", ir.IntType(16)),
-    types.uint16: ("i16", ir.IntType(16)),
     types.boolean: ("i1", ir.IntType(32 if avx2.IN_USE else 1)),
 }
 

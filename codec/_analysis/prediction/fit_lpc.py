@@ -20,6 +20,7 @@ from .sigma import (
     measure_subblocks,
     new_residual,
     new_subblock_stats,
+    start_up_variance,
 )
 
 # A second fit doubles the time, so it is made only past these limits, which were set by trial:
@@ -116,7 +117,8 @@ def _fit_groups(
         if len(targets.error):
             fit_predictor(x, weights.predictor[group], targets, covariance, fit, first)
         measure_subblocks(x, live, length, fit.predictor, first, state, blocks)
-        pieces = max(pieces, measure_pieces(live, window, blocks, residual, group))
+        start_up = start_up_variance(x, fit.predictor, first)
+        pieces = max(pieces, measure_pieces(live, window, start_up, blocks, residual, group))
     return pieces
 
 

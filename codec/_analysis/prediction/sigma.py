@@ -52,7 +52,7 @@ class Residual(NamedTuple):
     cost: Array
     """The mean log2 of the blocks' variances: twice the bits a sample, less a constant."""
     excess: Array
-    """The energy of the outlier blocks over that of the others. 0 if the residual is drift."""
+    """The energy of the outlier blocks over that of the others, if a second fit could avoid it."""
     outlier_blocks: Array
     """(groups, blocks, 16): 1 in and beside blocks that are too loud to be noise."""
 
@@ -144,6 +144,18 @@ def measure_subblocks(
 
 
 @inline
+def start_up_variance(x: Array, predictor: Predictor, first: int) -> Lanes:
+    """What drift may add to the first block, whose samples have little past to be predicted from.
+
+    It is judged from the second block, so that a glitch in the first does not pass for drift.
+    """
+    mean, squares = mean_of(predictor, first), floats(0)
+    for t in range(SUBBLOCK, min(2 * SUBBLOCK, len(x))):
+        squares = fma(load(x, t) - mean, load(x, t) - mean, squares)
+    return where(load(predictor.order, first) > 0, squares * (1 / SUBBLOCK), 0)
+
+
+@inline
 def _select(live: Array, low: Lanes, high: Lanes, weights: Array) -> tuple[int, int]:
     """Weigh only each lane's blocks from `low` to `high`. Returns a range that covers them all."""
     start, stop = 0, len(live)
@@ -207,7 +219,7 @@ def _trimmed(work: SubblockStats, start: int, stop: int) -> tuple[Lanes, Lanes, 
 
 @inline
 def measure_pieces(
-    live: Array, window: int, work: SubblockStats, result: Residual, group: int
+    live: Array, window: int, start_up: Lanes, work: SubblockStats, result: Residual, group: int
 ) -> int:
     """From the measured blocks, in pieces of at most `window` samples. Returns their number."""
     blocks, first = len(live), group * LANES
@@ -237,6 +249,8 @@ def measure_pieces(
         usual_energy, outlier_energy = usual_energy + energy, outlier_energy + excess
         low, piece = high, piece + 1
 
+    first_block = load(work.outliers, 0) * load(live, 0) * load(work.variances, 0)
+    outlier_energy -= minimum(first_block, start_up)
     drifting = usual_energy > _DRIFT_RATIO * roughness
     store(result.excess, first, where(drifting, 0, outlier_energy / usual_energy))
     for block in range(blocks):

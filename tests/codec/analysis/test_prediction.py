@@ -5,6 +5,7 @@ import pytest
 from scipy import signal
 
 from support.codec import noise
+from todpack.codec._analysis.prediction import fit_lpc
 from todpack.codec._analysis.prediction.burg import NoiseTargets
 from todpack.codec._analysis.prediction.fit_lpc import fit_prediction
 from todpack.codec._model.lpc import MEAN_STEP
@@ -63,3 +64,15 @@ def test_dead_blocks_and_a_burst_do_not_mislead_the_fit():
 def test_an_expected_coding_error_shrinks_the_taps():
     tracks = process(RESONANCE)
     assert fit(tracks, error=1).noise_gain.mean() < fit(tracks).noise_gain.mean() / 2
+
+
+@pytest.mark.parametrize(("glitch", "fits"), [(0, 1), (1e4, 2)])
+def test_a_drifting_start_is_fitted_once_and_a_glitch_there_twice(monkeypatch, glitch, fits):
+    calls, fit_once = [], fit_lpc.fit_once
+    monkeypatch.setattr(fit_lpc, "fit_once", lambda *given: calls.append(1) or fit_once(*given))
+    tracks = noise(LANES, LENGTH) + 100 * np.cos(np.arange(LENGTH) / 300)
+    tracks[:, 4:8] += glitch
+    found = fit(tracks)
+    assert len(calls) == fits
+    assert found.residual.outlier_blocks[0, 0].all()
+    assert found.residual.variances[0].mean() == pytest.approx(1.1, abs=0.1)

@@ -89,7 +89,7 @@ def test_masked_lanes_are_packed_and_unpacked_in_order():
         store(unpacked, 0, expand_load(words, 2, mask))
         return movemask(mask), popcount(mask)
 
-    words, lanes = np.arange(40_000, 40_040, dtype=np.uint16), np.arange(LANES)
+    words, lanes = np.arange(40_000, 40_040, dtype=np.int32), np.arange(LANES)
     # Each half of a mask takes each of its 256 patterns.
     for pattern in [*range(0, 1 << LANES, 255), *range(0, 1 << LANES, 257)]:
         chosen = pattern >> lanes & 1 == 1
