@@ -29,6 +29,7 @@ from ._container.records import (
     split,
     truncated,
     unpack,
+    zstd_decompress,
 )
 from ._container.sequence import RecordValidator, Span, SpanReader, continues_span, same_span
 from ._decoder import SALVAGE_WORDS, decode_spans
@@ -69,6 +70,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "read_note",
     "split",
     "unpack",
+    "zstd_decompress",
     # Errors in records
     "TooNewError",
     "TruncatedError",

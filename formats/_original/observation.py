@@ -16,7 +16,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from ...codec import Block, FormatError
-from ...codec.internal import Attachment, damaged
+from ...codec.internal import Attachment, zstd_decompress
 from .._archive.attachments import BEGIN, END, observation_prefix
 from .._common.recording import join_blocks, slice_block
 
@@ -64,7 +64,7 @@ class ObservationReader:
         while self.next_kind == kind:
             assert self._next is not None
             packed, self._next = self._next.data, self._fetch()
-            yield unpacked(packed)
+            yield zstd_decompress(packed, MOST_UNPACKED)
         self.has_ended = self.next_kind == END
 
     @property
@@ -73,15 +73,6 @@ class ObservationReader:
 
     def _fetch(self) -> Attachment | None:
         return next(self._attachments, None)
-
-
-def unpacked(packed: bytes) -> bytes:
-    try:
-        if not 0 <= zstandard.frame_content_size(packed) <= MOST_UNPACKED:
-            raise damaged("an attachment claims an impossible size")
-        return zstandard.ZstdDecompressor().decompress(packed, allow_extra_data=False)
-    except zstandard.ZstdError as error:
-        raise damaged(f"an attachment does not unpack: {error}") from None
 
 
 def incomplete(what: str) -> FormatError:

@@ -11,7 +11,6 @@ from todpack import codec
 from todpack.formats._archive.attachments import read_attachments
 from todpack.formats._archive.catalogue import one_stream
 from todpack.formats._compress import AttachmentEncoder
-from todpack.formats._original.observation import unpacked
 
 TOD = noise(3, 500)
 
@@ -25,7 +24,8 @@ def rewritten(tmp_path):
     (tmp_path / "deep/out").mkdir(parents=True)
 
     def rewrite(change):
-        begin, manifest = json.loads(attachments[0].data), json.loads(unpacked(attachments[1].data))
+        begin = json.loads(attachments[0].data)
+        manifest = json.loads(zstandard.decompress(attachments[1].data))
         change(begin, manifest)
         contents = [json.dumps(begin).encode(), zstandard.compress(json.dumps(manifest).encode())]
         contents += [one.data for one in attachments[2:]]
