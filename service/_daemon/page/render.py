@@ -89,8 +89,8 @@ def _alarms(status: Status) -> Iterator[Markup]:
 
 
 def _tiles(status: Status) -> Iterator[Markup]:
-    def tile(title: str, value: str, detail: str) -> Markup:
-        return tag("div", tag("span", title), tag("b", value), tag("span", detail))
+    def tile(title: str, value: str, *detail: str) -> Markup:
+        return tag("div", tag("span", title), tag("b", value), tag("span", *detail))
 
     yield tile(
         "Link", status.link, f"{8e-6 * status.link_bytes_per_second:.2f} Mbit/s in the last minute"
@@ -113,8 +113,10 @@ def _tiles(status: Status) -> Iterator[Markup]:
             "Noise level", _percent(worst.noise), f"the ceiling is {_percent(worst.ceiling)}"
         )
     if keep := status.keep:
-        reach = "" if keep.since is None else f"back to {format_time(keep.since, 'seconds')}"
-        yield tile("Kept", _size(keep.bytes), reach)
+        reach = []
+        if keep.since is not None:
+            reach = ["back to ", tag("time", format_time(keep.since, "seconds"))]
+        yield tile("Kept", _size(keep.bytes), *reach)
 
 
 def _charts(status: Status, points: Sequence[Point]) -> Iterator[Markup]:
