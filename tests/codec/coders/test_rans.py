@@ -102,7 +102,7 @@ def test_symbols_come_back_and_cost_their_entropy():
     space = np.zeros(symbols.size + 3 * LANES, np.int32)
     words = space[encode(symbols, space) :].astype(np.uint16)
     decoded, count = np.empty_like(symbols), len(words)
-    assert decode(np.pad(words, (0, LANES + 1)), count, decoded) == count
+    assert decode(np.pad(words, (0, LANES + 1)).astype(np.int32), count, decoded) == count
     np.testing.assert_array_equal(decoded, symbols)
     chances = norm.cdf(symbols + 0.5, CENTRES, SIGMAS) - norm.cdf(symbols - 0.5, CENTRES, SIGMAS)
     assert 16 * count == pytest.approx(-np.log2(chances).sum(), rel=0.004)
