@@ -92,11 +92,15 @@ def sweeps_over(patch: Patch, rng: np.random.Generator) -> list[Sweep]:
     return survey(patch, PAIRS // 4, patch.column_step / REAL.step, rng)
 
 
-def build_focal_plane(patch: Patch, rng: np.random.Generator) -> FocalPlane:
-    """The two detectors of a pair see the same atmosphere, and nothing else in common."""
+def build_focal_plane(patch: Patch, rng: np.random.Generator, draw: int = 0) -> FocalPlane:
+    """The two detectors of a pair see the same atmosphere, and nothing else in common.
+
+    Another `draw` has the same atmosphere, with other noise and glitches.
+    """
     sweeps = sweeps_over(patch, rng)
     samples = patch.rings // 2 * sweeps[0].samples
     sky_seed, detector_seed = map(int, rng.integers(2**32, size=2))
+    detector_seed += draw
     atmosphere = simulate(PAIRS, samples, rate=RATE, seed=sky_seed)
     atmosphere -= simulate(PAIRS, samples, rate=RATE, seed=sky_seed, atmosphere=False)
     tod = simulate(
