@@ -81,13 +81,16 @@ class Disk:
         for entry in list(os.scandir(folder)):
             with suppress(FileNotFoundError):
                 inode = entry.inode()
-                known = entry.is_dir() or inode in self._pinned
+                known = inode in self._pinned
                 names[entry.name] = inode if known else self._inode(Path(entry)), entry.is_dir()
         return names
 
     def _inode(self, path):
+        """Negative for a folder, which has no pin, so that a file may get its number later."""
         inode = path.stat().st_ino
-        if inode not in self._pinned and not path.is_dir():
+        if path.is_dir():
+            return -inode
+        if inode not in self._pinned:
             os.link(path.resolve(), self._pins / str(inode))
             self._pinned.add(inode)
         return inode
