@@ -17,15 +17,14 @@ from todpack import codec, formats
 from todpack.formats._archive.attachments import read_attachments
 from todpack.formats._archive.catalogue import one_stream
 from todpack.formats._compress import AttachmentEncoder
-from todpack.formats._original.observation import unpacked
 from todpack.formats._zarr.chunk import Chunk, _checksum, _split
 
 
 def mutate_attachment(data, chance):
     """Inside its compression, where it has any."""
-    with suppress(codec.FormatError):
+    with suppress(zstandard.ZstdError):
         if chance.random() < 0.95:
-            return zstandard.compress(mutate_content(unpacked(data), chance))
+            return zstandard.compress(mutate_content(zstandard.decompress(data), chance))
     return mutate_content(data, chance)
 
 
