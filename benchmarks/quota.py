@@ -25,9 +25,31 @@ LOADS = ((5, 1), (5, 2), (5, 1))
 URGENT = '{"housekeeping": {"lossless": true, "priority": 1}}'
 
 
+class TimedRelay(Relay):
+    """Notes when bytes pass. A span is 3% of a window, too much to interpolate between polls."""
+
+    def __init__(self, target):
+        self.log = []
+        super().__init__(target)
+
+    @property
+    def forwarded(self):
+        return self.log[-1][1]
+
+    @forwarded.setter
+    def forwarded(self, total):
+        self.log.append((time.monotonic(), total))
+
+    def volumes(self, ends):
+        """The shares of the quota in the windows that end at these times."""
+        times, totals = np.array(self.log[:]).T
+        last, before = (np.searchsorted(times[1:], at, "right") for at in (ends, ends - WINDOW))
+        return (totals[last] - totals[before]) / QUOTA
+
+
 def steps_of_load(site, picture):
     port, wafers = free_port(), [simulate(DETECTORS, 30 * BLOCK, seed=n) for n in range(2)]
-    with Relay(site.link) as relay, browser() if picture else nullcontext() as page:
+    with TimedRelay(site.link) as relay, browser() if picture else nullcontext() as page:
         flags = (f"--quota={QUOTA / WINDOW}B/s", f"--keep={site.folder}/kept", f"--metrics={port}")
         settings = {"quota_window": WINDOW, "streams": URGENT, "frame_samples": 900}
         site.ground().ready()
@@ -42,7 +64,7 @@ def steps_of_load(site, picture):
                 producer.send(tod[:, len(rows) % 30 * BLOCK :][:, :BLOCK])
             if len(rows) % 100 == 0:
                 slow.send(counts(24, 100)), slow.flush()
-            rows.append((time.monotonic() - began, relay.forwarded, uplink.status.quota.noise))
+            rows.append((time.monotonic() - began, uplink.status.quota.noise))
             if page and len(rows) == 1300:
                 ask(site.archive, "--stream=wafer2", "--detectors=:4", "--samples=:900")
         if page:
@@ -50,9 +72,10 @@ def steps_of_load(site, picture):
             page.evaluate("document.querySelector('header p').remove()")  # It names the folder.
             page.chrome.set_window_size(1280, 1080)
             page.chrome.find_element("tag name", "body").screenshot(picture)
-        times, wire, noise = np.array(rows).T
-        volume, first = (wire - np.interp(times - WINDOW, times, wire)) / QUOTA, 0
-        print(f"the most in any window: {volume.max():.1%} of the quota")
+        times, noise = np.array(rows).T
+        volume, first = relay.volumes(began + times), 0
+        most = relay.volumes(np.array(relay.log[:])[:, 0]).max()
+        print(f"the most in any window: {most:.1%} of the quota")
         for windows, load in LOADS:
             late = (times > (first + 2) * WINDOW) & (times < (first := first + windows) * WINDOW)
             print(

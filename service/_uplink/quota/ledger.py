@@ -14,6 +14,10 @@ LENGTH = len(_WEIGHTS)
 # Sends are lumped up to this share of a quota or of a window, and count until the last is over.
 # Buckets would not do: on a fast link, one holds a percent of the quota.
 _LUMP = 1 / 2000
+# Bytes reach a meter a little after they are sent, so a burst could share a window there with the
+# one that it replaces. In a short window, bytes therefore count for this share of it longer. From
+# an hour on, the margin under the quota is seconds of traffic, and covers that.
+_JITTER, _SHORT_WINDOW = 1 / 250, 3600
 
 
 class SentBytes:
@@ -23,6 +27,7 @@ class SentBytes:
         self.lumps: deque[list[float]] = deque()
         self.total = 0.0
         self._window, self._quota, self._began = window, quota, -np.inf
+        self._reach = window * (1 + _JITTER) if window < _SHORT_WINDOW else window
 
     def add(self, now: float, size: float) -> None:
         is_open = self.lumps and now - self._began < _LUMP * self._window
@@ -34,7 +39,7 @@ class SentBytes:
         self.total += size
 
     def expire(self, now: float) -> None:
-        while self.lumps and self.lumps[0][0] <= now - self._window:
+        while self.lumps and self.lumps[0][0] <= now - self._reach:
             self.total -= self.lumps.popleft()[1]
         self.total *= bool(self.lumps)
 

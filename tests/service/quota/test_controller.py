@@ -5,6 +5,7 @@ import pytest
 
 from support.winter import QUOTA, SAMPLES, SPOOL, STEPS, cost, passes, simulate, winter
 from todpack.service._uplink.quota.controller import QuotaController
+from todpack.service._uplink.quota.ledger import SentBytes
 
 
 def fitting_noise(load):
@@ -76,3 +77,12 @@ def test_urgent_data_finds_room_behind_a_backlog_and_cannot_take_it_all():
     controller.advance(200, backlog=10**7, free=10**9)
     controller.send(controller.allowance(True, others_wait=True), is_urgent=True)
     assert controller.allowance(False) > 0.09e6
+
+
+def test_a_burst_that_arrives_late_shares_no_short_window_with_the_next():
+    sent = SentBytes(window=10, quota=1000)
+    sent.add(0, 900)
+    sent.expire(10.03)
+    assert sent.total == 900
+    sent.expire(10.05)
+    assert sent.total == 0
