@@ -161,9 +161,7 @@ class Uplink(Daemon):
         self._has_work = False
         if listening:
             self._receive_blocks()
-        if self._level:
-            answers = self._answerer.bytes_to_come if self._answerer else 0
-            self._level.advance(self._spool.backlog, self._free, answers)
+        self._advance_quota()
         if self._is_warm and self._may_try("pack"):
             with self._guard("pack"):
                 self._has_work = self._compressor.work(_PACK_SECONDS, flush="full" in self.alarms)
@@ -306,9 +304,16 @@ class Uplink(Daemon):
                 fields["quota"] = ProbeQuota(**self._level.status.model_dump())
         return fields
 
+    def _advance_quota(self) -> None:
+        if self._level:
+            answers = self._answerer.bytes_to_come if self._answerer else 0
+            self._level.advance(self._spool.backlog, self._free, answers)
+
     def _deliver(self, flush: bool) -> None:
         if not self._may_try("deliver"):
             return
+        # Packing takes time. Bytes dated before it would leave the quota's window too soon.
+        self._advance_quota()
         with self._guard("deliver"):
             if self._link:
                 self.counters.link_bytes += self._link.step()

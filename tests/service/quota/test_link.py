@@ -11,6 +11,8 @@ from support.relay import Relay
 from support.replay import run
 from todpack.service import Producer
 from todpack.service._daemon.config import UplinkConfig
+from todpack.service._daemon.status import StatusFile
+from todpack.service._uplink.daemon import Uplink
 from todpack.service._uplink.lanes import Lane, take_turn
 from todpack.service._uplink.quota import level
 from todpack.service._uplink.quota.level import SharedLevel
@@ -122,3 +124,20 @@ def test_no_lane_starves():
     assert turns[:5] == [lanes[0]] * 5
     assert turns.count(lanes[0]) > 700
     assert min(map(turns.count, lanes)) > 70
+
+
+def test_bytes_are_dated_when_they_are_sent_however_long_packing_took(site, tmp_path):
+    flags = {"spool": tmp_path, "ingest": site.ingest, "ground": site.link, "quota": "1GB/day"}
+    uplink, dates = Uplink(UplinkConfig.load(None, flags)), []
+    uplink._file = StatusFile(tmp_path, "uplink")
+    with uplink.resources:
+        uplink.resources.callback(uplink._file.close)
+        uplink.listen(), uplink.start()
+        until(uplink._warm_up.is_ready)
+        uplink._compressor.work = lambda *_, **__: (
+            dates.append(uplink._quota.now) or time.sleep(0.2)
+        )
+        uplink._link.step = lambda: dates.append(uplink._quota.now) or 0
+        uplink.step()
+    packed, sent = dates
+    assert sent - packed >= 0.2
