@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import tarfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +44,9 @@ def release_1(tmp_path_factory):
 
 @pytest.fixture
 def run_old(site, release_1):
-    def run(folder, *arguments):
+    def run(folder, *arguments, env=()):
         command = [sys.executable, "-c", WITHOUT_WARM_UP, *arguments]
-        env = {"PYTHONPATH": str(release_1)}
+        env = dict(env, PYTHONPATH=str(release_1))
         site.daemons.append(DaemonProcess(folder, command, env=env, cwd=release_1))
         return site.daemons[-1]
 
@@ -158,8 +157,8 @@ def test_an_old_spool_reaches_a_new_ground_under_either_uplink(site, run_old, re
     spool, ground = site.folder / "spool", site.ground()
     flags = ("--ingest", site.ingest, "--ground", site.link, "--spool", spool, "--lossless")
     # The frozen spool grows older by the day, and would be `stale`.
-    run_new = partial(site.run, env={"TODPACK_UPLINK_STALE_AFTER": "1e10"})
-    uplink = (run_old if release == "old" else run_new)(spool, "uplink", *flags)
+    env = {"TODPACK_UPLINK_STALE_AFTER": "1e10"}
+    uplink = (run_old if release == "old" else site.run)(spool, "uplink", *flags, env=env)
     data = counts(3, 100)
     with Producer(site.ingest, "fresh", 10, timeout=120) as producer:
         producer.send(data)
