@@ -36,6 +36,7 @@ from .._simd.load_store import (
     PREFETCH_DISTANCE,
     expand_load,
     load,
+    local_vectors,
     popcount,
     prefetch,
     store,
@@ -65,6 +66,7 @@ from .rans import (
     find_symbol,
     first_slot,
     gaussian_for,
+    lower_edge,
     pop,
     push,
     renormalise_in,
@@ -74,9 +76,13 @@ from .tcq import MAX_POINT, choose_points, next_state, trellis_dither
 
 MAX_ESCAPE = 4 * MAX_POINT
 
+# Each rANS step waits for the one before, so this many groups take turns.
+_TURNS = 4
+
 _PADDING = np.zeros(LANES + 1, np.int32)
 _ESCAPES = Workspace()
 _WORDS = Workspace()
+_STREAMS = Workspace()
 _ERRORS = Workspace()
 _LOW_BITS = Workspace()
 
@@ -98,9 +104,14 @@ def encode_lattice(lanes: Array, shared: Array, model: TrackModel) -> tuple[byte
         lanes, shared, model, new_filter(model.length), symbols, low_bits, found, errors
     )
     escapes = found[None, :count].astype(np.int64)
-    words = _WORDS.array((2 * (lanes.size + len(model.coded)) + LANES,), np.int32)
-    start = _write_words(symbols, low_bits, model, words)
-    return words[start:].astype("<u2").tobytes(), escapes, errors
+    most = 2 * (lanes.shape[1] + 1) * LANES
+    streams = _STREAMS.array((min(_TURNS, len(lanes)), most + LANES), np.int32)
+    words = _WORDS.array((len(lanes) * most,), "<u2")
+    return (
+        words[: _write_words(symbols, low_bits, model, streams, words)].tobytes(),
+        escapes,
+        errors,
+    )
 
 
 def decode_lattice(
@@ -137,17 +148,20 @@ def _scales(model: TrackModel, first: int, block: int) -> _Scales:
 
 
 @inline
-def _forecast(
-    guess: Lanes, dither: Lanes, parity: Lanes, recent: Lanes, scales: _Scales
-) -> tuple[Lanes, Lanes, GaussianModel]:
-    """The expected index, the nearest whole one, and the distribution around that."""
+def _centre(guess: Lanes, dither: Lanes, parity: Lanes, scales: _Scales) -> Lanes:
+    """The expected index."""
     centre = (guess * scales.per_step + dither - floats(parity)) * scales.index_share
-    centre = minimum(maximum(centre, -MAX_POINT), MAX_POINT)
+    return minimum(maximum(centre, -MAX_POINT), MAX_POINT)
+
+
+@inline
+def _forecast(centre: Lanes, recent: Lanes, scales: _Scales) -> tuple[Lanes, GaussianModel]:
+    """The nearest whole index, and the distribution around that."""
     base = rint(centre)
     # 1.25 × the mean size of a Gaussian is its σ. So σ is widened once the recent residuals are
     # 37.5% larger than it says: noise hardly ever does that, but glitches and sources do.
-    sigma = maximum(recent * 1.25 - scales.sigma * 0.375, scales.sigma)
-    return centre, ints(base), gaussian_for(centre - base, maximum(sigma, 1 / 64))
+    sigma = maximum(recent * 1.25 - scales.sigma * 0.375, maximum(scales.sigma, 1 / 64))
+    return ints(base), gaussian_for(centre - base, sigma)
 
 
 @inline
@@ -166,6 +180,44 @@ def _list_escapes(found: Array, count: int, lanes: int, distances: Lanes) -> int
     return count
 
 
+@inline
+def _to_slots(
+    centres: Array,
+    recents: Array,
+    scales: _Scales,
+    coded: Lanes,
+    slots: Array,
+    low_bits: Array,
+    found: Array,
+    count: int,
+) -> int:
+    """For a subblock, whose indices in `slots` become start × 2**16 + width. Counts escapes."""
+    lowers, uppers = local_vectors(SUBBLOCK, np.float32), local_vectors(SUBBLOCK, np.float32)
+    for t in range(len(slots)):
+        base, gaussian = _forecast(load(centres, t), load(recents, t), scales)
+        distance, spare = load(slots, t) - base, SLOT_BITS - gaussian.low_bits
+        symbol = distance >> gaussian.low_bits
+        lower = lower_edge(gaussian, symbol)
+        # A symbol out of range gets no width.
+        in_range = (symbol < MAX_SYMBOL) & (symbol > -MAX_SYMBOL)
+        store(lowers, t, lower)
+        store(uppers, t, where(in_range, lower_edge(gaussian, symbol + 1), lower))
+        store(slots, t, distance)
+        prefetch(low_bits, t, PREFETCH_DISTANCE)
+        raw = (distance << spare & (SLOTS - 1)) << 16 | 1 << spare
+        store(low_bits, t, where(coded, raw, SLOTS))
+    for t in range(len(slots)):
+        start = first_slot(load(lowers, t))
+        width = first_slot(load(uppers, t)) - start
+        owned, escapes = where(coded, start << 16 | width, SLOTS), (width == 0) & coded
+        if any_lane(escapes):
+            count = _list_escapes(found, count, movemask(escapes), load(slots, t))
+            owned = where(escapes, ESCAPE_START << 16 | ESCAPE_WIDTH, owned)
+            store(low_bits, t, where(escapes, SLOTS, load(low_bits, t)))
+        store(slots, t, owned)
+    return count
+
+
 @kernel
 def _find_slots(
     lanes: Array,
@@ -177,20 +229,23 @@ def _find_slots(
     found: Array,
     errors: Array,
 ) -> int:
-    """Replace each point in `symbols` by its slots, as start × 2**16 + width."""
+    """Replace each point in `symbols` by its slots. Returns the number of escapes.
+
+    No sample waits for another's result, so in short loops the CPU works on several at once.
+    """
     predictor, length, count = model.predictor, model.length, 0
+    centres, recents = local_vectors(SUBBLOCK, np.float32), local_vectors(SUBBLOCK, np.float32)
     for group in range(len(lanes)):
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
         coded, trellis = load(model.coded, first) > 0, load(model.dithered, first)
-        seed, recent = load(model.seeds, first), floats(0)
-        newest = floats(0)
+        seed, recent, newest = load(model.seeds, first), floats(0), floats(0)
         for block in range(lanes.shape[1] // SUBBLOCK):
             scales, squares = _scales(model, first, block), floats(0)
-            for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
+            start, stop = block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)
+            for t in range(start, stop):
                 seed, dither = trellis_dither(seed, trellis > 0)
                 prefetch(symbols, (group, t), PREFETCH_DISTANCE)
-                prefetch(low_bits, (group, t), PREFETCH_DISTANCE)
                 prefetch(lanes, (group, t), PREFETCH_DISTANCE)
                 point, known = load(symbols, (group, t)), _expected(shared, mean, group, t)
                 value = (floats(point) - dither) * scales.step
@@ -200,47 +255,57 @@ def _find_slots(
                 guess = predict(state, predictor, first, order, t, newest) + known
                 newest = value - known
                 remember(state, t, newest)
-                centre, base, gaussian = _forecast(guess, dither, point & trellis, recent, scales)
-                index = point >> trellis
+                index, centre = point >> trellis, _centre(guess, dither, point & trellis, scales)
+                store(symbols, (group, t), index)
+                store(centres, t - start, centre)
+                store(recents, t - start, recent)
                 recent = _follow(recent, index, centre)
-                symbol = minimum(
-                    maximum((index - base) >> gaussian.low_bits, -MAX_SYMBOL), MAX_SYMBOL
-                )
-                start = first_slot(gaussian, symbol)
-                width = first_slot(gaussian, symbol + 1) - start
-                escapes = ((width == 0) | (symbol == MAX_SYMBOL) | (symbol == -MAX_SYMBOL)) & coded
-                if any_lane(escapes):
-                    count = _list_escapes(found, count, movemask(escapes), index - base)
-                slots = where(escapes, ESCAPE_START << 16 | ESCAPE_WIDTH, start << 16 | width)
-                store(symbols, (group, t), where(coded, slots, SLOTS))
-                spare = SLOT_BITS - where(coded & ~escapes, gaussian.low_bits, 0)
-                store(
-                    low_bits,
-                    (group, t),
-                    (((index - base) << spare) & (SLOTS - 1)) << 16 | 1 << spare,
-                )
             store(errors, (group, block), squares)
+            slots, raw = symbols[group, start:stop], low_bits[group, start:stop]
+            count = _to_slots(centres, recents, scales, coded, slots, raw, found, count)
     return count
 
 
-@kernel
-def _write_words(symbols: Array, low_bits: Array, model: TrackModel, words: Array) -> int:
-    position = len(words)
-    for group in range(len(symbols) - 1, -1, -1):
-        state = ints(FIRST_STATE)
-        for t in range(model.length - 1, -1, -1):
+@inline
+def _push_groups(
+    slots: Array, low_bits: Array, length: int, states: Array, streams: Array, starts: Array
+) -> None:
+    """Each group into a stream of its own, from `starts` down."""
+    for t in range(length - 1, -1, -1):
+        for group in range(len(slots)):
             prefetch(low_bits, (group, t), -PREFETCH_DISTANCE)
-            prefetch(symbols, (group, t), -PREFETCH_DISTANCE)
-            slots = load(low_bits, (group, t))
-            if any_lane(~(slots == SLOTS)):
-                state, position = push(state, slots >> 16, slots & 0xFFFF, words, position)
-            slots = load(symbols, (group, t))
-            state, position = push(state, slots >> 16, slots & 0xFFFF, words, position)
-        for _ in range(2):
-            state, position = renormalise_out(
-                state, load(model.coded, group * LANES) > 0, words, position
-            )
-    return position
+            prefetch(slots, (group, t), -PREFETCH_DISTANCE)
+            state, position, stream = load(states, group), starts[group], streams[group]
+            owned = load(low_bits, (group, t))
+            if any_lane(~(owned == SLOTS)):
+                state, position = push(state, owned >> 16, owned & 0xFFFF, stream, position)
+            owned = load(slots, (group, t))
+            state, starts[group] = push(state, owned >> 16, owned & 0xFFFF, stream, position)
+            store(states, group, state)
+
+
+@kernel
+def _write_words(
+    slots: Array, low_bits: Array, model: TrackModel, streams: Array, words: Array
+) -> int:
+    """Returns their number."""
+    states, starts, count = local_vectors(_TURNS, np.int32), local_vectors(1, np.int32)[0], 0
+    for first in range(0, len(slots), _TURNS):
+        last = min(first + _TURNS, len(slots))
+        for turn in range(_TURNS):
+            store(states, turn, FIRST_STATE)
+            starts[turn] = streams.shape[1]
+        _push_groups(slots[first:last], low_bits[first:last], model.length, states, streams, starts)
+        for turn in range(last - first):
+            state, position, stream = load(states, turn), starts[turn], streams[turn]
+            coded = load(model.coded, (first + turn) * LANES) > 0
+            for _ in range(2):
+                state, position = renormalise_out(state, coded, stream, position)
+            source, target = stream[position:], words[count:]
+            for index in range(len(source)):
+                target[index] = source[index]
+            count += len(source)
+    return count
 
 
 @kernel
@@ -270,16 +335,16 @@ def _decode(
                 seed, dither = trellis_dither(seed, trellis > 0)
                 known = _expected(shared, mean, group, t)
                 guess = predict(history, predictor, first, order, t, newest) + known
-                centre, base, gaussian = _forecast(guess, dither, path & trellis, recent, scales)
+                centre = _centre(guess, dither, path & trellis, scales)
+                base, gaussian = _forecast(centre, recent, scales)
 
                 slot = state & (SLOTS - 1)
                 escapes = (slot >= ESCAPE_START) & coded
                 usual = coded & ~escapes
                 distance, start, width = find_symbol(gaussian, slot, usual)
-                start, width = (
-                    where(escapes, ESCAPE_START, start),
-                    where(escapes, ESCAPE_WIDTH, width),
-                )
+                if any_lane(escapes):
+                    start = where(escapes, ESCAPE_START, start)
+                    width = where(escapes, ESCAPE_WIDTH, width)
                 state, position = pop(state, start, width, coded, words, position, end)
                 count = where(usual, gaussian.low_bits, 0)
                 if any_lane(count > 0):

@@ -8,7 +8,6 @@ table, so the centre and σ can be anything at every sample. Each lane's state s
 from typing import NamedTuple
 
 from .._dtypes import Array
-from .._simd.approx import rough_log2
 from .._simd.jit import inline
 from .._simd.load_store import compress_store, expand_load, popcount
 from .._simd.vector import (
@@ -18,12 +17,12 @@ from .._simd.vector import (
     bits_float,
     float_bits,
     floats,
+    fma,
     ints,
     maximum,
     minimum,
     rint,
     shift_unsigned,
-    sqrt,
     where,
 )
 
@@ -34,6 +33,9 @@ ESCAPE_START = SLOTS - ESCAPE_WIDTH
 FIRST_STATE = 1 << 16
 MAX_SYMBOL = 1 << 12
 _HALF = ESCAPE_START // 2
+# A slot lies about u × (a + b |u| + c u²) σ from the centre, where u is log2 of its odds as the
+# bits of two floats give it. This is a minimax fit, which errs by under 0.03σ within 2σ.
+_A, _B, _C = 0.46602 * 2.0**-23, -0.020956 * 2.0**-46, 0.00058081 * 2.0**-69
 
 
 class GaussianModel(NamedTuple):
@@ -43,6 +45,9 @@ class GaussianModel(NamedTuple):
     origin: Lanes
     low_bits: Lanes
     """How many bits of an index are sent as they are. The rest are its symbol."""
+    sigma: Lanes
+    centre: Lanes
+    """These two are in symbols, and only guide the search for one."""
 
 
 @inline
@@ -50,19 +55,29 @@ def gaussian_for(fraction: Lanes, sigma: Lanes) -> GaussianModel:
     """For whole numbers around `fraction`. Low bits are shed until σ is under 16 symbols."""
     # A float32's exponent is biased by 127, so this is floor(log2 σ) - 3.
     low_bits = minimum(maximum((float_bits(sigma) >> 23) - 130, 0), SLOT_BITS)
-    inverse = 1 / sigma
+    inverse, shrink = 1 / sigma, bits_float((127 - low_bits) << 23)
     return GaussianModel(
-        bits_float((low_bits + 127) << 23) * inverse, (fraction + 0.5) * inverse, low_bits
+        spacing=bits_float((low_bits + 127) << 23) * inverse,
+        origin=(fraction + 0.5) * inverse,
+        low_bits=low_bits,
+        sigma=minimum(sigma * shrink, MAX_SYMBOL // 8),
+        centre=(fraction + 0.5) * shrink,
     )
 
 
 @inline
-def first_slot(gaussian: GaussianModel, symbol: Lanes) -> Lanes:
-    """Abramowitz and Stegun 26.2.18: a Gaussian to 0.0003, with tails that are kinder to outliers.
+def lower_edge(gaussian: GaussianModel, symbol: Lanes) -> Lanes:
+    """In σ from the centre."""
+    return floats(symbol) * gaussian.spacing - gaussian.origin
 
-    Every operation is monotonic even when rounded, so symbols never overlap.
+
+@inline
+def first_slot(z: Lanes) -> Lanes:
+    """Of the symbol with this edge, by Abramowitz and Stegun 26.2.18.
+
+    That is a Gaussian to 0.0003, with tails that are kinder to outliers. Every operation is
+    monotonic even when rounded, so symbols never overlap.
     """
-    z = floats(symbol) * gaussian.spacing - gaussian.origin
     size = minimum(abs(z), 16)
     root = (((size * 0.019527 + 0.000344) * size + 0.115194) * size + 0.196854) * size + 1
     square = root * root
@@ -71,34 +86,37 @@ def first_slot(gaussian: GaussianModel, symbol: Lanes) -> Lanes:
 
 
 @inline
+def _guess_symbol(gaussian: GaussianModel, slot: Lanes) -> Lanes:
+    """The nearest edge of a symbol, as a float. It need not be right, nor the same on every CPU."""
+    # The slot becomes the last digits of 2**23, which is quicker than a conversion.
+    shifted = bits_float(slot | (127 + 23) << 23)
+    below, above = shifted - (2.0**23 - 0.5), (2.0**23 + ESCAPE_START) - shifted
+    odds = floats(float_bits(below) - float_bits(above))
+    slope = fma(odds * odds, _C, fma(abs(odds), _B, _A))
+    return rint(fma(odds * gaussian.sigma, slope, gaussian.centre))
+
+
+@inline
 def find_symbol(gaussian: GaussianModel, slot: Lanes, wanted: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """The symbol that owns `slot`, with its start and width, in the `wanted` lanes."""
-    # Pólya's inverse of the Gaussian, z² = -π/2 × ln(1 - centred²), where π/2 × ln 2 is 1.0888.
-    # 0.35 corrects the rough logarithm, and 0.0165 stretches the tails. They only save time: the
-    # loop below walks from the guess to the true owner.
-    centred = (floats(slot) + 0.5) * (1 / _HALF) - 1
-    inside = maximum(1 - centred * centred, 1e-5)
-    mantissa = bits_float((float_bits(inside) & 0x7FFFFF) | 0x3F800000) - 1
-    depth = maximum(-rough_log2(inside) - 0.35 * mantissa * (1 - mantissa), 0)
-    z = sqrt(depth * (1.0888 + 0.0165 * depth))
-    guess = (where(centred < 0, -z, z) + gaussian.origin) * (1 / gaussian.spacing)
-    symbol = ints(rint(minimum(maximum(guess, -MAX_SYMBOL), MAX_SYMBOL)))
+    """The symbol that owns `slot`, with its start and width, in the `wanted` lanes.
+
+    Each sample waits for this, so it avoids masks, which are slow to make on AVX-512.
+    """
+    symbol = _guess_symbol(gaussian, slot)
     for _ in range(2 * MAX_SYMBOL):
         below, start, above = (
-            first_slot(gaussian, symbol - 1),
-            first_slot(gaussian, symbol),
-            first_slot(gaussian, symbol + 1),
+            first_slot(lower_edge(gaussian, symbol - 1)),
+            first_slot(lower_edge(gaussian, symbol)),
+            first_slot(lower_edge(gaussian, symbol + 1)),
         )
-        too_high, too_low = (slot < below) & wanted, (slot >= above) & wanted
+        # -1 if the symbol before is the owner.
+        lower = (slot - start) >> 31
+        low, high = start ^ lower & (start ^ below), above ^ lower & (above ^ start)
+        too_high, too_low = (slot < low) & wanted, (slot >= high) & wanted
         if not any_lane(too_high | too_low):
             break
         symbol = where(too_high, symbol - 2, where(too_low, symbol + 2, symbol))
-    lower = slot < start
-    return (
-        where(lower, symbol - 1, symbol),
-        where(lower, below, start),
-        where(lower, start - below, above - start),
-    )
+    return ints(symbol) + lower, low, high - low
 
 
 @inline

@@ -11,12 +11,13 @@ from .._model.interleave import lane_array
 from .._model.lpc import TrackModel, next_dither
 from .._model.piecewise import SUBBLOCK, scale_at
 from .._simd.jit import inline, kernel
-from .._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store
+from .._simd.load_store import PREFETCH_DISTANCE, load, local_vectors, prefetch, store
 from .._simd.vector import (
     LANES,
     Lanes,
     any_lane,
     floats,
+    halves,
     ints,
     maximum,
     minimum,
@@ -38,8 +39,9 @@ MAX_POINT = 1 << 24
 # Five points that each err by at most 2 lead from any state to any other. So no metric is more than
 # 20 above another, no path can make up for a handicap of 21, and 20 + 21 + 4 still fit.
 _METRIC_SCALE, _HANDICAP = 512, 21
+# One vector holds the metrics of an even state and of the odd one after it.
+_PAIRS = _STATES // 2
 
-_METRICS = Workspace()
 _TARGETS = Workspace()
 _POINTS = Workspace()
 
@@ -47,9 +49,7 @@ _POINTS = Workspace()
 def choose_points(lanes: Array, model: TrackModel) -> Array:
     """The lattice point for each sample. Tracks without dither are simply rounded."""
     points = lane_array(_POINTS, len(model.coded), model.length, np.int32)
-    metrics = _METRICS.array((2 * _STATES + 4 * SUBBLOCK, LANES), np.int16)
-    targets = _TARGETS.array(lanes.shape[1:])
-    _search(lanes, model, metrics, targets, points)
+    _search(lanes, model, _TARGETS.array(lanes.shape[1:]), points)
     return points
 
 
@@ -73,58 +73,89 @@ def _nearest(target: Lanes, subset: Lanes) -> Lanes:
 
 
 @inline
-def _measure_misses(targets: Array, costs: Array) -> None:
-    """For each target and parity, the squared errors of the lower and the upper point."""
+def _squared(miss: Lanes) -> Lanes:
+    return ints(miss * miss * _METRIC_SCALE)
+
+
+@inline
+def _measure_misses(targets: Array, lower: Array, upper: Array) -> None:
+    """For each target, the squared errors of the lower and the upper point, even and odd."""
     for t in range(len(targets)):
-        for parity in range(2):
-            miss = abs(_nearest(load(targets, t), floats(parity)) - load(targets, t))
-            store(costs, 4 * t + 2 * parity, ints(miss * miss * _METRIC_SCALE))
-            store(costs, 4 * t + 2 * parity + 1, ints((2 - miss) * (2 - miss) * _METRIC_SCALE))
+        target = load(targets, t)
+        even, odd = (
+            abs(_nearest(target, floats(0)) - target),
+            abs(_nearest(target, floats(1)) - target),
+        )
+        store(lower, t, shorts(_squared(even), _squared(odd)))
+        store(upper, t, shorts(_squared(2 - even), _squared(2 - odd)))
 
 
 @inline
-def _advance(old: Array, new: Array, costs: Array, parity: int) -> Lanes:
-    """From the states of this parity to the sixteen that they lead to. Returns their choices."""
-    # Only differences count, so the metrics are kept near that of state 0.
-    origin, chosen = load(old, 0), shorts(0)
-    lower, upper = load(costs, 2 * parity) - origin, load(costs, 2 * parity + 1) - origin
-    for place in range(_STATES // 2):
-        # Two states lead to each, one by the lower point and one by the upper.
-        state = 16 * parity + place
-        before = state ^ (parity * _ODD_FEEDBACK)
-        by_lower = load(old, 2 * before + parity) + lower
-        by_upper = load(old, 2 * (before ^ _UPPER_FEEDBACK) + parity) + upper
-        store(new, state, minimum(by_upper, by_lower))
-        chosen = shift_unsigned(chosen, 1) | (by_upper - by_lower) & -(1 << 15)
-    return ints(chosen) & 0xFFFF
+def _better(old: Array, pair: int, lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes]:
+    """The metrics of the two states that a pair leads to, and its bit if by an upper point.
 
-
-@inline
-def _viterbi_forward(targets: Array, length: int, metrics: Array, choices: Array) -> Lanes:
-    """Fill `choices`, whose bit s is set if state s is best reached by an upper point (2 or 3).
-
-    Returns the best last state.
+    Two states lead to each, one by the lower point and one by the upper. By the lower, the even
+    state of pair p leads to state p, and the odd one to p ^ _ODD_FEEDBACK.
     """
-    old, new, costs = metrics, metrics[_STATES:], metrics[2 * _STATES :]
-    for state in range(_STATES):
-        store(old, state, _HANDICAP * _METRIC_SCALE if state else 0)
-    for t in range(length):
-        if not t % SUBBLOCK:
-            _measure_misses(targets[t : min(t + SUBBLOCK, length)], costs)
-        now = costs[4 * (t % SUBBLOCK) :]
-        chosen = _advance(old, new, now, 0) | _advance(old, new, now, 1) << 16
-        prefetch(choices, t, PREFETCH_DISTANCE)
-        store(choices, t, chosen)
-        old, new = new, old
-    best, least = ints(0), load(old, 0)
-    for state in range(1, _STATES):
-        metric = load(old, state)
-        best, least = where(metric < least, state, best), minimum(metric, least)
-    return best
+    by_lower, by_upper = load(old, pair) + lower, load(old, pair ^ _UPPER_FEEDBACK) + upper
+    choice = shift_unsigned((by_upper - by_lower) & -(1 << 15), 15 - pair)
+    return minimum(by_upper, by_lower), choice
+
+
+@inline
+def _advance(old: Array, new: Array, lower: Lanes, upper: Lanes) -> Lanes:
+    """Add one sample's errors. Returns the choices: the even states', then the odd ones'."""
+    # Only differences count, so the metrics are kept near that of state 0.
+    origin, chosen = halves(load(old, 0))[0], shorts(ints(0), ints(0))
+    lower, upper = lower - shorts(origin, origin), upper - shorts(origin, origin)
+    for target in range(_PAIRS // 2):
+        even, even_choice = _better(old, 2 * target, lower, upper)
+        odd, odd_choice = _better(old, 2 * target + 1, lower, upper)
+        store(new, target, shorts(halves(even)[0], halves(odd)[0]))
+        store(new, target ^ _ODD_FEEDBACK // 2, shorts(halves(even)[1], halves(odd)[1]))
+        chosen |= even_choice | odd_choice
+    from_even, from_odd = halves(chosen)
+    return from_even | from_odd << _PAIRS
+
+
+@inline
+def _viterbi_forward(targets: Array, length: int, choices: Array) -> Lanes:
+    """Fill `choices` with those of each step. Returns the best last state."""
+    old, new = local_vectors(_PAIRS, np.int16), local_vectors(_PAIRS, np.int16)
+    lower, upper = local_vectors(SUBBLOCK, np.int16), local_vectors(SUBBLOCK, np.int16)
+    handicap = ints(_HANDICAP * _METRIC_SCALE)
+    for pair in range(_PAIRS):
+        store(old, pair, shorts(handicap if pair else ints(0), handicap))
+    for start in range(0, length, SUBBLOCK):
+        count = min(SUBBLOCK, length - start)
+        _measure_misses(targets[start : start + count], lower, upper)
+        for step in range(count):
+            prefetch(choices, start + step, PREFETCH_DISTANCE)
+            store(choices, start + step, _advance(old, new, load(lower, step), load(upper, step)))
+            old, new = new, old
+    # The state is put under its metric, so that the least of them names it.
+    best = ints((1 << 31) - 1)
+    for pair in range(_PAIRS):
+        even, odd = halves(load(old, pair))
+        best = minimum(minimum(even << 16 | 2 * pair, odd << 16 | 2 * pair + 1), best)
+    return best & (_STATES - 1)
+
+
+@inline
+def _trace_back(targets: Array, length: int, state: Lanes, dithered: Lanes, path: Array) -> None:
+    """Turn the choices in `path` into points."""
+    for t in range(length - 1, -1, -1):
+        target = load(targets, t)
+        parity = state >> 4
+        place = state ^ (-parity & _ODD_FEEDBACK % _PAIRS)
+        upper = shift_unsigned(load(path, t), place) & 1
+        point = _nearest(target, floats(2 * upper + parity))
+        store(path, t, ints(where(dithered, point, rint(target))))
+        state = (place << 1 & _STATES - 1 | parity) ^ upper * (2 * _UPPER_FEEDBACK)
 
 
 @kernel
-def _search(lanes: Array, model: TrackModel, metrics: Array, targets: Array, points: Array) -> None:
+def _search(lanes: Array, model: TrackModel, targets: Array, points: Array) -> None:
     length = model.length
     for group in range(len(lanes)):
         first, path = group * LANES, points[group]
@@ -132,14 +163,13 @@ def _search(lanes: Array, model: TrackModel, metrics: Array, targets: Array, poi
         for block in range(lanes.shape[1] // SUBBLOCK):
             step = scale_at(model.step, first, block)
             for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
-                seed, dither = trellis_dither(seed, dithered)
                 prefetch(lanes, (group, t), PREFETCH_DISTANCE)
-                target = load(lanes, (group, t)) / step + dither
-                store(targets, t, minimum(maximum(target, -MAX_POINT), MAX_POINT))
-        state = _viterbi_forward(targets, length, metrics, path) if any_lane(dithered) else ints(0)
-        for t in range(length - 1, -1, -1):
-            target = load(targets, t)
-            parity, upper = state >> 4, shift_unsigned(load(path, t), state) & 1
-            point = _nearest(target, floats(2 * upper + parity))
-            store(path, t, ints(where(dithered, point, rint(target))))
-            state = (state ^ (parity * _ODD_FEEDBACK) ^ (upper * _UPPER_FEEDBACK)) << 1 | parity
+                target = minimum(maximum(load(lanes, (group, t)) / step, -MAX_POINT), MAX_POINT)
+                if any_lane(dithered):
+                    seed, dither = trellis_dither(seed, dithered)
+                    store(targets, t, target + dither)
+                else:
+                    prefetch(path, t, PREFETCH_DISTANCE)
+                    store(path, t, ints(rint(target)))
+        if any_lane(dithered):
+            _trace_back(targets, length, _viterbi_forward(targets, length, path), dithered, path)

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._dtypes import Array
 from .._simd.jit import brief_kernel, inline, kernel
-from .._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store, transpose
+from .._simd.load_store import PREFETCH_DISTANCE, load, local_vectors, prefetch, store, transpose
 from .._simd.vector import (
     LANES,
     bits_float,
@@ -36,8 +36,9 @@ RMS_OVER_TYPICAL = 1.96
 # A track's unit is guessed from four changes at each of eight places: enough for a power of two.
 _SURVEY_PLACES, _SURVEY_RUN = 8, 4
 _MAGNITUDE = 0x7FFFFFFF
+# So many samples of sixteen tracks are turned at a time, in the fastest cache.
+_STAGED = 256
 
-_STAGE = Workspace()
 _SAMPLES = Workspace()
 
 
@@ -80,16 +81,15 @@ def to_lanes(tracks: Array) -> tuple[Array, Units, TrackStats]:
     units = Units(*np.zeros((2, padded(count)), np.int64))
     lanes = lane_array(_SAMPLES, count, length)
     scan = np.empty((len(TrackStats._fields), padded(count)), np.float32)
-    _interleave(flat, stride, count, length, units, _STAGE.array(lanes.shape[1:]), lanes, scan)
+    _interleave(flat, stride, count, length, units, lanes, scan)
     return lanes, units, TrackStats(*scan)
 
 
 def from_lanes(lanes: Array, units: Units, out: Array) -> None:
     """Into native float32 or float64 tracks."""
     target = out if _is_direct(out) else np.empty(out.shape, out.dtype)
-    stage = _STAGE.array(lanes.shape[1:])
     flat, stride = _flatten(target, writeable=True)
-    _deinterleave(lanes, units, stage, flat, stride, count=len(out), length=out.shape[1])
+    _deinterleave(lanes, units, flat, stride, count=len(out), length=out.shape[1])
     if target is not out:
         out[:] = target
 
@@ -183,54 +183,59 @@ def _scan(x: Array, length: int, scan: Array, first: int) -> None:
 
 @kernel
 def _interleave(
-    flat: Array,
-    stride: int,
-    count: int,
-    length: int,
-    units: Units,
-    stage: Array,
-    lanes: Array,
-    scan: Array,
+    flat: Array, stride: int, count: int, length: int, units: Units, lanes: Array, scan: Array
 ) -> None:
-    """`stage` holds one group and stays in the cache, so main memory is only ever streamed."""
-    whole = length - length % SUBBLOCK
+    stage, scales = local_vectors(_STAGED, np.float32), local_vectors(2, np.float64)
     for group in range(len(lanes)):
-        for t in range(whole if (group + 1) * LANES <= count else 0, len(stage)):
-            store(stage, t, 0)
-        for lane in range(min(LANES, count - group * LANES)):
-            track = group * LANES + lane
-            exponent, offset = _survey(flat, track * stride, length)
-            units.exponents[track], units.offsets[track] = exponent, offset
-            factor = math.ldexp(1.0, -exponent)
-            for start in range(0, whole, SUBBLOCK):
-                prefetch(flat, track * stride + start, stride)
-                samples = doubles(load(flat, track * stride + start))
-                store(stage, start + lane, fma(samples, factor, -offset))
-            for t in range(whole, length):
-                stage[whole + lane, t - whole] = flat[track * stride + t] * factor - offset
-        for start in range(0, len(stage), SUBBLOCK):
-            for row in range(start, start + SUBBLOCK):
-                prefetch(lanes, (group, row), PREFETCH_DISTANCE)
-            transpose(stage, start, lanes, (group, start))
-        _scan(lanes[group], length, scan, group * LANES)
+        first, present = group * LANES, min(LANES, count - group * LANES)
+        for lane in range(present):
+            exponent, offset = _survey(flat, (first + lane) * stride, length)
+            units.exponents[first + lane], units.offsets[first + lane] = exponent, offset
+            scales[0, lane], scales[1, lane] = math.ldexp(1.0, -exponent), offset
+        for start in range(0, length, _STAGED):
+            size = min(_STAGED, length - start)
+            whole = size - size % SUBBLOCK
+            for t in range(whole if present == LANES else 0, _STAGED):
+                store(stage, t, 0)
+            for lane in range(present):
+                row, factor, level = (
+                    (first + lane) * stride + start,
+                    scales[0, lane],
+                    scales[1, lane],
+                )
+                for t in range(0, whole, SUBBLOCK):
+                    prefetch(flat, row + t, _STAGED)
+                    store(stage, t + lane, fma(doubles(load(flat, row + t)), factor, -level))
+                for t in range(whole, size):
+                    stage[whole + lane, t - whole] = flat[row + t] * factor - level
+            for t in range(0, size, SUBBLOCK):
+                for row in range(start + t, start + t + SUBBLOCK):
+                    prefetch(lanes, (group, row), PREFETCH_DISTANCE)
+                transpose(stage, t, lanes, (group, start + t))
+        _scan(lanes[group], length, scan, first)
 
 
 @kernel
 def _deinterleave(
-    lanes: Array, units: Units, stage: Array, flat: Array, stride: int, count: int, length: int
+    lanes: Array, units: Units, flat: Array, stride: int, count: int, length: int
 ) -> None:
-    whole = length - length % SUBBLOCK
+    stage, scales = local_vectors(_STAGED, np.float32), local_vectors(1, np.float64)[0]
     for group in range(len(lanes)):
-        for start in range(0, whole, SUBBLOCK):
-            for row in range(start, start + SUBBLOCK):
-                prefetch(lanes, (group, row), PREFETCH_DISTANCE)
-            transpose(lanes, (group, start), stage, start)
-        for lane in range(min(LANES, count - group * LANES)):
-            track = group * LANES + lane
-            unit, offset = math.ldexp(1.0, units.exponents[track]), float(units.offsets[track])
-            for start in range(0, whole, SUBBLOCK):
-                prefetch(flat, track * stride + start, stride)
-                samples = doubles(load(stage, start + lane))
-                store(flat, track * stride + start, (samples + offset) * unit)
-            for t in range(whole, length):
-                flat[track * stride + t] = (lanes[group, t, lane] + offset) * unit
+        first, present = group * LANES, min(LANES, count - group * LANES)
+        for lane in range(present):
+            scales[lane] = math.ldexp(1.0, units.exponents[first + lane])
+        for start in range(0, length, _STAGED):
+            size = min(_STAGED, length - start)
+            whole = size - size % SUBBLOCK
+            for t in range(0, whole, SUBBLOCK):
+                for row in range(start + t, start + t + SUBBLOCK):
+                    prefetch(lanes, (group, row), PREFETCH_DISTANCE)
+                transpose(lanes, (group, start + t), stage, t)
+            for lane in range(present):
+                row, unit = (first + lane) * stride + start, scales[lane]
+                offset = float(units.offsets[first + lane])
+                for t in range(0, whole, SUBBLOCK):
+                    prefetch(flat, row + t, _STAGED)
+                    store(flat, row + t, (doubles(load(stage, t + lane)) + offset) * unit)
+                for t in range(whole, size):
+                    flat[row + t] = (lanes[group, start + t, lane] + offset) * unit

@@ -12,10 +12,11 @@ from numba import config
 from numba.core import cgutils, codegen
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-IN_USE = "+avx2" in _FEATURES and "+avx512f" not in _FEATURES
+HAS_AVX512 = "+avx512bw" in _FEATURES
+IN_USE = "+avx2" in _FEATURES and not HAS_AVX512
 
 _HALF = 8
-_BYTE, _INT = ir.IntType(8), ir.IntType(32)
+_BYTE, _SHORT, _INT = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 _INTS, _FLOATS = ir.VectorType(_INT, _HALF), ir.VectorType(ir.FloatType(), _HALF)
 # The codes of vcmpps that are false for NaN.
 _PREDICATES = {"==": 0, "<": 17, "<=": 18, ">=": 29, ">": 30}
@@ -53,6 +54,21 @@ def select(builder: Any, mask: Any, a: Any, b: Any) -> Any:
     triples = zip(*(_halves(builder, vector, _FLOATS) for vector in (b, a, mask)), strict=True)
     halves = [_call(builder, "avx.blendv.ps.256", _FLOATS, *triple) for triple in triples]
     return _joined(builder, halves, a.type)
+
+
+def pair_products(builder: Any, a: Any, b: Any) -> Any:
+    """As `vector.pair_products`, which is one instruction. AVX-512 has it too."""
+    if HAS_AVX512:
+        pairs = ir.VectorType(_SHORT, 4 * _HALF)
+        return _call(
+            builder, "avx512.pmaddw.d.512", a.type, *(builder.bitcast(v, pairs) for v in (a, b))
+        )
+    both = zip(
+        *(_halves(builder, v, ir.VectorType(_SHORT, 2 * _HALF)) for v in (a, b)), strict=True
+    )
+    return _joined(
+        builder, [_call(builder, "avx2.pmadd.wd", _INTS, *pair) for pair in both], a.type
+    )
 
 
 def _half_bits(builder: Any, mask: Any) -> list[Any]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import caching, codegen, compiler, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,7 +35,7 @@ def brief_kernel(function: Function) -> Function:
 
 
 def _cached(function: Function, nogil: bool) -> Function:
-    compiled = numba.njit(function, nogil=nogil, **_OPTIONS)
+    compiled = numba.njit(function, nogil=nogil, pipeline_class=_Compiler, **_OPTIONS)
     if root := _cache_root():
         # Numba's own cache misses changes to the modules that a kernel calls into.
         usual = numba.config.CACHE_DIR
@@ -60,7 +61,31 @@ def inline(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-class _InlineLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """LLVM would unroll every short loop, which for vectors gains nothing and compiles slowly.
+
+    Loops of constant length are still unrolled.
+    """
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        rolled = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+        for function in module.functions:
+            loops: dict[ir.Block, ir.MDValue] = {}
+            for index, block in enumerate(function.blocks):
+                for target in set(function.blocks[: index + 1]) & _successors(block):
+                    if target not in loops:
+                        loops[target] = loop = ir.MDValue(module, (), str(len(module.metadata)))
+                        loop.operands = (loop, rolled)
+                    block.terminator.set_metadata("llvm.loop", loops[target])
+        super().add_ir_module(module)
+
+
+def _successors(block: ir.Block) -> set[ir.Block]:
+    operands = block.terminator.operands if block.terminator else ()
+    return {operand for operand in operands if isinstance(operand, ir.Block)}
+
+
+class _InlineLibrary(_Library):
     """Numba would optimise each function and make its machine code, and again in every caller."""
 
     def _optimize_final_module(self) -> None:
@@ -69,10 +94,17 @@ class _InlineLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
                 function.linkage = "available_externally"
 
 
-class _InlineCompiler(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    library: type[_Library] = _Library
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _InlineLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _InlineCompiler(_Compiler):
+    library = _InlineLibrary
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]

@@ -28,14 +28,14 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, span: int 
     if isinstance(index_type, types.BaseTuple):
         given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
-    shape = cgutils.unpack_tuple(builder, array.shape)
+    shape, lanes = cgutils.unpack_tuple(builder, array.shape), Vector(array_type.dtype).lanes
     if len(indices) < array_type.ndim:
         if context.enable_boundscheck:
             cgutils.do_boundscheck(
-                context, builder, builder.sub(shape[-1], _INDEX(LANES)), _INDEX(1)
+                context, builder, builder.sub(shape[-1], _INDEX(lanes)), _INDEX(1)
             )
         # A known length turns the addresses of neighbouring rows into constants.
-        indices, shape = [*indices, _INDEX(0)], [*shape[:-1], _INDEX(LANES)]
+        indices, shape = [*indices, _INDEX(0)], [*shape[:-1], _INDEX(lanes)]
     offset = _INDEX(0)
     for index, length in zip(indices, shape, strict=True):
         offset = builder.add(builder.mul(offset, length), index)
@@ -50,12 +50,52 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, span: int 
     )
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def load(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4)
+@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
+def local_vectors(_: Any, count: Any, kind: Any) -> Any:
+    """An array of `count` stale vectors, which lasts as long as the function that asks for it.
 
-    return Vector(array.dtype)(array, index), generate
+    `count` must be a constant. If loops of constant length index it, it stays in registers.
+    """
+    vector, array_type = Vector(kind.dtype), types.Array(kind.dtype, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory = cgutils.alloca_once(builder, ir.ArrayType(vector.ir, count.literal_value))
+        array, size = context.make_array(array_type)(context, builder), kind.dtype.bitwidth // 8
+        context.populate_array(
+            array,
+            data=builder.bitcast(memory, array.data.type),
+            shape=[_INDEX(count.literal_value), _INDEX(vector.lanes)],
+            strides=[_INDEX(vector.lanes * size), _INDEX(size)],
+            itemsize=_INDEX(size),
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return (array_type(count, kind), generate) if isinstance(count, types.IntegerLiteral) else None
+
+
+def _loader(volatile: bool) -> Any:
+    def typer(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            loaded = builder.load(_address(context, builder, signature, values), align=4)
+            if volatile:
+                loaded.__class__ = _VolatileLoad
+            return loaded
+
+        return Vector(array.dtype)(array, index), generate
+
+    return intrinsic(typer)
+
+
+class _VolatileLoad(ir.LoadInstr):  # type: ignore[misc]
+    def descr(self, buffer: list[str]) -> None:
+        super().descr(buffer)
+        buffer[-1] = buffer[-1].replace("load", "load volatile", 1)
+
+
+load = _loader(volatile=False)
+# For a sliding window, which LLVM would otherwise try to keep in registers that are not there.
+reload = _loader(volatile=True)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -69,6 +109,22 @@ def broadcast(_: Any, array: Any, index: Any) -> Any:
         return as_vector(context, builder, element, array.dtype, vector)
 
     return vector(array, index), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def lane_of(_: Any, array: Any, row: Any, lane: Any) -> Any:
+    """As `broadcast`, from an array of vectors, whose known width makes addresses constants."""
+    vector = Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        offset = context.cast(builder, values[2], lane, types.intp)
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, offset, _INDEX(LANES))
+        address = builder.gep(builder.bitcast(address, vector.ir.element.as_pointer()), [offset])
+        return as_vector(context, builder, builder.load(address), array.dtype, vector)
+
+    return vector(array, row, lane), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from . import avx2
 
 LANES = 16
+ACCUMULATORS = 8 if avx2.HAS_AVX512 else 4
+"""So many independent sums of float32 keep the multipliers busy, and still fit in the registers."""
 
 Lanes = Any
 """In annotations: a vector or a mask. They exist only inside compiled code."""
@@ -34,8 +36,10 @@ class Vector(types.Type):  # type: ignore[misc]
         self.element = element
         self.is_float = isinstance(element, types.Float)
         suffix, scalar = _ELEMENTS[element]
-        self.suffix = f"v{LANES}{suffix}"
-        self.ir = ir.VectorType(scalar, LANES)
+        # int16 comes as two sets of lanes, to fill the same registers.
+        self.lanes = 2 * LANES if element == types.int16 else LANES
+        self.suffix = f"v{self.lanes}{suffix}"
+        self.ir = ir.VectorType(scalar, self.lanes)
         super().__init__(f"Vector({element})")
 
 
@@ -68,7 +72,7 @@ def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector
     if not isinstance(given, Vector):
         scalar = context.cast(builder, value, given, wanted.element)
         one = builder.insert_element(ir.Constant(wanted.ir, None), scalar, ir.IntType(32)(0))
-        return shuffle(builder, one, one, [0] * LANES)
+        return shuffle(builder, one, one, [0] * wanted.lanes)
     if given == wanted:
         return value
     if given == MASK:
@@ -76,8 +80,6 @@ def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector
         return as_vector(context, builder, ones, INTS, wanted)
     if given.is_float and wanted.is_float:
         return (builder.fpext if wanted == DOUBLES else builder.fptrunc)(value, wanted.ir)
-    if not (given.is_float or wanted.is_float):
-        return (builder.sext if wanted == INTS else builder.trunc)(value, wanted.ir)
     return (builder.sitofp if wanted.is_float else builder.fptosi)(value, wanted.ir)
 
 
@@ -218,11 +220,48 @@ maximum = _pairwise(_first_if(">"))
 shift_unsigned = _pairwise(_instruction("", "lshr"))
 # From a scalar or another vector. `ints` truncates, and its argument must be in range.
 floats, doubles, ints = _conversion(FLOATS), _conversion(DOUBLES), _conversion(INTS)
-shorts = _conversion(SHORTS)
 float_bits = _reinterpretation(FLOATS, INTS, lambda b, v: b.bitcast(v, INTS.ir))
 bits_float = _reinterpretation(INTS, FLOATS, lambda b, v: b.bitcast(v, FLOATS.ir))
 # An integer whose bit i is lane i. As a condition it reads better under its other name.
 movemask = any_lane = _reinterpretation(MASK, types.int64, mask_bits)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def shorts(_: Any, first: Any, second: Any) -> Any:
+    """The low sixteen bits of two integer vectors, as one vector of twice as many lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        narrow = (builder.trunc(value, ir.VectorType(ir.IntType(16), LANES)) for value in values)
+        return shuffle(builder, *narrow, list(range(SHORTS.lanes)))
+
+    return (SHORTS(first, second), generate) if first == second == INTS else None
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def halves(_: Any, both: Any) -> Any:
+    """The two vectors that `shorts` joined, as numbers without a sign."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = (shuffle(builder, *values * 2, list(range(at, at + LANES))) for at in (0, LANES))
+        wide = [builder.zext(part, INTS.ir) for part in parts]
+        return context.make_tuple(builder, signature.return_type, wide)
+
+    return (types.UniTuple(INTS, 2)(both), generate) if both == SHORTS else None
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def pair_products(_: Any, a: Any, b: Any) -> Any:
+    """Each lane of these integers holds two int16. Returns low × low + high × high."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if avx2.IN_USE or avx2.HAS_AVX512:
+            return avx2.pair_products(builder, *values)
+        width = INTS.ir([16] * LANES)
+        lows = (builder.ashr(builder.shl(value, width), width) for value in values)
+        highs = (builder.ashr(value, width) for value in values)
+        return builder.add(builder.mul(*lows), builder.mul(*highs))
+
+    return (INTS(a, b), generate) if a == b == INTS else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -12,8 +12,16 @@ import numpy as np
 from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
-from ..._simd.vector import LANES, floats, fma
+from ..._simd.load_store import (
+    PREFETCH_DISTANCE,
+    lane_of,
+    load,
+    local_vectors,
+    prefetch,
+    reload,
+    store,
+)
+from ..._simd.vector import ACCUMULATORS, LANES, fma
 from ..._simd.workspace import Workspace
 
 # The filter's corner is at 0.005 of the sample rate. Slower drift costs a predictor little.
@@ -120,54 +128,40 @@ def _high_pass(lanes: Array, thinning: int, factors: Array, filtered: Array) -> 
 @kernel
 def _project(lanes: Array, directions: Array, skip: int, templates: Array) -> None:
     """In every `skip`th block."""
+    sums = local_vectors(ACCUMULATORS, np.float32)
     for t in range(len(templates)):
         store(templates, t, 0)
     for group in range(len(lanes)):
         x = lanes[group]
         for start in range(0, len(templates), SUBBLOCK * skip):
-            for t in range(start, start + SUBBLOCK, 4):
-                for row in range(4):
+            for t in range(start, start + SUBBLOCK, ACCUMULATORS):
+                for row in range(ACCUMULATORS):
                     prefetch(x, t + row, PREFETCH_DISTANCE)
-                a = b = c = d = floats(0)
+                    store(sums, row, 0)
                 for lane in range(LANES):
-                    direction = load(directions, group * LANES + lane)
-                    a, b = (
-                        fma(direction, broadcast(x, (t, lane)), a),
-                        fma(direction, broadcast(x, (t + 1, lane)), b),
-                    )
-                    c, d = (
-                        fma(direction, broadcast(x, (t + 2, lane)), c),
-                        fma(direction, broadcast(x, (t + 3, lane)), d),
-                    )
-                store(templates, t, load(templates, t) + a)
-                store(templates, t + 1, load(templates, t + 1) + b)
-                store(templates, t + 2, load(templates, t + 2) + c)
-                store(templates, t + 3, load(templates, t + 3) + d)
+                    direction = reload(directions, group * LANES + lane)
+                    for row in range(ACCUMULATORS):
+                        store(sums, row, fma(direction, lane_of(x, t + row, lane), load(sums, row)))
+                for row in range(ACCUMULATORS):
+                    store(templates, t + row, load(templates, t + row) + load(sums, row))
 
 
 @inline
 def _correlate(lanes: Array, templates: Array, skip: int, products: Array) -> None:
+    sums = local_vectors(ACCUMULATORS, np.float32)
     for group in range(len(lanes)):
         x = lanes[group]
         for start in range(0, len(templates), SUBBLOCK * skip):
-            for lane in range(0, LANES, 4):
-                a = b = c = d = floats(0)
-                for step in range(SUBBLOCK):
-                    t = start + step
-                    row = load(templates, t)
-                    a, b = (
-                        fma(row, broadcast(x, (t, lane)), a),
-                        fma(row, broadcast(x, (t, lane + 1)), b),
-                    )
-                    c, d = (
-                        fma(row, broadcast(x, (t, lane + 2)), c),
-                        fma(row, broadcast(x, (t, lane + 3)), d),
-                    )
-                track = group * LANES + lane
-                store(products, track, load(products, track) + a)
-                store(products, track + 1, load(products, track + 1) + b)
-                store(products, track + 2, load(products, track + 2) + c)
-                store(products, track + 3, load(products, track + 3) + d)
+            for first in range(0, LANES, ACCUMULATORS):
+                for lane in range(ACCUMULATORS):
+                    store(sums, lane, 0)
+                for t in range(start, start + SUBBLOCK):
+                    row = reload(templates, t)
+                    for lane in range(ACCUMULATORS):
+                        store(sums, lane, fma(row, lane_of(x, t, first + lane), load(sums, lane)))
+                for lane in range(ACCUMULATORS):
+                    track = group * LANES + first + lane
+                    store(products, track, load(products, track) + load(sums, lane))
 
 
 @kernel

@@ -174,6 +174,8 @@ def _untangle(z: Array, plan: BandPlan, norm: Lanes, amplitudes: Array, work: Ba
         real = fma(b + d, cos, fma(a - c, sin, a + c)) * scale
         imaginary = fma(b + d, sin, fma(c - a, cos, b - d)) * scale
         power = fma(real, real, fma(imaginary, imaginary, _TINY))
+        prefetch(amplitudes, (k, 0), PREFETCH_DISTANCE)
+        prefetch(amplitudes, (k, 1), PREFETCH_DISTANCE)
         store(amplitudes, (k, 0), real)
         store(amplitudes, (k, 1), imaginary)
         store(work.power, k, power)

@@ -14,8 +14,22 @@ import numpy as np
 from ..._dtypes import Array
 from ..._model.interleave import by_track, copy_tracks, padded
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import broadcast, load, store, transpose
-from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, sqrt, where
+from ..._simd.load_store import broadcast, lane_of, load, local_vectors, store, transpose
+from ..._simd.vector import (
+    ACCUMULATORS,
+    LANES,
+    Lanes,
+    any_lane,
+    floats,
+    fma,
+    ints,
+    maximum,
+    minimum,
+    pair_products,
+    rint,
+    sqrt,
+    where,
+)
 from ..._simd.workspace import Workspace, per_thread
 from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
 from .running_window import RunningWindow
@@ -35,14 +49,15 @@ _PARTNER_SCORE = 20
 _PARTNER_SIGMAS = 2.5
 # A smaller share is float32's rounding: the track is a copy or a sum of others, not a detector.
 _LEAST_SHARE = 1e-9
-# So many rows of two groups stay in the fastest cache.
-_CACHED_ROWS = 128
+# Partners are sought in int16, which takes half the time, with each band's spectrum of this length.
+_LENGTH = 2.0**14
 _TINY = 2.0**-80
 
 _PIECES = Workspace()
 _MODES = Workspace()
 _SUMS = Workspace()
 _TILES = Workspace()
+_PACKED = Workspace()
 
 
 class _Removal(NamedTuple):
@@ -58,6 +73,7 @@ class _Removal(NamedTuple):
     start: Array  # a random template
     template: Array
     sums: Array  # (rows, 16)
+    packed: Array  # (groups, every second bin, 16)
     scores: Array  # (16, 16)
     products: Array  # the same
 
@@ -110,6 +126,7 @@ def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
         start=np.random.default_rng(0).standard_normal(rows, np.float32),
         template=np.empty(rows + LANES, np.float32),
         sums=_SUMS.array((rows + LANES, LANES)),
+        packed=_PACKED.array((tracks // LANES, rows // 4 + bands, LANES), np.int32),
         scores=tiles[0],
         products=tiles[1],
     )
@@ -235,42 +252,46 @@ def _remove_modes(x: Array, modes: Array, edges: Array, work: _Removal) -> None:
 
 
 @inline
-def _add_products(own: Array, theirs: Array, low: int, high: int, products: Array) -> None:
-    """Row i gets the products with their track i. Every second bin tells nearly as much as all."""
-    for lane in range(0, LANES, 4):
-        a, b = load(products, lane), load(products, lane + 1)
-        c, d = load(products, lane + 2), load(products, lane + 3)
-        for pair in range(low, high, 4):
-            for row in range(pair, pair + 2):
-                value = load(own, row)
-                a = fma(value, broadcast(theirs, (row, lane)), a)
-                b = fma(value, broadcast(theirs, (row, lane + 1)), b)
-                c = fma(value, broadcast(theirs, (row, lane + 2)), c)
-                d = fma(value, broadcast(theirs, (row, lane + 3)), d)
-        store(products, lane, a)
-        store(products, lane + 1, b)
-        store(products, lane + 2, c)
-        store(products, lane + 3, d)
+def _pack_bins(x: Array, edges: Array, work: _Removal) -> None:
+    """A bin's two parts share a lane. Every second bin tells nearly as much as all."""
+    for group in range(len(x)):
+        place = 0
+        for band in range(len(edges) - 1):
+            scale = load(work.scales, (band, group * LANES)) * _LENGTH
+            for row in range(2 * edges[band], 2 * edges[band + 1], 4):
+                real, imaginary = load(x, (group, row)) * scale, load(x, (group, row + 1)) * scale
+                store(work.packed, (group, place), _whole(imaginary) << 16 | _whole(real) & 0xFFFF)
+                place += 1
 
 
 @inline
-def _score_pairs(x: Array, edges: Array, group: int, other: int, work: _Removal) -> None:
-    """Row i of `work.scores` is for the group's tracks with the other's track i."""
-    scores, products = work.scores, work.products
+def _whole(value: Lanes) -> Lanes:
+    return ints(rint(minimum(maximum(value, -_LENGTH), _LENGTH)))
+
+
+@inline
+def _score_pairs(own: Array, theirs: Array, edges: Array, work: _Removal) -> None:
+    """Row i of `work.scores` is for the `own` group's tracks with their track i."""
+    sums = local_vectors(ACCUMULATORS, np.int32)
     for lane in range(LANES):
-        store(scores, lane, 0)
+        store(work.scores, lane, 0)
+    stop = 0
     for band in range(len(edges) - 1):
-        for lane in range(LANES):
-            store(products, lane, 0)
-        stop = 2 * edges[band + 1]
-        for low in range(2 * edges[band], stop, _CACHED_ROWS):
-            _add_products(x[group], x[other], low, min(low + _CACHED_ROWS, stop), products)
-        scale = load(work.scales, (band, group * LANES)) * 2
-        for lane in range(LANES):
-            r = load(products, lane) * scale * broadcast(work.scales, (band, other * LANES + lane))
-            # About -ln(1 - r²), which lets a short track show a close partner.
-            evidence = r * r / maximum(1 - r * r * 0.75, 0.25)
-            store(scores, lane, fma(evidence, work.freedom[band], load(scores, lane)))
+        start, stop = stop, stop + (edges[band + 1] - edges[band] + 1) // 2
+        for first in range(0, LANES, ACCUMULATORS):
+            for lane in range(ACCUMULATORS):
+                store(sums, lane, 0)
+            for row in range(start, stop):
+                value = load(own, row)
+                for lane in range(ACCUMULATORS):
+                    product = pair_products(value, lane_of(theirs, row, first + lane))
+                    store(sums, lane, load(sums, lane) + product)
+            for lane in range(ACCUMULATORS):
+                r = floats(load(sums, lane)) * (2 / _LENGTH**2)
+                # About -ln(1 - r²), which lets a short track show a close partner.
+                evidence = r * r / maximum(1 - r * r * 0.75, 0.25)
+                score = fma(evidence, work.freedom[band], load(work.scores, first + lane))
+                store(work.scores, first + lane, score)
 
 
 @inline
@@ -289,9 +310,10 @@ def _find_partners(x: Array, edges: Array, work: _Removal) -> None:
     for first in range(0, len(work.partners), LANES):
         store(work.partners, first, -1)
         store(work.best, first, 2 * math.log(len(work.partners)) + _PARTNER_SCORE)
+    _pack_bins(x, edges, work)
     for group in range(len(x)):
         for other in range(group, len(x)):
-            _score_pairs(x, edges, group, other, work)
+            _score_pairs(work.packed[group], work.packed[other], edges, work)
             for lane in range(LANES if other == group else 0):
                 work.scores[lane, lane] = 0
             # A pair's score serves both of its tracks.

@@ -38,7 +38,7 @@ from .covariance import Covariance, measure_covariance, weigh
 
 # About what a reflection code takes in a frame's tables.
 BITS_PER_TAP = 5.5
-# The covariance is summed three lags at a time, and 11 taps need twelve lags.
+# The covariance is summed up to twelve lags at a time, which 11 taps need.
 _SHORT_ORDER = 11
 # The loop that settles the coding error ends once that moves σ² by under 3%, or after these rounds.
 _SETTLED, _MAX_ROUNDS = 0.03, 10

@@ -13,11 +13,13 @@ from ..._dtypes import Array
 from ..._model.lpc import MAX_ORDER
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.jit import inline
-from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, any_lane, doubles, floats, fma, minimum
+from ..._simd.load_store import load, local_vectors, reload, store
+from ..._simd.vector import ACCUMULATORS, LANES, Lanes, any_lane, doubles, floats, fma, minimum
 from ..._simd.workspace import Workspace, per_thread
 
 LAGS = MAX_ORDER + 1
+# So many sums of float64, and one sample, fill the registers.
+_LAGS_AT_ONCE = 12 if ACCUMULATORS > 4 else 3
 _LAG_BLOCKS = MAX_ORDER // SUBBLOCK
 # Samples in a chunk, which with the lags before it stays in the fastest cache.
 _DOUBLE_CHUNK, _SINGLE_CHUNK = 64, 128
@@ -72,22 +74,20 @@ def weigh(covariance: Covariance, live: Array) -> Lanes:
 
 @inline
 def _add_products(matrix: Array, x: Array, weighted: Array, lags: int) -> None:
-    """Add a chunk's weighted x[t] x[t - lag] to the first column.
-
-    Three lags at a time: in float64, their sums and one sample fill AVX2's sixteen registers.
-    """
-    for lag in range(0, lags, 3):
-        # Separate views, or LLVM would keep each sample in a register that is not there.
-        near, middle, far = x[MAX_ORDER - lag :], x[MAX_ORDER - lag - 1 :], x[MAX_ORDER - lag - 2 :]
-        now = load(weighted, 0)
-        one, two, three = now * load(near, 0), now * load(middle, 0), now * load(far, 0)
-        for t in range(1, len(weighted)):
+    """Add a chunk's weighted x[t] x[t - lag] to the first column."""
+    sums = local_vectors(_LAGS_AT_ONCE, x.dtype)
+    for done in range(0, lags, _LAGS_AT_ONCE):
+        least = min(done, lags - _LAGS_AT_ONCE)
+        for lag in range(_LAGS_AT_ONCE):
+            store(sums, lag, 0)
+        for t in range(len(weighted)):
             now = load(weighted, t)
-            one, two = fma(now, load(near, t), one), fma(now, load(middle, t), two)
-            three = fma(now, load(far, t), three)
-        store(matrix, (lag, 0), load(matrix, (lag, 0)) + doubles(one))
-        store(matrix, (lag + 1, 0), load(matrix, (lag + 1, 0)) + doubles(two))
-        store(matrix, (lag + 2, 0), load(matrix, (lag + 2, 0)) + doubles(three))
+            for lag in range(_LAGS_AT_ONCE):
+                store(sums, lag, fma(now, reload(x, MAX_ORDER - least + t - lag), load(sums, lag)))
+        for lag in range(_LAGS_AT_ONCE):
+            if least + lag >= done:
+                place = (least + lag, 0)
+                store(matrix, place, load(matrix, place) + doubles(load(sums, lag)))
 
 
 @inline
@@ -123,7 +123,7 @@ def _needs_doubles(weights: Array, samples: Array, mean: Lanes, least_residual: 
 def measure_covariance(
     covariance: Covariance, samples: Array, mean: Lanes, least_residual: Lanes, lags: int
 ) -> Lanes:
-    """`lags` must be a multiple of three. Returns the least Σ residual² that it can resolve."""
+    """`lags` must be twelve or more. Returns the least Σ residual² that it can resolve."""
     matrix, weights, x, single_chunk, _ = covariance
     blocks = len(weights) - 1
     for i in range(lags):

@@ -24,8 +24,19 @@ from ..._model.lpc import (
 from ..._model.piecewise import NEVER, SUBBLOCK
 from ..._simd.approx import quantile, rough_log2
 from ..._simd.jit import inline
-from ..._simd.load_store import load, store
-from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, sqrt, where
+from ..._simd.load_store import load, local_vectors, reload, store
+from ..._simd.vector import (
+    ACCUMULATORS,
+    LANES,
+    Lanes,
+    any_lane,
+    floats,
+    fma,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
 from ..._simd.workspace import Workspace, per_thread
 
 # In blocks. Anything shorter is a source or a glitch, and must not pass for a change of the noise.
@@ -90,19 +101,18 @@ def new_residual(groups: int, blocks: int, window: int, space: Workspace) -> Res
 
 
 @inline
-def _four_residuals(x: Array, taps: Array, order: int, t: int, out: Array) -> None:
-    """With no feedback to wait for, each tap and each sample is loaded once for four."""
-    a, b, c, d = load(x, t), load(x, t + 1), load(x, t + 2), load(x, t + 3)
-    for_b, for_c, for_d = a, b, c
-    for lag in range(order):
-        tap, for_a = -load(taps, lag), load(x, t - lag - 1)
-        a, b = fma(tap, for_a, a), fma(tap, for_b, b)
-        c, d = fma(tap, for_c, c), fma(tap, for_d, d)
-        for_b, for_c, for_d = for_a, for_b, for_c
-    store(out, t % SUBBLOCK, a)
-    store(out, t % SUBBLOCK + 1, b)
-    store(out, t % SUBBLOCK + 2, c)
-    store(out, t % SUBBLOCK + 3, d)
+def _predict_ahead(x: Array, taps: Array, order: int, start: int, residuals: Array) -> None:
+    """For a whole subblock. With no feedback to wait for, several samples share each tap."""
+    sums = local_vectors(ACCUMULATORS, np.float32)
+    for first in range(0, SUBBLOCK, ACCUMULATORS):
+        for step in range(ACCUMULATORS):
+            store(sums, step, load(x, start + first + step))
+        for lag in range(order):
+            tap, t = -load(taps, lag), start + first - lag - 1
+            for step in range(ACCUMULATORS):
+                store(sums, step, fma(tap, reload(x, t + step), load(sums, step)))
+        for step in range(ACCUMULATORS):
+            store(residuals, first + step, load(sums, step))
 
 
 @inline
@@ -131,8 +141,7 @@ def measure_subblocks(
                 unexplained_mean -= load(state.taps, lag) * mean
         elif order:
             residuals, offset = state.history[-SUBBLOCK:], unexplained_mean
-            for t in range(start, start + SUBBLOCK, 4):
-                _four_residuals(x, state.taps, order, t, residuals)
+            _predict_ahead(x, state.taps, order, start, residuals)
         energy = roughness = floats(_TINY)
         for step in range(count):
             residual = load(residuals, step) - offset

@@ -13,6 +13,7 @@ from todpack.codec._coders.rans import (
     find_symbol,
     first_slot,
     gaussian_for,
+    lower_edge,
     pop,
     push,
     renormalise_in,
@@ -30,7 +31,7 @@ CENTRES = np.linspace(-0.5, 0.5, LANES).astype(np.float32)
 def slot_edges(lowest, out):
     gaussian = gaussian_for(load(CENTRES, 0), load(SIGMAS, 0))
     for row in range(len(out)):
-        store(out, row, first_slot(gaussian, ints(lowest + row)))
+        store(out, row, first_slot(lower_edge(gaussian, ints(lowest + row))))
 
 
 @numba.njit
@@ -45,8 +46,8 @@ def encode(symbols, words):
     gaussian = gaussian_for(load(CENTRES, 0), load(SIGMAS, 0))
     state, position = ints(FIRST_STATE), len(words)
     for t in range(len(symbols) - 1, -1, -1):
-        start = first_slot(gaussian, load(symbols, t))
-        width = first_slot(gaussian, load(symbols, t) + 1) - start
+        start = first_slot(lower_edge(gaussian, load(symbols, t)))
+        width = first_slot(lower_edge(gaussian, load(symbols, t) + 1)) - start
         state, position = push(state, start, width, words, position)
     for _ in range(2):
         state, position = renormalise_out(state, ints(1) > 0, words, position)
