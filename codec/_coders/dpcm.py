@@ -221,6 +221,20 @@ def _signed(size: Lanes, sign: Lanes) -> Lanes:
 
 
 @inline
+def _nearest_level(size: Lanes, thresholds: Array, levels: Array) -> Lanes:
+    """As `_look_up`, for levels that rise. The next sample waits for it, and masks are slow."""
+    level = broadcast(levels, 0)
+    for index in range(1, _FEWEST_LEVELS):
+        level = maximum(
+            _signed(broadcast(levels, index), float_bits(size - broadcast(thresholds, index))),
+            level,
+        )
+    if len(levels) > _FEWEST_LEVELS:
+        return _look_up(size, thresholds, levels)
+    return level
+
+
+@inline
 def _add_dither(seed: Lanes, guess: Lanes, width: Lanes, dithered: Lanes) -> tuple[Lanes, Lanes]:
     """Triangular: with one uniform draw, the thresholds would still sense the input's grid."""
     seed, one = next_dither(seed)
@@ -282,7 +296,7 @@ def _encode(
                     seed, guess = _add_dither(seed, guess, width, dithered)
                 residual = (sample - guess) * inverse
                 size = abs(residual)
-                level = _look_up(size, thresholds, outputs)
+                level = _nearest_level(size, thresholds, outputs)
                 code = ints(_look_up(size, thresholds, coder.codes))
                 escapes = ((size > coder.overload) | (abs(size - level) > tolerance)) & coded
                 miss = where(escapes, 0, level - size)

@@ -14,15 +14,13 @@ from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
 from ..._simd.approx import quantile
 from ..._simd.jit import inline, kernel
-from ..._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store
+from ..._simd.load_store import PREFETCH_DISTANCE, load, prefetch, store
 from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, minimum, where
 from ..._simd.workspace import Workspace, per_thread
 from ..prepare import Prepared
 
-MIDDLE_BAND = np.array([1, 0, -3, 0, 3, 0, -1], np.float32) / math.sqrt(20)
-"""The filter (1 - z²)³, which peaks at a quarter of the sample rate and keeps a white level."""
-HIGHEST_BAND = np.array([1, -6, 15, -20, 15, -6, 1], np.float32) / math.sqrt(924)
-"""(1 - z)⁶, which is deaf to the lines below that."""
+MIDDLE_BAND, HIGHEST_BAND = range(2)
+"""The filter (1 - z²)³ peaks at a quarter of the sample rate. (1 - z)⁶ is deaf to lines below."""
 
 SPARSE = 0.25
 """A gate that is open for less of a track tells little more than the quiet level."""
@@ -91,14 +89,14 @@ class _Pairs(NamedTuple):
     changes: Array
 
 
-def measure_steadiness(prepared: Prepared, taps: Array, wanted: Array) -> Steadiness:
+def measure_steadiness(prepared: Prepared, band: int, wanted: Array) -> Steadiness:
     """Valid for the tracks where `wanted` is 1. A group that has none is skipped."""
     groups, blocks = len(prepared.lanes), prepared.length // SUBBLOCK
     gates = np.empty((3, groups, blocks, LANES), np.float32)
     values = np.empty((len(Steadiness._fields) - len(gates), groups * LANES), np.float32)
     result = Steadiness(*gates, *values)
     grid, work = prepared.grid, _new_pairs(max(blocks, _SPIKE_SAMPLES))
-    _measure(prepared.lanes, wanted, prepared.noisy, taps, prepared.noiseless, grid, work, result)
+    _measure(prepared.lanes, wanted, prepared.noisy, band, prepared.noiseless, grid, work, result)
     return result
 
 
@@ -108,8 +106,22 @@ def _new_pairs(blocks: int) -> _Pairs:
 
 
 @inline
+def _filtered(x: Array, t: int, band: int) -> Lanes:
+    """Scaled to keep a white level. Differences come first, so rounding lets no offset through."""
+    if band == MIDDLE_BAND:
+        inner, outer = load(x, t + 1) - load(x, t - 1), load(x, t - 3) - load(x, t + 3)
+        return fma(inner, 3 / math.sqrt(20), outer * (1 / math.sqrt(20)))
+    y, middle = floats(0), load(x, t)
+    for reach, tap in ((1, 15), (2, -6), (3, 1)):
+        y = fma(
+            (load(x, t - reach) - middle) + (load(x, t + reach) - middle), tap / math.sqrt(924), y
+        )
+    return y
+
+
+@inline
 def _measure_pairs(
-    x: Array, noisy: Array, taps: Array, blocks: int, noiseless: Lanes, grid: Lanes, work: _Pairs
+    x: Array, noisy: Array, band: int, blocks: int, noiseless: Lanes, grid: Lanes, work: _Pairs
 ) -> None:
     """A pair with holes or no noise, as in a gap that someone has filled, has energy 0."""
     before = size_before = floats(0)
@@ -117,11 +129,7 @@ def _measure_pairs(
         start, stop = max(block * SUBBLOCK, 3), min((block + 1) * SUBBLOCK, blocks * SUBBLOCK - 3)
         total = size = floats(0)
         for t in range(start, stop):
-            # Differences first, so that the taps' rounding lets no offset through.
-            y, middle = floats(0), load(x, t)
-            for tap in range(3):
-                early, late = load(x, t + tap - 3) - middle, load(x, t + 3 - tap) - middle
-                y += fma(early, broadcast(taps, tap), late * broadcast(taps, 6 - tap))
+            y = _filtered(x, t, band)
             prefetch(x, t, PREFETCH_DISTANCE)
             total, size = fma(y, y, total), size + abs(y)
         share = load(noisy, block)
@@ -303,7 +311,7 @@ def _measure(
     lanes: Array,
     wanted: Array,
     noisy: Array,
-    taps: Array,
+    band: int,
     noiseless: Array,
     grids: Array,
     work: _Pairs,
@@ -315,7 +323,7 @@ def _measure(
         if not any_lane(load(wanted, first) > 0):
             continue
         grid = load(grids, first)
-        _measure_pairs(lanes[group], noisy[group], taps, blocks, load(noiseless, first), grid, work)
+        _measure_pairs(lanes[group], noisy[group], band, blocks, load(noiseless, first), grid, work)
         for block in range(blocks):
             store(work.open, block, 1)
         store(result.mean, first, _clipped_mean(work, blocks))
