@@ -7,7 +7,7 @@ lines into broad-band noise, which costs bits and hides the floor.
 import numpy as np
 
 from .._dtypes import Array
-from .._model.interleave import by_track, padded
+from .._model.interleave import by_track, full_blocks, padded
 from .._model.piecewise import SUBBLOCK
 from .._settings import Method
 from .._simd.vector import LANES
@@ -105,7 +105,7 @@ def _find_false_jumps(prepared: Prepared) -> Array:
     both = np.zeros((padded(2 * len(suspects)), repaired.shape[1]), np.float32)
     both[: 2 * len(suspects)] = np.vstack([repaired, repaired + baseline])
     lanes = both.reshape(-1, LANES, both.shape[1]).transpose(0, 2, 1).copy()
-    whole = np.ones((len(lanes), length // SUBBLOCK, LANES), np.float32)
+    whole = full_blocks(len(lanes), length // SUBBLOCK * SUBBLOCK)
     spectra = measure_spectra(lanes, whole, whole, _BANDS)
     bits, raw_bits = spectra.entropy[: 2 * len(suspects)].reshape(2, -1) / 2
     level, raw_level = spectra.levels.min(axis=0)[: 2 * len(suspects)].reshape(2, -1)

@@ -17,7 +17,7 @@ from .cleaning import clean_tracks
 from .noise.distant_partners import SURVEY_SAMPLES, Sketch, sketch, survey_partners
 from .noise.floor import measure_floor
 from .noise.periodogram import LONGEST
-from .noise.running_window import History, RunningWindow, new_history
+from .noise.running_window import History, RunningWindow, cap_floors, new_history
 from .noise.white_level import measure_white
 from .prepare import Prepared
 
@@ -92,11 +92,11 @@ class RecentSamples:
             prepared = _clean(recent)
             # The history has pooled these samples already, a frame at a time.
             fresh = replace(new_history(len(rows)), distant_shares=history.distant_shares)
-            window = RunningWindow(fresh, prepared, per_row=1, samples=prepared.length)
+            window = RunningWindow.of(fresh, prepared, per_row=1, samples=prepared.length)
             white = measure_white(prepared, settings.band, spacing=0.5)
             floor = measure_floor(prepared, white, settings, window).level
         certain = np.zeros(len(floor), bool)
-        replace(window, history=history).cap_floor(floor, white.level, doubtful=certain)
+        cap_floors(window._replace(noise=history.noise), floor, white.level, certain)
 
 
 def _calmest_stretch(rows: Array) -> slice:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._dtypes import Array
 from .._model.interleave import MAX_EXPONENT, MAX_JUMP, MAX_OFFSET, RMS_OVER_TYPICAL, TrackStats
-from .._simd.jit import brief_kernel, inline, kernel
+from .._simd.jit import inline, kernel
 
 # Noise of even a third of a count repeats a value this often in under one place in 10,000.
 _STUCK_SAMPLES = 64
@@ -56,23 +56,6 @@ class Deglitched(NamedTuple):
     smallest_change: Array
 
 
-def needs_deglitching(scan: TrackStats, length: int, limits: GlitchLimits) -> Array:
-    typical = scan.typical_change
-    stuck = np.empty(len(typical), bool)
-    _find_stuck(scan, length, limits.short_runs, stuck)
-    sound = (
-        (scan.peak < 2.0**24)
-        & (scan.largest_change < typical * (RMS_OVER_TYPICAL * limits.jump))
-        & ~stuck
-        & (scan.repeats < min(limits.repeats * length, length - _FEWEST_CHANGES))
-        # Otherwise the few samples that chose the unit were not like the others.
-        & (typical > 1 / 16)
-        & (typical < 16)
-    )
-    result: Array = ~sound
-    return result
-
-
 def deglitch(tracks: Array, limits: GlitchLimits) -> Deglitched:
     count = len(tracks)
     result = Deglitched(
@@ -113,16 +96,27 @@ def _is_rail(hits: float, shortest_run: int) -> bool:
     return hits >= 2 * shortest_run - 2
 
 
-@brief_kernel
-def _find_stuck(scan: TrackStats, length: int, short_runs: bool, stuck: Array) -> None:
-    for track in range(len(stuck)):
-        run, hits = scan.longest_run[track], scan.extreme_hits[track]
-        stuck[track] = run >= _STUCK_SAMPLES
-        if short_runs and max(run, hits) > 2:
-            typical, smallest = scan.typical_change[track], scan.smallest_change[track]
-            shortest = _shortest_stuck_run(typical, smallest, scan.repeats[track] / length)
-            railed = typical > _FINE_GRID * smallest and _is_rail(hits, shortest)
-            stuck[track] |= run >= shortest or railed
+@inline
+def _is_stuck(scan: TrackStats, track: int, length: int, short_runs: bool) -> bool:
+    run, hits = scan.longest_run[track], scan.extreme_hits[track]
+    if run >= _STUCK_SAMPLES or not short_runs or max(run, hits) <= 2:
+        return bool(run >= _STUCK_SAMPLES)
+    typical, smallest = scan.typical_change[track], scan.smallest_change[track]
+    shortest = _shortest_stuck_run(typical, smallest, scan.repeats[track] / length)
+    return bool(run >= shortest or (typical > _FINE_GRID * smallest and _is_rail(hits, shortest)))
+
+
+@inline
+def needs_deglitching(scan: TrackStats, track: int, length: int, limits: GlitchLimits) -> bool:
+    typical = scan.typical_change[track]
+    return not (
+        scan.peak[track] < 2.0**24
+        and scan.largest_change[track] < typical * (RMS_OVER_TYPICAL * limits.jump[track])
+        and scan.repeats[track] < min(limits.repeats * length, length - _FEWEST_CHANGES)
+        # Otherwise the few samples that chose the unit were not like the others.
+        and 1 / 16 < typical < 16
+        and not _is_stuck(scan, track, length, limits.short_runs)
+    )
 
 
 @inline

@@ -1,5 +1,6 @@
 """Decides how each track of a frame travels: modelled, patched or verbatim."""
 
+import math
 import struct
 import zlib
 from dataclasses import replace
@@ -11,17 +12,18 @@ from .._container.header import FrameHeader
 from .._container.partition import SHORTEST_CODED_TRACK, tracks_per_row
 from .._dtypes import Array, power_of_two
 from .._model.golomb import NO_EVENTS
-from .._model.piecewise import SUBBLOCK, from_code, to_code
+from .._model.piecewise import SUBBLOCK, magnitude_of, to_code, to_codes
 from .._payload.body import RESCUED, VERBATIM, Body, CodedTracks
 from .._payload.decode import decode_tracks
 from .._settings import Method, Settings
+from .._simd.jit import brief_kernel
 from .cleaning import clean_tracks
 from .measured import UnservedTracksError
-from .noise.running_window import History, track_quanta
+from .noise.running_window import History, RunningWindow, quantum_of
 from .pipeline import code_tracks
 from .prepare import Prepared
 from .rounding import SMOOTH_QUANTA, worse_squares
-from .step_size import fits_exactly, output_rounding
+from .step_size import fits_exactly, fraction_digits, output_rounding
 
 # Within this many units of 0, float64 has room for any grid that float32 lanes can hold.
 _SAFE_REACH = 2.0**28
@@ -34,20 +36,20 @@ def verbatim_body(tracks: Array) -> Body:
 
 
 def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
-    refused, seed = _beyond_modelling(tracks, header), _dither_seed(tracks, header)
-    earlier = history.noise.copy()
-    while not refused.all():
+    refused, earlier = _beyond_modelling(tracks, header), history.noise.copy()
+    seed, per_row = _dither_seed(tracks, header), tracks_per_row(header.samples)
+    while np.count_nonzero(refused) < len(tracks):
         prepared = clean_tracks(tracks, refused, header.method, header.bits)
         refused = prepared.coded[: len(tracks)] == 0
-        if refused.all():
+        if (count := np.count_nonzero(refused)) == len(tracks):
             break
         try:
-            coded = code_tracks(tracks, prepared, header, settings, history, seed)
-            verbatim = encode_verbatim(tracks[refused]) if refused.any() else b""
+            window = RunningWindow.of(history, prepared, per_row, int(settings.window))
+            coded = code_tracks(tracks, prepared, header, settings, window, seed)
+            verbatim = encode_verbatim(tracks[refused]) if count else b""
             patches, patch_values = _patches(tracks, prepared, header)
             body = Body(coded, verbatim, patches, patch_values)
-            quanta = track_quanta(history, prepared, tracks_per_row(header.samples))
-            verify_by_decoding(tracks, prepared, header, body, coded, quanta)
+            verify_by_decoding(tracks, prepared, header, body, coded, window)
         except UnservedTracksError as error:
             refused |= error.tracks[: len(tracks)]
             # The next frame may be using what the first attempt measured, so that stands.
@@ -94,35 +96,31 @@ def verify_by_decoding(
     header: FrameHeader,
     body: Body,
     coded: CodedTracks,
-    quanta: Array,
+    window: RunningWindow,
 ) -> None:
     """Decode where the kernels cannot vouch for their error, and correct the receipts."""
-    offsets = prepared.units.offsets
-    reach, (places, heights) = prepared.peak, prepared.jumps
+    reach, (places, heights) = np.abs(prepared.units.offsets) + prepared.peak, prepared.jumps
     if len(places):
-        reach = reach + np.bincount(places // prepared.length, np.abs(heights), len(offsets))
-    on_lattice = (coded.kinds == RESCUED) | (not header.method.is_fixed_rate)
-    exact = on_lattice & (coded.by_track(lambda model: model.dithered) == 0)
+        reach += np.bincount(places // prepared.length, np.abs(heights), len(reach))
+    exact, quanta = coded.by_track(lambda model: model.dithered) == 0, np.zeros(len(reach))
+    if header.method.is_fixed_rate:
+        exact &= coded.kinds == RESCUED
     if header.method is Method.LOSSLESS:
-        unsure = np.full(len(offsets), tracks.dtype.kind == "f")
+        unsure = (coded.kinds != VERBATIM) & (tracks.dtype.kind == "f")
     else:
-        # The kernels see neither the holes nor the rounding to the output type.
-        unsure = to_code(16 * output_rounding(offsets, reach, header)) > coded.receipts.error
+        unsure = np.zeros(len(reach), bool)
         unsure[prepared.holed] = True
-        if quanta.any():
-            error = from_code(coded.receipts.error)
-            unsure |= error < SMOOTH_QUANTA * quanta
-            grown = to_code(np.sqrt(error**2 + quanta**2 / 12))
-            coded.receipts.error[:] = np.where(unsure | exact, coded.receipts.error, grown)
-        unsure = np.where(exact, np.abs(offsets) + reach > _SAFE_REACH, unsure)
-    if not len(chosen := (unsure & (coded.kinds != VERBATIM)).nonzero()[0]):
+        _find_unsure(
+            window, reach, fraction_digits(header), exact, coded.receipts.error, quanta, unsure
+        )
+    if not len(chosen := unsure.nonzero()[0]):
         return
 
     decoded = np.empty(tracks.shape, header.dtype)
     decode_tracks(header, body, decoded)
     decoded, originals = decoded[chosen], tracks[chosen].astype(header.dtype, copy=False)
     patterns = f"u{decoded.itemsize}"
-    failed = np.zeros(len(offsets), bool)
+    failed = np.zeros(len(reach), bool)
     failed[chosen] = exact[chosen] & (decoded.view(patterns) != originals.view(patterns)).any(
         axis=1
     )
@@ -132,4 +130,27 @@ def verify_by_decoding(
         errors = (decoded - originals) / power_of_two(prepared.units.exponents[chosen, None])
         real = prepared.live.sum(axis=1).ravel()[chosen] * SUBBLOCK
         squares = worse_squares(errors, quanta[chosen])
-        coded.receipts.error[chosen] = to_code(np.sqrt(squares / real))
+        coded.receipts.error[chosen] = to_codes(np.sqrt(squares / real))
+
+
+@brief_kernel
+def _find_unsure(
+    window: RunningWindow,
+    reach: Array,
+    digits: int,
+    exact: Array,
+    errors: Array,
+    quanta: Array,
+    unsure: Array,
+) -> None:
+    """The coders see neither holes nor any later rounding. Where that is smooth, add it here."""
+    for track in range(len(reach)):
+        if not window.coded[track] or exact[track]:
+            unsure[track] = window.coded[track] > 0 and reach[track] > _SAFE_REACH
+            continue
+        error, quantum = magnitude_of(errors[track]), quantum_of(window, track)
+        rounding = output_rounding(reach[track], digits)
+        unsure[track] |= 16 * rounding > error or error < SMOOTH_QUANTA * quantum
+        if quantum and not unsure[track]:
+            errors[track] = to_code(math.sqrt(error**2 + quantum**2 / 12))
+        quanta[track] = quantum

@@ -17,16 +17,19 @@ from .._model.interleave import copy_tracks, lane_array, padded, track_sums
 from .._model.lpc import TrackModel
 from .._model.piecewise import SUBBLOCK, PiecewiseScale
 from .._payload.body import RESCUED, closed_up
-from .._payload.common_modes import NO_MODES, Modes, shared_signal
+from .._payload.common_modes import NO_MODES, shared_signal
 from .._payload.receipt import promised_noise
 from .._payload.signal import CodedSignal
 from .._settings import Method
+from .._simd.jit import brief_kernel
 from .._simd.workspace import Workspace
-from .lattice import lattice_model
+from .._threads import wait_for_previous
 from .measured import PRECISION, Encoded, MeasuredFrame
-from .modes.select_modes import FixedRateCost, choose_modes, without_modes
+from .modes.select_modes import ChosenModes, FixedRateCost, choose_modes
+from .noise.running_window import RunningWindow, pool_sigma
 from .prediction.burg import NoiseTargets
-from .prediction.fit_lpc import Prediction, fit_prediction
+from .prediction.fit_lpc import Prediction, fit_prediction, lattice_model
+from .prediction.sigma import Residual
 from .step_size import choose_lattice
 
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
@@ -49,14 +52,13 @@ _RESCUED, _RESCUED_OWN = Workspace(), Workspace()
 
 def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
     prepared, header = frame.prepared, frame.header
-    targets, modes, templates, own = None, None, NO_MODES, prepared.lanes
+    targets, chosen, own = None, None, prepared.lanes
     if header.method is Method.DEFAULT:
         targets = frame.targets(0.0, header.gamma - 1)
         if len(prepared.coded) > LARGE_FRAME:
             targets = targets._replace(good_enough=_CLOSE_ENOUGH * frame.white.unpredictable)
         if chosen := choose_modes(prepared, targets, FixedRateCost(frame.floor.level)):
-            modes, templates = chosen
-            own = without_modes(prepared, modes, templates)
+            own = chosen.taken_from(prepared.lanes)
             prepared.bridge_again(own)
     prediction = _fit(frame, own, targets)
     model = _lloyd_max_model(frame, prediction)
@@ -64,9 +66,10 @@ def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
     fixed = encode_fixed_rate(own, outlier_blocks, model, header.bits)
     squares, harm = track_sums(fixed.squared_errors), frame.floor.harm(fixed.squared_errors)
 
-    kinds, rescued = prepared.coded.copy(), None
-    if targets and len(tracks := np.flatnonzero(_ill_served(frame, fixed, harm))):
-        rescued, squares[tracks], harm[tracks] = _rescue(frame, tracks, own, modes, templates)
+    kinds, rescued, modes = prepared.coded, None, chosen.modes if chosen else None
+    if targets and len(tracks := _ill_served(frame, fixed, harm).nonzero()[0]):
+        rescued, squares[tracks], harm[tracks] = _rescue(frame, tracks, own, chosen)
+        kinds = kinds.copy()
         kinds[tracks] = RESCUED
         kept = (kinds != RESCUED).astype(np.int32)
         model = model._replace(coded=model.coded * kept, dithered=model.dithered * kept)
@@ -77,7 +80,7 @@ def code_at_fixed_rate(frame: MeasuredFrame) -> Encoded:
 def _fit(frame: MeasuredFrame, lanes: Array, targets: NoiseTargets | None) -> Prediction:
     live, length = frame.prepared.live, frame.prepared.length
     prediction = fit_prediction(lanes, live, length, targets, frame.window.samples)
-    if targets and targets.good_enough.any():
+    if targets and np.count_nonzero(targets.good_enough):
         coded = frame.prepared.coded
         above = prediction.residual.variances[0] > _NEAR_WHITE * frame.white.level
         if 2 * (above * coded).sum() > coded.sum():
@@ -88,22 +91,60 @@ def _fit(frame: MeasuredFrame, lanes: Array, targets: NoiseTargets | None) -> Pr
 
 def _lloyd_max_model(frame: MeasuredFrame, prediction: Prediction) -> TrackModel:
     prepared, residual, window = frame.prepared, prediction.residual, frame.window
-    window.pool_sigma(residual.variances, residual.samples)
-    dithered = prepared.grid > _FINEST_GRID * np.sqrt(residual.variances[0])
-    width, relative_error = np.where(dithered, prepared.grid, 1), frame.header.gamma - 1
-    # Triangular dither adds width² / 6, and the taps feed the coding error back.
-    variances = residual.variances + dithered * width**2 / 6
-    variances /= np.maximum(1 - relative_error * prediction.noise_gain, 0.1)
-    frame.give_up(~(variances.max(axis=0) * relative_error > (PRECISION * prepared.peak) ** 2))
+    sigma, width = np.empty_like(residual.variances), np.ones_like(prepared.grid)
+    dithered, too_fine = np.zeros_like(prepared.coded), np.zeros(len(width), bool)
+    wait_for_previous()
+    _plan_quantiser(
+        window,
+        residual,
+        prediction.noise_gain,
+        prepared.grid,
+        prepared.peak,
+        frame.header.gamma - 1,
+        sigma,
+        width,
+        dithered,
+        too_fine,
+    )
+    frame.give_up(too_fine)
     return TrackModel(
         length=prepared.length,
         coded=prepared.coded,
         predictor=prediction.predictor,
-        sigma=PiecewiseScale.of(np.sqrt(variances), residual.starts),
+        sigma=PiecewiseScale.of(sigma, residual.starts),
         step=PiecewiseScale.of(width),
-        dithered=(dithered * prepared.coded).astype(np.int32),
+        dithered=dithered,
         seeds=frame.seeds,
     )
+
+
+@brief_kernel
+def _plan_quantiser(
+    window: RunningWindow,
+    residual: Residual,
+    noise_gain: Array,
+    grid: Array,
+    peak: Array,
+    relative_error: float,
+    sigma: Array,
+    width: Array,
+    dithered: Array,
+    too_fine: Array,
+) -> None:
+    """Each track's σ and the width of its dither, and whether float32 is too coarse for its error."""
+    for track in range(len(grid)):
+        loudest = 0.0
+        for piece in range(len(sigma)):
+            variance = float(residual.variances[piece, track])
+            if window.coded[track]:
+                variance = pool_sigma(window, track, variance, residual.samples[piece, track])
+                if not piece and grid[track] > _FINEST_GRID * math.sqrt(variance):
+                    dithered[track], width[track] = 1, grid[track]
+            # Triangular dither adds width² / 6, and the taps feed the coding error back.
+            variance += dithered[track] * width[track] ** 2 / 6
+            variance /= max(1 - relative_error * noise_gain[track], 0.1)
+            sigma[piece, track], loudest = math.sqrt(variance), np.maximum(variance, loudest)
+        too_fine[track] = not loudest * relative_error > (PRECISION * peak[track]) ** 2
 
 
 def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Array:
@@ -112,45 +153,60 @@ def _ill_served(frame: MeasuredFrame, fixed: FixedRateCodes, harm: Array) -> Arr
     γ is right only for Gaussian residuals. Samples that were quantised before fall on the levels
     again, with almost no error, and γ would scale them up a second time.
     """
-    prepared, nominal = frame.prepared, frame.header.gamma - 1
-    samples: Array | int = prepared.length
+    prepared, length = frame.prepared, frame.prepared.length
     if len(prepared.holed):
         harm = frame.floor.harm(fixed.squared_errors * prepared.live)
-        samples = track_sums(prepared.live) * SUBBLOCK
-    too_noisy = np.sqrt(1 + harm / samples) - 1 > _RESCUE_FROM * promised_noise(frame.header)
-    # Large residuals err most, so both scatter about twice as much as for Gaussian errors.
-    scatter = _NOT_GAUSSIAN * 2 / math.sqrt(prepared.length)
-    too_exact = fixed.distortion < nominal * math.exp(-1.4 * scatter)
-    scaled = np.abs(fixed.slope) > math.sqrt(nominal) * scatter
-    # A second pass blurs the levels, and what is left of them shows only in the whole frame.
-    slopes = fixed.slope[(prepared.coded > 0) & ~(too_noisy | too_exact | scaled)]
-    if len(slopes) >= _FEWEST_SLOPES:
-        mean = float(slopes.sum()) / len(slopes)
-        harmless = _HARMLESS_GAIN * math.sqrt(nominal) * max(TRACK_SAMPLES / prepared.length, 1)
-        if mean > harmless and mean > _NOT_GAUSSIAN * slopes.std() / math.sqrt(len(slopes)):
-            scaled[:] = True
-    ill_served: Array = (too_noisy | too_exact | scaled) & (prepared.coded > 0)
+        harm *= length / SUBBLOCK / track_sums(prepared.live)
+    most = length * ((1 + _RESCUE_FROM * promised_noise(frame.header)) ** 2 - 1)
+    ill_served = harm > most
+    _find_misfits(
+        fixed.distortion, fixed.slope, prepared.coded, length, frame.header.gamma - 1, ill_served
+    )
     return ill_served
 
 
+@brief_kernel
+def _find_misfits(
+    distortion: Array, slope: Array, coded: Array, length: int, nominal: float, ill_served: Array
+) -> None:
+    """Add the tracks whose residuals are not Gaussian."""
+    # Large residuals err most, so both scatter about twice as much as for Gaussian errors.
+    scatter = _NOT_GAUSSIAN * 2 / math.sqrt(length)
+    least, steepest = nominal * math.exp(-1.4 * scatter), math.sqrt(nominal) * scatter
+    count, total, squares = 0, 0.0, 0.0
+    for track in range(len(coded)):
+        misfit = distortion[track] < least or abs(slope[track]) > steepest
+        ill_served[track] = coded[track] > 0 and (ill_served[track] or misfit)
+        if coded[track] and not ill_served[track]:
+            count, total, squares = count + 1, total + slope[track], squares + slope[track] ** 2
+    # A second pass blurs the levels, and what is left of them shows only in the whole frame.
+    if count >= _FEWEST_SLOPES:
+        mean, harmless = (
+            total / count,
+            _HARMLESS_GAIN * math.sqrt(nominal) * max(TRACK_SAMPLES / length, 1),
+        )
+        error = math.sqrt(max(squares / count - mean**2, 0.0) / count)
+        for track in range(len(coded) if mean > max(harmless, _NOT_GAUSSIAN * error) else 0):
+            ill_served[track] = coded[track] > 0
+
+
 def _rescue(
-    frame: MeasuredFrame, tracks: Array, own: Array, modes: Modes | None, templates: Array
+    frame: MeasuredFrame, tracks: Array, own: Array, chosen: ChosenModes | None
 ) -> tuple[CodedSignal, Array, Array]:
     """The tracks on a lattice, closed up, with their squared errors and their harm."""
     prepared, length, count = frame.prepared, frame.prepared.length, len(tracks)
     step, on_trellis, error, too_fine = choose_lattice(frame, frame.header.gamma - 1)
     frame.give_up(too_fine & np.isin(np.arange(len(too_fine)), tracks))
     shared = NO_MODES
-    if modes:
-        weights = modes.weights.values()
+    if chosen:
         if len(prepared.holed):
-            prepared.bridge_again(own, shared_signal(templates, weights))
-        shared = shared_signal(templates, closed_up(weights, tracks))
+            prepared.bridge_again(own, shared_signal(chosen.templates, chosen.weights))
+        shared = shared_signal(chosen.templates, closed_up(chosen.weights, tracks))
 
     # The lanes beyond the last track repeat the first tracks.
     filled = np.resize(tracks, padded(count))
     lanes = _gather(prepared.lanes, filled, lane_array(_RESCUED, count, length))
-    own = _gather(own, filled, lane_array(_RESCUED_OWN, count, length)) if modes else lanes
+    own = _gather(own, filled, lane_array(_RESCUED_OWN, count, length)) if chosen else lanes
     live = _gather(prepared.live, filled, np.empty_like(prepared.live[: len(lanes)]))
     targets = frame.targets(error).of(filled)
     prediction = fit_prediction(own, live, length, targets, frame.window.samples)
@@ -159,11 +215,7 @@ def _rescue(
     model = lattice_model(prediction, step, length, coded, on_trellis, frame.seeds[filled])
     codes, escapes, errors = encode_lattice(lanes, shared, model)
     squares, harm = track_sums(errors), frame.floor.of(filled).harm(errors)
-    return (
-        CodedSignal(model, escapes, codes),
-        (squares * on_trellis)[:count],
-        (harm * on_trellis)[:count],
-    )
+    return CodedSignal(model, escapes, codes), squares[:count], harm[:count]
 
 
 def _gather(lanes: Array, tracks: Array, out: Array) -> Array:

@@ -47,22 +47,20 @@ class MeasuredFrame:
     window: RunningWindow
     white: WhiteLevel
     floor: NoiseFloor
-    caution: Array
-    """At most 1. A level that rests on few samples is uncertain, so steps back off by this."""
     seeds: Array
 
     def targets(self, error: Array | float, relative_error: float = 0.0) -> NoiseTargets:
         """For a coder whose error has this variance, plus this share of the residual's."""
         # Counting rounding as noise keeps the taps small enough for float32.
-        error = error + (PRECISION * np.maximum(self.prepared.peak, 1)) ** 2
+        error = np.square(np.maximum(self.prepared.peak * PRECISION, PRECISION)) + error
         return NoiseTargets(
-            error=np.asarray(error, np.float32),
+            error=error,
             least_residual=np.minimum(self.white.harmonic_mean, self.floor.level),
-            good_enough=np.zeros_like(self.white.level),
+            good_enough=np.zeros(len(error), np.float32),
             relative_error=relative_error,
         )
 
     def give_up(self, tracks: Array) -> None:
         """Call it as soon as a failure shows, so that little work is done twice."""
-        if (unserved := tracks & (self.prepared.coded > 0)).any():
+        if np.count_nonzero(unserved := np.logical_and(tracks, self.prepared.coded)):
             raise UnservedTracksError(unserved)

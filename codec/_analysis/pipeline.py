@@ -3,9 +3,8 @@
 import numpy as np
 
 from .._container.header import FrameHeader
-from .._container.partition import tracks_per_row
 from .._dtypes import Array
-from .._model.piecewise import to_code
+from .._model.piecewise import to_codes
 from .._payload.body import CodedTracks, ReceiptCodes, track_seeds
 from .._settings import Method, Settings
 from .._threads import hand_on
@@ -13,8 +12,8 @@ from .fixed_rate import LARGE_FRAME, code_at_fixed_rate
 from .lattice import code_on_lattice
 from .measured import MeasuredFrame
 from .noise.floor import NoiseFloor, measure_floor
-from .noise.running_window import History, RunningWindow
-from .noise.white_level import measure_white, median_over_mean
+from .noise.running_window import RunningWindow, pool_white
+from .noise.white_level import measure_white
 from .prepare import Prepared
 
 
@@ -23,16 +22,15 @@ def code_tracks(
     prepared: Prepared,
     header: FrameHeader,
     settings: Settings,
-    history: History,
+    window: RunningWindow,
     seed: int,
 ) -> CodedTracks:
-    """`history` is updated, and the prepared lanes are used up."""
+    """The `window`'s history is updated, and the prepared lanes are used up."""
     fixed_rate = header.method.is_fixed_rate
-    window = RunningWindow(history, prepared, tracks_per_row(header.samples), int(settings.window))
     # Welch segments overlap by half, or in a large fixed-rate frame skip half to save time.
     spacing = 2 if fixed_rate and len(prepared.coded) > LARGE_FRAME else 0.5
     white = measure_white(prepared, settings.band, spacing)
-    samples = window.pool_white(white.level, white.samples, white.efficiency)
+    pool_white(window, white.level, white.samples, white.efficiency)
     floor = NoiseFloor(white.level, white.level, None)
     if header.method is not Method.LOSSLESS:
         floor = measure_floor(prepared, white, settings, window)
@@ -44,7 +42,6 @@ def code_tracks(
         window=window,
         white=white,
         floor=floor,
-        caution=median_over_mean(samples),
         seeds=track_seeds(header, seed),
     )
 
@@ -62,7 +59,7 @@ def code_tracks(
         signal=encoded.signal,
         rescued=encoded.rescued,
         units=prepared.units,
-        receipts=ReceiptCodes(*to_code(np.sqrt(variances))),
+        receipts=ReceiptCodes(*to_codes(np.sqrt(variances))),
         modes=encoded.modes,
         jumps=prepared.jumps,
     )

@@ -1,21 +1,20 @@
 """A frame's tracks, made ready for modelling: in lanes, in their units, without holes or jumps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._dtypes import Array, power_of_two
+from .._dtypes import Array
 from .._model.golomb import NO_EVENTS
-from .._model.interleave import Units, by_track, to_lanes
-from .._model.piecewise import SUBBLOCK, subblocks_in
+from .._model.interleave import TrackStats, Units, by_track, full_blocks, to_lanes
+from .._model.piecewise import SUBBLOCK
+from .._simd.jit import brief_kernel
 from .._simd.vector import LANES
-from .._simd.workspace import Workspace
 from .deglitch import GlitchLimits, bridge_holes, deglitch, needs_deglitching
 
 # Beyond this, float32 lanes could not hold every whole unit.
 _MAX_PEAK = 2.0**24
-
-_LIVE = Workspace()
 
 
 class Prepared(NamedTuple):
@@ -53,21 +52,18 @@ class Prepared(NamedTuple):
 def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
     """Tracks that are `refused`, or that have no noise to model, come out as not coded."""
     (count, length), source = tracks.shape, tracks.dtype
-    at_an_end = np.zeros(count, bool)
+    suspect = np.zeros(count, bool)
     if limits.short_runs and source.kind in "iu":
-        at_an_end = (tracks.min(axis=1) <= limits.lowest) | (tracks.max(axis=1) >= limits.highest)
-    if tracks.dtype not in (np.float32, np.float64, np.int32):
+        suspect = (tracks.min(axis=1) <= limits.lowest) | (tracks.max(axis=1) >= limits.highest)
+    if source not in (np.float32, np.float64, np.int32):
         tracks = tracks.astype(np.float32 if tracks.itemsize <= 2 else np.float64)
     lanes, units, scan = to_lanes(tracks)
-    coded = np.zeros(len(scan.peak), np.int32)
-    coded[:count] = ~refused
-    peak, grid = scan.peak, np.where(scan.repeats > 0, scan.smallest_change, 0)
-    live = _LIVE.array((len(lanes), subblocks_in(length), LANES))
-    live[:] = 1
-    live[:, -1] = (length - 1) % SUBBLOCK / SUBBLOCK + 1 / SUBBLOCK
+    peak = scan.peak
+    coded, grid = np.zeros(len(peak), np.int32), np.zeros(len(peak), np.float32)
+    _inspect(scan, length, limits, refused, suspect, coded, grid)
 
-    suspect = needs_deglitching(scan, length, limits)[:count] | at_an_end
-    broken, noisy = (suspect & ~refused).nonzero()[0], live
+    broken = suspect.nonzero()[0]
+    live = noisy = full_blocks(len(lanes), length)
     holed, holes, jumps = broken, np.zeros((0, length), bool), NO_EVENTS
     if len(broken):
         mended = deglitch(tracks[broken], limits._replace(jump=limits.jump[broken]))
@@ -79,16 +75,17 @@ def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
         jumps = np.array([broken[track] * length + t, mended.jumps[track, t]])
         with_holes = usable & mended.holes.any(axis=1)
         holed, holes = broken[with_holes], mended.holes[with_holes]
+        live = live.copy()
         live[by_track(holed)] -= _block_shares(holes)
         noisy = live.copy()
         noisy[by_track(broken)] -= _block_shares(mended.flattened & ~mended.holes)
-    if len(idle := (coded[:count] == 0).nonzero()[0]):
+    if np.count_nonzero(coded) < count:
+        idle = (coded[:count] == 0).nonzero()[0]
         lanes[by_track(idle)] = peak[idle] = grid[idle] = 0
-    spacing = peak * 2.0**-23
-    if source.kind == "f":
-        spacing = np.maximum((np.abs(units.offsets) + peak) * float(np.finfo(source).eps), spacing)
-    else:
-        spacing = np.maximum(power_of_two(-units.exponents), spacing)
+    noiseless = np.empty_like(peak)
+    _rounding_noise(
+        peak, units, float(np.finfo(source).eps) if source.kind == "f" else 0.0, noiseless
+    )
     return Prepared(
         lanes=lanes,
         length=length,
@@ -98,11 +95,39 @@ def prepare(tracks: Array, refused: Array, limits: GlitchLimits) -> Prepared:
         grid=grid,
         live=live,
         noisy=noisy,
-        noiseless=(spacing**2 / 5).astype(np.float32),
+        noiseless=noiseless,
         holed=holed,
         holes=holes,
         jumps=jumps,
     )
+
+
+@brief_kernel
+def _inspect(
+    scan: TrackStats,
+    length: int,
+    limits: GlitchLimits,
+    refused: Array,
+    suspect: Array,
+    coded: Array,
+    grid: Array,
+) -> None:
+    for track in range(len(refused)):
+        coded[track] = not refused[track]
+        suspect[track] = not refused[track] and (
+            suspect[track] or needs_deglitching(scan, track, length, limits)
+        )
+        grid[track] = scan.smallest_change[track] if scan.repeats[track] > 0 else 0
+
+
+@brief_kernel
+def _rounding_noise(peak: Array, units: Units, epsilon: float, noiseless: Array) -> None:
+    """`epsilon` is that of the source's type, or 0 for integers."""
+    for track in range(len(peak)):
+        spacing = (abs(units.offsets[track]) + peak[track]) * epsilon
+        if not epsilon:
+            spacing = math.ldexp(1.0, -units.exponents[track])
+        noiseless[track] = max(spacing, peak[track] * 2.0**-23) ** 2 / 5
 
 
 def _block_shares(marked: Array) -> Array:

@@ -10,14 +10,15 @@ import numpy as np
 
 from .._container.description import Stream
 from .._dtypes import Array
+from .._simd.jit import inline
 
 ROUND_TO = "round_to"
 
 # The variance of the lattice coder's error after and before rounding, in quanta squared, measured
 # on white noise. A smaller error seldom reaches half a quantum, so rounding lessens it. To a larger
 # one it adds 1/12.
-_AFTER = (0, 0.083, 0.115, 0.184, 0.256, 0.406)
-_BEFORE = (0, 0.083, 0.098, 0.135, 0.182, 0.322)
+_AFTER = (0.0, 0.083, 0.115, 0.184, 0.256, 0.406)
+_BEFORE = (0.0, 0.083, 0.098, 0.135, 0.182, 0.322)
 # From an error of this many quanta rms, rounding adds an independent 1/12 to within 0.1%.
 SMOOTH_QUANTA = 1.5
 
@@ -31,12 +32,17 @@ def quanta_of(stream: Stream) -> Array:
     return np.full(stream.detectors, listed if fits else 0, np.float64)
 
 
-def before_rounding(allowed: Array, quanta: Array) -> Array:
+@inline
+def before_rounding(allowed: float, quantum: float) -> float:
     """The variance of an error that is within `allowed` both before and after it is rounded."""
-    after = allowed / quanta**2
-    before = np.where(after > _AFTER[-1], after - 1 / 12, np.interp(after, _AFTER, _BEFORE))
-    is_rounded = (after > 0) & np.isfinite(after)
-    return np.where(is_rounded, allowed * before / after, allowed).astype(allowed.dtype)
+    after = allowed / quantum**2
+    if not 0 < after < math.inf:
+        return allowed
+    for knot in range(1, len(_AFTER)):
+        if after <= _AFTER[knot]:
+            slope = (_BEFORE[knot] - _BEFORE[knot - 1]) / (_AFTER[knot] - _AFTER[knot - 1])
+            return (_BEFORE[knot] + slope * (after - _AFTER[knot])) * quantum**2
+    return allowed - quantum**2 / 12
 
 
 def worse_squares(errors: Array, quanta: Array) -> Array:

@@ -1,5 +1,6 @@
 """The lattice for each track: as coarse as the noise budget allows, or the data's own grid."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from .._coders.tcq import DISTORTION, MAX_POINT
 from .._container.header import FrameHeader
 from .._dtypes import Array, power_of_two
-from .._model.piecewise import PiecewiseScale, to_code
+from .._model.interleave import Units
+from .._model.piecewise import PiecewiseScale, to_codes
+from .._simd.jit import brief_kernel, inline
 from .._simd.vector import LANES
 from .measured import MeasuredFrame
+from .noise.running_window import RunningWindow, quantum_of
+from .noise.white_level import median_over_mean
 from .prepare import Prepared
 from .rounding import before_rounding
 
@@ -32,29 +37,68 @@ class Lattice(NamedTuple):
 def choose_lattice(frame: MeasuredFrame, share: float) -> Lattice:
     """For an error whose variance is this share of the floor's."""
     prepared, level = frame.prepared, frame.floor.level
-    reach = np.maximum(prepared.peak, 1)
     if not share:
         grid = _own_grid(frame.tracks, prepared, prepared.coded > 0)
-        none = np.zeros_like(prepared.coded)
-        return Lattice(PiecewiseScale.of(grid), none, 0 * grid, ~(reach < grid * MAX_POINT / 2))
-    allowed = share * level * frame.caution
-    if frame.window.history.quanta.any():
-        allowed = before_rounding(allowed, frame.window.quanta)
-    rounding = output_rounding(prepared.units.offsets, prepared.peak, frame.header)
-    # Rounding to the output type takes its part of the budget, but at most three quarters.
-    error = np.maximum(allowed - rounding**2 / 12, allowed / 4)
-    finest, step = np.sqrt(error / DISTORTION), frame.floor.root(error / level / DISTORTION)
-    grid = _own_grid(frame.tracks, prepared, prepared.grid >= _EQUAL_RATE_GRID * finest)
-    if (exact := grid >= _EQUAL_RATE_GRID * finest).any():
-        step = PiecewiseScale(step.starts, np.where(exact, to_code(grid), step.codes))
-    too_fine = ~(reach < np.where(exact, grid * MAX_POINT / 2, finest * _MAX_TRELLIS_POINT))
-    return Lattice(step, (prepared.coded * ~exact).astype(np.int32), error * ~exact, too_fine)
+        none, error = np.zeros_like(prepared.coded), np.zeros_like(level)
+        return Lattice(
+            PiecewiseScale.of(grid),
+            none,
+            error,
+            ~(np.maximum(prepared.peak, 1) < grid * MAX_POINT / 2),
+        )
+    error, digits = np.empty_like(level), fraction_digits(frame.header)
+    _allowed_error(
+        share,
+        level,
+        frame.white.samples,
+        frame.window,
+        prepared.units,
+        prepared.peak,
+        digits,
+        error,
+    )
+    squared_step = error * (1 / DISTORTION)
+    finest, step = np.sqrt(squared_step), frame.floor.root(squared_step / level)
+    on_trellis, reach = prepared.coded, finest * _MAX_TRELLIS_POINT
+    if np.count_nonzero(coarse := prepared.grid >= _EQUAL_RATE_GRID * finest):
+        grid = _own_grid(frame.tracks, prepared, coarse)
+        exact = grid >= _EQUAL_RATE_GRID * finest
+        step = PiecewiseScale(step.starts, np.where(exact, to_codes(grid), step.codes))
+        on_trellis, reach = on_trellis * ~exact, np.where(exact, grid * MAX_POINT / 2, reach)
+        error *= ~exact
+    return Lattice(step, on_trellis, error, ~(np.maximum(prepared.peak, 1) < reach))
 
 
-def output_rounding(offsets: Array, reach: Array, header: FrameHeader) -> Array:
-    """The spacing of the decoded type at each track's largest value, in its unit."""
-    exponents = np.frexp(np.abs(offsets) + reach)[1]
-    return power_of_two(exponents - 1 - np.finfo(header.dtype).nmant)
+def fraction_digits(header: FrameHeader) -> int:
+    """The binary ones of the type that a lossy frame decodes to."""
+    return int(np.finfo(header.dtype).nmant)
+
+
+@inline
+def output_rounding(size: float, digits: int) -> float:
+    """The spacing of the decoded type at a value of this size."""
+    return math.ldexp(1.0, math.frexp(size)[1] - 1 - digits)
+
+
+@brief_kernel
+def _allowed_error(
+    share: float,
+    floors: Array,
+    samples: Array,
+    window: RunningWindow,
+    units: Units,
+    peak: Array,
+    digits: int,
+    errors: Array,
+) -> None:
+    for track in range(len(floors)):
+        # A level that rests on few samples is uncertain, so the step backs off.
+        allowed = share * floors[track] * median_over_mean(samples[track])
+        if window.coded[track]:
+            allowed = before_rounding(allowed, quantum_of(window, track))
+        rounding = output_rounding(abs(units.offsets[track]) + peak[track], digits)
+        # Rounding to the output type takes its part of the budget, but at most three quarters.
+        errors[track] = np.maximum(allowed - rounding**2 / 12, allowed / 4)
 
 
 def common_grid(tracks: Array) -> Array:

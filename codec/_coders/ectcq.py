@@ -95,7 +95,10 @@ class _Scales(NamedTuple):
 
 
 def encode_lattice(lanes: Array, shared: Array, model: TrackModel) -> tuple[bytes, Array, Array]:
-    """The words, the escaped indices, and each subblock's summed squared error (in a workspace)."""
+    """The words, the escaped indices, and each subblock's summed squared error (in a workspace).
+
+    Off the trellis that error is 0, since whatever is not on the grid there is a hole.
+    """
     symbols = choose_points(lanes, model)
     low_bits = lane_array(_LOW_BITS, len(model.coded), model.length, np.int32)
     found = _ESCAPES.array((lanes.size + LANES,), np.int32)
@@ -260,7 +263,7 @@ def _find_slots(
                 store(centres, t - start, centre)
                 store(recents, t - start, recent)
                 recent = _follow(recent, index, centre)
-            store(errors, (group, block), squares)
+            store(errors, (group, block), where(trellis > 0, squares, 0))
             slots, raw = symbols[group, start:stop], low_bits[group, start:stop]
             count = _to_slots(centres, recents, scales, coded, slots, raw, found, count)
     return count

@@ -5,6 +5,7 @@ power of two is the track's unit, and is about as large as its noise.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,17 @@ def lane_array(space: Workspace, tracks: int, length: int, dtype: type = np.floa
     return space.array((padded(tracks) // LANES, subblocks_in(length) * SUBBLOCK, LANES), dtype)
 
 
+@lru_cache(maxsize=8)
+def full_blocks(groups: int, length: int) -> Array:
+    """(groups, blocks, 16): the share of each block that tracks of this length fill.
+
+    Every caller gets the same array, so none may write to it.
+    """
+    shares = np.ones((groups, subblocks_in(length), LANES), np.float32)
+    shares[:, -1] = ((length - 1) % SUBBLOCK + 1) / SUBBLOCK
+    return shares
+
+
 def by_track(tracks: Array) -> tuple[Array, slice, Array]:
     """An index that picks `tracks` from a lane array, as (tracks, time)."""
     return tracks // LANES, slice(None), tracks % LANES
@@ -78,7 +90,7 @@ def to_lanes(tracks: Array) -> tuple[Array, Units, TrackStats]:
     if not _is_direct(tracks):
         tracks = tracks.copy()
     flat, stride = _flatten(tracks, writeable=False)
-    units = Units(*np.zeros((2, padded(count)), np.int64))
+    units = Units(np.zeros(padded(count), np.int64), np.zeros(padded(count), np.int64))
     lanes = lane_array(_SAMPLES, count, length)
     scan = np.empty((len(TrackStats._fields), padded(count)), np.float32)
     _interleave(flat, stride, count, length, units, lanes, scan)
@@ -113,11 +125,14 @@ def _sum_blocks(blocks: Array, sums: Array) -> None:
 @kernel
 def copy_tracks(source: Array, tracks: Array, start: int, target: Array, places: Array) -> None:
     """Between lane arrays: each of `tracks`, from `start` on, fills its place."""
-    for index in range(len(tracks)):
-        track = source[tracks[index] // LANES, start:, tracks[index] % LANES]
-        place = target[places[index] // LANES, :, places[index] % LANES]
-        for t in range(len(place)):
-            place[t] = track[t]
+    for first in range(0, target.shape[1], _STAGED // 4):
+        for index in range(len(tracks)):
+            track = source[tracks[index] // LANES, start + first :, tracks[index] % LANES]
+            place = target[
+                places[index] // LANES, first : first + _STAGED // 4, places[index] % LANES
+            ]
+            for t in range(len(place)):
+                place[t] = track[t]
 
 
 def _is_direct(tracks: Array) -> bool:
@@ -127,6 +142,10 @@ def _is_direct(tracks: Array) -> bool:
 
 def _flatten(tracks: Array, writeable: bool) -> tuple[Array, int]:
     """One array type for every row stride, so that each kernel compiles once for each dtype."""
+    if tracks.flags.c_contiguous:
+        flat = tracks.ravel()
+        flat.flags.writeable = writeable
+        return flat, tracks.shape[1]
     stride = tracks.strides[0] // tracks.itemsize
     size = (len(tracks) - 1) * stride + tracks.shape[1]
     return as_strided(tracks, (size,), (tracks.itemsize,), writeable=writeable), stride

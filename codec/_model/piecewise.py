@@ -6,7 +6,6 @@ A scale can change only between subblocks of sixteen samples, which variables ca
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._dtypes import Array
 from .._simd.jit import brief_kernel, inline
@@ -26,10 +25,27 @@ _SCALES = ValueRange("σ or step", UNIT_CODE - (40 << 8), UNIT_CODE + (40 << 8))
 CODE_DIFFERENCES = ValueRange.around_zero("magnitude", MAX_CODE)
 
 
-def to_code(magnitudes: ArrayLike) -> Array:
-    bits = np.asarray(magnitudes, np.float32).view(np.uint32)
-    rounded: Array = (bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
-    return np.minimum(rounded, MAX_CODE, out=rounded).view(np.int32)
+@inline
+def to_code(magnitude: float) -> int:
+    bits = int(np.float32(magnitude).view(np.uint32))
+    return min((bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS, MAX_CODE)
+
+
+@inline
+def magnitude_of(code: int) -> float:
+    return float(np.int32(code << _DROPPED_BITS).view(np.float32))
+
+
+def to_codes(magnitudes: Array) -> Array:
+    codes = np.empty(magnitudes.shape, np.int32)
+    _to_codes(magnitudes.astype(np.float32).ravel(), codes.ravel())
+    return codes
+
+
+@brief_kernel
+def _to_codes(magnitudes: Array, codes: Array) -> None:
+    for index in range(len(codes)):
+        codes[index] = to_code(magnitudes[index])
 
 
 def from_code(codes: Array) -> Array:
@@ -51,14 +67,12 @@ class PiecewiseScale(NamedTuple):
 
     @classmethod
     def of(cls, magnitudes: Array, starts: Array | None = None) -> Self:
-        codes = to_code(magnitudes).reshape(-1, magnitudes.shape[-1])
-        codes = np.minimum(np.maximum(codes, _SCALES.low), _SCALES.high)
-        if starts is None or len(codes) == 1:
-            return cls(np.zeros(codes.shape, np.int32), codes)
-        kept = cls(*np.empty((2, *codes.shape), np.int32))
-        kept.starts[:], kept.codes[:] = starts, codes
-        pieces = _merge_pieces(kept)
-        return cls(kept.starts[:pieces], kept.codes[:pieces])
+        lines = np.ascontiguousarray(magnitudes, np.float32).reshape(-1, magnitudes.shape[-1])
+        both = np.zeros((2, *lines.shape), np.int32)
+        if starts is not None:
+            both[0] = starts
+        pieces = _merge_pieces(lines, both[0], both[1])
+        return cls(both[0, :pieces], both[1, :pieces])
 
     def at(self, blocks: Array) -> Array:
         """The magnitudes at `blocks`, which has a column for each track, or the steady ones."""
@@ -101,11 +115,14 @@ class PiecewiseScale(NamedTuple):
 
 
 @brief_kernel
-def _merge_pieces(scale: PiecewiseScale) -> int:
+def _merge_pieces(magnitudes: Array, starts: Array, codes: Array) -> int:
     """Close up the pieces that change a track's code. Returns the most that a track has."""
-    starts, codes = scale
     most = 1
     for track in range(starts.shape[1]):
+        for piece in range(len(starts)):
+            codes[piece, track] = min(
+                max(to_code(magnitudes[piece, track]), _SCALES.low), _SCALES.high
+            )
         kept = 1
         for piece in range(1, len(starts)):
             start, code = starts[piece, track], codes[piece, track]

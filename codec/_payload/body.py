@@ -15,7 +15,7 @@ from .._model.interleave import MAX_EXPONENT, MAX_JUMP, MAX_OFFSET, Units, padde
 from .._model.lpc import TrackModel, dither_seeds
 from .._model.piecewise import CODE_DIFFERENCES, MAX_CODE
 from .._settings import Method
-from .common_modes import MAX_MODES, Modes
+from .common_modes import Modes
 from .signal import CodedSignal
 
 VERBATIM, CODED, RESCUED = range(3)
@@ -140,9 +140,10 @@ def _write_coded(tables: TableWriter, header: FrameHeader, coded: CodedTracks) -
     for codes, stored in zip(coded.receipts, _stored_receipts(header, coded), strict=True):
         tables.table(codes - previous, stored)
         previous = codes
-    tables.number(len(coded.modes.weights.counts) if coded.modes else 0)
     if coded.modes:
         coded.modes.write(tables, modelled)
+    else:
+        tables.number(0)
     # A spike or a wrapping phase jumps there and back, so each is added to the one before.
     jumps = coded.jumps.copy()
     jumps[1, 1:] += coded.jumps[1, :-1]
@@ -177,8 +178,7 @@ def _read_coded(tables: TableReader, header: FrameHeader, kinds: Array) -> Coded
         differences = tables.line(stored, CODE_DIFFERENCES)
         codes[:] = ValueRange("receipt", 0, MAX_CODE).check((previous + differences) * stored)
         previous = codes if header.version > 1 else previous
-    count = tables.number("number of modes", MAX_MODES)
-    modes = Modes.read(tables, count, modelled, length) if count else None
+    modes = Modes.read(tables, modelled, length, may_fold=header.version > 1)
     jumps = tables.events(tracks.number * length, ValueRange.around_zero("jump", 2 * MAX_JUMP))
     if header.version > 1 and jumps.size:
         signs = 1 - 2 * (np.arange(jumps.shape[1]) % 2)

@@ -16,7 +16,6 @@ from .common_modes import NO_MODES, add_modes, shared_signal
 
 _WHOLE = Workspace()
 _TRACKS = Workspace()
-_TEMPLATES = Workspace()
 _DECODED = Workspace()
 _RESCUED = Workspace()
 
@@ -54,8 +53,7 @@ def decode_rows(header: FrameHeader, body: Body, out: Array) -> None:
 def _decode_coded(header: FrameHeader, coded: CodedTracks, out: Array) -> None:
     templates, weights = NO_MODES, NO_MODES
     if coded.modes:
-        model, escapes, codes = coded.modes.templates
-        templates = decode_lattice(codes, escapes, NO_MODES, model, _TEMPLATES)[0]
+        templates = coded.modes.decode(out.shape[1])
         weights = coded.modes.weights.values()
     model, escapes, codes = coded.signal
     if header.method.is_fixed_rate:

@@ -373,15 +373,17 @@ class Frame:
             codes = (np.cumsum(values) if self.version > 1 else np.array(values)) + track.sigma[0]
             sizes = [float(magnitude(code)) * 2.0**e for code in codes]
             self.receipts[track.number] = dict(itertools.zip_longest(names, sizes, fillvalue=0))
-        if modes := tables.number():
+        if number := tables.number():
+            modes, folds = (number - 1) % 16 + 1, (number - 1) // 16 + 1
             by_mode, by_track = tables.line(modes), tables.line(count)
             counts = tables.table([modes] * count)
-            templates = [Track(mode, 0) for mode in range(modes)]
-            Signal(tables, templates, self.length, fixed_rate=False).decode_lattice()
+            folded = [Track(fold, 0) for fold in range(modes * folds)]
+            Signal(tables, folded, -(-self.length // folds), fixed_rate=False).decode_lattice()
+            templates = np.array([fold.values for fold in folded]).reshape(modes, -1)
             for track, g, weights in zip(tracks, by_track, counts, strict=True):
                 track.shared = np.zeros(self.length, F)
                 for template, f, weight in zip(templates, by_mode, weights, strict=True):
-                    track.shared += F(weight * 2.0 ** (f + g)) * np.array(template.values)
+                    track.shared += F(weight * 2.0 ** (f + g)) * template[: self.length]
         jumps, previous = tables.events(), 0
         for place in jumps if self.version > 1 else ():
             jumps[place] = previous = jumps[place] - previous

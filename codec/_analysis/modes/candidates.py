@@ -30,14 +30,14 @@ class Candidates(NamedTuple):
 
 
 def promising(
-    components: Components, noise: Array, coded: Array, samples: int
+    components: Components, noise: Array, tracks: Array, samples: int
 ) -> Candidates | None:
-    """`noise` is each track's rms, and `samples` how many of each the components rest on."""
-    counts = np.zeros((MAX_MODES, len(coded)), np.int64)
-    by_mode, by_track = np.zeros(MAX_MODES, np.int32), np.zeros(len(coded), np.int32)
-    directions, bits = np.zeros((len(coded), MAX_MODES), np.float32), np.empty(MAX_MODES)
+    """`noise` is each track's rms. The components rest on so many `samples` of the coded `tracks`."""
+    counts = np.zeros((MAX_MODES, len(noise)), np.int64)
+    by_mode, by_track = np.zeros(MAX_MODES, np.int32), np.zeros(len(noise), np.int32)
+    directions, bits = np.zeros((len(noise), MAX_MODES), np.float32), np.empty(MAX_MODES)
     found = Candidates(directions, ModeWeights(counts, by_mode, by_track), bits)
-    if not (count := _keep_promising(components, noise, coded.nonzero()[0], samples, found)):
+    if not (count := _keep_promising(components, noise, tracks, samples, found)):
         return None
     return Candidates(directions, found.weights.first(count), bits[:count])
 

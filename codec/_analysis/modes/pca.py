@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._dtypes import Array
 from ..._model.piecewise import SUBBLOCK
-from ..._simd.jit import inline, kernel
+from ..._simd.jit import brief_kernel, inline, kernel
 from ..._simd.load_store import (
     PREFETCH_DISTANCE,
     lane_of,
@@ -20,9 +20,10 @@ from ..._simd.load_store import (
     prefetch,
     reload,
     store,
+    transpose,
 )
-from ..._simd.vector import ACCUMULATORS, LANES, fma
-from ..._simd.workspace import Workspace
+from ..._simd.vector import ACCUMULATORS, LANES, doubles, fma, maximum, rint, where
+from ..._simd.workspace import Workspace, per_thread
 
 # The filter's corner is at 0.005 of the sample rate. Slower drift costs a predictor little.
 _LEAK = 0.97
@@ -33,6 +34,7 @@ _EARLY_ROUND_BLOCKS = 64
 
 _FILTERED = Workspace()
 _TEMPLATES = Workspace()
+_PROJECTED = Workspace()
 
 
 class Components(NamedTuple):
@@ -47,8 +49,7 @@ class _Iteration(NamedTuple):
     directions: Array  # float64, which keeps a weak one orthogonal to a strong one
     rounded: Array  # the same in float32
     products: Array  # of each track with each template
-    templates: Array
-    overlaps: Array
+    gram: Array  # (16, 16), of the templates
 
 
 def principal_components(
@@ -58,31 +59,66 @@ def principal_components(
     blocks = length // (SUBBLOCK * thinning)
     filtered = _FILTERED.array((len(lanes), blocks * SUBBLOCK, LANES))
     _high_pass(lanes, thinning, inverse_noise, filtered)
-    products = _random_start(len(trusted)).copy()
-    directions, single = np.empty(products.shape), np.empty_like(products)
-    work = _Iteration(
-        directions, single, products, _TEMPLATES.array(filtered.shape[1:]), np.empty((2, LANES))
+    work = _new_iteration(len(trusted))
+    _iterate(
+        filtered, trusted, _random_start(len(trusted)), _TEMPLATES.array(filtered.shape[1:]), work
     )
-    _iterate(filtered, trusted, work)
-    # Products this small stay on one thread.
-    gram = directions.T @ products
-    energies, rotation = np.linalg.eigh(gram)
-    energies, rotation = np.maximum(energies[::-1], 1e-9), rotation[:, ::-1].copy()
-    return Components(
-        directions @ rotation, products @ rotation / energies, energies / (blocks * SUBBLOCK)
-    )
+    energies, rotation = np.linalg.eigh(work.gram)
+    both = np.empty((2, len(trusted), LANES))
+    components = Components(both[0], both[1], np.empty(LANES))
+    _rotate(work, energies, np.ascontiguousarray(rotation[:, ::-1]), blocks * SUBBLOCK, components)
+    return components
 
 
-def project(lanes: Array, directions: Array) -> Array:
-    """(time, 16) sums over the tracks, along float32 `directions`."""
-    templates = _TEMPLATES.array(lanes.shape[1:])
-    _project(lanes, directions, 1, templates)
-    return templates
+def project(lanes: Array, directions: Array, count: int) -> tuple[Array, float]:
+    """(count, time) rounded sums over the tracks, along float32 `directions`. Also the largest."""
+    sums, templates = _TEMPLATES.array(lanes.shape[1:]), _PROJECTED.array((count, lanes.shape[1]))
+    _project(lanes, directions, 1, sums)
+    return templates, _round_templates(sums, templates)
 
 
 @cache
 def _random_start(tracks: int) -> Array:
     return np.random.default_rng(0).standard_normal((tracks, LANES)).astype(np.float32)
+
+
+@per_thread
+def _new_iteration(tracks: int) -> _Iteration:
+    singles = np.empty((2, tracks, LANES), np.float32)
+    return _Iteration(np.empty((tracks, LANES)), singles[0], singles[1], np.empty((LANES, LANES)))
+
+
+@brief_kernel
+def _rotate(
+    work: _Iteration, energies: Array, rotation: Array, samples: int, out: Components
+) -> None:
+    """To the eigenvectors of the Gram matrix, whose `energies` come weakest first."""
+    for mode in range(LANES):
+        out.variances[mode] = max(energies[LANES - 1 - mode], 1e-9) / samples
+    per_energy = 1 / (load(out.variances, 0) * samples)
+    for track in range(len(work.directions)):
+        direction = loading = doubles(0)
+        for mode in range(LANES):
+            direction = fma(load(rotation, mode), work.directions[track, mode], direction)
+            loading = fma(load(rotation, mode), work.products[track, mode], loading)
+        store(out.directions, track, direction)
+        store(out.loadings, track, loading * per_energy)
+
+
+@brief_kernel
+def _round_templates(sums: Array, templates: Array) -> float:
+    tile, sizes = local_vectors(LANES, np.float32), local_vectors(1, np.float32)
+    store(sizes, 0, 0)
+    for start in range(0, len(sums), LANES):
+        transpose(sums, start, tile, 0)
+        for mode in range(len(templates)):
+            whole = rint(load(tile, mode))
+            store(templates, (mode, start), whole)
+            store(sizes, 0, where(abs(whole) < np.inf, maximum(abs(whole), load(sizes, 0)), np.inf))
+    largest = 0.0
+    for size in sizes[0]:
+        largest = max(largest, size)
+    return largest
 
 
 @inline
@@ -94,8 +130,9 @@ def _overlaps(columns: Array, column: int, out: Array) -> None:
 
 
 @inline
-def _orthonormalise(columns: Array, work: Array) -> None:
+def _orthonormalise(columns: Array) -> None:
     """Modified Gram-Schmidt. A column that depends on those before it becomes 0."""
+    work = local_vectors(2, np.float64)
     overlaps, sizes = work[0], work[1]
     for column in range(LANES):
         _overlaps(columns, column, overlaps)
@@ -165,17 +202,28 @@ def _correlate(lanes: Array, templates: Array, skip: int, products: Array) -> No
 
 
 @kernel
-def _iterate(filtered: Array, trusted: Array, work: _Iteration) -> None:
-    """From the products to directions, and on to better products."""
-    directions, rounded, products, templates, overlaps = work
+def _iterate(
+    filtered: Array, trusted: Array, start: Array, templates: Array, work: _Iteration
+) -> None:
+    """From random products to directions, and on to better products."""
+    directions, rounded, products, gram = work
     early_skip = max(1, len(templates) // SUBBLOCK // _EARLY_ROUND_BLOCKS)
     for done in range(1, _ROUNDS + 1):
         for track in range(len(trusted)):
-            store(directions, track, load(products, track) * np.float32(trusted[track]))
-        _orthonormalise(directions, overlaps)
+            store(
+                directions,
+                track,
+                load(products if done > 1 else start, track) * np.float32(trusted[track]),
+            )
+        _orthonormalise(directions)
         for track in range(len(trusted)):
             store(rounded, track, load(directions, track))
             store(products, track, 0)
         skip = early_skip if done < _ROUNDS else 1
         _project(filtered, rounded, skip, templates)
         _correlate(filtered, templates, skip, products)
+    for mode in range(LANES):
+        total = doubles(0)
+        for track in range(len(trusted)):
+            total = fma(doubles(load(products, track)), directions[track, mode], total)
+        store(gram, mode, total)

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._dtypes import Array
+from ..._model.interleave import full_blocks
 from ..._model.piecewise import SUBBLOCK
-from ..._simd.vector import LANES
 from ..prepare import Prepared
 from .periodogram import measure_spectra
 from .shared_noise import find_originals, remove_modes
@@ -61,7 +61,7 @@ def survey_partners(parts: Sequence[Sketch]) -> Array:
 
 def sketch(prepared: Prepared, rows: int, edges: tuple[float, ...]) -> Sketch:
     """Each row's spectrum without lines or modes, at unit length; its freedom; and its key."""
-    gates = np.ones((len(prepared.lanes), prepared.length // SUBBLOCK, LANES), np.float32)
+    gates = full_blocks(len(prepared.lanes), prepared.length // SUBBLOCK * SUBBLOCK)
     spectra = measure_spectra(prepared.lanes, prepared.noisy, gates, edges)
     remove_modes(spectra)
     # Every second bin keeps about 0.8 of the degrees of freedom.

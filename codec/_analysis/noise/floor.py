@@ -10,21 +10,24 @@ A floor that is too high damages data for good, and one that is too low only cos
 measures disagree, the lower one counts.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._dtypes import Array
-from ..._model.interleave import by_track, track_sums
+from ..._model.interleave import by_track, full_blocks, track_sums
 from ..._model.piecewise import SUBBLOCK, PiecewiseScale
 from ..._settings import Settings, floor_bands
+from ..._simd.jit import brief_kernel, inline
 from ..._simd.vector import LANES
 from ..prepare import Prepared
 from .periodogram import BINS_PER_MODE, EFFICIENCY, measure_spectra
-from .running_window import RunningWindow
+from .running_window import RunningWindow, cap_floors, pool_band
 from .shared_noise import own_shares
-from .significance import significant
+from .significance import keep_significant
 from .steadiness import HIGHEST_BAND, MIDDLE_BAND, SPARSE, Steadiness, measure_steadiness
 from .white_level import WhiteLevel
 
@@ -99,7 +102,7 @@ def measure_floor(
     prepared: Prepared, white: WhiteLevel, settings: Settings, window: RunningWindow
 ) -> NoiseFloor:
     if prepared.length < _SHORTEST_TRACK:
-        level = window.cap_floor(white.level, white.level, doubtful=prepared.coded > 0)
+        cap_floors(window, level := white.level.copy(), white.level, prepared.coded > 0)
         return NoiseFloor(level, level, None)
     return _FloorSearch(prepared, white.level, floor_bands(settings.band), window).run()
 
@@ -112,40 +115,43 @@ class _FloorSearch:
     window: RunningWindow
 
     def run(self) -> NoiseFloor:
-        coded = self.prepared.coded > 0
-        middle = measure_steadiness(self.prepared, MIDDLE_BAND, self.prepared.coded)
-        whole = self._view(np.ones_like(middle.quiet))
-        # Steady lines hide when the noise is quiet, and how quiet. Above them it shows.
-        masked = coded & ((whole.line_ratio > _SOME_LINES) | (middle.quiet_share < _OFTEN_LOUD))
-        above = middle
-        if is_masked := masked.any():
-            above = measure_steadiness(self.prepared, HIGHEST_BAND, masked.astype(np.int32))
-        sharper = masked & (middle.quiet_share == 1) & (above.quiet_share < 1)
-        gated = sharper | (coded & (middle.quiet_share < 1))
+        prepared, tracks = self.prepared, len(self.white)
+        middle = above = measure_steadiness(prepared, MIDDLE_BAND, prepared.coded)
+        view = whole = self._view(
+            full_blocks(len(prepared.lanes), prepared.length // SUBBLOCK * SUBBLOCK)
+        )
+        masked, gated = np.empty(tracks, np.int32), np.empty(tracks, bool)
+        if _find_masked(prepared.coded, whole.line_ratio, middle.quiet_share, masked):
+            above = measure_steadiness(prepared, HIGHEST_BAND, masked)
+        if is_gated := _find_gated(
+            prepared.coded, masked, middle.quiet_share, above.quiet_share, gated
+        ):
+            view, lined = self._quiet_view(whole, middle, above, gated)
 
-        view, use_above = whole, sharper.reshape(-1, 1, LANES)
-        if is_gated := gated.any():
-            gates = np.where(use_above, above.quiet, middle.quiet)
-            view = _lower(self._gated_view(gates, gated, whole), whole, gated)
-        lined = coded & (view.line_ratio > _SOME_LINES)
-        # A gate's gaps broaden every line. One unbroken stretch may show more between them.
-        broadened = gated & lined
-        if is_broadened := is_gated and broadened.any():
-            gates = np.where(use_above, above.longest_quiet, middle.longest_quiet)
-            view = _lower(self._gated_view(gates, broadened, view), view, broadened)
-
-        level = self.white * self._over_white(view, middle)
-        if is_gated:
-            level = _at_quietest(level, middle)
-        level = np.minimum(level, middle.between_spikes)
-        if is_masked:
-            level = np.where(masked, np.minimum(_above_lines(whole, above), level), level)
-        if is_broadened:
+        level = np.empty(tracks, np.float32)
+        _lowest_levels(
+            self._deviations(view, middle), self.white, whole, middle, above, masked, level
+        )
+        if is_gated and (broadened := gated & lined).any():
             # Where no stretch is long enough to resolve the lines, assume the array's usual ratio.
             usual = np.median((level / self.white)[lined]) * self.white
             level = np.where(broadened, np.minimum(usual * _SLACK, level), level)
-        level = self.window.cap_floor(level, self.white, doubtful=gated)
+        cap_floors(self.window, level, self.white, gated)
         return self._with_loud_stretches(level, middle, whole)
+
+    def _quiet_view(
+        self, whole: _View, middle: Steadiness, above: Steadiness, gated: Array
+    ) -> tuple[_View, Array]:
+        """With the `gated` tracks at their quiet times. Also tells which tracks have lines."""
+        use_above = (gated & (middle.quiet_share == 1)).reshape(-1, 1, LANES)
+        gates = np.where(use_above, above.quiet, middle.quiet)
+        view = _lower(self._gated_view(gates, gated, whole), whole, gated)
+        lined = (self.prepared.coded > 0) & (view.line_ratio > _SOME_LINES)
+        # A gate's gaps broaden every line. One unbroken stretch may show more between them.
+        if (broadened := gated & lined).any():
+            gates = np.where(use_above, above.longest_quiet, middle.longest_quiet)
+            view = _lower(self._gated_view(gates, broadened, view), view, broadened)
+        return view, lined
 
     def _view(self, gates: Array) -> _View:
         spectra = measure_spectra(self.prepared.lanes, self.prepared.noisy, gates, self.edges)
@@ -172,37 +178,22 @@ class _FloorSearch:
         own = np.fmax(before.shares, before.shares * before.levels / levels)
         return _View(levels, np.minimum(own, usual), scatter, line_ratio)
 
-    def _over_white(self, view: _View, steadiness: Steadiness) -> Array:
-        """The lowest band over the white level, and lower still if the noise is uneven."""
-        deepest = np.where(np.isfinite(view.levels[-1]), _STOP_BAND * view.levels[-1], 0)
-        levels = np.maximum(view.levels * view.shares, deepest * view.shares[-1])
-        # A line for each band, and a last one for the evenness.
-        logs, scatter = np.empty((2, len(levels) + 1, len(self.white)))
-        widths = np.subtract(self.edges[1:], self.edges[:-1])
-        efficiencies = widths * (2 * EFFICIENCY / BINS_PER_MODE)
-        scatter[:-1] = self.window.pool_bands(levels, view.scatter, efficiencies)
-        bands, band_scatter = logs[:-1], scatter[:-1]
-        unknown = ~np.isfinite(levels + band_scatter)
-        # The logarithm of an unbiased level has a median that is low by a third of its variance.
-        bands[:] = np.log(levels / self.white) + band_scatter / 3
-        bands[unknown], band_scatter[unknown] = 0, np.inf
-        # The others are judged against the highest band, the widest.
-        bands[:-1] -= bands[-1]
-        logs[-1] = np.where(view.line_ratio > _MOSTLY_LINES, 0, np.log(steadiness.evenness))
-        scatter[-1] = (
-            _EVENNESS_SCATTER / (self.prepared.length // SUBBLOCK) / steadiness.quiet_share
+    def _deviations(self, view: _View, steadiness: Steadiness) -> Array:
+        """What is significant of those that `_measure_deviations` gives."""
+        both = np.empty((2, len(view.levels) + 1, len(self.white)))
+        logs, scatter = both[0], both[1]
+        _measure_deviations(
+            view, _efficiencies(self.edges), self.white, steadiness, self.window, logs, scatter
         )
-        real = significant(logs, scatter, self.prepared.coded, self.window.overlap)
-        lowest = real[-2] + real[:-2].min(axis=0, initial=0)
-        ratio: Array = np.exp(np.minimum(lowest, 0) + np.minimum(real[-1], 0))
-        return ratio
+        keep_significant(logs, scatter, self.prepared.coded, self.window.overlap)
+        return logs
 
     def _with_loud_stretches(
         self, level: Array, steadiness: Steadiness, whole: _View
     ) -> NoiseFloor:
         """A louder stretch gets a higher floor only as far as it is the track's own, even noise."""
         chosen = (steadiness.loud_level > 0) & (self.prepared.coded > 0)
-        if not chosen.any():
+        if not np.count_nonzero(chosen):
             return NoiseFloor(level, level, None)
         view = self._gated_view(steadiness.loud, chosen, whole)
         lowest = np.fmin.reduce(view.levels * view.shares * (1 + np.sqrt(view.scatter)))
@@ -218,19 +209,107 @@ class _FloorSearch:
         return NoiseFloor(level, np.where(chosen, loud_level, level), loud)
 
 
-def _at_quietest(level: Array, steadiness: Steadiness) -> Array:
+@brief_kernel
+def _find_masked(coded: Array, line_ratio: Array, quiet_share: Array, masked: Array) -> int:
+    """Steady lines hide when the noise is quiet, and how quiet. Above them it shows."""
+    count = 0
+    for track in range(len(coded)):
+        hidden = line_ratio[track] > _SOME_LINES or quiet_share[track] < _OFTEN_LOUD
+        masked[track] = coded[track] > 0 and hidden
+        count += masked[track]
+    return count
+
+
+@brief_kernel
+def _find_gated(coded: Array, masked: Array, quiet_share: Array, above: Array, gated: Array) -> int:
+    count = 0
+    for track in range(len(coded)):
+        sharper = masked[track] > 0 and quiet_share[track] == 1 and above[track] < 1
+        gated[track] = sharper or (coded[track] > 0 and quiet_share[track] < 1)
+        count += gated[track]
+    return count
+
+
+@cache
+def _efficiencies(edges: tuple[float, ...]) -> Array:
+    return np.diff(edges) * (2 * EFFICIENCY / BINS_PER_MODE)
+
+
+@brief_kernel
+def _measure_deviations(
+    view: _View,
+    efficiencies: Array,
+    white: Array,
+    steadiness: Steadiness,
+    window: RunningWindow,
+    logs: Array,
+    scatter: Array,
+) -> None:
+    """Logarithms and their variances: a line for each band, and a last one for the evenness.
+
+    The highest band is the widest. It is judged against the white level, and the others against it.
+    """
+    top = len(view.levels) - 1
+    for track in range(len(white)):
+        highest = view.levels[top, track] * view.shares[top, track]
+        deepest = _STOP_BAND * highest if highest < np.inf else 0.0
+        for band in range(top, -1, -1):
+            own = np.maximum(view.levels[band, track] * view.shares[band, track], deepest)
+            level, variance = pool_band(
+                window, band, track, own, view.scatter[band, track], efficiencies[band]
+            )
+            known = math.isfinite(level + variance)
+            # The logarithm of an unbiased level has a median that is low by a third of its variance.
+            over_white = math.log(level / white[track]) + variance / 3 if known else 0.0
+            logs[band, track] = over_white - logs[top, track] if band < top else over_white
+            scatter[band, track] = variance if known else np.inf
+        beating = view.line_ratio[track] > _MOSTLY_LINES
+        logs[-1, track] = 0 if beating else math.log(steadiness.evenness[track])
+        quiet_blocks = window.length // SUBBLOCK * steadiness.quiet_share[track]
+        scatter[-1, track] = _EVENNESS_SCATTER / quiet_blocks
+
+
+@inline
+def _at_quietest(level: float, steadiness: Steadiness, track: int) -> float:
     """Lowered to what is measured in time alone, where no spectrum can follow the noise."""
-    share = steadiness.quiet_share
-    gated = np.minimum(steadiness.quiet_level * np.where(share < SPARSE, 1, _COLOUR), level)
-    return np.where(share < 1, gated * np.maximum(1 - (1 - share) / 4, _GATE_CAUTION), level)
+    share = steadiness.quiet_share[track]
+    if share < 1:
+        quiet = steadiness.quiet_level[track] * (1 if share < SPARSE else _COLOUR)
+        level = np.minimum(quiet, level) * max(1 - (1 - share) / 4, _GATE_CAUTION)
+    return float(np.minimum(level, steadiness.between_spikes[track]))
 
 
-def _above_lines(whole: _View, above: Steadiness) -> Array:
+@inline
+def _above_lines(whole: _View, above: Steadiness, track: int) -> float:
     """The floor, if the noise above the lines is at times under half its mean. Otherwise inf."""
-    fall = above.quiet_level / above.mean
+    fall, lowest = above.quiet_level[track] / above.mean[track], np.inf
+    for band in range(len(whole.levels)):
+        lowest = np.minimum(whole.levels[band, track] * whole.shares[band, track], lowest)
     # If what comes and goes is the lines themselves, the spectrum is already without them.
-    lowest = np.maximum((whole.levels * whole.shares).min(axis=0) * fall, above.quiet_level)
-    return np.where(fall < 1 / _COLOUR, lowest, np.inf)
+    return (
+        float(np.maximum(lowest * fall, above.quiet_level[track])) if fall < 1 / _COLOUR else np.inf
+    )
+
+
+@brief_kernel
+def _lowest_levels(
+    deviations: Array,
+    white: Array,
+    whole: _View,
+    middle: Steadiness,
+    above: Steadiness,
+    masked: Array,
+    levels: Array,
+) -> None:
+    """The lowest band's level, and lower still if the noise is uneven."""
+    for track in range(len(white)):
+        lowest = 0.0
+        for band in range(len(deviations) - 2):
+            lowest = min(lowest, deviations[band, track])
+        fall = min(deviations[-2, track] + lowest, 0.0) + min(deviations[-1, track], 0.0)
+        levels[track] = _at_quietest(white[track] * math.exp(fall), middle, track)
+        if masked[track]:
+            levels[track] = np.minimum(_above_lines(whole, above, track), levels[track])
 
 
 def _lower(view: _View, other: _View, chosen: Array) -> _View:

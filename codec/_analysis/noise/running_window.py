@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._dtypes import Array
-from ..._simd.jit import brief_kernel
-from ..._threads import wait_for_previous
+from ..._simd.jit import brief_kernel, inline
 from ..prepare import Prepared
 
 # Steady noise disagrees with its past by this much in one frame of 370.
@@ -48,138 +46,105 @@ def new_history(rows: int) -> History:
     return History(noise, sigma, np.ones(rows, np.float32), np.zeros(rows))
 
 
-def _by_track(values: Array, prepared: Prepared, per_row: int) -> Array:
-    """The rows' values for each of their tracks. Idle lanes get the last row's."""
-    return values.take(np.arange(len(prepared.coded)) // per_row, mode="clip")
+class RunningWindow(NamedTuple):
+    """A history as one frame's tracks see it. The functions on it bring the history up to date."""
 
-
-def track_quanta(history: History, prepared: Prepared, per_row: int) -> Array:
-    """The rows' quanta for each track, in its unit."""
-    quanta = _by_track(history.quanta, prepared, per_row)
-    in_units: Array = np.ldexp(quanta, -prepared.units.exponents)
-    return in_units
-
-
-class _TrackLayout(NamedTuple):
+    noise: Array
+    sigma: Array
+    distant_shares: Array
+    quanta: Array
+    """Those four are the history's, by row. The next two are by track."""
     coded: Array
     exponents: Array
     per_row: int
     length: int
-
-
-@dataclass(frozen=True)
-class RunningWindow:
-    """A history as one frame's tracks see it. Each method also brings the history up to date."""
-
-    history: History
-    prepared: Prepared
-    per_row: int
     samples: int
+    """The most that an estimate rests on."""
 
-    @property
-    def rows(self) -> int:
-        return len(self.history.noise)
+    @classmethod
+    def of(cls, history: History, prepared: Prepared, per_row: int, samples: int) -> Self:
+        rows = history.noise, history.sigma, history.distant_shares, history.quanta
+        return cls(
+            *rows, prepared.coded, prepared.units.exponents, per_row, prepared.length, samples
+        )
 
     @property
     def overlap(self) -> float:
         """How many of the frame's tracks have about the same samples in their windows."""
-        return min(self.per_row, max(self.samples / self.prepared.length, 1))
-
-    @property
-    def distant_shares(self) -> Array:
-        """For each track."""
-        return _by_track(self.history.distant_shares, self.prepared, self.per_row)
-
-    @property
-    def quanta(self) -> Array:
-        return track_quanta(self.history, self.prepared, self.per_row)
-
-    def pool_white(self, levels: Array, samples: Array, efficiency: float) -> Array:
-        """Update the levels. Returns the samples that each now rests on."""
-        rests_on = samples.copy()
-        lines = (levels[None, None], rests_on[None, None])
-        self._pool(*lines, np.array([efficiency]), self.history.noise, _WHITE)
-        return rests_on
-
-    def pool_bands(self, levels: Array, scatter: Array, efficiencies: Array) -> Array:
-        """Update the levels, given the variances of their logarithms. Returns the new ones."""
-        per_sample = (2 / efficiencies[:, None]).astype(np.float32)
-        samples = per_sample / scatter
-        self._pool(levels[:, None], samples[:, None], efficiencies, self.history.noise, _FIRST_BAND)
-        pooled: Array = per_sample / samples
-        return pooled
-
-    def pool_sigma(self, variances: Array, samples: Array) -> None:
-        """Update (pieces, tracks) variances.
-
-        A frame that is coded again does this twice, which only gives its own samples more weight.
-        """
-        wait_for_previous()
-        self._pool(variances[None], samples[None].copy(), np.ones(1), self.history.sigma, 0)
-
-    def _pool(
-        self, variances: Array, samples: Array, efficiencies: Array, past: Array, first: int
-    ) -> None:
-        _pool(variances, samples, efficiencies, self._tracks, self.samples, past, first)
-
-    @cached_property
-    def _tracks(self) -> _TrackLayout:
-        prepared = self.prepared
-        return _TrackLayout(prepared.coded, prepared.units.exponents, self.per_row, prepared.length)
-
-    def cap_floor(self, floor: Array, white: Array, doubtful: Array) -> Array:
-        """Keep a `doubtful` or short track's floor from rising, unless its white level doubled."""
-        capped = floor.astype(np.float32)
-        _cap(capped, white, doubtful, self._tracks, self.history.noise)
-        return capped
+        return min(self.per_row, max(self.samples / self.length, 1))
 
 
-@brief_kernel
+@inline
+def quantum_of(window: RunningWindow, track: int) -> float:
+    """What a coded track will be rounded to, in its unit, or 0."""
+    return math.ldexp(window.quanta[track // window.per_row], -window.exponents[track])
+
+
+@inline
 def _pool(
-    variances: Array,
-    samples: Array,
-    efficiencies: Array,
-    tracks: _TrackLayout,
-    window: int,
-    estimates: Array,
-    first: int,
-) -> None:
-    """Update (columns, pieces, tracks) variances and samples, and a history from column `first`.
+    window: RunningWindow, past: Any, track: int, variance: float, count: float, efficiency: float
+) -> tuple[float, float]:
+    """The pooled variance, and the samples that it rests on.
 
     An estimate from n samples has a relative variance of 2 / (n × efficiency).
     """
-    for column in range(len(variances)):
-        for track in range(len(estimates) * tracks.per_row):
-            past = estimates[track // tracks.per_row, first + column]
-            unit = tracks.exponents[track] * math.log(4)
-            for piece in range(variances.shape[1] if tracks.coded[track] else 0):
-                place = (column, piece, track)
-                count, variance = samples[place], variances[place]
-                if not (count >= 1 and 0 < variance < np.inf):
-                    continue
-                change = past["log_variance"] - unit - math.log(variance)
-                scatter = 2 / efficiencies[column] * (1 / count + 1 / past["samples"])
-                agrees = past["samples"] > 0 and change**2 < _AGREEMENT_SIGMAS**2 * scatter
-                older = max(0.0, min(past["samples"], window - count)) if agrees else 0.0
-                if older:
-                    variances[place] *= (count + older * math.exp(change)) / (count + older)
-                past["log_variance"] = math.log(variances[place]) + unit
-                past["samples"] = samples[place] = count + older
+    if not (count >= 1 and 0 < variance < np.inf):
+        return variance, count
+    logarithm = math.log(variance) + window.exponents[track] * math.log(4)
+    change = past["log_variance"] - logarithm
+    scatter = 2 / efficiency * (1 / count + 1 / past["samples"])
+    agrees = past["samples"] > 0 and change**2 < _AGREEMENT_SIGMAS**2 * scatter
+    older = max(0.0, min(past["samples"], window.samples - count)) if agrees else 0.0
+    if older:
+        factor = (count + older * math.exp(change)) / (count + older)
+        variance, logarithm = variance * factor, logarithm + math.log(factor)
+    past["log_variance"], past["samples"] = logarithm, count + older
+    return variance, count + older
 
 
 @brief_kernel
-def _cap(
-    floors: Array, whites: Array, doubtful: Array, tracks: _TrackLayout, estimates: Array
-) -> None:
-    coded, exponents, per_row, length = tracks
-    for track in range(len(estimates) * per_row):
-        if not (coded[track] and 0 < floors[track] < np.inf):
+def pool_white(window: RunningWindow, levels: Array, samples: Array, efficiency: float) -> None:
+    """Update each track's level, and the samples that it rests on."""
+    for track in range(len(levels)):
+        if window.coded[track]:
+            past = window.noise[track // window.per_row, _WHITE]
+            levels[track], samples[track] = _pool(
+                window, past, track, levels[track], samples[track], efficiency
+            )
+
+
+@inline
+def pool_band(
+    window: RunningWindow, band: int, track: int, level: float, scatter: float, efficiency: float
+) -> tuple[float, float]:
+    """A band's level and the variance of its logarithm."""
+    if not window.coded[track]:
+        return level, scatter
+    past = window.noise[track // window.per_row, _FIRST_BAND + band]
+    level, samples = _pool(window, past, track, level, 2 / efficiency / scatter, efficiency)
+    return level, 2 / efficiency / samples
+
+
+@inline
+def pool_sigma(window: RunningWindow, track: int, variance: float, samples: float) -> float:
+    """For each piece of a coded track in turn, once the previous frame has ended.
+
+    A frame that is coded again does this twice, which only gives its own samples more weight.
+    """
+    return _pool(window, window.sigma[track // window.per_row, 0], track, variance, samples, 1.0)[0]
+
+
+@brief_kernel
+def cap_floors(window: RunningWindow, floors: Array, whites: Array, doubtful: Array) -> None:
+    """Keep a `doubtful` or short track's floor from rising, unless its white level doubled."""
+    for track in range(len(floors)):
+        if not (window.coded[track] and 0 < floors[track] < np.inf):
             continue
-        row = estimates[track // per_row]
+        row = window.noise[track // window.per_row]
         past, ratio = row[_FLOOR], row[_FLOOR_OVER_WHITE]
-        unit, white = exponents[track] * math.log(4), math.log(whites[track])
-        if not (doubtful[track] or 2 * length <= past["samples"]):
-            past["log_variance"], past["samples"] = math.log(floors[track]) + unit, length
+        unit, white = window.exponents[track] * math.log(4), math.log(whites[track])
+        if not (doubtful[track] or 2 * window.length <= past["samples"]):
+            past["log_variance"], past["samples"] = math.log(floors[track]) + unit, window.length
             ratio["log_variance"] = math.log(floors[track]) - white
         elif past["samples"]:
             limit = max(past["log_variance"] - unit, white + ratio["log_variance"] - math.log(2))

@@ -73,6 +73,8 @@ class _Removal(NamedTuple):
     start: Array  # a random template
     template: Array
     sums: Array  # (rows, 16)
+    modes: Array  # (bands, tracks): the independent bins
+    shares: Array  # the same shape
     packed: Array  # (groups, every second bin, 16)
     scores: Array  # (16, 16)
     products: Array  # the same
@@ -83,27 +85,20 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -
     x, originals = _without_copies(spectra)
     # Only tracks of the same time share noise, so each piece of the rows is searched on its own.
     # Two rows can only be partners, which are found as well in full groups, and sooner.
-    tracks = np.arange(window.rows * window.per_row)
-    pieces = window.per_row if window.rows > 2 else 1
-    width = padded(len(tracks) // pieces)
-    row, piece = np.divmod(tracks, pieces)
-    modes = np.zeros((pieces, len(spectra.modes), width), np.float32)
-    modes[piece, :, row] = spectra.modes.T[: len(tracks)]
+    tracks = len(window.noise) * window.per_row
+    pieces = window.per_row if len(window.noise) > 2 else 1
+    width = padded(tracks // pieces)
     if pieces > 1:
         apart = _PIECES.array((pieces * width // LANES, *x.shape[1:]))
-        apart[:] = 0
-        copy_tracks(x, tracks, 0, apart, piece * width + row)
+        if width * pieces > tracks:
+            apart[:] = 0
+        row, piece = np.divmod(each := np.arange(tracks), pieces)
+        copy_tracks(x, each, 0, apart, piece * width + row)
         x = apart
-    shares, partners = np.ones(modes.shape, np.float32), np.empty((pieces, width), np.int32)
-    work, bins = _new_removal(x.shape[1], *modes.shape[1:]), band_scratch(x.shape[1] // 2)
-    _find_shares(x, modes, spectra.edges, work, bins, shares, partners)
-    row, piece = np.divmod(np.minimum(originals, len(tracks) - 1), pieces)
-    shares, alone = shares[piece, :, row].T.copy(), partners[piece, row] < 0
-    # A partner here and a distant one may share the same noise, which must not count twice.
-    distant = window.distant_shares[originals]
-    shares = np.where(alone, shares * distant, np.minimum(shares, distant))
-    real = (shares > _LEAST_SHARE) & (shares < 1) & (shares * spectra.levels > noiseless)
-    return np.where(real, shares, 1)
+    shares = np.empty_like(spectra.levels)
+    work, bins = _new_removal(x.shape[1], len(shares), width), band_scratch(x.shape[1] // 2)
+    _find_shares(x, spectra, originals, noiseless, window, work, bins, shares)
+    return shares
 
 
 def remove_modes(spectra: TrackSpectra) -> None:
@@ -126,6 +121,8 @@ def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
         start=np.random.default_rng(0).standard_normal(rows, np.float32),
         template=np.empty(rows + LANES, np.float32),
         sums=_SUMS.array((rows + LANES, LANES)),
+        modes=np.empty((bands, tracks), np.float32),
+        shares=np.empty((bands, tracks), np.float32),
         packed=_PACKED.array((tracks // LANES, rows // 4 + bands, LANES), np.int32),
         scores=tiles[0],
         products=tiles[1],
@@ -134,10 +131,11 @@ def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
 
 def find_originals(entropy: Array, line_ratio: Array) -> Array:
     """For each track, the first whose spectrum has the same two figures to the last bit."""
-    keys = entropy.view(np.uint32).astype(np.uint64) << 32 | line_ratio.view(np.uint32)
-    order = keys.argsort(kind="stable")
-    originals: Array = order[keys[order].searchsorted(keys)]
-    return originals
+    keys, firsts = (
+        zip(entropy.view(np.int32).tolist(), line_ratio.view(np.int32).tolist(), strict=True),
+        dict[tuple[int, int], int](),
+    )
+    return np.array([firsts.setdefault(key, track) for track, key in enumerate(keys)])
 
 
 def _without_copies(spectra: TrackSpectra) -> tuple[Array, Array]:
@@ -369,22 +367,43 @@ def _measure_rest(x: Array, edges: Array, work: _Removal, bins: BandScratch, sha
             store(shares, (band, first), level_between_lines(bins, low, high) / left)
 
 
+@inline
+def _trusted_share(
+    share: float, alone: bool, distant: float, level: float, noiseless: float
+) -> float:
+    # A partner here and a distant one may share the same noise, which must not count twice.
+    share = share * distant if alone else np.minimum(share, distant)
+    return share if _LEAST_SHARE < share < 1 and share * level > noiseless else 1.0
+
+
 @kernel
 def _find_shares(
-    tracks: Array,
-    modes: Array,
-    edges: Array,
+    amplitudes: Array,
+    spectra: TrackSpectra,
+    originals: Array,
+    noiseless: Array,
+    window: RunningWindow,
     work: _Removal,
     bins: BandScratch,
     shares: Array,
-    partners: Array,
 ) -> None:
-    """`tracks` is (groups, rows, 16), with two rows for each bin, and one piece after another."""
-    groups = len(tracks) // len(modes)
-    for piece in range(len(modes)):
-        x = tracks[piece * groups : (piece + 1) * groups]
-        _remove_modes(x, modes[piece], edges, work)
-        _find_partners(x, edges, work)
-        _measure_rest(x, edges, work, bins, shares[piece])
-        for track in range(len(work.partners)):
-            partners[piece, track] = work.partners[track]
+    """`amplitudes` is (groups, rows, 16), with two rows for each bin, and one piece after another."""
+    groups, tracks = len(work.packed), len(window.noise) * window.per_row
+    pieces = len(amplitudes) // groups
+    for piece in range(pieces):
+        for band in range(len(shares)):
+            for place in range(groups * LANES):
+                track = place * pieces + piece
+                work.modes[band, place] = spectra.modes[band, track] if track < tracks else 0
+                work.shares[band, place] = 1
+        x = amplitudes[piece * groups : (piece + 1) * groups]
+        _remove_modes(x, work.modes, spectra.edges, work)
+        _find_partners(x, spectra.edges, work)
+        _measure_rest(x, spectra.edges, work, bins, work.shares)
+        for track in range(len(originals)):
+            original = min(originals[track], tracks - 1)
+            place, distant = original // pieces, window.distant_shares[original // window.per_row]
+            for band in range(len(shares) if original % pieces == piece else 0):
+                share, level = work.shares[band, place], spectra.levels[band, track]
+                alone = work.partners[place] < 0
+                shares[band, track] = _trusted_share(share, alone, distant, level, noiseless[track])

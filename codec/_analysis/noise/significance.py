@@ -15,14 +15,12 @@ from ..._simd.jit import brief_kernel, inline
 _ARRAY_SIGMAS, _TRACK_SIGMAS = 2.7, 3.1
 
 
-def significant(deviations: Array, variances: Array, coded: Array, overlap: float) -> Array:
-    """What is real in (lines, tracks) deviations of logarithms. 0 where one is not known.
+def keep_significant(deviations: Array, variances: Array, coded: Array, overlap: float) -> None:
+    """Leave what is real in (lines, tracks) deviations of logarithms, and 0 where one is not known.
 
     About `overlap` tracks at a time rest on the same samples.
     """
-    kept = deviations.astype(np.float64)
-    _keep_real(kept, variances.astype(np.float64), coded, float(overlap), np.empty((3, len(coded))))
-    return kept
+    _keep_real(deviations, variances, coded, float(overlap), np.empty((3, len(coded))))
 
 
 @inline

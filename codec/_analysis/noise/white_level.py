@@ -1,7 +1,7 @@
 """The white level of each track: the median of its Welch spectrum in a band."""
 
 import math
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +63,18 @@ class _WelchScratch(NamedTuple):
 
 def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float) -> WhiteLevel:
     """Segments start `spacing` of their length apart, if the track is long enough."""
-    length, tracks = prepared.length, len(prepared.coded)
+    plan, pairs, efficiency = _welch_plan(prepared.length, band, spacing)
+    values = np.empty((4, len(prepared.coded)), np.float32)
+    white = WhiteLevel(values[0], values[1], efficiency, values[2], values[3])
+    _measure(prepared.lanes, prepared.live, plan, _new_scratch(len(plan.window), pairs), white)
+    return white
+
+
+@lru_cache(maxsize=32)
+def _welch_plan(
+    length: int, band: tuple[float, float], spacing: float
+) -> tuple[_WelchPlan, int, float]:
+    """Also the number of pairs of segments, and the efficiency."""
     size = min(SEGMENT, 1 << length.bit_length() - 1)
     hop = size // 2 if length < 8 * size else int(size * spacing)
     pairs = (length - size) // (2 * hop) + 1
@@ -72,18 +83,13 @@ def measure_white(prepared: Prepared, band: tuple[float, float], spacing: float)
     high = max(math.floor(band[1] * size), low) + 1
     # A median is 2/π as efficient as a mean, and Hann ties neighbouring bins in twos.
     efficiency = 2 / math.pi * (high - low) / hop
-    level, samples, unpredictable, harmonic_mean = np.empty((4, tracks), np.float32)
-    white = WhiteLevel(level, samples, efficiency, unpredictable, harmonic_mean)
-    plan = _WelchPlan(length, hop, low, high, _hann(size), fft_plan(size))
-    _measure(prepared.lanes, prepared.live, plan, _new_scratch(size, pairs), white)
-    return white
+    return _WelchPlan(length, hop, low, high, _hann(size), fft_plan(size)), pairs, efficiency
 
 
-def median_over_mean(samples: Array) -> Array:
+@inline
+def median_over_mean(samples: float) -> float:
     """How far below the truth the median of a Welch spectrum of so many samples lies."""
-    segments = np.maximum(samples // (SEGMENT // 2) - 1, 1)
-    ratio: Array = (1 - 1 / (9 * segments)) ** 3
-    return ratio
+    return (1 - 1 / (9 * max(samples // (SEGMENT // 2) - 1, 1.0))) ** 3
 
 
 @per_thread
@@ -99,7 +105,6 @@ def _new_scratch(size: int, pairs: int) -> _WelchScratch:
     )
 
 
-@cache
 def _hann(size: int) -> Array:
     """Scaled so that the power of white noise is its variance."""
     window = 1 - np.cos(2 * np.pi * np.arange(size) / size)

@@ -57,10 +57,9 @@ class NoiseTargets(NamedTuple):
     """More coding error, as a share of the residual."""
 
     def of(self, tracks: Array | slice) -> "NoiseTargets":
-        return self._replace(
-            error=self.error[tracks],
-            least_residual=self.least_residual[tracks],
-            good_enough=self.good_enough[tracks],
+        error, least_residual, good_enough, relative_error = self
+        return NoiseTargets(
+            error[tracks], least_residual[tracks], good_enough[tracks], relative_error
         )
 
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._coders.tcq import DISTORTION
 from ..._dtypes import Array
-from ..._model.lpc import MAX_ORDER, FilterState, Predictor, new_filter
-from ..._model.piecewise import NEVER, PiecewiseScale
-from ..._simd.jit import kernel
-from ..._simd.load_store import store
-from ..._simd.vector import LANES
+from ..._model.lpc import MAX_ORDER, FilterState, Predictor, TrackModel, new_filter
+from ..._model.piecewise import NEVER, PiecewiseScale, scale_at
+from ..._simd.jit import brief_kernel, kernel
+from ..._simd.load_store import load, store
+from ..._simd.vector import LANES, floats, maximum, sqrt
 from ..._simd.workspace import Workspace
 from .burg import LpcFit, NoiseTargets, fit_mean, fit_predictor
 from .covariance import Covariance, new_covariance
@@ -23,10 +24,9 @@ from .sigma import (
     start_up_variance,
 )
 
-# A second fit doubles the time, so it is made only past these limits, which were set by trial:
-# the outlier blocks' energy as a share of the others', and the ratio of the pieces' variances.
-_HARMLESS_EXCESS = 0.03
-_HARMLESS_CONTRAST = 8
+# In subblocks. A louder stretch gets its coarser step only this far after its σ has risen.
+_STEP_LAG = 8
+
 _FIRST_FIT, _SECOND_FIT = Workspace(), Workspace()
 _NO_TRACKS = np.empty(0, np.float32)
 _NO_TARGETS = NoiseTargets(_NO_TRACKS, _NO_TRACKS, _NO_TRACKS, 0.0)
@@ -55,18 +55,11 @@ def fit_prediction(
         lanes, Weighting(live, live, live), length, targets, window, _FIRST_FIT
     )
     residual = result.residual
-    disturbed = residual.excess > _HARMLESS_EXCESS
-    if pieces > 1:
-        variances = np.where(residual.starts < NEVER, residual.variances, residual.variances[0])
-        disturbed |= variances.max(axis=0) > _HARMLESS_CONTRAST * variances.min(axis=0)
-    for group in sorted({track // LANES for track in disturbed.nonzero()[0].tolist()}):
+    for group in sorted({track // LANES for track in residual.disturbed.nonzero()[0].tolist()}):
         one = slice(group, group + 1)
         pieces = max(pieces, _refit(result, group, lanes[one], live[one], length, targets, window))
-    used = residual._replace(
-        starts=residual.starts[:pieces],
-        variances=residual.variances[:pieces],
-        samples=residual.samples[:pieces],
-    )
+    starts, variances, samples, *others = residual
+    used = Residual(starts[:pieces], variances[:pieces], samples[:pieces], *others)
     return Prediction(result.predictor, result.noise_gain, used)
 
 
@@ -149,20 +142,46 @@ def _refit(
         (old.variances, new.variances),
         (old.samples, new.samples),
         (old.cost, new.cost),
-        (old.excess, new.excess),
     ]:
         np.copyto(into[..., tracks], source, where=better)
     np.copyto(old.outlier_blocks[group], new.outlier_blocks[0], where=better)
     return count
 
 
-def lattice_sigma(
-    prediction: Prediction, error: Array | float, spacing: Array | float
-) -> PiecewiseScale:
-    """The σ that the entropy coder needs, for points with this error variance and spacing."""
+def lattice_model(
+    prediction: Prediction,
+    step: PiecewiseScale,
+    length: int,
+    coded: Array,
+    on_trellis: Array,
+    seeds: Array,
+) -> TrackModel:
     residual = prediction.residual
-    variances = residual.variances + error * (1 + prediction.noise_gain)
-    # The coder integrates its Gaussian over each spacing, which widens it by spacing² / 12. That
-    # rule fails for a σ well under the spacing, so at most 60% is taken off.
-    narrowed = np.maximum(variances - spacing**2 / 12, 0.4 * variances)
-    return PiecewiseScale.of(np.sqrt(narrowed), residual.starts)
+    sigma = np.empty_like(residual.variances)
+    _lattice_sigma(
+        residual.starts, residual.variances, prediction.noise_gain, step, on_trellis, sigma
+    )
+    scale = PiecewiseScale.of(sigma, residual.starts)
+    return TrackModel(length, coded, prediction.predictor, scale, step, on_trellis, seeds)
+
+
+@brief_kernel
+def _lattice_sigma(
+    starts: Array,
+    variances: Array,
+    noise_gain: Array,
+    step: PiecewiseScale,
+    on_trellis: Array,
+    sigma: Array,
+) -> None:
+    """The σ that the entropy coder needs, whose past and present both have the lattice's error."""
+    for first in range(0, len(on_trellis), LANES):
+        trellis, gain = floats(load(on_trellis, first)), 1 + load(noise_gain, first)
+        for piece in range(len(starts)):
+            size = scale_at(step, first, load(starts, (piece, first)) + _STEP_LAG)
+            variance = load(variances, (piece, first)) + DISTORTION * size * size * trellis * gain
+            # The coder integrates its Gaussian over each spacing, which widens it by spacing² / 12.
+            # That rule fails for a σ well under the spacing, so at most 60% is taken off.
+            spacing = size * (1 + trellis)
+            narrowed = maximum(variance - spacing * spacing * (1 / 12), 0.4 * variance)
+            store(sigma, (piece, first), sqrt(narrowed))

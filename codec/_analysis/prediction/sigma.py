@@ -49,6 +49,9 @@ _STEP_SCORE = 0.42 * 5.7**2
 _INFLUENCE = 1.6
 # Variance over roughness is 0.5 for white noise. Above this ratio, the residual is drift.
 _DRIFT_RATIO = 3
+# A second fit doubles the time, so it is made only past these limits, which were set by trial:
+# the outlier blocks' energy as a share of the others', and the ratio of the pieces' variances.
+_HARMLESS_EXCESS, _HARMLESS_CONTRAST = 0.03, 8
 _TINY = 2.0**-80
 
 _BLOCKS = Workspace()
@@ -62,8 +65,8 @@ class Residual(NamedTuple):
     samples: Array
     cost: Array
     """The mean log2 of the blocks' variances: twice the bits a sample, less a constant."""
-    excess: Array
-    """The energy of the outlier blocks over that of the others, if a second fit could avoid it."""
+    disturbed: Array
+    """1 where something loud may have misled the fit, and a second one could avoid it."""
     outlier_blocks: Array
     """(groups, blocks, 16): 1 in and beside blocks that are too loud to be noise."""
 
@@ -87,7 +90,7 @@ def new_subblock_stats(blocks: int) -> SubblockStats:
 def new_residual(groups: int, blocks: int, window: int, space: Workspace) -> Residual:
     """`outlier_blocks` lives in `space`."""
     pieces = blocks // min(_SHORTEST_PIECE, window // SUBBLOCK) + 1
-    starts = np.full((pieces, groups * LANES), NEVER, np.int32)
+    starts = np.empty((pieces, groups * LANES), np.int32)
     numbers = np.zeros((2 * pieces + 2, groups * LANES), np.float32)
     outlier_blocks = space.array((groups, blocks, LANES))
     return Residual(
@@ -95,7 +98,7 @@ def new_residual(groups: int, blocks: int, window: int, space: Workspace) -> Res
         variances=numbers[:pieces],
         samples=numbers[pieces:-2],
         cost=numbers[-2],
-        excess=numbers[-1],
+        disturbed=numbers[-1],
         outlier_blocks=outlier_blocks,
     )
 
@@ -239,9 +242,12 @@ def measure_pieces(
         roughness += load(work.roughness, block)
         weight += load(live, block)
     store(result.cost, first, logs / weight)
+    for piece in range(len(result.starts)):
+        store(result.starts, (piece, first), NEVER)
 
     low, piece = floats(0), 0
     usual_energy, outlier_energy = floats(_TINY), floats(0)
+    quietest, loudest = floats(np.inf), floats(0)
     while any_lane(low < blocks):
         high = minimum(low + window // SUBBLOCK, blocks)
         while True:
@@ -253,7 +259,10 @@ def measure_pieces(
         count, energy, excess = _trimmed(work, start, stop)
         store(result.starts, (piece, first), where(low < blocks, low, NEVER))
         # A piece that is all holes gets the track's unit.
-        store(result.variances, (piece, first), where(count > 0, energy / count, 1))
+        variance = where(count > 0, energy / count, 1)
+        store(result.variances, (piece, first), variance)
+        quietest = where(low < blocks, minimum(variance, quietest), quietest)
+        loudest = where(low < blocks, maximum(variance, loudest), loudest)
         store(result.samples, (piece, first), count * SUBBLOCK)
         usual_energy, outlier_energy = usual_energy + energy, outlier_energy + excess
         low, piece = high, piece + 1
@@ -261,7 +270,8 @@ def measure_pieces(
     first_block = load(work.outliers, 0) * load(live, 0) * load(work.variances, 0)
     outlier_energy -= minimum(first_block, start_up)
     drifting = usual_energy > _DRIFT_RATIO * roughness
-    store(result.excess, first, where(drifting, 0, outlier_energy / usual_energy))
+    bursts = ~drifting & (outlier_energy > _HARMLESS_EXCESS * usual_energy)
+    store(result.disturbed, first, floats(bursts | (loudest > _HARMLESS_CONTRAST * quietest)))
     for block in range(blocks):
         before = load(work.outliers, max(block - 1, 0))
         after = load(work.outliers, min(block + 1, blocks - 1))

@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 
 from support.codec import noise
-from todpack.codec._analysis.noise.significance import significant
+from todpack.codec._analysis.noise.significance import keep_significant
 
 SCATTER = 0.1
 
 
 def kept(deviations, coded=None):
     coded = np.ones(len(deviations), np.int32) if coded is None else np.int32(coded)
-    return significant(deviations[None], np.full((1, len(coded)), SCATTER**2), coded, 1)[0]
+    keep_significant(
+        lines := np.array([deviations]), np.full((1, len(coded)), SCATTER**2), coded, 1
+    )
+    return lines[0]
 
 
 def test_chance_is_dropped_and_one_low_track_is_kept():
