@@ -6,7 +6,7 @@ each span's frames, for the uplink too.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,9 +113,14 @@ class Encoder:
 
 
 def describe(samples: Array, channels: Mapping[str, Array]) -> Stream:
-    flat = samples.ndim == 1
-    types = {name: values.dtype.str for name, values in channels.items()}
-    return Stream(1 if flat else len(samples), samples.dtype.str, channels=types, flat=flat)
+    types = tuple((name, values.dtype.str) for name, values in channels.items())
+    return _stream_of(samples.shape[:-1], samples.dtype.str, types)
+
+
+@lru_cache(maxsize=16)
+def _stream_of(rows: tuple[int, ...], dtype: str, channels: tuple[tuple[str, str], ...]) -> Stream:
+    """Chunks and scans come in one shape again and again."""
+    return Stream(rows[0] if rows else 1, dtype, channels=dict(channels), flat=not rows)
 
 
 class SpanEncoder:
@@ -125,7 +130,8 @@ class SpanEncoder:
         self.stream = stream
         self._rows = frame_rows(stream.detectors, span, np.dtype(stream.dtype).itemsize)
         self._history = new_history(stream.detectors + len(stream.channels))
-        self._history.quanta[: stream.detectors] = quanta_of(stream)
+        if stream.meta:
+            self._history.quanta[: stream.detectors] = quanta_of(stream)
         self._survey: PartnerSurvey | None = None
         self._recent = {
             rows.start: RecentSamples() for rows in self._rows if 2 * span <= TRACK_SAMPLES

@@ -27,8 +27,8 @@ def code_tracks(
 ) -> CodedTracks:
     """The `window`'s history is updated, and the prepared lanes are used up."""
     fixed_rate = header.method.is_fixed_rate
-    # Welch segments overlap by half, or in a large fixed-rate frame skip half to save time.
-    spacing = 2 if fixed_rate and len(prepared.coded) > LARGE_FRAME else 0.5
+    # Welch segments overlap by half. To save time, a large frame skips half, unless a step needs them.
+    spacing = 2 if header.method is not Method.BUDGET and len(prepared.coded) > LARGE_FRAME else 0.5
     white = measure_white(prepared, settings.band, spacing)
     pool_white(window, white.level, white.samples, white.efficiency)
     floor = NoiseFloor(white.level, white.level, None)

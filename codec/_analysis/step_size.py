@@ -71,7 +71,7 @@ def choose_lattice(frame: MeasuredFrame, share: float) -> Lattice:
 
 def fraction_digits(header: FrameHeader) -> int:
     """The binary ones of the type that a lossy frame decodes to."""
-    return int(np.finfo(header.dtype).nmant)
+    return 23 if header.dtype == np.float32 else 52
 
 
 @inline
@@ -104,7 +104,10 @@ def _allowed_error(
 def common_grid(tracks: Array) -> Array:
     """The largest power of two that divides all of each track's finite samples."""
     if tracks.dtype.kind in "iu":
-        ones = np.bitwise_or.reduce(tracks, axis=1).astype(np.int64)
+        ones = np.bitwise_or.reduce(tracks[:, :_HEAD_SAMPLES], axis=1).astype(np.int64)
+        # Most counts show an odd one at once.
+        even = ones & 1 == 0
+        ones[even] = np.bitwise_or.reduce(tracks[even], axis=1).astype(np.int64)
         grids: Array = np.abs((ones & -ones).astype(float))
     else:
         grids = np.empty(len(tracks))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any, Self
 
@@ -94,6 +94,10 @@ class Stream:
 
     def to_record(self) -> bytes:
         """The description as a .tpk file stores it."""
+        return self._record
+
+    @cached_property
+    def _record(self) -> bytes:
         if len(self._json) > MAX_DESCRIPTION_SIZE:
             raise InputError("the stream's names and meta exceed 64 MiB: shorten them")
         version = 1 if self.attached_to is None else 2
@@ -124,8 +128,13 @@ class Stream:
 def _type_name(dtype: Any) -> str:
     if dtype is None:
         raise InputError("a dtype is missing: name one such as 'float32'")
-    checked = sample_type(dtype)
-    return str(checked.name if checked.isnative else checked.str)
+    return _name_of(sample_type(dtype))
+
+
+@lru_cache(maxsize=64)
+def _name_of(dtype: np.dtype[Any]) -> str:
+    """numpy works a name out afresh each time, and slowly."""
+    return str(dtype.name if dtype.isnative else dtype.str)
 
 
 def _optional_number(name: str, value: object) -> float | None:
@@ -160,7 +169,7 @@ def _checked_channels(channels: object) -> dict[str, str]:
 
 def _checked_meta(meta: Mapping[str, Any]) -> dict[str, Any]:
     try:
-        copied: dict[str, Any] = json.loads(json.dumps({**meta}))
+        copied: dict[str, Any] = json.loads(json.dumps(given)) if (given := {**meta}) else {}
     except (TypeError, ValueError, RecursionError) as error:
         raise InputError(f"meta must be a mapping that JSON can hold: {error}") from None
     return copied

@@ -112,7 +112,7 @@ class FrameHeader:
             raise damaged(f"a frame claims {count} rows of {samples} samples")
         if position + samples > MAX_POSITION or first + count > MAX_DETECTORS:
             raise damaged("a frame claims an impossible place in its stream")
-        if (kind, size) not in _SOURCE_TYPES or method > max(Method):
+        if (kind, size) not in _SOURCE_TYPES or method >= len(Method):
             raise damaged("a frame names an unknown sample type or codec")
         method = Method(method)
         if not (1 <= bits <= MAX_BITS if method.is_fixed_rate else bits == 0):

@@ -2,6 +2,7 @@
 
 import json
 import struct
+import threading
 import zlib
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
@@ -173,6 +174,16 @@ def read_end(record: Bytes) -> tuple[int, bool]:
     return frames, bool(last)
 
 
+class _Zstd(threading.local):
+    """Making one takes longer than a short section does."""
+
+    def __init__(self) -> None:
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_ZSTD = _Zstd()
+
+
 def zstd_compress(data: Bytes) -> bytes:
     # Level 3 is zstandard's default.
     return zstandard.ZstdCompressor(level=3).compress(data)
@@ -182,6 +193,6 @@ def zstd_decompress(data: Bytes, limit: int) -> bytes:
     try:
         if not 0 <= zstandard.frame_content_size(data) <= limit:
             raise damaged("a zstandard section claims an impossible size")
-        return zstandard.ZstdDecompressor().decompress(data, allow_extra_data=False)
+        return _ZSTD.decompressor.decompress(data, allow_extra_data=False)
     except zstandard.ZstdError as error:
         raise damaged(f"zstandard: {error}") from None

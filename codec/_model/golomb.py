@@ -19,6 +19,9 @@ from .._simd.workspace import Workspace
 # Values lie within ±2**55, so no code has more than this many digits.
 _MAX_DIGITS = 58
 _MAX_CODE_BYTES = 2 * _MAX_DIGITS // 8 + 1
+# Bits move this many at a time, which at any position lie within eight bytes.
+_PIECE = 56
+_PIECE_MASK = (1 << _PIECE) - 1
 # A line's centre need not be exact, and the median of so few values is quick to find.
 _CENTRE_SAMPLES = 15
 NO_EVENTS = np.zeros((2, 0), np.int64)
@@ -78,7 +81,7 @@ class TableWriter:
 
     def parts(self) -> list[Bytes]:
         numbers = np.concatenate(self._numbers, axis=None, dtype=np.int64)
-        data = _TABLES.array((3 * len(numbers) * _MAX_CODE_BYTES,), np.uint8)
+        data = _TABLES.array((3 * (len(numbers) + 1) * _MAX_CODE_BYTES,), np.uint8)
         shapes = np.array(self._shapes, np.int64).reshape(-1, 3)
         bits = _write_tables(shapes, numbers, np.empty(_MAX_DIGITS, np.int64), data)
         return [data[: -(-bits // 8)].tobytes(), *self._sections]
@@ -104,7 +107,7 @@ class TableReader:
 
     def line(self, present: Array, limits: ValueRange) -> Array:
         """A table of one line, with a value wherever `present` is true."""
-        return self.table(1, present, limits).ravel()
+        return self.table(1, present, limits)[0]
 
     def number(self, what: str, most: int) -> int:
         """A table of one value, which is its own centre."""
@@ -148,40 +151,54 @@ def _unzigzag(code: int) -> int:
 
 @inline
 def _write_bits(data: Array, position: int, value: int, count: int) -> int:
-    while count:
-        used = position & 7
-        taken = min(count, 8 - used)
-        count -= taken
-        piece = ((value >> count) & ((1 << taken) - 1)) << (8 - used - taken)
-        data[position >> 3] = piece | (data[position >> 3] if used else 0)
-        position += taken
-    return position
+    """At most 56. The bytes after them are overwritten."""
+    used = position & 7
+    word = (data[position >> 3] >> 8 - used << count | value) << 64 - used - count
+    for place in range(8):
+        data[np.uint64((position >> 3) + place)] = word >> 56 - 8 * place
+    return position + count
 
 
 @inline
 def _write_code(data: Array, position: int, value: int, order: int) -> int:
     shifted = value + (1 << order)
-    digits = _digits(shifted)
-    return _write_bits(data, _write_bits(data, position, 0, digits - 1 - order), shifted, digits)
+    count = 2 * _digits(shifted) - 1 - order
+    while count > _PIECE:
+        count -= _PIECE
+        position = _write_bits(data, position, shifted >> min(count, 63) & _PIECE_MASK, _PIECE)
+    return _write_bits(data, position, shifted & (1 << count) - 1, count)
+
+
+@inline
+def _peek(data: Array, position: int) -> int:
+    """The next `_PIECE` bits. Those beyond the data are 0."""
+    word, first = 0, position >> 3
+    if first + 8 <= len(data):
+        for place in range(8):
+            word = word << 8 | np.int64(data[np.uint64(first + place)])
+    else:
+        for place in range(first, first + 8):
+            word = word << 8 | (np.int64(data[place]) if place < len(data) else 0)
+    return word >> 64 - _PIECE - (position & 7) & _PIECE_MASK
 
 
 @inline
 def _read_code(data: Array, position: int, order: int) -> tuple[int, int]:
     """A value and the position after it, which is beyond the data if the code is malformed."""
-    end = 8 * len(data)
-    digits = order
-    while position < end and not data[position >> 3] & (128 >> (position & 7)):
-        position += 1
-        digits += 1
-    if digits >= _MAX_DIGITS or position + digits >= end:
+    end, piece = 8 * len(data), _peek(data, position)
+    zeros = _PIECE - _digits(piece)
+    if not piece:
+        zeros += _PIECE - _digits(_peek(data, position + _PIECE))
+    digits = zeros + order + 1
+    if not 0 < digits <= _MAX_DIGITS or position + zeros + digits > end:
         return 0, end + 1
-    value, stop = 0, position + digits + 1
-    while position < stop:
-        unread = 8 - (position & 7)
-        taken = min(unread, stop - position)
-        value = value << taken | (data[position >> 3] >> (unread - taken)) & ((1 << taken) - 1)
-        position += taken
-    return value - (1 << order), stop
+    if zeros + digits <= _PIECE:
+        value = piece >> _PIECE - zeros - digits
+    else:
+        low = digits // 2
+        value = _peek(data, position + zeros) >> _PIECE - (digits - low) << low
+        value |= _peek(data, position + zeros + digits - low) >> _PIECE - low
+    return value - (1 << order), position + zeros + digits
 
 
 @inline
@@ -189,15 +206,14 @@ def _centre(values: Array, count: int) -> int:
     """The median of a few evenly spread values."""
     stride = (count + _CENTRE_SAMPLES - 1) // _CENTRE_SAMPLES
     half = (count - 1) // stride // 2
-    best = values[0]
     for candidate in range(0, count, stride):
         below = not_above = 0
         for other in range(0, count, stride):
             below += values[other] < values[candidate]
             not_above += values[other] <= values[candidate]
         if below <= half < not_above:
-            best = values[candidate]
-    return int(best)
+            break
+    return int(values[candidate])
 
 
 @inline

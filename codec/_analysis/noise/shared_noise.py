@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._dtypes import Array
 from ..._model.interleave import by_track, copy_tracks, padded
-from ..._simd.jit import inline, kernel
+from ..._simd.jit import brief_kernel, inline, kernel
 from ..._simd.load_store import broadcast, lane_of, load, local_vectors, store, transpose
 from ..._simd.vector import (
     ACCUMULATORS,
@@ -131,11 +131,24 @@ def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
 
 def find_originals(entropy: Array, line_ratio: Array) -> Array:
     """For each track, the first whose spectrum has the same two figures to the last bit."""
-    keys, firsts = (
-        zip(entropy.view(np.int32).tolist(), line_ratio.view(np.int32).tolist(), strict=True),
-        dict[tuple[int, int], int](),
-    )
-    return np.array([firsts.setdefault(key, track) for track, key in enumerate(keys)])
+    originals, table = np.empty(len(entropy), np.int64), np.zeros(2 * len(entropy), np.int64)
+    _find_originals(entropy.view(np.uint32), line_ratio.view(np.uint32), table, originals)
+    return originals
+
+
+@brief_kernel
+def _find_originals(keys: Array, checks: Array, table: Array, originals: Array) -> None:
+    """`table` is a hash table of tracks, each plus 1."""
+    for track in range(len(keys)):
+        slot = np.int64(keys[track] ^ checks[track]) % len(table)
+        while table[slot] and (keys[table[slot] - 1], checks[table[slot] - 1]) != (
+            keys[track],
+            checks[track],
+        ):
+            slot = (slot + 1) % len(table)
+        if not table[slot]:
+            table[slot] = track + 1
+        originals[track] = table[slot] - 1
 
 
 def _without_copies(spectra: TrackSpectra) -> tuple[Array, Array]:
