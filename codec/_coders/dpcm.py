@@ -31,7 +31,15 @@ from .._model.lpc import (
 )
 from .._model.piecewise import SUBBLOCK, scale_at
 from .._simd.jit import brief_kernel, inline, kernel
-from .._simd.load_store import PREFETCH_DISTANCE, broadcast, load, prefetch, store, transpose
+from .._simd.load_store import (
+    PREFETCH_DISTANCE,
+    broadcast,
+    load,
+    local_vectors,
+    prefetch,
+    store,
+    transpose,
+)
 from .._simd.vector import (
     LANES,
     Lanes,
@@ -61,10 +69,8 @@ _FEWEST_LEVELS = 4
 _ESCAPES = Workspace()
 _PACKED = Workspace()
 _ERRORS = Workspace()
-_CELLS = Workspace()
 _DECODED = Workspace()
 _WORDS = Workspace()
-_TILE = Workspace()
 
 
 class _QuantiserTables(NamedTuple):
@@ -133,13 +139,12 @@ def encode_fixed_rate(
         coder,
         new_filter(model.length),
         words,
-        np.empty(LANES, np.int32),
         found,
         errors,
         moments,
     )
     packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
-    _swap_layout(words, packed, _TILE.array((LANES, LANES), np.int32), True)
+    _swap_layout(words, packed, True)
     escapes = found[:, :count].astype(np.int64)
     return FixedRateCodes(
         packed=packed.view(np.uint8)[:, : _track_bytes(model, bits)],
@@ -161,15 +166,10 @@ def decode_fixed_rate(
     packed = _PACKED.array((len(model.coded), words.shape[1]), np.int32)
     codes = np.frombuffer(data[level_bytes:], np.uint8).reshape(-1, track_bytes)
     packed.view(np.uint8)[_coded_tracks(model), :track_bytes] = codes
-    _swap_layout(words, packed, _TILE.array((LANES, LANES), np.int32), False)
+    _swap_layout(words, packed, False)
 
     lanes = lane_array(_DECODED, len(model.coded), model.length)
-    track, t = np.divmod(escapes[0], model.length)
-    places = (track // LANES * model.length + t) * LANES + track % LANES
-    order, listed = places.argsort(), np.full((2, len(places) + 1), lanes.size)
-    listed[0, :-1], listed[1, :-1] = places[order], escapes[1, order]
-    cells = _CELLS.array((2, LANES), np.int32)
-    _decode(words, listed, model, coder, new_filter(model.length), cells, lanes)
+    _decode(words, escapes, model, coder, new_filter(model.length), lanes)
     return lanes
 
 
@@ -188,8 +188,9 @@ def _word_array(model: TrackModel, bits: int) -> Array:
 
 
 @brief_kernel
-def _swap_layout(words: Array, packed: Array, tile: Array, to_packed: bool) -> None:
+def _swap_layout(words: Array, packed: Array, to_packed: bool) -> None:
     """Between (groups, words, 16) and (tracks, words)."""
+    tile = local_vectors(LANES, np.int32)
     for group in range(len(words)):
         for start in range(0, words.shape[1], LANES):
             if to_packed:
@@ -267,14 +268,13 @@ def _encode(
     coder: _QuantiserTables,
     state: FilterState,
     words: Array,
-    cells: Array,
     found: Array,
     errors: Array,
     moments: Array,
 ) -> int:
     bits, thresholds, outputs = coder.bits, coder.thresholds, coder.outputs
     predictor, length = model.predictor, model.length
-    count = 0
+    count, cells = 0, local_vectors(1, np.int32)[0]
     for group in range(len(lanes)):
         first = group * LANES
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
@@ -331,6 +331,47 @@ def _encode(
     return count
 
 
+@inline
+def _code_at(words: Array, t: int, bits: int) -> Lanes:
+    index, used = t * bits >> 5, t * bits & (_WORD - 1)
+    code = shift_unsigned(load(words, index), used)
+    if used + bits > _WORD:
+        code |= load(words, index + 1) << (_WORD - used)
+    return code & (1 << bits) - 1
+
+
+@inline
+def _take_escapes(
+    escapes: Array,
+    upcoming: Array,
+    first: int,
+    length: int,
+    start: int,
+    bits: int,
+    words: Array,
+    levels: Array,
+) -> int:
+    """Put those of a subblock into its `levels`. Returns the time of the group's next escape.
+
+    `upcoming` has the index of each lane's next one.
+    """
+    soonest, cell = length, local_vectors(1, np.float32)
+    for lane in range(LANES):
+        while upcoming[lane] < escapes.shape[1]:
+            t = escapes[0, upcoming[lane]] - (first + lane) * length
+            if t >= min(start + SUBBLOCK, length):
+                soonest = min(soonest, t)
+                break
+            store(
+                cell,
+                0,
+                _escaped(ints(escapes[1, upcoming[lane]] << bits) | _code_at(words, t, bits), bits),
+            )
+            levels[t - start, lane] = cell[0, lane]
+            upcoming[lane] += 1
+    return soonest
+
+
 @kernel
 def _decode(
     words: Array,
@@ -338,43 +379,40 @@ def _decode(
     model: TrackModel,
     coder: _QuantiserTables,
     state: FilterState,
-    cells: Array,
     lanes: Array,
 ) -> None:
-    """`escapes` is in the order of this loop, and ends with one that is never reached."""
     bits, outputs, predictor, length = coder.bits, coder.outputs, model.predictor, model.length
-    upcoming = 0
+    levels, upcoming, passed = local_vectors(SUBBLOCK, np.float32), local_vectors(1, np.int32)[0], 0
     for group in range(len(lanes)):
-        first = group * LANES
+        first, codes, out = group * LANES, words[group], lanes[group]
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
-        dithered, seed, position = load(model.dithered, first) > 0, load(model.seeds, first), 0
-        value = floats(0)
+        dithered, seed = load(model.dithered, first) > 0, load(model.seeds, first)
+        for lane in range(LANES):
+            while passed < escapes.shape[1] and escapes[0, passed] < (first + lane) * length:
+                passed += 1
+            upcoming[lane] = passed
+        value, soonest = floats(0), 0
         for block in range(lanes.shape[1] // SUBBLOCK):
+            start, stop = block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)
+            for t in range(start, stop):
+                code = _code_at(codes, t, bits)
+                store(
+                    levels,
+                    t - start,
+                    _signed(_look_up(floats(code), coder.codes, outputs), code << 31),
+                )
+            if soonest < stop:
+                soonest = _take_escapes(
+                    escapes, upcoming, first, length, start, bits, codes, levels
+                )
+
             sigma, width = scale_at(model.sigma, first, block), scale_at(model.step, first, block)
-            for t in range(block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)):
-                index, used = position >> 5, position & (_WORD - 1)
-                code = shift_unsigned(load(words, (group, index)), used)
-                if used + bits > _WORD:
-                    code |= load(words, (group, index + 1)) << (_WORD - used)
-                code &= (1 << bits) - 1
-                position += bits
-
-                level = _signed(_look_up(floats(code), coder.codes, outputs), code << 31)
-                end = (group * length + t + 1) * LANES
-                if escapes[0, upcoming] < end:
-                    store(cells, 0, 0)
-                    while escapes[0, upcoming] < end:
-                        lane = escapes[0, upcoming] % LANES
-                        cells[0, lane], cells[1, lane] = 1, escapes[1, upcoming]
-                        upcoming += 1
-                    steps = (load(cells, 1) << bits) | code
-                    level = where(load(cells, 0) > 0, _escaped(steps, bits), level)
-
+            for t in range(start, stop):
                 guess = predict(state, predictor, first, order, t, value)
                 if any_lane(dithered):
                     seed, guess = _add_dither(seed, guess, width, dithered)
-                value = guess + level * sigma
+                value = guess + load(levels, t - start) * sigma
                 if order:
                     remember(state, t, value)
-                prefetch(lanes, (group, t), PREFETCH_DISTANCE)
-                store(lanes, (group, t), value + mean)
+                prefetch(out, t, PREFETCH_DISTANCE)
+                store(out, t, value + mean)
