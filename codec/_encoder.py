@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._analysis.context import PartnerSurvey, RecentSamples
-from ._analysis.noise.running_window import new_history
+from ._analysis.noise.running_window import NOISE, new_history
 from ._analysis.rounding import quanta_of
 from ._container.description import Stream
 from ._container.header import MAX_POSITION
@@ -23,7 +23,7 @@ from ._errors import InputError, whole_number
 from ._frames import encode_frame, verbatim_frame
 from ._settings import DEFAULT_BAND, DEFAULT_WINDOW, Settings
 from ._spans import SpanCutter
-from ._threads import run_all, thread_count
+from ._threads import await_turn, run_all, thread_count
 
 _EXACT = Settings(lossless=True)
 # A shorter span has too few bins to show a partner.
@@ -149,7 +149,7 @@ class SpanEncoder:
         """A job for each frame of a span, in the order of their records.
 
         A job gets its samples from `read(array, rows)`, where array 0 is the detectors and 1 the
-        first side channel. It may run on any thread, once the same job of the previous span ended.
+        first side channel. It follows the same job of the previous span, in order or by `run_all`.
         With `is_verbatim`, the frames are exact whatever the settings: larger, but quick to make.
         """
         if self._survey:
@@ -176,6 +176,8 @@ class SpanEncoder:
                     read(0, rows), stream_id=stream.id, position=position, first=rows.start
                 )
             history = self._history[rows]
+            if survey or self._recent:
+                await_turn(NOISE)  # Both carry on from the span before.
             if survey and not settings.lossless:
                 shares = survey.shares(partial(read, 0), settings)
                 history = replace(history, distant_shares=shares[rows])

@@ -1,10 +1,11 @@
 """Frames on several threads. The kernels release the GIL."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from ._errors import whole_number
@@ -16,26 +17,46 @@ def thread_count(threads: int) -> int:
     return whole_number("threads", threads, 1, 1024)
 
 
+class _Progress:
+    """How many stages a job has passed."""
+
+    def __init__(self) -> None:
+        self._passed: float = 0
+        self._changed = threading.Condition()
+
+    def advance(self, passed: float) -> None:
+        with self._changed:
+            self._passed = passed
+            self._changed.notify_all()
+
+    def end(self, _: Future[Any]) -> None:
+        self.advance(math.inf)
+
+    def wait_for(self, passed: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._passed >= passed)
+
+
 class _Turn(threading.local):
     """Of the job on this thread, if `run_all` started it."""
 
-    previous: Future[Any] | None = None
-    handed_on: threading.Event | None = None
+    previous: _Progress | None = None
+    own: _Progress | None = None
 
 
 _TURN = _Turn()
 
 
-def hand_on() -> None:
-    """Let the job one period later start, though this one has not ended."""
-    if _TURN.handed_on:
-        _TURN.handed_on.set()
-
-
-def wait_for_previous() -> None:
-    """Until the job one period earlier has ended."""
+def await_turn(stage: int) -> None:
+    """Until the job one period earlier has handed this stage on, or has ended."""
     if _TURN.previous:
-        _TURN.previous.result()
+        _TURN.previous.wait_for(stage + 1)
+
+
+def hand_on(stage: int) -> None:
+    """After `await_turn`: this job is done with the stage, and with those before it."""
+    if _TURN.own:
+        _TURN.own.advance(stage + 1)
 
 
 def run_all(
@@ -43,32 +64,25 @@ def run_all(
 ) -> list[Result]:
     """The jobs' results, in order.
 
-    With a `period`, job i starts after job i - period ends or calls `hand_on`, and ends after it.
+    With a `period`, job i takes its turns after job i - period, and ends after it.
     """
     if min(threads, len(jobs)) <= 1:
         return [job() for job in jobs]
-    futures: list[Future[Result]] = []
-    handed_on = [threading.Event() for _ in jobs]
+    progress = [_Progress() for _ in jobs]
 
     def run(index: int) -> Result:
-        _TURN.handed_on = handed_on[index]
+        previous = progress[index - period] if period and index >= period else None
+        _TURN.own, _TURN.previous = progress[index], previous
         try:
-            if period and index >= period:
-                _TURN.previous = futures[index - period]
-                handed_on[index - period].wait()
-            result = jobs[index]()
-            wait_for_previous()
-            return result
+            return jobs[index]()
         finally:
-            _TURN.previous = _TURN.handed_on = None
-
-    def release(index: int, _: Future[Result]) -> None:
-        handed_on[index].set()
+            if previous:
+                previous.wait_for(math.inf)
 
     pool = _pool(threads, os.getpid())
-    for index in range(len(jobs)):
-        futures.append(pool.submit(run, index))
-        futures[index].add_done_callback(partial(release, index))
+    futures = [pool.submit(run, index) for index in range(len(jobs))]
+    for future, own in zip(futures, progress, strict=True):
+        future.add_done_callback(own.end)
     try:
         return [future.result() for future in futures]
     finally:

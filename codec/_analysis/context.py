@@ -15,8 +15,9 @@ from .._settings import Method, Settings, floor_bands
 from .._simd.vector import LANES
 from .cleaning import clean_tracks
 from .noise.distant_partners import SURVEY_SAMPLES, Sketch, sketch, survey_partners
-from .noise.floor import measure_floor
+from .noise.floor import settle_floor
 from .noise.periodogram import LONGEST
+from .noise.readings import take_readings
 from .noise.running_window import History, RunningWindow, cap_floors, new_history
 from .noise.white_level import measure_white
 from .prepare import Prepared
@@ -94,9 +95,10 @@ class RecentSamples:
             fresh = replace(new_history(len(rows)), distant_shares=history.distant_shares)
             window = RunningWindow.of(fresh, prepared, per_row=1, samples=prepared.length)
             white = measure_white(prepared, settings.band, spacing=0.5)
-            floor = measure_floor(prepared, white, settings, window).level
+            readings = take_readings(prepared, settings.band, window)
+            floor = settle_floor(prepared, readings, white.level, window, fresh.noise).level
         certain = np.zeros(len(floor), bool)
-        cap_floors(window._replace(noise=history.noise), floor, white.level, certain)
+        cap_floors(window, history.noise, floor, white.level, certain)
 
 
 def _calmest_stretch(rows: Array) -> slice:

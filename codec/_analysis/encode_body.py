@@ -3,7 +3,6 @@
 import math
 import struct
 import zlib
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from .._settings import Method, Settings
 from .._simd.jit import brief_kernel
 from .cleaning import clean_tracks
 from .measured import UnservedTracksError
-from .noise.running_window import History, RunningWindow, quantum_of
+from .noise.running_window import History, RunningWindow, Turns, quantum_of
 from .pipeline import code_tracks
 from .prepare import Prepared
 from .rounding import SMOOTH_QUANTA, worse_squares
@@ -36,7 +35,7 @@ def verbatim_body(tracks: Array) -> Body:
 
 
 def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history: History) -> Body:
-    refused, earlier = _beyond_modelling(tracks, header), history.noise.copy()
+    refused, turns = _beyond_modelling(tracks, header), Turns(history)
     seed, per_row = _dither_seed(tracks, header), tracks_per_row(header.samples)
     while np.count_nonzero(refused) < len(tracks):
         prepared = clean_tracks(tracks, refused, header.method, header.bits)
@@ -45,15 +44,13 @@ def encode_body(tracks: Array, header: FrameHeader, settings: Settings, history:
             break
         try:
             window = RunningWindow.of(history, prepared, per_row, int(settings.window))
-            coded = code_tracks(tracks, prepared, header, settings, window, seed)
+            coded = code_tracks(tracks, prepared, header, settings, window, turns, seed)
             verbatim = encode_verbatim(tracks[refused]) if count else b""
             patches, patch_values = _patches(tracks, prepared, header)
             body = Body(coded, verbatim, patches, patch_values)
             verify_by_decoding(tracks, prepared, header, body, coded, window)
         except UnservedTracksError as error:
             refused |= error.tracks[: len(tracks)]
-            # The next frame may be using what the first attempt measured, so that stands.
-            history = replace(history, noise=earlier.copy())
         else:
             return body
     return verbatim_body(tracks)

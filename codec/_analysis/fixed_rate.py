@@ -23,13 +23,11 @@ from .._payload.signal import CodedSignal
 from .._settings import Method
 from .._simd.jit import brief_kernel
 from .._simd.workspace import Workspace
-from .._threads import wait_for_previous
 from .measured import PRECISION, Encoded, MeasuredFrame
 from .modes.select_modes import ChosenModes, FixedRateCost, choose_modes
-from .noise.running_window import RunningWindow, pool_sigma
+from .noise.running_window import SIGMA, pool_sigma
 from .prediction.burg import NoiseTargets
 from .prediction.fit_lpc import Prediction, fit_prediction, lattice_model
-from .prediction.sigma import Residual
 from .step_size import choose_lattice
 
 # Large arrays are where speed counts, and where modes are cheap enough to carry the drift. There a
@@ -93,14 +91,16 @@ def _lloyd_max_model(frame: MeasuredFrame, prediction: Prediction) -> TrackModel
     prepared, residual, window = frame.prepared, prediction.residual, frame.window
     sigma, width = np.empty_like(residual.variances), np.ones_like(prepared.grid)
     dithered, too_fine = np.zeros_like(prepared.coded), np.zeros(len(width), bool)
-    wait_for_previous()
+    gain, relative_error = prediction.noise_gain, frame.header.gamma - 1
+    with frame.turns.take(SIGMA) as past:
+        pool_sigma(window, past, residual.variances, residual.samples)
     _plan_quantiser(
-        window,
-        residual,
-        prediction.noise_gain,
+        prepared.coded,
+        residual.variances,
+        gain,
         prepared.grid,
         prepared.peak,
-        frame.header.gamma - 1,
+        relative_error,
         sigma,
         width,
         dithered,
@@ -120,8 +120,8 @@ def _lloyd_max_model(frame: MeasuredFrame, prediction: Prediction) -> TrackModel
 
 @brief_kernel
 def _plan_quantiser(
-    window: RunningWindow,
-    residual: Residual,
+    coded: Array,
+    variances: Array,
     noise_gain: Array,
     grid: Array,
     peak: Array,
@@ -131,17 +131,14 @@ def _plan_quantiser(
     dithered: Array,
     too_fine: Array,
 ) -> None:
-    """Each track's σ and the width of its dither, and whether float32 is too coarse for its error."""
+    """Each track's σ and width of dither, and whether float32 is too coarse for its error."""
     for track in range(len(grid)):
+        if coded[track] and grid[track] > _FINEST_GRID * math.sqrt(variances[0, track]):
+            dithered[track], width[track] = 1, grid[track]
         loudest = 0.0
         for piece in range(len(sigma)):
-            variance = float(residual.variances[piece, track])
-            if window.coded[track]:
-                variance = pool_sigma(window, track, variance, residual.samples[piece, track])
-                if not piece and grid[track] > _FINEST_GRID * math.sqrt(variance):
-                    dithered[track], width[track] = 1, grid[track]
             # Triangular dither adds width² / 6, and the taps feed the coding error back.
-            variance += dithered[track] * width[track] ** 2 / 6
+            variance = variances[piece, track] + dithered[track] * width[track] ** 2 / 6
             variance /= max(1 - relative_error * noise_gain[track], 0.1)
             sigma[piece, track], loudest = math.sqrt(variance), np.maximum(variance, loudest)
         too_fine[track] = not loudest * relative_error > (PRECISION * peak[track]) ** 2

@@ -10,7 +10,7 @@ from .._dtypes import Array
 from .._payload.common_modes import Modes
 from .._payload.signal import CodedSignal
 from .noise.floor import NoiseFloor
-from .noise.running_window import RunningWindow
+from .noise.running_window import RunningWindow, Turns
 from .noise.white_level import WhiteLevel
 from .prediction.burg import NoiseTargets
 from .prepare import Prepared
@@ -45,6 +45,7 @@ class MeasuredFrame:
     tracks: Array
     prepared: Prepared
     window: RunningWindow
+    turns: Turns
     white: WhiteLevel
     floor: NoiseFloor
     seeds: Array

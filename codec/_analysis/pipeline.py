@@ -7,12 +7,12 @@ from .._dtypes import Array
 from .._model.piecewise import to_codes
 from .._payload.body import CodedTracks, ReceiptCodes, track_seeds
 from .._settings import Method, Settings
-from .._threads import hand_on
 from .fixed_rate import LARGE_FRAME, code_at_fixed_rate
 from .lattice import code_on_lattice
 from .measured import MeasuredFrame
-from .noise.floor import NoiseFloor, measure_floor
-from .noise.running_window import RunningWindow, pool_white
+from .noise.floor import NoiseFloor, settle_floor
+from .noise.readings import take_readings
+from .noise.running_window import NOISE, RunningWindow, Turns, pool_white
 from .noise.white_level import measure_white
 from .prepare import Prepared
 
@@ -23,23 +23,26 @@ def code_tracks(
     header: FrameHeader,
     settings: Settings,
     window: RunningWindow,
+    turns: Turns,
     seed: int,
 ) -> CodedTracks:
-    """The `window`'s history is updated, and the prepared lanes are used up."""
-    fixed_rate = header.method.is_fixed_rate
-    # Welch segments overlap by half. To save time, a large frame skips half, unless a step needs them.
+    """The history is updated, and the prepared lanes are used up."""
+    fixed_rate, lossy = header.method.is_fixed_rate, header.method is not Method.LOSSLESS
+    # Welch segments overlap by half. A large frame skips half to save time, unless it has a budget.
     spacing = 2 if header.method is not Method.BUDGET and len(prepared.coded) > LARGE_FRAME else 0.5
     white = measure_white(prepared, settings.band, spacing)
-    pool_white(window, white.level, white.samples, white.efficiency)
+    readings = take_readings(prepared, settings.band, window) if lossy else None
     floor = NoiseFloor(white.level, white.level, None)
-    if header.method is not Method.LOSSLESS:
-        floor = measure_floor(prepared, white, settings, window)
-    hand_on()
+    with turns.take(NOISE) as past:
+        pool_white(window, past, white.level, white.samples, white.efficiency)
+        if lossy:
+            floor = settle_floor(prepared, readings, white.level, window, past)
     frame = MeasuredFrame(
         header=header,
         tracks=tracks,
         prepared=prepared,
         window=window,
+        turns=turns,
         white=white,
         floor=floor,
         seeds=track_seeds(header, seed),

@@ -32,7 +32,7 @@ class Candidates(NamedTuple):
 def promising(
     components: Components, noise: Array, tracks: Array, samples: int
 ) -> Candidates | None:
-    """`noise` is each track's rms. The components rest on so many `samples` of the coded `tracks`."""
+    """`noise` is each track's rms. The components rest on `samples` of each of `tracks`."""
     counts = np.zeros((MAX_MODES, len(noise)), np.int64)
     by_mode, by_track = np.zeros(MAX_MODES, np.int32), np.zeros(len(noise), np.int32)
     directions, bits = np.zeros((len(noise), MAX_MODES), np.float32), np.empty(MAX_MODES)

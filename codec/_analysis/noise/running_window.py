@@ -1,6 +1,8 @@
 """The running window: a detector's earlier estimates steady the new one, while they agree."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from ..._dtypes import Array
 from ..._simd.jit import brief_kernel, inline
+from ..._threads import await_turn, hand_on
 from ..prepare import Prepared
 
 # Steady noise disagrees with its past by this much in one frame of 370.
@@ -22,13 +25,15 @@ _WHITE, _FLOOR, _FLOOR_OVER_WHITE, _FIRST_BAND = range(4)
 # A logarithm, because the variance of samples near 1e-200 is no float.
 _ESTIMATE = np.dtype([("log_variance", float), ("samples", float)])
 
+NOISE, SIGMA = range(2)
+"""The stages at which a frame uses a history's two sets of estimates."""
+
 
 @dataclass(frozen=True)
 class History:
     """For each row, the estimates so far, and the samples behind them. A slice is a view."""
 
     noise: Array
-    """A frame is done with these once it has its floor, so the next frame can start then."""
     sigma: Array
     distant_shares: Array
     """Of each row's noise, what a partner in another frame leaves. The survey sets it."""
@@ -46,14 +51,32 @@ def new_history(rows: int) -> History:
     return History(noise, sigma, np.ones(rows, np.float32), np.zeros(rows))
 
 
-class RunningWindow(NamedTuple):
-    """A history as one frame's tracks see it. The functions on it bring the history up to date."""
+class Turns:
+    """One frame's use of a history, which the same rows' other frames may want at the same time."""
 
-    noise: Array
-    sigma: Array
+    def __init__(self, history: History) -> None:
+        self._estimates = (history.noise, history.sigma)
+        self._earlier: dict[int, Array] = {}
+
+    @contextmanager
+    def take(self, stage: int) -> Iterator[Array]:
+        """The estimates, to be brought up to date."""
+        if stage in self._earlier:
+            # The frame is coded again. The next may be using what the first attempt left.
+            yield self._earlier[stage].copy()
+            return
+        await_turn(stage)
+        self._earlier[stage] = self._estimates[stage].copy()
+        yield self._estimates[stage]
+        hand_on(stage)
+
+
+class RunningWindow(NamedTuple):
+    """How a frame's tracks stand to a history."""
+
     distant_shares: Array
     quanta: Array
-    """Those four are the history's, by row. The next two are by track."""
+    """Those two are the history's, by row. The next two are by track."""
     coded: Array
     exponents: Array
     per_row: int
@@ -63,9 +86,9 @@ class RunningWindow(NamedTuple):
 
     @classmethod
     def of(cls, history: History, prepared: Prepared, per_row: int, samples: int) -> Self:
-        rows = history.noise, history.sigma, history.distant_shares, history.quanta
+        by_track = prepared.coded, prepared.units.exponents
         return cls(
-            *rows, prepared.coded, prepared.units.exponents, per_row, prepared.length, samples
+            history.distant_shares, history.quanta, *by_track, per_row, prepared.length, samples
         )
 
     @property
@@ -103,11 +126,13 @@ def _pool(
 
 
 @brief_kernel
-def pool_white(window: RunningWindow, levels: Array, samples: Array, efficiency: float) -> None:
+def pool_white(
+    window: RunningWindow, noise: Array, levels: Array, samples: Array, efficiency: float
+) -> None:
     """Update each track's level, and the samples that it rests on."""
     for track in range(len(levels)):
         if window.coded[track]:
-            past = window.noise[track // window.per_row, _WHITE]
+            past = noise[track // window.per_row, _WHITE]
             levels[track], samples[track] = _pool(
                 window, past, track, levels[track], samples[track], efficiency
             )
@@ -115,32 +140,40 @@ def pool_white(window: RunningWindow, levels: Array, samples: Array, efficiency:
 
 @inline
 def pool_band(
-    window: RunningWindow, band: int, track: int, level: float, scatter: float, efficiency: float
+    window: RunningWindow,
+    noise: Array,
+    band: int,
+    track: int,
+    level: float,
+    scatter: float,
+    efficiency: float,
 ) -> tuple[float, float]:
     """A band's level and the variance of its logarithm."""
     if not window.coded[track]:
         return level, scatter
-    past = window.noise[track // window.per_row, _FIRST_BAND + band]
+    past = noise[track // window.per_row, _FIRST_BAND + band]
     level, samples = _pool(window, past, track, level, 2 / efficiency / scatter, efficiency)
     return level, 2 / efficiency / samples
 
 
-@inline
-def pool_sigma(window: RunningWindow, track: int, variance: float, samples: float) -> float:
-    """For each piece of a coded track in turn, once the previous frame has ended.
-
-    A frame that is coded again does this twice, which only gives its own samples more weight.
-    """
-    return _pool(window, window.sigma[track // window.per_row, 0], track, variance, samples, 1.0)[0]
+@brief_kernel
+def pool_sigma(window: RunningWindow, sigma: Array, variances: Array, samples: Array) -> None:
+    """Update (pieces, tracks) variances."""
+    for track in range(variances.shape[1]):
+        for piece in range(len(variances) if window.coded[track] else 0):
+            past, place = sigma[track // window.per_row, 0], (piece, track)
+            variances[place] = _pool(window, past, track, variances[place], samples[place], 1.0)[0]
 
 
 @brief_kernel
-def cap_floors(window: RunningWindow, floors: Array, whites: Array, doubtful: Array) -> None:
+def cap_floors(
+    window: RunningWindow, noise: Array, floors: Array, whites: Array, doubtful: Array
+) -> None:
     """Keep a `doubtful` or short track's floor from rising, unless its white level doubled."""
     for track in range(len(floors)):
         if not (window.coded[track] and 0 < floors[track] < np.inf):
             continue
-        row = window.noise[track // window.per_row]
+        row = noise[track // window.per_row]
         past, ratio = row[_FLOOR], row[_FLOOR_OVER_WHITE]
         unit, white = window.exponents[track] * math.log(4), math.log(whites[track])
         if not (doubtful[track] or 2 * window.length <= past["samples"]):

@@ -85,8 +85,8 @@ def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -
     x, originals = _without_copies(spectra)
     # Only tracks of the same time share noise, so each piece of the rows is searched on its own.
     # Two rows can only be partners, which are found as well in full groups, and sooner.
-    tracks = len(window.noise) * window.per_row
-    pieces = window.per_row if len(window.noise) > 2 else 1
+    tracks = len(window.quanta) * window.per_row
+    pieces = window.per_row if len(window.quanta) > 2 else 1
     width = padded(tracks // pieces)
     if pieces > 1:
         apart = _PIECES.array((pieces * width // LANES, *x.shape[1:]))
@@ -400,8 +400,8 @@ def _find_shares(
     bins: BandScratch,
     shares: Array,
 ) -> None:
-    """`amplitudes` is (groups, rows, 16), with two rows for each bin, and one piece after another."""
-    groups, tracks = len(work.packed), len(window.noise) * window.per_row
+    """`amplitudes` is (groups, rows, 16), with two rows for each bin, and piece after piece."""
+    groups, tracks = len(work.packed), len(window.quanta) * window.per_row
     pieces = len(amplitudes) // groups
     for piece in range(pieces):
         for band in range(len(shares)):
