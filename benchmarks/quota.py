@@ -25,31 +25,16 @@ LOADS = ((5, 1), (5, 2), (5, 1))
 URGENT = '{"housekeeping": {"lossless": true, "priority": 1}}'
 
 
-class TimedRelay(Relay):
-    """Notes when bytes pass. A span is 3% of a window, too much to interpolate between polls."""
-
-    def __init__(self, target):
-        self.log = []
-        super().__init__(target)
-
-    @property
-    def forwarded(self):
-        return self.log[-1][1]
-
-    @forwarded.setter
-    def forwarded(self, total):
-        self.log.append((time.monotonic(), total))
-
-    def volumes(self, ends):
-        """The shares of the quota in the windows that end at these times."""
-        times, totals = np.array(self.log[:]).T
-        last, before = (np.searchsorted(times[1:], at, "right") for at in (ends, ends - WINDOW))
-        return (totals[last] - totals[before]) / QUOTA
+def volumes(relay, ends):
+    """The shares of the quota in the windows that end at these times."""
+    times, totals = np.array(relay.passed[:]).T
+    last, before = (np.searchsorted(times[1:], at, "right") for at in (ends, ends - WINDOW))
+    return (totals[last] - totals[before]) / QUOTA
 
 
 def steps_of_load(site, picture):
     port, wafers = free_port(), [simulate(DETECTORS, 30 * BLOCK, seed=n) for n in range(2)]
-    with TimedRelay(site.link) as relay, browser() if picture else nullcontext() as page:
+    with Relay(site.link) as relay, browser() if picture else nullcontext() as page:
         flags = (f"--quota={QUOTA / WINDOW}B/s", f"--keep={site.folder}/kept", f"--metrics={port}")
         settings = {"quota_window": WINDOW, "streams": URGENT, "frame_samples": 900}
         site.ground().ready()
@@ -73,8 +58,8 @@ def steps_of_load(site, picture):
             page.chrome.set_window_size(1280, 1080)
             page.chrome.find_element("tag name", "body").screenshot(picture)
         times, noise = np.array(rows).T
-        volume, first = relay.volumes(began + times), 0
-        most = relay.volumes(np.array(relay.log[:])[:, 0]).max()
+        volume, first = volumes(relay, began + times), 0
+        most = volumes(relay, np.array(relay.passed[:])[:, 0]).max()
         print(f"the most in any window: {most:.1%} of the quota")
         for windows, load in LOADS:
             late = (times > (first + 2) * WINDOW) & (times < (first := first + windows) * WINDOW)

@@ -8,7 +8,6 @@ import numpy as np
 from .._coders.tcq import DISTORTION, MAX_POINT
 from .._container.header import FrameHeader
 from .._dtypes import Array, power_of_two
-from .._model.interleave import Units
 from .._model.piecewise import PiecewiseScale, to_codes
 from .._simd.jit import brief_kernel, inline
 from .._simd.vector import LANES
@@ -37,26 +36,14 @@ class Lattice(NamedTuple):
 def choose_lattice(frame: MeasuredFrame, share: float) -> Lattice:
     """For an error whose variance is this share of the floor's."""
     prepared, level = frame.prepared, frame.floor.level
+    peak = np.maximum(prepared.peak, 1)
     if not share:
         grid = _own_grid(frame.tracks, prepared, prepared.coded > 0)
         none, error = np.zeros_like(prepared.coded), np.zeros_like(level)
-        return Lattice(
-            PiecewiseScale.of(grid),
-            none,
-            error,
-            ~(np.maximum(prepared.peak, 1) < grid * MAX_POINT / 2),
-        )
-    error, digits = np.empty_like(level), fraction_digits(frame.header)
-    _allowed_error(
-        share,
-        level,
-        frame.white.samples,
-        frame.window,
-        prepared.units,
-        prepared.peak,
-        digits,
-        error,
-    )
+        return Lattice(PiecewiseScale.of(grid), none, error, ~(peak < grid * MAX_POINT / 2))
+    sizes, digits = np.abs(prepared.units.offsets) + prepared.peak, fraction_digits(frame.header)
+    error = np.empty_like(level)
+    _allowed_error(float(share), level, frame.white.samples, frame.window, sizes, digits, error)
     squared_step = error * (1 / DISTORTION)
     finest, step = np.sqrt(squared_step), frame.floor.root(squared_step / level)
     on_trellis, reach = prepared.coded, finest * _MAX_TRELLIS_POINT
@@ -66,11 +53,11 @@ def choose_lattice(frame: MeasuredFrame, share: float) -> Lattice:
         step = PiecewiseScale(step.starts, np.where(exact, to_codes(grid), step.codes))
         on_trellis, reach = on_trellis * ~exact, np.where(exact, grid * MAX_POINT / 2, reach)
         error *= ~exact
-    return Lattice(step, on_trellis, error, ~(np.maximum(prepared.peak, 1) < reach))
+    return Lattice(step, on_trellis, error, ~(peak < reach))
 
 
 def fraction_digits(header: FrameHeader) -> int:
-    """The binary ones of the type that a lossy frame decodes to."""
+    """The binary digits after the point, in the type that a lossy frame decodes to."""
     return 23 if header.dtype == np.float32 else 52
 
 
@@ -86,8 +73,7 @@ def _allowed_error(
     floors: Array,
     samples: Array,
     window: RunningWindow,
-    units: Units,
-    peak: Array,
+    sizes: Array,
     digits: int,
     errors: Array,
 ) -> None:
@@ -96,7 +82,7 @@ def _allowed_error(
         allowed = share * floors[track] * median_over_mean(samples[track])
         if window.coded[track]:
             allowed = before_rounding(allowed, quantum_of(window, track))
-        rounding = output_rounding(abs(units.offsets[track]) + peak[track], digits)
+        rounding = output_rounding(sizes[track], digits)
         # Rounding to the output type takes its part of the budget, but at most three quarters.
         errors[track] = np.maximum(allowed - rounding**2 / 12, allowed / 4)
 

@@ -169,7 +169,7 @@ def decode_fixed_rate(
     _swap_layout(words, packed, False)
 
     lanes = lane_array(_DECODED, len(model.coded), model.length)
-    _decode(words, escapes, model, coder, new_filter(model.length), lanes)
+    _decode(words, np.ascontiguousarray(escapes), model, coder, new_filter(model.length), lanes)
     return lanes
 
 
@@ -224,14 +224,13 @@ def _signed(size: Lanes, sign: Lanes) -> Lanes:
 @inline
 def _nearest_level(size: Lanes, thresholds: Array, levels: Array) -> Lanes:
     """As `_look_up`, for levels that rise. The next sample waits for it, and masks are slow."""
-    level = broadcast(levels, 0)
-    for index in range(1, _FEWEST_LEVELS):
-        level = maximum(
-            _signed(broadcast(levels, index), float_bits(size - broadcast(thresholds, index))),
-            level,
-        )
     if len(levels) > _FEWEST_LEVELS:
         return _look_up(size, thresholds, levels)
+    level = broadcast(levels, 0)
+    for index in range(1, _FEWEST_LEVELS):
+        # A level whose threshold is not reached turns negative.
+        excess = float_bits(size - broadcast(thresholds, index))
+        level = maximum(_signed(broadcast(levels, index), excess), level)
     return level
 
 
@@ -355,19 +354,16 @@ def _take_escapes(
 
     `upcoming` has the index of each lane's next one.
     """
-    soonest, cell = length, local_vectors(1, np.float32)
+    soonest, escaped = length, local_vectors(1, np.float32)
     for lane in range(LANES):
         while upcoming[lane] < escapes.shape[1]:
             t = escapes[0, upcoming[lane]] - (first + lane) * length
             if t >= min(start + SUBBLOCK, length):
                 soonest = min(soonest, t)
                 break
-            store(
-                cell,
-                0,
-                _escaped(ints(escapes[1, upcoming[lane]] << bits) | _code_at(words, t, bits), bits),
-            )
-            levels[t - start, lane] = cell[0, lane]
+            steps = ints(escapes[1, upcoming[lane]] << bits) | _code_at(words, t, bits)
+            store(escaped, 0, _escaped(steps, bits))
+            levels[t - start, lane] = escaped[0, lane]
             upcoming[lane] += 1
     return soonest
 
@@ -382,7 +378,8 @@ def _decode(
     lanes: Array,
 ) -> None:
     bits, outputs, predictor, length = coder.bits, coder.outputs, model.predictor, model.length
-    levels, upcoming, passed = local_vectors(SUBBLOCK, np.float32), local_vectors(1, np.int32)[0], 0
+    levels, upcoming = local_vectors(SUBBLOCK, np.float32), local_vectors(1, np.int32)[0]
+    passed = 0
     for group in range(len(lanes)):
         first, codes, out = group * LANES, words[group], lanes[group]
         order, mean = start_filter(state, predictor, first), mean_of(predictor, first)
@@ -396,11 +393,8 @@ def _decode(
             start, stop = block * SUBBLOCK, min(length, (block + 1) * SUBBLOCK)
             for t in range(start, stop):
                 code = _code_at(codes, t, bits)
-                store(
-                    levels,
-                    t - start,
-                    _signed(_look_up(floats(code), coder.codes, outputs), code << 31),
-                )
+                size = _look_up(floats(code), coder.codes, outputs)
+                store(levels, t - start, _signed(size, code << 31))
             if soonest < stop:
                 soonest = _take_escapes(
                     escapes, upcoming, first, length, start, bits, codes, levels

@@ -107,14 +107,12 @@ def encode_lattice(lanes: Array, shared: Array, model: TrackModel) -> tuple[byte
         lanes, shared, model, new_filter(model.length), symbols, low_bits, found, errors
     )
     escapes = found[None, :count].astype(np.int64)
+    # A sample takes two words at most, and so does the last state.
     most = 2 * (lanes.shape[1] + 1) * LANES
     streams = _STREAMS.array((min(_TURNS, len(lanes)), most + LANES), np.int32)
     words = _WORDS.array((len(lanes) * most,), "<u2")
-    return (
-        words[: _write_words(symbols, low_bits, model, streams, words)].tobytes(),
-        escapes,
-        errors,
-    )
+    count = _write_words(symbols, low_bits, model, streams, words)
+    return words[:count].tobytes(), escapes, errors
 
 
 def decode_lattice(

@@ -107,7 +107,8 @@ class TableReader:
 
     def line(self, present: Array, limits: ValueRange) -> Array:
         """A table of one line, with a value wherever `present` is true."""
-        return self.table(1, present, limits)[0]
+        line: Array = self.table(1, present, limits)[0]
+        return line
 
     def number(self, what: str, most: int) -> int:
         """A table of one value, which is its own centre."""
@@ -175,10 +176,10 @@ def _peek(data: Array, position: int) -> int:
     word, first = 0, position >> 3
     if first + 8 <= len(data):
         for place in range(8):
-            word = word << 8 | np.int64(data[np.uint64(first + place)])
+            word = word << 8 | int(np.int64(data[np.uint64(first + place)]))
     else:
         for place in range(first, first + 8):
-            word = word << 8 | (np.int64(data[place]) if place < len(data) else 0)
+            word = word << 8 | (int(np.int64(data[place])) if place < len(data) else 0)
     return word >> 64 - _PIECE - (position & 7) & _PIECE_MASK
 
 

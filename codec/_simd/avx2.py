@@ -1,4 +1,4 @@
-"""The operations that LLVM translates badly for a CPU with AVX2 but no AVX-512.
+"""The operations that LLVM translates badly for x86, most of them only without AVX-512.
 
 Such a CPU holds a vector in two registers, and has no registers for masks. LLVM would pack each
 mask into bytes and unpack it again, and would expand or compress one lane at a time, with a branch

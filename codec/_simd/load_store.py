@@ -88,13 +88,15 @@ def _loader(volatile: bool) -> Any:
 
 
 class _VolatileLoad(ir.LoadInstr):  # type: ignore[misc]
+    """llvmlite has no option for it."""
+
     def descr(self, buffer: list[str]) -> None:
         super().descr(buffer)
         buffer[-1] = buffer[-1].replace("load", "load volatile", 1)
 
 
 load = _loader(volatile=False)
-# For a sliding window, which LLVM would otherwise try to keep in registers that are not there.
+# From memory each time. LLVM would try to keep a sliding window in registers that are not there.
 reload = _loader(volatile=True)
 
 

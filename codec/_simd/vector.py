@@ -231,8 +231,8 @@ def shorts(_: Any, first: Any, second: Any) -> Any:
     """The low sixteen bits of two integer vectors, as one vector of twice as many lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        narrow = (builder.trunc(value, ir.VectorType(ir.IntType(16), LANES)) for value in values)
-        return shuffle(builder, *narrow, list(range(SHORTS.lanes)))
+        low, high = (builder.trunc(v, ir.VectorType(ir.IntType(16), LANES)) for v in values)
+        return shuffle(builder, low, high, list(range(SHORTS.lanes)))
 
     return (SHORTS(first, second), generate) if first == second == INTS else None
 
@@ -242,7 +242,8 @@ def halves(_: Any, both: Any) -> Any:
     """The two vectors that `shorts` joined, as numbers without a sign."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = (shuffle(builder, *values * 2, list(range(at, at + LANES))) for at in (0, LANES))
+        [value] = values
+        parts = (shuffle(builder, value, value, list(range(at, at + LANES))) for at in (0, LANES))
         wide = [builder.zext(part, INTS.ir) for part in parts]
         return context.make_tuple(builder, signature.return_type, wide)
 

@@ -161,7 +161,6 @@ class Uplink(Daemon):
         self._has_work = False
         if listening:
             self._receive_blocks()
-        self._advance_quota()
         if self._is_warm and self._may_try("pack"):
             with self._guard("pack"):
                 self._has_work = self._compressor.work(_PACK_SECONDS, flush="full" in self.alarms)
@@ -304,16 +303,13 @@ class Uplink(Daemon):
                 fields["quota"] = ProbeQuota(**self._level.status.model_dump())
         return fields
 
-    def _advance_quota(self) -> None:
+    def _deliver(self, flush: bool) -> None:
+        # Packing takes time. Bytes dated before it would leave the quota's window too soon.
         if self._level:
             answers = self._answerer.bytes_to_come if self._answerer else 0
             self._level.advance(self._spool.backlog, self._free, answers)
-
-    def _deliver(self, flush: bool) -> None:
         if not self._may_try("deliver"):
             return
-        # Packing takes time. Bytes dated before it would leave the quota's window too soon.
-        self._advance_quota()
         with self._guard("deliver"):
             if self._link:
                 self.counters.link_bytes += self._link.step()

@@ -34,11 +34,12 @@ def round_trip(tod, **options):
     blob = codec.compress(tod, **options)
     codec.decompress(blob), codec.decompress(bytearray(blob))
 
+assert not any(versions().values()), "importing must compile nothing"
 codec.warm_up()
 before = versions()
 wide = np.repeat(noise(260, 300), 2, axis=0)[np.argsort(noise(520))] + noise(520, 300, seed=1) / 9
 odd = {"bits": np.int8(8), "window": np.int32(64), "band": (np.float32(0.05), 0.5)}
-for options in [*ALL.values(), odd]:
+for options in [*ALL.values(), odd, {"max_noise": np.float32(0.01)}]:
     with np.errstate(all="ignore"):
         for dtype in ("?", "i1", "u2", ">i4", "i8", "f2", ">f4", "f8", "g"):
             round_trip(everything(dtype), **options)

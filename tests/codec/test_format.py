@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 
 from support import reference
-from support.codec import ALL, everything, frames, noise, receipts
-from support.frozen_codec import CASES, VERSION_1_CASES
+from support.codec import ALL, everything, frames, noise, receipts, rms
+from support.frozen_codec import CASES, VERSION_1_CASES, encoded
 from support.mutation import check_survives, mutate
 from todpack import codec
 from todpack.codec._container import records as _records
 from todpack.codec._container.header import read_header
 from todpack.codec._frames import _read, decode_frame, needs_its_row, read_receipt, relabel, reseed
+from todpack.codec._model.golomb import TableReader, TableWriter
+from todpack.codec._payload.common_modes import Modes
 
 FROZEN = Path(__file__).parent / "frozen"
 FROZEN_CASES = [(1, name) for name in VERSION_1_CASES] + [(2, name) for name in CASES]
@@ -41,8 +43,8 @@ def test_frozen_files_decode_as_they_always_did(version, name):
 @pytest.mark.parametrize(("version", "name"), FROZEN_CASES)
 def test_a_decoder_written_from_the_page_agrees(version, name):
     """On version 1 as it was frozen, and on the newest as today's encoder writes it."""
-    tod, options = CASES[name]
-    blob = blob_of(version, name) if version < _records.VERSION else codec.compress(tod, **options)
+    tod, _ = CASES[name]
+    blob = blob_of(version, name) if version < _records.VERSION else encoded(name)
     decoded, stated = reference.decode(blob)
     assert_same(decoded, codec.decompress(blob))
     for by_track, receipt in zip(stated, receipts(blob), strict=True):
@@ -63,6 +65,34 @@ def test_the_frozen_files_use_every_part_of_the_format(name, version):
     assert len(model.sigma.starts) > 1
     assert len(model.step.starts) > 1 or name != "budget-wide"
     assert set(model.dithered[model.coded > 0]) == {0, 1}
+
+
+def test_the_folded_case_has_two_modes_in_three_folds():
+    modes = _read(frames(blob_of(2, "folded"))[0])[1].coded.modes
+    assert (len(modes.weights.counts), modes.folds, modes.templates.model.length) == (2, 3, 501)
+
+
+@pytest.mark.parametrize(
+    ("modes", "folds", "length", "may_fold"),
+    [(6, 3, 4096, True), (1, 3, 45, True), (1, 2, 4096, False)],
+)
+def test_folds_that_do_not_fit_the_lanes_the_length_or_the_version_are_damage(
+    modes, folds, length, may_fold
+):
+    tables = TableWriter()
+    tables.number(modes + 16 * (folds - 1))
+    with pytest.raises(codec.FormatError, match="too often" if may_fold else "number of modes"):
+        Modes.read(TableReader(b"".join(tables.parts())), np.ones(16, bool), length, may_fold)
+
+
+@pytest.mark.parametrize("name", ["default", "budget", "lossless"])
+@pytest.mark.parametrize("shape", [(64, 2001), (40, 5119)])
+def test_folded_templates_leave_no_seam(name, shape):
+    tod = np.rint(30 * noise(*shape) + 3000 * noise(shape[1], seed=1))
+    blob = codec.compress(tod, **ALL[name])
+    modes, errors = _read(frames(blob)[0])[1].coded.modes, codec.decompress(blob) - tod
+    assert modes.folds > 2
+    assert rms(errors, axis=0).max() < 0.4 * 30
 
 
 def test_the_rescued_case_has_both_kinds_of_lattice_track_beside_modes():

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.codec import ALL, everything, frames, noise
+from support.scenes import SCENES
 from todpack import codec
 from todpack.codec._container.records import MAX_RECORD_SIZE
 from todpack.codec._settings import parse_noise
@@ -48,6 +49,11 @@ def test_a_frame_that_overlaps_the_one_before_has_the_same_bytes(options, frame_
     tod[9] += 3e6 * np.sin(np.arange(9600) / 2)
     blobs = {codec.compress(tod, frame_samples=frame_samples, threads=n, **options) for n in (1, 4)}
     assert len(blobs) == 1
+
+
+def test_a_survey_that_serves_two_spans_is_made_from_the_first_on_any_threads():
+    tod = SCENES["pair_noise"](528, 4 * 2100, shuffled=True).data
+    assert len({codec.compress(tod, frame_samples=2100, threads=n) for n in (1, 8)}) == 1
 
 
 def test_side_channels_gaps_and_times_travel_exactly():

@@ -2,11 +2,13 @@
 
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from support.codec import everything, noise
 from todpack import codec
+from todpack.codec._analysis.modes import templates
 
 
 def calibrated(dtype, off_grid):
@@ -57,6 +59,11 @@ def wide():
     return tod.astype(np.float32)
 
 
+def two_modes():
+    """Of a length that three folds do not divide."""
+    return (noise(16, 1501) + 5 * noise(16, 2, seed=1) @ noise(2, 1501, seed=9)).astype(np.float32)
+
+
 VERSION_1_CASES = {
     "plain-1": (everything(detectors=9, samples=420), {"bits": 1, "plain": True}),
     "default-3": (everything(), {"bits": 3}),
@@ -77,12 +84,22 @@ CASES = {
     "grids-float64": (calibrated(np.float64, off_grid=False), {"lossless": True}),
     "grids-float32": (calibrated(np.float32, off_grid=True), {"lossless": True}),
     "grids-int": (stepped(), {"lossless": True}),
+    "folded": (two_modes(), {"max_noise": 0.01}),
 }
+
+
+def encoded(name):
+    """Only large frames fold their templates, so the case that shows it is made to."""
+    tod, options = CASES[name]
+    least = 1000 if name == "folded" else templates._SAMPLES_A_FOLD
+    with mock.patch.object(templates, "_SAMPLES_A_FOLD", least):
+        return codec.compress(tod, **options)
+
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True)
-    blobs = {name: codec.compress(tod, **options) for name, (tod, options) in CASES.items()}
+    blobs = {name: encoded(name) for name in CASES}
     for name, blob in blobs.items():
         (folder / f"{name}.tpk").write_bytes(blob)
     expected = {name: codec.decompress(blob) for name, blob in blobs.items()}

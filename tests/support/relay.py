@@ -18,7 +18,7 @@ class Relay:
 
     def __init__(self, target, delay=0.0, rate=None):
         self.endpoint = endpoint()
-        self.forwarded = 0
+        self.passed = [(0.0, 0)]  # when bytes went towards the target, and their total by then
         self._target, self._delay, self._rate = target, delay, rate
         self._is_up = True
         self._tasks = set()
@@ -31,6 +31,10 @@ class Relay:
             self._server.sockets[0].setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
+
+    @property
+    def forwarded(self):
+        return self.passed[-1][1]
 
     def cut(self, silently=False):
         """Lose what is in flight. Cut silently, a connection stays open and carries nothing."""
@@ -103,5 +107,6 @@ class Relay:
             if data is None:
                 return
             writer.write(data)
-            self.forwarded += counted * len(data)
+            if counted:
+                self.passed.append((time.monotonic(), self.forwarded + len(data)))
             await writer.drain()

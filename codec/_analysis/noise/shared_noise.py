@@ -14,23 +14,19 @@ import numpy as np
 from ..._dtypes import Array
 from ..._model.interleave import by_track, copy_tracks, padded
 from ..._simd.jit import brief_kernel, inline, kernel
-from ..._simd.load_store import broadcast, lane_of, load, local_vectors, store, transpose
+from ..._simd.load_store import broadcast, load, local_vectors, store, transpose
 from ..._simd.vector import (
-    ACCUMULATORS,
     LANES,
     Lanes,
     any_lane,
     floats,
     fma,
-    ints,
     maximum,
-    minimum,
-    pair_products,
-    rint,
     sqrt,
     where,
 )
 from ..._simd.workspace import Workspace, per_thread
+from .partners import find_partners
 from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
 from .running_window import RunningWindow
 
@@ -43,20 +39,15 @@ _EDGE_MARGIN = 1.25
 _PAIR_ENERGY = 2.0
 # The account of what the modes leave of a track's own noise is rough, and not trusted below this.
 _LEAST_KEPT = 0.25
-# χ² of a partner's correlations, less 2 ln(tracks). Chance exceeds it for under one track in 100.
-_PARTNER_SCORE = 20
 # In a band where their correlation is under this many standard errors, partners are not used.
 _PARTNER_SIGMAS = 2.5
 # A smaller share is float32's rounding: the track is a copy or a sum of others, not a detector.
 _LEAST_SHARE = 1e-9
-# Partners are sought in int16, which takes half the time, with each band's spectrum of this length.
-_LENGTH = 2.0**14
 _TINY = 2.0**-80
 
 _PIECES = Workspace()
 _MODES = Workspace()
 _SUMS = Workspace()
-_TILES = Workspace()
 _PACKED = Workspace()
 
 
@@ -69,15 +60,13 @@ class _Removal(NamedTuple):
     scales: Array  # 1 over the length of what is left
     kept: Array  # the share of independent noise that the removal leaves
     partners: Array  # -1 for none
-    best: Array  # the score with that partner
+    best: Array  # (groups, 16): the score with that partner
     start: Array  # a random template
     template: Array
     sums: Array  # (rows, 16)
     modes: Array  # (bands, tracks): the independent bins
     shares: Array  # the same shape
     packed: Array  # (groups, every second bin, 16)
-    scores: Array  # (16, 16)
-    products: Array  # the same
 
 
 def own_shares(spectra: TrackSpectra, noiseless: Array, window: RunningWindow) -> Array:
@@ -109,7 +98,6 @@ def remove_modes(spectra: TrackSpectra) -> None:
 
 @per_thread
 def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
-    tiles = _TILES.array((2, LANES, LANES))
     return _Removal(
         directions=_MODES.array((bands, _MOST_MODES, tracks)),
         counts=np.empty(bands, np.int64),
@@ -117,15 +105,13 @@ def _new_removal(rows: int, bands: int, tracks: int) -> _Removal:
         scales=np.empty((bands, tracks), np.float32),
         kept=np.empty((bands, tracks), np.float32),
         partners=np.empty(tracks, np.int32),
-        best=np.empty(tracks, np.float32),
+        best=np.empty((tracks // LANES, LANES), np.float32),
         start=np.random.default_rng(0).standard_normal(rows, np.float32),
         template=np.empty(rows + LANES, np.float32),
         sums=_SUMS.array((rows + LANES, LANES)),
         modes=np.empty((bands, tracks), np.float32),
         shares=np.empty((bands, tracks), np.float32),
         packed=_PACKED.array((tracks // LANES, rows // 4 + bands, LANES), np.int32),
-        scores=tiles[0],
-        products=tiles[1],
     )
 
 
@@ -207,12 +193,13 @@ def _iterate(
     inverse, energy = np.float32(1 / math.sqrt(length)), _TINY
     for track in range(len(direction)):
         direction[track] *= inverse
+    tile = local_vectors(LANES, np.float32)
     for row in range(low, high, LANES):
         # Sixteen rows at a time are summed across their lanes.
-        transpose(work.sums, row, work.products, 0)
+        transpose(work.sums, row, tile, 0)
         total = floats(0)
         for lane in range(LANES):
-            total += load(work.products, lane)
+            total += load(tile, lane)
         store(work.template, row, total * inverse)
     for row in range(low, high):
         energy += work.template[row] ** 2
@@ -260,77 +247,6 @@ def _remove_modes(x: Array, modes: Array, edges: Array, work: _Removal) -> None:
             work.kept[band, track] = 1
         work.counts[band], work.freedom[band] = 0, 2 * total / max(measured, 1)
         _remove_in_band(x, 2 * edges[band], 2 * edges[band + 1], band, work)
-
-
-@inline
-def _pack_bins(x: Array, edges: Array, work: _Removal) -> None:
-    """A bin's two parts share a lane. Every second bin tells nearly as much as all."""
-    for group in range(len(x)):
-        place = 0
-        for band in range(len(edges) - 1):
-            scale = load(work.scales, (band, group * LANES)) * _LENGTH
-            for row in range(2 * edges[band], 2 * edges[band + 1], 4):
-                real, imaginary = load(x, (group, row)) * scale, load(x, (group, row + 1)) * scale
-                store(work.packed, (group, place), _whole(imaginary) << 16 | _whole(real) & 0xFFFF)
-                place += 1
-
-
-@inline
-def _whole(value: Lanes) -> Lanes:
-    return ints(rint(minimum(maximum(value, -_LENGTH), _LENGTH)))
-
-
-@inline
-def _score_pairs(own: Array, theirs: Array, edges: Array, work: _Removal) -> None:
-    """Row i of `work.scores` is for the `own` group's tracks with their track i."""
-    sums = local_vectors(ACCUMULATORS, np.int32)
-    for lane in range(LANES):
-        store(work.scores, lane, 0)
-    stop = 0
-    for band in range(len(edges) - 1):
-        start, stop = stop, stop + (edges[band + 1] - edges[band] + 1) // 2
-        for first in range(0, LANES, ACCUMULATORS):
-            for lane in range(ACCUMULATORS):
-                store(sums, lane, 0)
-            for row in range(start, stop):
-                value = load(own, row)
-                for lane in range(ACCUMULATORS):
-                    product = pair_products(value, lane_of(theirs, row, first + lane))
-                    store(sums, lane, load(sums, lane) + product)
-            for lane in range(ACCUMULATORS):
-                r = floats(load(sums, lane)) * (2 / _LENGTH**2)
-                # About -ln(1 - r²), which lets a short track show a close partner.
-                evidence = r * r / maximum(1 - r * r * 0.75, 0.25)
-                score = fma(evidence, work.freedom[band], load(work.scores, first + lane))
-                store(work.scores, first + lane, score)
-
-
-@inline
-def _keep_best(scores: Array, group: int, other: int, work: _Removal) -> None:
-    best, partners = load(work.best, group * LANES), load(work.partners, group * LANES)
-    for lane in range(LANES):
-        score = load(scores, lane)
-        best, partners = maximum(score, best), where(score > best, other * LANES + lane, partners)
-    store(work.best, group * LANES, best)
-    store(work.partners, group * LANES, partners)
-
-
-@inline
-def _find_partners(x: Array, edges: Array, work: _Removal) -> None:
-    """The track whose squared correlations, summed over the bands, are the most significant."""
-    for first in range(0, len(work.partners), LANES):
-        store(work.partners, first, -1)
-        store(work.best, first, 2 * math.log(len(work.partners)) + _PARTNER_SCORE)
-    _pack_bins(x, edges, work)
-    for group in range(len(x)):
-        for other in range(group, len(x)):
-            _score_pairs(work.packed[group], work.packed[other], edges, work)
-            for lane in range(LANES if other == group else 0):
-                work.scores[lane, lane] = 0
-            # A pair's score serves both of its tracks.
-            transpose(work.scores, 0, work.products, 0)
-            _keep_best(work.scores, group, other, work)
-            _keep_best(work.products, other, group, work)
 
 
 @inline
@@ -411,7 +327,9 @@ def _find_shares(
                 work.shares[band, place] = 1
         x = amplitudes[piece * groups : (piece + 1) * groups]
         _remove_modes(x, work.modes, spectra.edges, work)
-        _find_partners(x, spectra.edges, work)
+        find_partners(
+            x, spectra.edges, work.scales, work.freedom, work.packed, work.best, work.partners
+        )
         _measure_rest(x, spectra.edges, work, bins, work.shares)
         for track in range(len(originals)):
             original = min(originals[track], tracks - 1)

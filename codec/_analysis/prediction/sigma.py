@@ -52,6 +52,8 @@ _DRIFT_RATIO = 3
 # A second fit doubles the time, so it is made only past these limits, which were set by trial:
 # the outlier blocks' energy as a share of the others', and the ratio of the pieces' variances.
 _HARMLESS_EXCESS, _HARMLESS_CONTRAST = 0.03, 8
+COST_BIAS = 0.15
+"""A Gaussian block's mean log2 variance, as `Residual.cost` reads it, is low by this much."""
 _TINY = 2.0**-80
 
 _BLOCKS = Workspace()

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 
+import llvmlite.binding
 import numba
 import numpy as np
 import pytest
@@ -15,8 +16,11 @@ from todpack.codec._simd.load_store import (
     broadcast,
     compress_store,
     expand_load,
+    lane_of,
     load,
+    local_vectors,
     popcount,
+    reload,
     store,
     transpose,
 )
@@ -24,12 +28,15 @@ from todpack.codec._simd.vector import (
     LANES,
     floats,
     floor,
+    halves,
     ints,
     maximum,
     minimum,
     movemask,
+    pair_products,
     rint,
     shift_unsigned,
+    shorts,
     sqrt,
     where,
 )
@@ -102,11 +109,50 @@ def test_masked_lanes_are_packed_and_unpacked_in_order():
         assert not unpacked[~chosen].any()
 
 
-def test_masks_work_as_well_in_the_form_that_other_cpus_use():
-    script = f"import runpy; runpy.run_path({__file__!r})"
-    script += "['test_masked_lanes_are_packed_and_unpacked_in_order']()"
-    environment = {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": os.pathsep.join(sys.path)}
+def test_int16_go_two_to_a_lane_or_two_vectors_to_one():
+    @numba.njit
+    def run(x, y, out):
+        a, b = load(x, 0), load(y, 0)
+        store(out, 0, pair_products(a, b))
+        first, second = halves(minimum(shorts(a, b) + 1, shorts(b, a)))
+        store(out, 1, first)
+        store(out, 2, second)
+
+    x, y = np.random.default_rng(0).integers(-(2**15), 2**15, (2, LANES, 2), np.int16)
+    out = np.empty((3, LANES), np.int32)
+    run(x.view(np.int32).ravel(), y.view(np.int32).ravel(), out)
+    least = np.minimum([x[:, 0] + 1, y[:, 0] + 1], [y[:, 0], x[:, 0]]).view(np.uint16)
+    np.testing.assert_array_equal(out, [(x.astype(int) * y).sum(axis=1), *least])
+
+
+@pytest.mark.parametrize("features", ["", "+avx2,+fma"])
+def test_they_work_as_well_in_the_forms_that_other_cpus_use(features):
+    if features and not llvmlite.binding.get_host_cpu_features().get("avx2"):
+        pytest.skip("this CPU has no AVX2")
+    script = f"import runpy; tests = runpy.run_path({__file__!r})"
+    script += "; tests['test_masked_lanes_are_packed_and_unpacked_in_order']()"
+    script += "; tests['test_int16_go_two_to_a_lane_or_two_vectors_to_one']()"
+    environment = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": features,
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
     subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
+
+
+def test_local_vectors_hold_their_values_and_are_checked():
+    @numba.njit(boundscheck=True)
+    def run(x, row, lane):
+        vectors = local_vectors(3, np.float32)
+        for index in range(3):
+            store(vectors, index, load(x, 0) * index)
+        store(x, 0, reload(vectors, 1) + lane_of(vectors, row, lane))
+
+    run(x := A.copy(), 2, 5)
+    np.testing.assert_array_equal(x, A + 2 * A[5])
+    for outside in ((3, 0), (0, LANES)):
+        with pytest.raises(IndexError):
+            run(x, *outside)
 
 
 def test_transpose_and_the_bounds_check():
