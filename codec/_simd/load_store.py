@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from . import avx2
+from . import x86
 from .vector import INTS, LANES, MASK, Vector, as_vector, call_llvm, mask_bits, shuffle
 
 PREFETCH_DISTANCE = 128 * LANES
@@ -213,8 +213,8 @@ def expand_load(_: Any, array: Any, index: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values)
         address = builder.bitcast(address, INTS.ir.element.as_pointer())
-        if avx2.IN_USE:
-            return avx2.expand_load(builder, address, values[2])
+        if x86.ONLY_AVX2:
+            return x86.expand_load(builder, address, values[2])
         name = f"llvm.masked.expandload.{INTS.suffix}"
         return call_llvm(builder, name, INTS.ir, address, values[2], INTS.ir(None))
 
@@ -231,8 +231,10 @@ def compress_store(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         end = builder.gep(_address(context, builder, signature, values), [_INDEX(1)])
         end = builder.bitcast(end, INTS.ir.element.as_pointer())
-        if avx2.IN_USE:
-            avx2.compress_store(builder, end, values[2], values[3])
+        if x86.ONLY_AVX2:
+            x86.compress_store(builder, end, values[2], values[3])
+        elif x86.HAS_AVX512:
+            x86.compress_store_512(builder, end, values[2], values[3])
         else:
             start = builder.gep(end, [builder.neg(builder.ctpop(mask_bits(builder, values[2])))])
             name = f"llvm.masked.compressstore.{INTS.suffix}"

@@ -13,10 +13,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from . import avx2
+from . import x86
 
 LANES = 16
-ACCUMULATORS = 8 if avx2.HAS_AVX512 else 4
+ACCUMULATORS = 8 if x86.HAS_AVX512 else 4
 """So many independent sums of float32 keep the multipliers busy, and still fit in the registers."""
 
 Lanes = Any
@@ -27,7 +27,7 @@ _ELEMENTS = {
     types.float64: ("f64", ir.DoubleType()),
     types.int32: ("i32", ir.IntType(32)),
     types.int16: ("i16", ir.IntType(16)),
-    types.boolean: ("i1", ir.IntType(32 if avx2.IN_USE else 1)),
+    types.boolean: ("i1", ir.IntType(32 if x86.ONLY_AVX2 else 1)),
 }
 
 
@@ -64,7 +64,7 @@ def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 def _flags(builder: Any, mask: Any) -> Any:
     """One bit in each lane, which is LLVM's own form of a mask."""
-    return builder.icmp_signed("<", mask, MASK.ir(None)) if avx2.IN_USE else mask
+    return builder.icmp_signed("<", mask, MASK.ir(None)) if x86.ONLY_AVX2 else mask
 
 
 def as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -122,8 +122,8 @@ def _holds(builder: Any, vector: Vector, symbol: str, a: Any, b: Any) -> Any:
 
 def _compare(symbol: str) -> Callable[..., Any]:
     def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
-        if avx2.IN_USE and vector == FLOATS:
-            return avx2.compare(builder, symbol, a, b)
+        if x86.ONLY_AVX2 and vector == FLOATS:
+            return x86.compare(builder, symbol, a, b)
         return builder.sext(_holds(builder, vector, symbol, a, b), MASK.ir)
 
     return emit
@@ -138,8 +138,8 @@ def _first_if(symbol: str) -> Callable[..., Any]:
 
 def mask_bits(builder: Any, mask: Any) -> Any:
     """An int64 whose bit i is lane i."""
-    if avx2.IN_USE:
-        return builder.zext(avx2.mask_bits(builder, mask), ir.IntType(64))
+    if x86.ONLY_AVX2:
+        return builder.zext(x86.mask_bits(builder, mask), ir.IntType(64))
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
@@ -255,8 +255,8 @@ def pair_products(_: Any, a: Any, b: Any) -> Any:
     """Each lane of these integers holds two int16. Returns low × low + high × high."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if avx2.IN_USE or avx2.HAS_AVX512:
-            return avx2.pair_products(builder, *values)
+        if x86.ONLY_AVX2 or x86.HAS_AVX512:
+            return x86.pair_products(builder, *values)
         width = INTS.ir([16] * LANES)
         lows = (builder.ashr(builder.shl(value, width), width) for value in values)
         highs = (builder.ashr(value, width) for value in values)
@@ -273,8 +273,8 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
         assert vector
         pairs = zip(values[1:], (a, b), strict=True)
         choices = [as_vector(context, builder, *pair, vector) for pair in pairs]
-        if avx2.IN_USE and vector in (FLOATS, INTS):
-            return avx2.select(builder, values[0], *choices)
+        if x86.ONLY_AVX2 and vector in (FLOATS, INTS):
+            return x86.select(builder, values[0], *choices)
         return builder.select(_flags(builder, values[0]), *choices)
 
     return (vector(mask, a, b), generate) if vector and mask == MASK else None

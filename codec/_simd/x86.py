@@ -13,7 +13,7 @@ from numba.core import cgutils, codegen
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 HAS_AVX512 = "+avx512bw" in _FEATURES
-IN_USE = "+avx2" in _FEATURES and not HAS_AVX512
+ONLY_AVX2 = "+avx2" in _FEATURES and not HAS_AVX512
 
 _HALF = 8
 _BYTE, _SHORT, _INT = ir.IntType(8), ir.IntType(16), ir.IntType(32)
@@ -110,3 +110,17 @@ def compress_store(builder: Any, end: Any, mask: Any, value: Any) -> None:
         start = builder.bitcast(builder.gep(end, [_INT(-_HALF)]), _INTS.as_pointer())
         builder.store(_permuted(builder, half, "compressions", chosen_last, bits), start, align=4)
         end = builder.gep(end, [builder.neg(builder.ctpop(bits))])
+
+
+def compress_store_512(builder: Any, end: Any, mask: Any, value: Any) -> None:
+    """The same with AVX-512, by way of a register: Zen 4 is slow to compress into memory."""
+    lanes = 2 * _HALF
+    packed = _call(builder, "avx512.mask.compress.v16i32", value.type, value, value, mask)
+    count = builder.zext(builder.ctpop(builder.bitcast(mask, _SHORT)), _INT)
+    counts = builder.insert_element(value.type(None), count, _INT(0))
+    counts = builder.shuffle_vector(counts, counts, value.type(None))
+    # An index wraps round, so the chosen lanes come last.
+    order = builder.add(counts, value.type(list(range(lanes))))
+    turned = _call(builder, "avx512.permvar.si.512", value.type, packed, order)
+    start = builder.bitcast(builder.gep(end, [_INT(-lanes)]), value.type.as_pointer())
+    builder.store(turned, start, align=4)
