@@ -217,11 +217,8 @@ def _interleave(
             for t in range(whole if present == LANES else 0, _STAGED):
                 store(stage, t, 0)
             for lane in range(present):
-                row, factor, level = (
-                    (first + lane) * stride + start,
-                    scales[0, lane],
-                    scales[1, lane],
-                )
+                row = (first + lane) * stride + start
+                factor, level = scales[0, lane], scales[1, lane]
                 for t in range(0, whole, SUBBLOCK):
                     prefetch(flat, row + t, _STAGED)
                     store(stage, t + lane, fma(doubles(load(flat, row + t)), factor, -level))

@@ -127,11 +127,8 @@ def _add_modes(lanes: Array, templates: Array, weights: Array, out: Array) -> No
             for mode in range(len(weights)):
                 weight = load(weights, (mode, group * LANES))
                 for step in range(ACCUMULATORS):
-                    store(
-                        sums,
-                        step,
-                        load(sums, step) + weight * broadcast(templates, (mode, start + step)),
-                    )
+                    term = weight * broadcast(templates, (mode, start + step))
+                    store(sums, step, load(sums, step) + term)
             for step in range(ACCUMULATORS):
                 place, total = (group, start + step), load(sums, step)
                 if len(lanes):

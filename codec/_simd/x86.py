@@ -1,8 +1,8 @@
 """The operations that LLVM translates badly for x86, most of them only without AVX-512.
 
-Such a CPU holds a vector in two registers, and has no registers for masks. LLVM would pack each
-mask into bytes and unpack it again, and would expand or compress one lane at a time, with a branch
-for each. Here a mask is sixteen integers that are 0 or -1, and those two are table look-ups.
+AVX2 holds a vector in two registers, and has no registers for masks. LLVM would pack each mask
+into bytes and unpack it again, and would expand or compress one lane at a time, with a branch for
+each. Here a mask is sixteen integers that are 0 or -1, and those two are table look-ups.
 """
 
 from typing import Any

@@ -209,12 +209,9 @@ def _iterate(
     directions, rounded, products, gram = work
     early_skip = max(1, len(templates) // SUBBLOCK // _EARLY_ROUND_BLOCKS)
     for done in range(1, _ROUNDS + 1):
+        source = products if done > 1 else start
         for track in range(len(trusted)):
-            store(
-                directions,
-                track,
-                load(products if done > 1 else start, track) * np.float32(trusted[track]),
-            )
+            store(directions, track, load(source, track) * np.float32(trusted[track]))
         _orthonormalise(directions)
         for track in range(len(trusted)):
             store(rounded, track, load(directions, track))

@@ -60,6 +60,7 @@ def _split(z: Array, span: int, least: int, transform: FftPlan) -> int:
         quarter, turn = span // 4, 2 * len(transform.cosines) // span
         for start in range(0, len(z), span):
             for offset in range(quarter // 2):
+                # The mask changes nothing, but shows LLVM that the angle is not negative.
                 _butterfly(z, start + 2 * offset, quarter, transform, offset * turn & 0xFFFF)
         span = quarter
     return span

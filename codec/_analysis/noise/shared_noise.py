@@ -15,16 +15,7 @@ from ..._dtypes import Array
 from ..._model.interleave import by_track, copy_tracks, padded
 from ..._simd.jit import brief_kernel, inline, kernel
 from ..._simd.load_store import broadcast, load, local_vectors, store, transpose
-from ..._simd.vector import (
-    LANES,
-    Lanes,
-    any_lane,
-    floats,
-    fma,
-    maximum,
-    sqrt,
-    where,
-)
+from ..._simd.vector import LANES, Lanes, any_lane, floats, fma, maximum, sqrt, where
 from ..._simd.workspace import Workspace, per_thread
 from .partners import find_partners
 from .periodogram import BandScratch, TrackSpectra, band_scratch, level_between_lines
@@ -126,11 +117,9 @@ def find_originals(entropy: Array, line_ratio: Array) -> Array:
 def _find_originals(keys: Array, checks: Array, table: Array, originals: Array) -> None:
     """`table` is a hash table of tracks, each plus 1."""
     for track in range(len(keys)):
+        own = keys[track], checks[track]
         slot = np.int64(keys[track] ^ checks[track]) % len(table)
-        while table[slot] and (keys[table[slot] - 1], checks[table[slot] - 1]) != (
-            keys[track],
-            checks[track],
-        ):
+        while table[slot] and (keys[table[slot] - 1], checks[table[slot] - 1]) != own:
             slot = (slot + 1) % len(table)
         if not table[slot]:
             table[slot] = track + 1
