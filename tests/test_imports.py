@@ -21,7 +21,7 @@ ORDER = {
     "codec": "_errors _dtypes _settings _threads _simd _container _model _coders _payload "
     "_analysis _frames _spans _encoder|_decoder _compress internal",
     "codec/_analysis": "deglitch|rounding prepare noise|prediction cleaning|modes|measured "
-    "step_size lattice fixed_rate pipeline encode_body|context grids",
+    "step_size lattice|rescue fixed_rate pipeline encode_body|context grids",
     "formats": "_common _signal _readers|_archive _writers|_original _open|_parallel "
     "_compress|_zarr|_g3_sender internal",
     "service": "_common _protocol _daemon|_clients|_archive _uplink|_ground internal",

@@ -27,7 +27,8 @@ class Packing:
 
     def is_missing(self, stored: NDArray[Any]) -> NDArray[np.bool_]:
         numbers = stored.astype(self.meant, copy=False)
-        found = np.isin(numbers, np.array(self.missing, self.meant))
+        # The other kind overflows on the largest uint64 in numpy 2.0.
+        found = np.isin(numbers, np.array(self.missing, self.meant), kind="sort")
         if self.valid_min is not None:
             found |= numbers < self.valid_min
         if self.valid_max is not None:
