@@ -1,5 +1,6 @@
 """What a daemon remembers across restarts beside its data, and how it is told to forget."""
 
+import json
 import logging
 import secrets
 import shlex
@@ -37,6 +38,11 @@ class Memory(Generic[State]):
         try:
             self.state = model.model_validate(load_state(path))
         except (ValidationError, OSError):
+            self.state = model()
+        try:
+            json.dumps(self.state.model_dump(), allow_nan=False)
+        except ValueError:
+            # No daemon saves a NaN or an infinity, which would spoil the status and mute alarms.
             self.state = model()
         self._saved, self._tried_at = self.state.model_dump(), time.monotonic()
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from ..counters import NoiseMap
 from ..memory import Memory
@@ -33,7 +33,6 @@ class Point(NamedTuple):
 
 
 class _Points(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
     step: float = 1.0
     points: list[Point] = []
 

@@ -37,7 +37,7 @@ class RequestRecord(BaseModel):
     answers: dict[Tag, Answer] = {}  # by spool
     # The drop files that ended answers, and the Unix time until which earlier ones may still come.
     last_files: list[str] = []
-    judged_at: float = 0.0
+    judged_at: float = Field(default=0.0, allow_inf_nan=False)
     tries: int = 1
 
     def save(self, archive: Path) -> None:

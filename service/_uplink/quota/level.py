@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 from rich.filesize import decimal
 
 from ....codec import Settings, Stream
@@ -25,7 +25,6 @@ _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 
 class _QuotaState(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
     window: float = 0.0
     boot: str = ""
     uptime: float = 0.0
