@@ -14,7 +14,7 @@ from ....formats.internal import make_folder, printable
 from ..._common.errors import ServiceError
 from ..._common.state_files import load_state, save_state
 from ..._daemon.status import RequestStatus, Status, read_status
-from ..._protocol.requests import Answer, Request, Tag
+from ..._protocol.requests import Answer, Moment, Request, Tag
 
 _FOLDER = ".requests"
 # The status shows this many of those that wait, and of those that have ended.
@@ -31,13 +31,13 @@ class RequestRecord(BaseModel):
     id: Tag
     request: Request
     wanted: str
-    made: float = Field(default_factory=time.time, allow_inf_nan=False)
+    made: Moment = Field(default_factory=time.time)
     state: Literal["waiting", "done", "impossible"] = "waiting"
     reason: str = ""
     answers: dict[Tag, Answer] = {}  # by spool
     # The drop files that ended answers, and the Unix time until which earlier ones may still come.
     last_files: list[str] = []
-    judged_at: float = Field(default=0.0, allow_inf_nan=False)
+    judged_at: Moment = 0.0
     tries: int = 1
 
     def save(self, archive: Path) -> None:

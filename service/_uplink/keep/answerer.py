@@ -36,6 +36,7 @@ from ..._protocol.requests import (
     CANCELLED,
     NO_SUCH,
     Answer,
+    Moment,
     Request,
     as_answer,
     describe,
@@ -73,7 +74,7 @@ class _AnswerState(OutboxState):
 class _Taken(BaseModel):
     request: Request
     number: int
-    time: float = Field(allow_inf_nan=False)
+    time: Moment
     answer: Answer | None = None
 
 
